@@ -1,0 +1,1 @@
+"""What everyone may know: the network file, messages, keys and secure sockets."""

@@ -1,0 +1,37 @@
+"""`host:port` addresses, and the ZeroMQ endpoints for them."""
+
+import ipaddress
+import re
+
+from dmac_protocol.errors import DmacError
+
+_ADDRESS = re.compile(r"(?:\[(?P<v6>[0-9A-Fa-f:.]+)]|(?P<name>[A-Za-z0-9][\w.-]*)):(?P<port>\d{1,5})", re.ASCII)
+
+
+def split_address(address: str, place: str = "address") -> tuple[str, int]:
+    found = _ADDRESS.fullmatch(address)
+    if not found or not 0 < int(found["port"]) < 65536 or (found["v6"] and not is_ip(found["v6"])):
+        raise DmacError(
+            f"{place}: {address!r} is not an address; write host:port, "
+            "such as north.example:7000, 192.0.2.7:7000 or [2001:db8::7]:7000"
+        )
+    host = found["v6"] or found["name"]
+    return "127.0.0.1" if host.lower() == "localhost" else host, int(found["port"])
+
+
+def is_ip(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def endpoint(address: str, listening: bool = False) -> tuple[str, bool]:
+    """The endpoint, and whether it needs IPv6. A listener named by host takes every interface."""
+    host, port = split_address(address)
+    if ":" in host:
+        return f"tcp://[{host}]:{port}", True
+    if is_ip(host):
+        return f"tcp://{host}:{port}", False
+    return f"tcp://{'*' if listening else host}:{port}", True

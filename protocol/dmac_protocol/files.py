@@ -1,0 +1,68 @@
+"""Reading text as people save it, and writing files so that a crash leaves them whole."""
+
+import codecs
+import os
+from pathlib import Path
+
+from dmac_protocol.errors import DmacError
+from dmac_protocol.limits import MAX_FILE_BYTES
+
+UNDECODED = "\ufffd"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise DmacError(f"{path}: this is not a file; give the path of a file")
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise DmacError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MB; shorten it")
+        return path.read_bytes()
+    except OSError as error:
+        raise DmacError(f"{path}: {error.strerror}; check the path and its permissions") from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text, with UNDECODED for stray bytes. Callers refuse those only where the text matters."""
+    data = read_bytes(path)
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    try:
+        text = data.decode(marked or encoding or _unmarked_encoding(data), errors="replace")
+    except LookupError:
+        raise DmacError(f"no encoding is called {encoding!r}; try cp1252 or utf-8") from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _unmarked_encoding(data: bytes) -> str:
+    head = data[:400]
+    if head.count(0) * 4 > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def write_new(path: Path, data: bytes, mode: int = 0o600) -> None:
+    """Create a file that must not exist yet."""
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+        file.write(data)
+
+
+def write_durably(path: Path, data: bytes, mode: int = 0o600) -> None:
+    """Replace a file in one step, and return once it is on disk."""
+    draft = path.with_name(path.name + ".tmp")
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

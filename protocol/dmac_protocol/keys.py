@@ -1,0 +1,54 @@
+"""Curve25519 keys, held as 64 hexadecimal digits."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+import zmq
+from msgspec import Meta
+from zmq.utils import z85
+
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import write_new
+from dmac_protocol.layout import KEY_FILE
+from dmac_protocol.schema import FORMAT, Format, Table, read_toml
+
+HexKey = Annotated[str, Meta(pattern=r"\A[0-9a-fA-F]{64}\Z", description="64 hex digits, from `dmac keygen`")]
+
+
+class _KeyFile(Table, frozen=True):
+    format: Format
+    secret_key: HexKey
+
+
+@dataclass(frozen=True)
+class KeyPair:
+    public: bytes
+    secret: bytes = field(repr=False)
+
+    @classmethod
+    def from_secret(cls, secret: bytes) -> "KeyPair":
+        return cls(z85.decode(zmq.curve_public(z85.encode(secret))), secret)
+
+
+def create_key(folder: Path) -> str:
+    """Write a new secret key that only its owner can read, and return the public key."""
+    pair = KeyPair.from_secret(os.urandom(32))
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    text = f'# Never share this file.\nformat = {FORMAT}\nsecret_key = "{pair.secret.hex()}"\n'
+    write_new(folder / KEY_FILE, text.encode())
+    return pair.public.hex()
+
+
+def load_key(folder: Path, expected_public: str | None = None) -> KeyPair:
+    path = folder / KEY_FILE
+    pair = KeyPair.from_secret(bytes.fromhex(read_toml(path, _KeyFile).secret_key))
+    if path.stat().st_mode & 0o077:
+        raise DmacError(f"{path}: other users can open this secret key; run chmod 600 on it")
+    if expected_public is not None and pair.public != bytes.fromhex(expected_public):
+        raise DmacError(
+            f"{path}: this key does not match its public_key in network.toml; "
+            "restore the key, or send the operator your card again"
+        )
+    return pair

@@ -1,0 +1,33 @@
+"""Where things live in a system's folder."""
+
+import re
+from pathlib import Path
+
+from dmac_protocol.errors import DmacError
+from dmac_protocol.limits import MAX_ID_LENGTH
+
+NETWORK_FILE = "network.toml"
+AGENT_FILE = "agent.toml"
+KEY_FILE = "secret.key"
+
+
+def folder_name(agent_id: str) -> str:
+    """An id as a single harmless path component: all but letters, digits, `_` and `-` is %-encoded."""
+    return re.sub(r"[^\w-]|^-", lambda odd: "".join(f"%{byte:02X}" for byte in odd[0].encode()), agent_id)
+
+
+def check_id(agent_id: str, place: str) -> None:
+    fits = len(agent_id) <= MAX_ID_LENGTH and agent_id.isprintable()
+    if not (agent_id and fits and agent_id == agent_id.strip() and len(folder_name(agent_id).encode()) < 241):
+        raise DmacError(
+            f"{place}: the id {agent_id[:80]!r} is not usable; "
+            f"use 1 to {MAX_ID_LENGTH} printable characters, with no space at either end"
+        )
+
+
+def agent_folder(system: Path, agent_id: str) -> Path:
+    return system / "agents" / folder_name(agent_id)
+
+
+def coordinator_folder(system: Path) -> Path:
+    return system / "coordinator"

@@ -1,0 +1,132 @@
+"""Everything that crosses a socket, as msgpack arrays. No message names its sender: the key does."""
+
+from typing import Annotated, Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.limits import MAX_ID_LENGTH, MAX_PERIODS
+
+WIRE: Literal[1] = 1
+VALUE_LIMIT = 1e100
+MAX_LEVEL = 127
+MAX_EVENTS = 200
+MAX_PEER_BYTES = 2048
+MAX_REPORT_BYTES = 32_768
+
+RunId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
+Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
+Name = Annotated[str, Meta(max_length=MAX_ID_LENGTH, pattern=r"\A[^\x00-\x1f\x7f-\x9f]*\Z")]
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Seconds = Annotated[float, Meta(ge=0, le=1e12)]
+Level = Annotated[int, Meta(ge=0, le=MAX_LEVEL)]
+Values = Annotated[list[Annotated[float, Meta(ge=-VALUE_LIMIT, le=VALUE_LIMIT)]], Meta(max_length=MAX_PERIODS)]
+Flags = tuple[Level, Level, Level, Level]
+
+
+class Message(Struct, array_like=True, forbid_unknown_fields=True, gc=False):
+    version: Literal[1]
+
+
+class Round(Message, tag=0):
+    """One round's masked price z_μ and mismatch z_y."""
+
+    run: str
+    round: Count
+    flags: Flags
+    price: Values
+    mismatch: Values
+
+
+class Status(Message, tag=1):
+    """Opens a link, asks for what was lost, and says goodbye."""
+
+    run: RunId
+    fingerprint: Token
+    nonce: Token
+    your_nonce: Token | None
+    needs: Count
+    finished: bool
+    wants_reply: bool
+
+
+class Stop(Message, tag=2):
+    """The run is over because of `culprit`."""
+
+    run: RunId
+    culprit: Name
+    code: ExitStatus
+
+
+class Progress(Struct, tag="progress", tag_field="event", forbid_unknown_fields=True):
+    time: Seconds
+    round: Count
+    residual_order: Annotated[int, Meta(ge=-330, le=330)]
+
+
+FaultKind = Literal["resumed", "stalled", "recovered", "junk", "stranger", "flood", "network_differs"]
+
+
+class Fault(Struct, tag="fault", tag_field="event", forbid_unknown_fields=True):
+    time: Seconds
+    round: Count
+    kind: FaultKind
+    peer: Name | None
+
+
+class Outcome(Struct, forbid_unknown_fields=True):
+    """All that the coordinator learns of how an agent's run ended."""
+
+    code: ExitStatus
+    rounds: Count = 0
+    round_seconds: Seconds = 0.0
+    bytes_sent: Count = 0
+    price: Values | None = None
+    shortfall: Values | None = None
+    culprit: Name | None = None
+
+
+class Report(Message, tag=3):
+    """From an agent to the coordinator. `events` are numbered from `first`, within one `life` of a process."""
+
+    fingerprint: Token
+    life: RunId
+    run: RunId | None
+    given_up: RunId | None
+    round: Count
+    first: Count
+    events: Annotated[list[Progress | Fault], Meta(max_length=MAX_EVENTS)]
+    outcome: Outcome | None
+
+
+class Ack(Message, tag=4):
+    """The coordinator's only message. It can start or end a run, and sets no parameter."""
+
+    fingerprint: Token
+    life: RunId
+    run: RunId | None
+    next_event: Count
+    has_outcome: bool
+
+
+encode = msgspec.msgpack.Encoder().encode
+
+M = TypeVar("M")
+
+
+class Decoder(Generic[M]):
+    def __init__(self, kind: object) -> None:
+        self._decode = msgspec.msgpack.Decoder(kind).decode
+
+    def __call__(self, data: bytes | memoryview) -> M | None:
+        """The message, or None for anything malformed, out of range or not finite."""
+        try:
+            return self._decode(data)  # type: ignore[no-any-return]
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            return None
+
+
+decode_peer = Decoder[Round | Status | Stop](Round | Status | Stop).__call__
+decode_report = Decoder[Report](Report).__call__
+decode_ack = Decoder[Ack](Ack).__call__

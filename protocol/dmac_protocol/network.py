@@ -1,0 +1,222 @@
+"""The public network file."""
+
+import hashlib
+import math
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+import msgspec
+from msgspec import Meta, field
+from msgspec.structs import replace
+
+from dmac_protocol.addresses import split_address
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.files import write_durably
+from dmac_protocol.keys import HexKey
+from dmac_protocol.layout import NETWORK_FILE, check_id
+from dmac_protocol.limits import MAX_AGENTS, MAX_PERIODS
+from dmac_protocol.schema import (
+    Format,
+    NonNegative,
+    Number,
+    Positive,
+    Table,
+    convert,
+    doc,
+    essence,
+    read_toml,
+    toml_bytes,
+)
+from dmac_topologies import MAX_EDGES, Edge, connectivity
+
+Mode = Literal["paper", "local", "shared", "exact", "none"]
+Rule = Literal["auto", "diff-dmac", "tracking-admm", "relaxed-admm"]
+MODES: tuple[Mode, ...] = get_args(Mode)
+RULES: tuple[Rule, ...] = get_args(Rule)
+
+Decay = Annotated[float, Meta(gt=0, le=0.9999)]
+Address = Annotated[str, doc("`host:port` at which the others reach it")]
+
+
+class Privacy(Table, frozen=True):
+    mode: Annotated[Mode, doc(f"One of {', '.join(MODES)}")] = "paper"
+    epsilon: Annotated[
+        Annotated[float, Meta(ge=1e-6, le=1e6)] | None,
+        doc("ε of one run. If unset, it is 1, except that paper mode takes d_eta and d_zeta as they are"),
+    ] = None
+    delta: Annotated[
+        float, Meta(ge=1e-9, le=1e9, description="Δ, MW: the largest hidden change of demand or shift of a cost")
+    ] = 1.0
+    colluders: Annotated[int, Meta(ge=0, description="t: how many agents may collude (shared, exact)")] = 1
+    noise_holders: Annotated[
+        list[str], doc("The t + 1 agents that add noise in shared mode; by default the first in the file")
+    ] = []
+    q: Annotated[Decay, doc("Paper mode: the factor by which noise decays each round")] = 0.98
+    d_eta: Annotated[Positive, doc("Paper mode: first scale of the noise on the price, $/MWh")] = 1.0
+    d_zeta: Annotated[Positive, doc("Paper mode: first scale of the noise on the mismatch, MW")] = 1.0
+    noise_seed: Annotated[
+        Annotated[int, Meta(ge=0)] | None, doc("Makes the noise repeatable, for tests; the run then has no ε")
+    ] = None
+
+
+class Solver(Table, frozen=True):
+    rule: Annotated[
+        Rule, doc(f"One of {', '.join(RULES)}; auto is diff-dmac in paper mode or with alpha, else relaxed-admm")
+    ] = "auto"
+    alpha: Annotated[Positive | None, doc("diff-dmac's step, $/MWh per MW; derived if unset")] = None
+    rho: Annotated[Positive | None, doc("A fixed ADMM penalty, $/MWh per MW; adaptive if unset")] = None
+    start_price: Annotated[Number | None, doc("μ(0), $/MWh; the middle of the price bounds if unset")] = None
+    tolerance: Annotated[Positive | None, doc("Mismatch per agent at which to stop, MW; derived if unset")] = None
+    max_rounds: Annotated[int, Meta(ge=1, le=10**8, description="Rounds after which to give up")] = 100_000
+    patience: Annotated[float, Meta(ge=0.1, le=1e7, description="Seconds to wait for a silent peer")] = 120.0
+
+
+class Bounds(Table, frozen=True):
+    price_min: Annotated[Number, doc("No marginal cost is lower, $/MWh")]
+    price_max: Annotated[Number, doc("No marginal cost is higher, $/MWh")]
+    range_max: Annotated[Positive, doc("No agent can vary its supply by more in one period, MW")]
+    demand_scale: Annotated[Positive, doc("The rough size of one agent's demand, MW; sets the tolerance")]
+    response_max: Annotated[
+        Positive | None,
+        doc("No agent's Σ a²/(2·c2) is higher, MW per $/MWh; unset if some cost is not strongly convex"),
+    ] = None
+    response_min: Annotated[Positive | None, doc("Blur keeps each a²/(2·c2) above this, MW per $/MWh")] = None
+    headroom: Annotated[
+        NonNegative | None, doc("Total demand can move this far either way, MW; used only for a warning")
+    ] = None
+
+
+class GraphFacts(Table, frozen=True):
+    digest: Annotated[str, doc("Identifies the links; when they are edited, this table is derived again")]
+    diameter: Annotated[int, Meta(ge=0, description="No two agents are more hops apart")]
+    gap: Annotated[Positive, doc("Second smallest eigenvalue of I − W")]
+    radius: Annotated[Positive, doc("No eigenvalue of I − W is larger")]
+
+
+class Party(Table, frozen=True):
+    address: Address
+    public_key: HexKey
+
+
+class Member(Table, frozen=True):
+    id: Annotated[str, doc("The agent's name")]
+    address: Address
+    public_key: HexKey
+    q: Annotated[Decay | None, doc("Replaces privacy.q for this agent")] = None
+    d_eta: Annotated[Positive | None, doc("Replaces privacy.d_eta for this agent")] = None
+    d_zeta: Annotated[Positive | None, doc("Replaces privacy.d_zeta for this agent")] = None
+
+
+class Network(Table, frozen=True, kw_only=True):
+    format: Format
+    periods: Annotated[int, Meta(ge=1, le=MAX_PERIODS, description="m: how many balances must hold")] = 1
+    period_hours: Annotated[Positive, doc("Length of a period, hours")] = 1.0
+    links: Annotated[list[tuple[str, str]], Meta(max_length=MAX_EDGES, description="Pairs of agent ids")]
+    privacy: Privacy = Privacy()
+    solver: Solver = Solver()
+    bounds: Annotated[Bounds, doc("Public bounds on the private data")]
+    graph: GraphFacts | None = None
+    coordinator: Annotated[Party, doc("The coordinator's address and key")]
+    agents: Annotated[list[Member], Meta(min_length=1, max_length=MAX_AGENTS, description="One table an agent")] = (
+        field(name="agent")
+    )
+
+    @property
+    def ids(self) -> list[str]:
+        return [member.id for member in self.agents]
+
+    def edges(self) -> list[Edge]:
+        index = {name: number for number, name in enumerate(self.ids)}
+        return sorted({(min(index[a], index[b]), max(index[a], index[b])) for a, b in self.links})
+
+    def member(self, agent_id: str) -> Member:
+        for member in self.agents:
+            if member.id == agent_id:
+                return member
+        raise DmacError(f"{NETWORK_FILE} has no agent {agent_id!r}; its agents are {name_some(self.ids)}")
+
+    def fingerprint(self) -> bytes:
+        """Equal for two copies exactly when they mean the same, whatever their layout and comments."""
+        return hashlib.sha256(msgspec.json.encode(essence(self))).digest()[:16]
+
+
+def load_network(system: Path) -> Network:
+    path = system / NETWORK_FILE
+    if not path.exists():
+        raise DmacError(f"{path}: no such file; make a system with `dmac init`, or ask your operator for it")
+    return checked(read_toml(path, Network), str(path))
+
+
+def save_network(system: Path, network: Network) -> None:
+    heading = "Public: every owner holds the same copy."
+    text = toml_bytes(network, heading, spelled_out=("privacy", "solver"))
+    write_durably(system / NETWORK_FILE, text, 0o644)
+
+
+S = TypeVar("S", Privacy, Solver)
+
+
+def with_options(network: Network, options: dict[str, Any]) -> Network:
+    """The network with keys of [privacy] and [solver] replaced. `privacy` stands for the mode."""
+    given = {("mode" if key == "privacy" else key): value for key, value in options.items() if value is not None}
+
+    def updated(table: S) -> S:
+        changes = {key: given.pop(key) for key in table.__struct_fields__ if key in given}
+        return convert(msgspec.to_builtins(table) | changes, type(table), "option")
+
+    network = replace(network, privacy=updated(network.privacy), solver=updated(network.solver))
+    if given:
+        known = ("privacy", *Privacy.__struct_fields__[1:], *Solver.__struct_fields__)
+        raise DmacError(f"unknown option {next(iter(given))!r}; the options are {', '.join(known)}")
+    return network
+
+
+def checked(network: Network, source: str) -> Network:
+    """Refuse a network that cannot work, and bring its graph facts up to date."""
+    _check_parties(network, source)
+    ids = network.ids
+    known = set(ids)
+    for first, second in network.links:
+        if first == second or not {first, second} <= known:
+            raise DmacError(f"{source}: links: {first!r} to {second!r} must join two different agents' ids")
+    if network.bounds.price_min > network.bounds.price_max:
+        raise DmacError(f"{source}: bounds.price_min is above price_max; swap them")
+    edges = network.edges()
+    parts = connectivity.parts(len(ids), edges)
+    if len(parts) > 1:
+        named = name_some([f"({name_some([ids[node] for node in part])})" for part in parts])
+        raise DmacError(f"{source}: links: the graph is disconnected, in parts {named}; link the parts")
+    digest = hashlib.sha256(msgspec.json.encode(edges)).hexdigest()[:16]
+    if network.graph is None or network.graph.digest != digest:
+        network = replace(network, graph=_graph_facts(len(ids), edges, digest))
+    return network
+
+
+def _check_parties(network: Network, source: str) -> None:
+    for member in network.agents:
+        check_id(member.id, f"{source}: agent")
+        split_address(member.address, f"{source}: address of {member.id}")
+    split_address(network.coordinator.address, f"{source}: coordinator.address")
+    parties: list[Party | Member] = [network.coordinator, *network.agents]
+    for key, values in (
+        ("id", network.ids),
+        ("address", [party.address for party in parties]),
+        ("public_key", [party.public_key for party in parties]),
+    ):
+        value, count = Counter(value.casefold() for value in values).most_common(1)[0]
+        if count > 1:
+            raise DmacError(f"{source}: the {key} {value!r} stands twice, ignoring case; give each its own")
+
+
+def _graph_facts(size: int, edges: list[Edge], digest: str) -> GraphFacts:
+    from dmac_topologies.spectrum import spectrum
+
+    gap, radius = spectrum(size, edges)
+    # Rounding makes machines agree, though their eigensolvers differ in the last digits.
+    return GraphFacts(
+        digest=digest,
+        diameter=connectivity.diameter(size, edges),
+        gap=max(float(f"{gap:.3g}"), 1e-12),
+        radius=math.ceil(radius * 1000 - 1e-6) / 1000,
+    )

@@ -1,0 +1,151 @@
+"""CURVE sockets that admit only listed keys."""
+
+import errno
+import hashlib
+import os
+import resource
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import zmq
+
+from dmac_protocol.addresses import endpoint
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.keys import KeyPair
+
+Socket = zmq.Socket[bytes]
+
+SAME_NETWORK = 500
+STRANGER = 400
+
+_QUEUE = 256
+_FLOOD_BYTES = 64 * 2**20
+
+
+def probe_key(fingerprint: bytes) -> KeyPair:
+    """A key that any holder of the network file can derive. It is always refused, with SAME_NETWORK."""
+    return KeyPair.from_secret(hashlib.sha256(b"dmac probe" + fingerprint).digest())
+
+
+class Gate:
+    """A context whose listeners admit `keys` alone. A frame's User-Id is its key's place in that list."""
+
+    def __init__(self, own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> None:
+        self.strangers = 0
+        self._own = own
+        self._admitted = {bytes.fromhex(key): str(place).encode() for place, key in enumerate(keys)}
+        self._probe = probe_key(fingerprint).public
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._context.max_sockets = 1024 + 4 * len(keys)
+        # Without a handler a CURVE server accepts any key, so it is bound before any listener.
+        handler = self._context.socket(zmq.REP)
+        handler.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._authenticate, args=(handler,), daemon=True).start()
+
+    def _authenticate(self, handler: Socket) -> None:
+        try:
+            while True:
+                version, request, *_, key = handler.recv_multipart()
+                user = self._admitted.get(key, b"")
+                code = 200 if user else SAME_NETWORK if key == self._probe else STRANGER
+                self.strangers += code == STRANGER
+                handler.send_multipart([version, request, b"%d" % code, b"", user, b""])
+        except zmq.ContextTerminated:
+            handler.close(0)
+
+    def _socket(self, kind: int, max_bytes: int, ipv6: bool) -> Socket:
+        socket = self._context.socket(kind)
+        socket.linger = 0
+        socket.ipv6 = ipv6
+        socket.maxmsgsize = max_bytes
+        socket.sndhwm = socket.rcvhwm = _QUEUE
+        socket.handshake_ivl = 15_000
+        # ZeroMQ's own heartbeats can abort the process when a queue is full, so TCP finds dead links.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 60
+        return socket
+
+    def listen(self, kind: int, address: str, max_bytes: int, retry_seconds: float = 0.0) -> Socket:
+        target, ipv6 = endpoint(address, listening=True)
+        socket = self._socket(kind, max_bytes, ipv6)
+        socket.curve_secretkey, socket.curve_server = self._own.secret, True
+        socket.zap_domain = b"dmac"
+        socket.backlog = 1024
+        deadline = time.monotonic() + retry_seconds
+        while True:
+            try:
+                socket.bind(target)
+            except zmq.ZMQError as error:
+                if time.monotonic() > deadline:
+                    socket.close()
+                    raise _cannot_listen(address, error) from None
+                time.sleep(0.01)
+            else:
+                return socket
+
+    def dial(self, kind: int, address: str, public_key: str) -> Socket:
+        target, ipv6 = endpoint(address)
+        socket = self._socket(kind, 1024, ipv6)
+        secure_client(socket, self._own, public_key)
+        socket.reconnect_ivl, socket.reconnect_ivl_max = 20, 200
+        socket.connect(target)
+        return socket
+
+    def close(self) -> None:
+        """Returns once the sockets, which their users must have closed, have flushed or given up."""
+        self._context.term()
+
+
+def secure_client(socket: Socket, own: KeyPair, server_key: str) -> None:
+    socket.curve_publickey, socket.curve_secretkey = own.public, own.secret
+    socket.curve_serverkey = bytes.fromhex(server_key)
+
+
+def _cannot_listen(address: str, error: zmq.ZMQError) -> DmacError:
+    if error.errno == errno.EADDRINUSE:
+        cause = "the port is in use; stop what holds it, or change the address in network.toml"
+    else:
+        cause = f"{os.strerror(error.errno or 0)}; give an address of this machine with --listen"
+    return DmacError(f"cannot listen on {address}: {cause}", ExitStatus.ADDRESS)
+
+
+@contextmanager
+def open_gate(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator[Gate]:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 1024 + 4 * len(keys)
+    if 0 <= soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+    gate = Gate(own, keys, fingerprint)
+    try:
+        yield gate
+    finally:
+        gate.close()
+
+
+class FloodGuard:
+    """Notices memory that grows inside libzmq, which buffers an endless multipart message without limit."""
+
+    def __init__(self) -> None:
+        self._limit = _resident_bytes() + _FLOOD_BYTES
+
+    def tripped(self) -> bool:
+        return _resident_bytes() > self._limit
+
+    def release(self) -> None:
+        """Call once the flooded socket is closed: glibc keeps freed memory until it is asked for it."""
+        import ctypes
+
+        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        if trim:
+            trim(0)
+        else:
+            self._limit = _resident_bytes() + _FLOOD_BYTES
+
+
+def _resident_bytes() -> int:
+    if sys.platform == "linux":
+        return int(Path("/proc/self/statm").read_bytes().split()[1]) * resource.getpagesize()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,167 @@
+"""Noise scales and ε for every mode, from public values alone. docs/privacy.md has the proofs."""
+
+import math
+from dataclasses import dataclass, replace
+
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.network import Member, Network
+from dmac_topologies.connectivity import weak_cut
+
+MASK_SHARE = 0.01
+"""The part of ε that shared mode spends on the pair masks."""
+SLIP = 2
+"""Grid steps by which a value's sensitivity can grow: one for rounding, one for floating-point error."""
+
+_FLOOR_STEPS = 2**26
+_FLOOR_DECAY = 1e-5
+
+
+@dataclass(frozen=True)
+class Decaying:
+    """Laplace noise of scale max(first·qᵏ, floor) in round k, on multiples of `grid`."""
+
+    first: float
+    q: float
+    grid: float
+
+    @property
+    def floor(self) -> float:
+        return max(self.first * _FLOOR_DECAY, self.grid * _FLOOR_STEPS)
+
+    def scale(self, round_number: int) -> float:
+        return max(self.first * self.q**round_number, self.floor)
+
+
+@dataclass(frozen=True)
+class Account:
+    """What a run adds, and what that buys. A scale of 0 means no such noise."""
+
+    epsilon: float | None = None
+    imbalance_rms: float = 0.0
+    grid: float = 0.0
+    offset_scale: float = 0.0
+    mask_scale: float = 0.0
+    holders: frozenset[str] | None = None
+    """Who adds the offset; None for every agent."""
+    noise_factor: float = 1.0
+    """Paper mode: what multiplies d_eta and d_zeta to meet the ε that was asked for."""
+
+    def offset_scale_of(self, agent_id: str) -> float:
+        return self.offset_scale if self.holders is None or agent_id in self.holders else 0.0
+
+
+def power_of_two_below(value: float) -> float:
+    return math.ldexp(0.5, math.frexp(value)[1])
+
+
+def paper_noise(network: Network, member: Member, factor: float) -> tuple[Decaying, Decaying]:
+    """η and ζ. Each grid is at least 64 units in the last place of the largest value that it should meet."""
+    privacy, bounds = network.privacy, network.bounds
+    q = member.q or privacy.q
+    d_eta, d_zeta = factor * (member.d_eta or privacy.d_eta), factor * (member.d_zeta or privacy.d_zeta)
+    price = max(abs(bounds.price_min), abs(bounds.price_max), abs(network.solver.start_price or 0), d_eta)
+    power = max(bounds.range_max, bounds.demand_scale, d_zeta, price * (bounds.response_max or 0))
+    eta = Decaying(d_eta, q, power_of_two_below(price * 2**-45))
+    return eta, Decaying(d_zeta, q, power_of_two_below(power * 2**-45))
+
+
+def theorem_epsilon(network: Network, noise: tuple[Decaying, Decaying], alpha: float, response: float) -> float:
+    """Theorem 3, with the √m that it lacks."""
+    eta, zeta = noise
+    margin = eta.q**2 - alpha * response * (eta.q + 1)
+    if margin <= 0:
+        raise DmacError(
+            f"paper mode gives no ε with alpha = {alpha:g} and q = {eta.q:g}: Theorem 3 needs alpha below "
+            f"{eta.q**2 / (1 + eta.q) / response:.3g}; lower alpha or raise q, or use --privacy local"
+        )
+    sensitivity = math.sqrt(network.periods) * network.privacy.delta
+    return (1 / (alpha * zeta.first) + 1 / eta.first) * alpha * sensitivity / margin
+
+
+def rounding_epsilon(network: Network) -> float:
+    """What the grid can add to paper mode's ε, over every round that the run may take."""
+    return network.solver.max_rounds * 2 * network.periods * SLIP / _FLOOR_STEPS
+
+
+def account_for(network: Network, alpha: float, tolerance: float) -> Account:
+    account = _calibrate(network, alpha, tolerance)
+    return account if network.privacy.noise_seed is None else replace(account, epsilon=None)
+
+
+def _calibrate(network: Network, alpha: float, tolerance: float) -> Account:
+    privacy, size = network.privacy, len(network.agents)
+    if privacy.mode == "none":
+        return Account()
+    if privacy.mode == "paper":
+        return _paper_account(network, alpha)
+    epsilon = privacy.epsilon or 1.0
+    grid = power_of_two_below(min(privacy.delta * 2**-24, tolerance / 4))
+    sensitivity = math.sqrt(network.periods) * privacy.delta + network.periods * SLIP * grid
+    if privacy.mode == "local":
+        scale = sensitivity / epsilon
+        return Account(epsilon, scale * math.sqrt(2 * size), grid, scale)
+    _check_colluders(network)
+    path = (size - 1) * sensitivity
+    if privacy.mode == "exact":
+        return Account(epsilon, 0.0, grid, 0.0, path / epsilon)
+    holders = _holders(network)
+    scale = sensitivity / (epsilon * (1 - MASK_SHARE))
+    return Account(epsilon, scale * math.sqrt(2 * len(holders)), grid, scale, path / (epsilon * MASK_SHARE), holders)
+
+
+def _paper_account(network: Network, alpha: float) -> Account:
+    response = network.bounds.response_max or 0.0
+    distinct = {(member.q, member.d_eta, member.d_zeta): member for member in network.agents}.values()
+    theorem = max(theorem_epsilon(network, paper_noise(network, each, 1), alpha, response) for each in distinct)
+    rounding = rounding_epsilon(network)
+    epsilon = network.privacy.epsilon or theorem + rounding
+    if rounding >= epsilon:
+        raise DmacError(
+            f"rounding alone may spend ε = {rounding:.2g} in {network.solver.max_rounds:,} rounds; "
+            "raise --epsilon, lower --max-rounds, or use --privacy local"
+        )
+    factor = theorem / (epsilon - rounding) if network.privacy.epsilon else 1.0
+    zetas = (paper_noise(network, member, factor)[1] for member in network.agents)
+    variance = sum(2 * max(zeta.first, zeta.floor) ** 2 / (1 - zeta.q**2) for zeta in zetas)
+    return Account(epsilon, math.sqrt(variance), noise_factor=factor)
+
+
+def _check_colluders(network: Network) -> None:
+    mode, colluders, ids = network.privacy.mode, network.privacy.colluders, network.ids
+    needed = colluders + (2 if mode == "exact" else 1)
+    if len(ids) < needed:
+        raise DmacError(
+            f"{mode} mode against {colluders} colluding agents needs at least {needed} agents; "
+            "lower --colluders, or use --privacy local"
+        )
+    if cut := weak_cut(len(ids), network.edges(), colluders):
+        raise DmacError(
+            f"{mode} mode does not hold against {colluders} colluding agents on this graph: the cut "
+            f"({name_some([ids[node] for node in cut])}) splits it; add links, lower --colluders, "
+            "or use --privacy local"
+        )
+
+
+def _holders(network: Network) -> frozenset[str]:
+    needed = network.privacy.colluders + 1
+    holders = frozenset(network.privacy.noise_holders or network.ids[:needed])
+    if len(holders) < needed or not holders <= set(network.ids):
+        raise DmacError(f"network.toml: privacy.noise_holders must list {needed} or more different agents' ids")
+    return holders
+
+
+def protection(network: Network) -> str:
+    """What ε protects and from whom, in a sentence."""
+    privacy = network.privacy
+    if privacy.noise_seed is not None:
+        return "Nothing is hidden from anyone who knows the noise seed."
+    change = f"a change of up to {privacy.delta:g} MW in one agent's demand or a shift of its cost curve"
+    parties = f"eavesdroppers, the coordinator and any {privacy.colluders} other agent(s)"
+    return {
+        "none": "Nothing is hidden from neighbours; links are encrypted.",
+        "paper": f"It hides {change}, from everyone. It does not hide the curve's shape.",
+        "local": f"It hides {change}, from everyone. It does not hide the curve's shape.",
+        "shared": f"It hides {change}, from {parties}. It does not hide the curve's shape.",
+        "exact": f"It hides which agent has {privacy.delta:g} MW of demand, from {parties}. "
+        "It does not hide the others' total, or the curve's shape.",
+    }[privacy.mode]

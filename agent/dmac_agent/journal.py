@@ -1,0 +1,61 @@
+"""What an agent sent and heard in each round, written before it speaks again.
+
+A write reaches the kernel at once, so it survives SIGKILL with no fsync. Records have one size and
+a checksum, so a torn one is dropped and any round can be read back without an index.
+"""
+
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+
+from dmac_protocol.messages import Round, encode
+
+_HEAD = struct.Struct("<II")
+
+
+class Journal:
+    """Record 0 holds the neighbours' nonces. Record k + 1 holds round k: own message first."""
+
+    def __init__(self, path: Path, neighbours: int, periods: int) -> None:
+        self._size = _HEAD.size + 5 + (neighbours + 1) * (36 + 18 * periods)
+        self._file = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
+
+    def close(self) -> None:
+        os.close(self._file)
+
+    def append(self, record: list[Round] | list[bytes]) -> None:
+        body = encode(record)
+        data = (_HEAD.pack(len(body), zlib.crc32(body)) + body).ljust(self._size, b"\0")
+        if os.write(self._file, data) != self._size:
+            raise OSError(28, "No space left for the journal")
+
+    def _body(self, index: int) -> bytes | None:
+        data = os.pread(self._file, self._size, index * self._size)
+        if len(data) < self._size:
+            return None
+        length, checksum = _HEAD.unpack_from(data)
+        body = data[_HEAD.size : _HEAD.size + length]
+        return body if length and zlib.crc32(body) == checksum else None
+
+    def nonces(self) -> list[bytes] | None:
+        body = self._body(0)
+        if body is None:
+            os.ftruncate(self._file, 0)
+            return None
+        return msgspec.msgpack.decode(body, type=list[bytes])
+
+    def round(self, number: int) -> list[Round] | None:
+        body = self._body(number + 1)
+        return None if body is None else msgspec.msgpack.decode(body, type=list[Round])
+
+    def replay(self) -> Iterator[list[Round]]:
+        """Every whole round. What follows the last of them is cut off."""
+        number = 0
+        while record := self.round(number):
+            yield record
+            number += 1
+        os.ftruncate(self._file, (number + 1) * self._size)

@@ -1,0 +1,61 @@
+"""Exact discrete Laplace noise from a secret. Only integer arithmetic touches the random bits."""
+
+import hashlib
+import math
+import struct
+from collections.abc import Iterator
+from itertools import chain, count
+
+_WORD = 2**64
+_BLOCK = struct.Struct("<512Q")
+
+
+def derive(secret: bytes, label: str) -> bytes:
+    """An independent secret for one purpose."""
+    return hashlib.blake2b(label.encode(), key=secret, digest_size=32).digest()
+
+
+class NoiseSource:
+    """The same secret and the same requests give the same noise, which is what lets a run be replayed."""
+
+    def __init__(self, secret: bytes) -> None:
+        def block(number: int) -> tuple[int, ...]:
+            return _BLOCK.unpack(hashlib.shake_256(secret + number.to_bytes(8)).digest(_BLOCK.size))
+
+        self._words: Iterator[int] = chain.from_iterable(map(block, count()))
+
+    def below(self, bound: int) -> int:
+        """Uniform on 0 … bound − 1, by rejection."""
+        while True:
+            value, size = next(self._words), _WORD
+            while size < bound:
+                value, size = value * _WORD + next(self._words), size * _WORD
+            if value < size - size % bound:
+                return value % bound
+
+    def laplace(self, scale: int) -> int:
+        """An integer k with probability ∝ exp(−|k|/scale): Canonne, Kamath and Steinke (2020), Algorithm 2."""
+        below = self.below
+        while True:
+            fraction, negative = divmod(below(2 * scale), 2)
+            # Keep the fraction with probability exp(−fraction/scale): the series' first failure is odd.
+            term = 1
+            while below(scale * term) < fraction:
+                term += 1
+            if not term & 1:
+                continue
+            whole = 0
+            while True:  # The same series for exp(−1), whose first term always succeeds.
+                term = 2
+                while not below(term):
+                    term += 1
+                if not term & 1:
+                    break
+                whole += 1
+            size = whole * scale + fraction
+            if size or not negative:
+                return -size if negative else size
+
+    def steps(self, scale: float, grid: float) -> int:
+        """Noise of at least `scale`, as a number of grid steps."""
+        return self.laplace(math.ceil(scale / grid))

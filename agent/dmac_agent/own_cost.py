@@ -1,0 +1,47 @@
+"""An owner's cost written in Python."""
+
+import types
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import read_bytes
+from dmac_protocol.layout import AGENT_FILE
+
+Array = NDArray[np.float64]
+CostFunction = Callable[[Array], tuple[float, Array]]
+
+
+def source_path(folder: Path, reference: str) -> Path:
+    return folder / reference.rpartition(":")[0]
+
+
+def load_cost(folder: Path, reference: str) -> CostFunction:
+    """The function that `file.py:name` names. Its exceptions are reported by type alone: their text is private."""
+    place = f"{folder / AGENT_FILE}: python"
+    path, name = source_path(folder, reference), reference.rpartition(":")[2]
+    if path.suffix != ".py":
+        raise DmacError(f"{place}: write file.py:function, with the file in the agent's folder")
+    source = read_bytes(path)
+    module = types.ModuleType("owner_cost")
+    module.__file__ = str(path)
+    try:
+        exec(compile(source, path, "exec"), module.__dict__)
+        function = getattr(module, name)
+    except (Exception, SystemExit) as error:
+        raise DmacError(f"{place}: loading {reference} raised {type(error).__name__}; mend the file") from None
+
+    def cost(x: Array) -> tuple[float, Array]:
+        try:
+            value, gradient = function(x.copy())
+            return float(np.asarray_chkfinite(value)), np.asarray_chkfinite(gradient, float).reshape(x.shape)
+        except (Exception, SystemExit) as error:
+            raise DmacError(
+                f"{place}: calling {reference} raised {type(error).__name__}; "
+                "it must return a finite cost and gradient everywhere within the limits"
+            ) from None
+
+    return cost

@@ -1,0 +1,106 @@
+"""The agent's line to the coordinator. Only `Report` passes here, and no round ever waits for it."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+
+import zmq
+
+from dmac_protocol.messages import MAX_EVENTS, WIRE, Fault, FaultKind, Outcome, Progress, Report, decode_ack, encode
+from dmac_protocol.network import Party
+from dmac_protocol.sockets import Gate, Socket
+
+_INTERVAL = 0.5
+_REDIAL = 5.0
+_GOODBYE = 2.0
+_MAX_BACKLOG = 2000
+_LONGEST_QUIET = 300.0
+_NOISY_FAULTS = ("junk", "stranger", "flood", "network_differs")
+
+
+class Reporter:
+    def __init__(self, gate: Gate, coordinator: Party, fingerprint: bytes, say: Callable[[str], None]) -> None:
+        self.run: str | None = None
+        self.given_up: str | None = None
+        self.round = 0
+        self.announced: str | None = None
+        """The run that the coordinator says is on."""
+        self.differs = False
+        self.reached = False
+        self._gate, self._coordinator, self._fingerprint, self._say = gate, coordinator, fingerprint, say
+        self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}
+        self._socket = self._dial()
+        self.begin(None)
+
+    def _dial(self) -> Socket:
+        self._acked_at, self._due = time.monotonic(), 0.0
+        return self._gate.dial(zmq.DEALER, self._coordinator.address, self._coordinator.public_key)
+
+    def begin(self, run: str | None) -> None:
+        self.run, self.round, self._life = run, 0, os.urandom(6).hex()
+        self._events: list[Progress | Fault] = []
+        self._next_event, self._due = 0, 0.0
+        self._outcome: Outcome | None = None
+        self._delivered = False
+
+    def progress(self, residual_order: int) -> None:
+        self._events.append(Progress(time.time(), self.round, residual_order))
+
+    def fault(self, kind: FaultKind, peer: str | None = None) -> None:
+        """Faults that others can cause at will are logged ever more rarely."""
+        now = time.monotonic()
+        if kind in _NOISY_FAULTS:
+            until, pause = self._quiet.get((kind, peer), (0.0, 1.0))
+            if now < until:
+                return
+            self._quiet[kind, peer] = now + pause, min(2 * pause, _LONGEST_QUIET)
+        self._say(f"round {self.round}: {kind.replace('_', ' ')}" + (f" ({peer})" if peer else ""))
+        if len(self._events) < _MAX_BACKLOG:
+            self._events.append(Fault(time.time(), self.round, kind, peer))
+
+    def faults(self) -> list[Fault]:
+        return [event for event in self._events if isinstance(event, Fault)]
+
+    def finish(self, outcome: Outcome) -> None:
+        self._outcome, self._due = outcome, 0.0
+        self.serve()
+
+    def serve(self, wait: float = 0.0) -> None:
+        """Send a report if one is due, and take the coordinator's answers, waiting at most `wait` seconds."""
+        now = time.monotonic()
+        if now - self._acked_at > _REDIAL:
+            self._socket.close()
+            self._socket = self._dial()
+        if now >= self._due and not self._delivered:
+            self._due = now + _INTERVAL
+            first = self._next_event
+            events = self._events[first : first + MAX_EVENTS]
+            outcome = self._outcome if first + MAX_EVENTS >= len(self._events) else None
+            report = Report(
+                WIRE, self._fingerprint, self._life, self.run, self.given_up, self.round, first, events, outcome
+            )
+            with contextlib.suppress(zmq.Again):
+                self._socket.send(encode(report), zmq.NOBLOCK)
+        for _ in range(16):
+            if not self._socket.poll(int(wait * 1000)):
+                break
+            wait = 0.0
+            if ack := decode_ack(self._socket.recv()):
+                self._acked_at, self.reached = time.monotonic(), True
+                self.differs = ack.fingerprint != self._fingerprint
+                if self.differs:
+                    self.fault("network_differs")
+                    continue
+                self.announced = ack.run
+                if ack.life == self._life:
+                    self._next_event = min(ack.next_event, len(self._events))
+                    self._delivered |= ack.has_outcome
+                    if self._outcome or len(self._events) - self._next_event > MAX_EVENTS:
+                        self._due = min(self._due, self._acked_at + 0.05)
+
+    def close(self) -> None:
+        deadline = time.monotonic() + _GOODBYE
+        while self._outcome and not self._delivered and time.monotonic() < deadline:
+            self.serve(0.05)
+        self._socket.close()

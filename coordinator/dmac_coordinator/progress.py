@@ -1,0 +1,24 @@
+"""Progress on stderr: one line that is rewritten on a terminal, and plain lines elsewhere."""
+
+import shutil
+import sys
+import time
+
+
+class ProgressLine:
+    def __init__(self, after: float = 0.2) -> None:
+        self._live = sys.stderr.isatty()
+        self._due = time.monotonic() + after
+        self._shown = ""
+
+    def show(self, text: str) -> None:
+        now = time.monotonic()
+        if now < self._due or text == self._shown:
+            return
+        self._due, self._shown = now + (0.1 if self._live else 2.0), text
+        width = shutil.get_terminal_size().columns - 1
+        print(f"\r\x1b[K{text[:width]}\r" if self._live else f"{text}\n", end="", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._live and self._shown:
+            print("\x1b[K", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,156 @@
+"""Who has reported what, and when to start and end a run. No socket is involved."""
+
+import os
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import msgspec
+
+from dmac_coordinator.runlog import Entry, RunLog
+from dmac_protocol.errors import ExitStatus, name_some
+from dmac_protocol.messages import WIRE, Ack, Outcome, Progress, Report
+
+_VERDICTS = (ExitStatus.CONVERGED, ExitStatus.INFEASIBLE, ExitStatus.NOT_CONVERGED)
+_STRAGGLER_SECONDS = 3.0
+_MAX_EVENTS_AN_AGENT = 50_000
+
+
+@dataclass
+class _Member:
+    heard_at: float | None = None
+    life: str = ""
+    next_event: int = 0
+    logged: int = 0
+    outcome: Outcome | None = None
+    trouble: ExitStatus | None = None
+
+
+@dataclass
+class Roster:
+    """`planned` is the run that a launcher chose. Without one, a run that agents are already in is adopted."""
+
+    ids: list[str]
+    fingerprint: bytes
+    patience: float
+    log: RunLog
+    read_log: Callable[[str], list[Entry]]
+    began: float
+    planned: str | None = None
+    run: str | None = None
+    round: int = 0
+    residual_order: int | None = None
+    _members: dict[str, _Member] = field(default_factory=dict)
+    _dead_runs: set[str] = field(default_factory=set)
+    _known: dict[tuple[str, str], int] = field(default_factory=dict)
+    _adopted: bool = False
+
+    def __post_init__(self) -> None:
+        self._members = {name: _Member() for name in self.ids}
+
+    def absent(self, now: float) -> list[str]:
+        return [name for name, member in self._members.items() if not self._is_ready(member, now)]
+
+    @staticmethod
+    def _is_ready(member: _Member, now: float) -> bool:
+        return member.heard_at is not None and now - member.heard_at < _STRAGGLER_SECONDS and not member.trouble
+
+    def take(self, name: str, report: Report, now: float) -> None:
+        member = self._members[name]
+        if report.life != member.life:
+            member.life, member.next_event = report.life, self._known.get((name, report.life), 0)
+        refusal = report.outcome.code if report.outcome and report.run is None else None
+        trouble = ExitStatus.NETWORK_DIFFERS if report.fingerprint != self.fingerprint else refusal
+        if trouble and trouble != member.trouble and self._has_room(member):
+            self.log.add("refused", agent=name, code=trouble)
+        member.heard_at, member.trouble = now, trouble
+        if trouble:
+            return
+        if report.given_up and report.given_up == self.run and self._adopted:
+            self._dead_runs.add(self.run)
+            self.run, self._adopted = None, False
+        if self.run is None and report.run and report.run not in self._dead_runs and not self.planned:
+            self._adopt(report.run)
+            member.next_event = self._known.get((name, report.life), 0)
+        if self.run is None and not self.absent(now):
+            self.run = self.planned or os.urandom(6).hex()
+            self.log.add("started", run=self.run)
+        if self.run and report.run == self.run:
+            self._record(name, member, report)
+
+    def _adopt(self, run: str) -> None:
+        self.run, self._adopted = run, True
+        for entry in self.read_log(run):
+            if "sequence" in entry:
+                self._known[entry["agent"], entry["life"]] = entry["sequence"] + 1
+            elif entry["event"] == "outcome" and entry["agent"] in self._members:
+                fields = {key: entry[key] for key in Outcome.__struct_fields__}
+                self._members[entry["agent"]].outcome = msgspec.convert(fields, Outcome)
+        self.log.add("adopted", run=run)
+
+    @staticmethod
+    def _has_room(member: _Member) -> bool:
+        member.logged += 1
+        return member.logged <= _MAX_EVENTS_AN_AGENT
+
+    def _record(self, name: str, member: _Member, report: Report) -> None:
+        self.round = max(self.round, report.round)
+        if report.first > member.next_event:
+            return
+        for event in report.events[member.next_event - report.first :]:
+            if self._has_room(member):
+                self.log.add(**msgspec.to_builtins(event), agent=name, life=member.life, sequence=member.next_event)
+            member.next_event += 1
+            if isinstance(event, Progress):
+                self.residual_order = event.residual_order
+        if report.outcome and report.outcome != member.outcome and self._has_room(member):
+            member.outcome = report.outcome
+            self.log.add("outcome", agent=name, **msgspec.to_builtins(report.outcome))
+
+    def ack(self, name: str) -> Ack:
+        member = self._members[name]
+        settled = member.outcome is not None or member.trouble is not None
+        return Ack(WIRE, self.fingerprint, member.life, self.run, member.next_event, settled)
+
+    def ending(self, now: float) -> tuple[Outcome, str] | None:
+        """The run's outcome and, for a failure, its cause; None while it goes on."""
+        if self.run is None:
+            return self._never_started(now) if now - self.began > self.patience else None
+        outcomes = {name: member.outcome for name, member in self._members.items() if member.outcome}
+        verdicts = [outcome for outcome in outcomes.values() if outcome.code in _VERDICTS]
+        blames = [outcome for outcome in outcomes.values() if outcome.culprit]
+        silence = {
+            name: now - (member.heard_at or self.began)
+            for name, member in self._members.items()
+            if name not in outcomes
+        }
+        if blames:
+            if min(silence.values(), default=_STRAGGLER_SECONDS) < _STRAGGLER_SECONDS:
+                return None
+            blame = blames[0]
+            return blame, f"{blame.culprit} ended the run: {blame.code.meaning}"
+        if verdicts and self._adopted:  # Those that never reported here finished while no coordinator listened.
+            silence = {
+                name: seconds
+                for name, seconds in silence.items()
+                if self._members[name].heard_at or seconds < _STRAGGLER_SECONDS
+            }
+        if len(verdicts) == len(outcomes) and not silence:
+            seconds = statistics.median(outcome.round_seconds for outcome in verdicts)
+            sent = sum(outcome.bytes_sent for outcome in verdicts)
+            return msgspec.structs.replace(verdicts[0], round_seconds=seconds, bytes_sent=sent), ""
+        if min(silence.values(), default=self.patience) < self.patience:
+            return None
+        for name, outcome in outcomes.items():
+            if outcome.code not in _VERDICTS:
+                return Outcome(outcome.code, self.round, culprit=name), f"{name} stopped: {outcome.code.meaning}"
+        lost = Outcome(ExitStatus.PEER_LOST, self.round, culprit=next(iter(silence)))
+        return lost, f"{name_some(list(silence))} stayed away for {self.patience:g} s"
+
+    def _never_started(self, now: float) -> tuple[Outcome, str]:
+        for name, member in self._members.items():
+            if member.trouble and member.trouble is not ExitStatus.PEER_LOST:
+                return Outcome(member.trouble, culprit=name), f"{name} cannot take part: {member.trouble.meaning}"
+        absent = [name for name, member in self._members.items() if member.heard_at is None] or self.absent(now)
+        message = f"{name_some(absent)} did not report in {self.patience:g} s; each owner can try `dmac check`"
+        return Outcome(ExitStatus.PEER_LOST, culprit=absent[0] if absent else None), message

@@ -1,0 +1,55 @@
+"""The coordinator's logs: one JSON Lines file a run."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from dmac_protocol.layout import coordinator_folder
+from dmac_protocol.schema import FORMAT
+
+Entry = dict[str, Any]
+
+
+def log_path(system: Path, run: str) -> Path:
+    return coordinator_folder(system) / "logs" / f"{run}.jsonl"
+
+
+def latest_run(system: Path) -> str | None:
+    logs = (coordinator_folder(system) / "logs").glob("*.jsonl")
+    newest = max(logs, key=lambda path: path.stat().st_mtime_ns, default=None)
+    return newest.stem if newest else None
+
+
+def read_log(system: Path, run: str) -> list[Entry]:
+    """The log's entries, less any line that a crash cut short."""
+    path, entries = log_path(system, run), []
+    for line in path.read_bytes().splitlines() if path.exists() else ():
+        try:
+            entries.append(msgspec.json.decode(line, type=Entry))
+        except msgspec.DecodeError:
+            continue
+    return entries
+
+
+class RunLog:
+    """Holds entries back until the run has a name."""
+
+    def __init__(self, system: Path) -> None:
+        self._system = system
+        self._lines: list[bytes] = []
+
+    def add(self, event: str, **fields: Any) -> None:
+        self._lines.append(msgspec.json.encode({"format": FORMAT, "event": event, "time": time.time()} | fields))
+
+    def flush(self, run: str) -> None:
+        if not self._lines:
+            return
+        path = log_path(self._system, run)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a+b") as file:
+            file.seek(max(file.tell() - 1, 0))
+            torn = file.read(1) not in (b"", b"\n")
+            file.write(b"\n" * torn + b"\n".join(self._lines) + b"\n")
+        self._lines.clear()

@@ -1,0 +1,126 @@
+"""The coordinator's loop."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import zmq
+
+from dmac_coordinator.launcher import Launcher
+from dmac_coordinator.progress import ProgressLine
+from dmac_coordinator.roster import Roster
+from dmac_coordinator.runlog import RunLog, read_log
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.keys import load_key
+from dmac_protocol.layout import coordinator_folder
+from dmac_protocol.messages import MAX_REPORT_BYTES, Outcome, decode_report, encode
+from dmac_protocol.network import Network
+from dmac_protocol.sockets import FloodGuard, Gate, Socket, open_gate
+
+_TICK = 0.05
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How to start the agents on this machine. See `Launcher`."""
+
+    run: str
+    serve: Callable[[str], int]
+    command: Callable[[str], list[str]]
+    restarts: int
+
+
+@dataclass(frozen=True)
+class Ending:
+    """`cause` is empty when the agents reached a verdict themselves."""
+
+    run: str
+    outcome: Outcome
+    cause: str
+
+
+def coordinate(
+    system: Path, network: Network, settings: dict[str, Any], listen: str | None = None, launch: Launch | None = None
+) -> Ending:
+    """See one run to its end. `settings` are the run's public parameters, for the log."""
+    log = RunLog(system)
+    log.add("coordinating", **settings, agents=network.ids, links=network.links)
+    planned = launch.run if launch else None
+    patience, fingerprint = network.solver.patience, network.fingerprint()
+    roster = Roster(network.ids, fingerprint, patience, log, partial(read_log, system), time.monotonic(), planned)
+    launcher = Launcher(launch.serve, launch.command, launch.restarts, log) if launch else None
+    cause = "the coordinator failed"
+    try:
+        if launcher:
+            launcher.start(network.ids)
+        key = load_key(coordinator_folder(system), network.coordinator.public_key)
+        with open_gate(key, [member.public_key for member in network.agents], fingerprint) as gate:
+            outcome, cause = _serve(gate, listen or network.coordinator.address, roster, launcher)
+    except DmacError as error:
+        outcome, cause = Outcome(error.status, roster.round, culprit=getattr(error, "peer", None)), str(error)
+    except KeyboardInterrupt:
+        rest = "the agents were stopped, and --resume goes on" if launcher else "running agents go on without it"
+        outcome, cause = Outcome(ExitStatus.INTERRUPTED, roster.round), f"interrupted; {rest}"
+    finally:
+        if launcher:
+            launcher.stop(0.0 if cause else 5.0)
+    run = roster.run or planned or os.urandom(6).hex()
+    log.add("ended", **msgspec.to_builtins(outcome), status=outcome.code.word, cause=cause)
+    log.flush(run)
+    return Ending(run, outcome, cause)
+
+
+def _serve(gate: Gate, address: str, roster: Roster, launcher: Launcher | None) -> tuple[Outcome, str]:
+    socket, guard, progress = gate.listen(zmq.ROUTER, address, MAX_REPORT_BYTES), FloodGuard(), ProgressLine()
+    routes: dict[str, bytes] = {}
+    try:
+        while not (ending := roster.ending(time.monotonic())):
+            tick = time.monotonic() + _TICK
+            while time.monotonic() < tick and socket.poll(int(_TICK * 1000)):
+                if _answer(socket, roster, routes) and roster.ending(time.monotonic()):
+                    break
+            if guard.tripped():
+                socket.close()
+                socket = gate.listen(zmq.ROUTER, address, MAX_REPORT_BYTES, retry_seconds=5.0)
+                guard.release()
+            if launcher:
+                launcher.check()
+            if roster.run:
+                roster.log.flush(roster.run)
+            progress.show(_describe(roster))
+        return ending
+    finally:
+        progress.close()
+        socket.close(500)
+
+
+def _answer(socket: Socket, roster: Roster, routes: dict[str, bytes]) -> bool:
+    """Take one report and acknowledge it. True if it carried an outcome."""
+    route, frame = socket.recv(), socket.recv(copy=False)
+    name, report = roster.ids[int(frame.get("User-Id"))], decode_report(frame.bytes)
+    while socket.getsockopt(zmq.RCVMORE):
+        socket.recv()
+    if report is None:
+        return False
+    routes[name], before = route, roster.run
+    roster.take(name, report, time.monotonic())
+    for receiver in [name] if roster.run == before else routes:
+        with contextlib.suppress(zmq.Again):
+            socket.send_multipart([routes[receiver], encode(roster.ack(receiver))], zmq.NOBLOCK)
+    return report.outcome is not None
+
+
+def _describe(roster: Roster) -> str:
+    if roster.run is None:
+        absent = roster.absent(time.monotonic())
+        return f"waiting for {len(absent)} of {len(roster.ids)} agents: {name_some(absent, 5)}"
+    if not roster.round:
+        return f"run {roster.run} started"
+    residual = "" if roster.residual_order is None else f", masked residual about 1e{roster.residual_order} MW"
+    return f"round {roster.round:,}{residual}"

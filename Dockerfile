@@ -1,0 +1,11 @@
+FROM python:3.11-slim
+
+COPY . /source
+RUN pip install --no-cache-dir --constraint /source/constraints.txt /source && rm -rf /source
+
+# A named volume takes its owner from the image, so the demo's mount points must exist here.
+RUN useradd --uid 10001 --create-home dmac \
+    && mkdir -p -m 700 /system/coordinator $(seq -f /system/agents/mg%02g 14) \
+    && chown -R dmac /system
+USER 10001
+ENTRYPOINT ["dmac"]

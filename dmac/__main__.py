@@ -1,0 +1,3 @@
+from dmac.cli import main
+
+main()

@@ -1,0 +1,212 @@
+"""The public Python API."""
+
+import json
+import os
+import random
+import shutil
+import subprocess
+import tempfile
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmac import build, simulation
+from dmac.draft import AgentData, Draft, draft_from
+from dmac.examples import EXAMPLES
+from dmac.importers import ImportOptions, import_file
+from dmac.model import Model
+from dmac.reference import Solution
+from dmac.running import as_flags, dmac_command
+from dmac.simulation import Simulation
+from dmac.verification import verify
+from dmac_agent.own_cost import Array
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.limits import MAX_PERIODS
+from dmac_protocol.network import load_network, with_options
+
+__all__ = ["DmacError", "ExitStatus", "Run", "Simulation", "Solution", "System"]
+
+StrPath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A converged run. Arrays have one value a period, and `dispatch` maps each id to its x, in MW."""
+
+    status: str
+    rounds: int
+    round_seconds: float
+    epsilon: float | None
+    price: Array
+    dispatch: dict[str, Array]
+    imbalance: Array
+    cost: float
+    reference: Solution
+
+
+class System:
+    """A network with every owner's data, for studies. Bad input and failed runs raise DmacError.
+
+    `System(folder)` opens one that `dmac init` made. The other constructors take `folder` too;
+    without it, files go to a temporary folder that lasts as long as the object.
+
+    `**options` are `privacy` (the mode) and the keys of [privacy] and [solver], such as `epsilon`.
+    """
+
+    def __init__(self, folder: StrPath) -> None:
+        load_network(Path(folder))
+        self._folder: Path | None = Path(folder).absolute()
+        self._unsaved: Model | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        *,
+        c2: ArrayLike = 0.0,
+        c1: ArrayLike,
+        c0: ArrayLike = 0.0,
+        pmin: ArrayLike = 0.0,
+        pmax: ArrayLike,
+        demand: ArrayLike,
+        a: ArrayLike = 1.0,
+        ids: Sequence[str] | None = None,
+        topology: StrPath = "ring-random",
+        seed: int = 0,
+        folder: StrPath | None = None,
+    ) -> Self:
+        """One generator an agent, from one number for all or one an agent.
+
+        c1, pmin, pmax and demand may also be arrays of agents × periods.
+        """
+        given = {"c2": c2, "c1": c1, "c0": c0, "pmin": pmin, "pmax": pmax, "a": a, "demand": demand}
+        try:
+            arrays = {key: np.asarray(value, float) for key, value in given.items()}
+            (size,) = np.broadcast_shapes((1 if ids is None else len(ids),), *(x.shape[:1] for x in arrays.values()))
+            columns = {key: np.broadcast_to(x, (size, *x.shape[1:])).tolist() for key, x in arrays.items()}
+            names = [f"mg{number + 1:02}" for number in range(size)] if ids is None else list(map(str, ids))
+            rows = [dict(zip(columns, row, strict=True)) for _, *row in zip(names, *columns.values(), strict=True)]
+        except (TypeError, ValueError):
+            raise DmacError("from_arrays: give numbers, in arrays with one row for each agent and each id") from None
+        periods = max((x.shape[1] for x in arrays.values() if x.ndim > 1), default=1)
+        if not 1 <= periods <= MAX_PERIODS:
+            raise DmacError(f"from_arrays: there are {periods} periods; give 1 to {MAX_PERIODS}")
+        agents: list[AgentData] = [
+            {"id": name, "demand": row.pop("demand"), "generator": [row]} for name, row in zip(names, rows, strict=True)
+        ]
+        return cls._from_draft(draft_from(agents, "from_arrays", periods), topology, seed, folder)
+
+    @classmethod
+    def from_file(
+        cls,
+        path: StrPath,
+        *,
+        agents: int | None = None,
+        per_unit: bool = False,
+        profiles: StrPath | None = None,
+        period_hours: float | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        topology: StrPath = "ring-random",
+        seed: int = 0,
+        folder: StrPath | None = None,
+    ) -> Self:
+        """A CSV or xlsx table, or a MATPOWER case. The arguments are those of `dmac init`."""
+        options = ImportOptions(agents, per_unit, Path(profiles) if profiles else None, period_hours, encoding, decimal)
+        return cls._from_draft(import_file(Path(path), options), topology, seed, folder)
+
+    @classmethod
+    def example(
+        cls,
+        name: str = "paper",
+        *,
+        agents: int = 14,
+        topology: StrPath = "ring-random",
+        seed: int = 0,
+        folder: StrPath | None = None,
+    ) -> Self:
+        """One of `paper`, `day-ahead`, `general` and `emissions`."""
+        if name not in EXAMPLES:
+            raise DmacError(f"no example is called {name!r}; choose one of {', '.join(EXAMPLES)}")
+        return cls._from_draft(EXAMPLES[name](agents, random.Random(seed)), topology, seed, folder)
+
+    @classmethod
+    def _from_draft(cls, draft: Draft, topology: StrPath, seed: int, folder: StrPath | None) -> Self:
+        model = build.design(draft, os.fspath(topology), seed)
+        if folder is not None:
+            build.save(model, Path(folder))
+            return cls(folder)
+        system = cls.__new__(cls)
+        system._folder, system._unsaved = None, model
+        return system
+
+    @property
+    def folder(self) -> Path:
+        """Where the system's files are."""
+        if self._folder is None:
+            folder = Path(tempfile.mkdtemp(prefix="dmac-"))
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            build.save(self._model(), folder)
+            self._folder, self._unsaved = folder, None
+        return self._folder
+
+    @property
+    def ids(self) -> list[str]:
+        return (self._unsaved.network if self._unsaved else load_network(self.folder)).ids
+
+    def _model(self) -> Model:
+        return self._unsaved or Model.load(self.folder)
+
+    def reference(self) -> Solution:
+        """The centralized optimum."""
+        return self._model().reference()
+
+    def simulate(self, trials: int = 100, *, seed: int = 0, **options: Any) -> Simulation:
+        """Many trials in this process. No ledger is charged."""
+        return simulation.simulate(self._model().with_options(options), trials, seed)
+
+    def run(self, **options: Any) -> Run:
+        """One run as real processes, verified against the reference."""
+        with_options(load_network(self.folder), options)
+        run_in_new_process(self.folder, options, quiet=True)
+        verification = verify(self.folder)
+        if verification.fault:
+            raise DmacError(verification.fault, ExitStatus.CHECK_FAILED)
+        summary = verification.summary()
+        return Run(
+            **{key: summary[key] for key in ("status", "rounds", "round_seconds", "epsilon", "cost")},
+            price=np.array(summary["price"]),
+            dispatch={name: np.array(x) for name, x in summary["dispatch"].items()},
+            imbalance=verification.imbalance,
+            reference=verification.reference,
+        )
+
+    def report(self, path: StrPath, *, view: str = "trusted", agent: str | None = None) -> Path:
+        """Write the latest run's HTML report. `view` is `trusted`, `operator`, or `owner` with `agent`."""
+        from dmac.report import write_report
+
+        write_report(self.folder, Path(path), view, agent)
+        return Path(path)
+
+
+def run_in_new_process(folder: Path, options: dict[str, Any], quiet: bool) -> None:
+    """A caller that holds private data must not be the launcher, whose memory every agent inherits."""
+    command = dmac_command("run", str(folder.absolute()), "--json", *as_flags(options))
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE if quiet else None, text=True
+    ) as child:
+        try:
+            output, errors = child.communicate()
+        except BaseException:
+            child.terminate()
+            child.communicate()
+            raise
+    if child.returncode not in list(ExitStatus) or not output:
+        raise DmacError(f"the launcher ended with status {child.returncode}. {errors or ''}", ExitStatus.INTERNAL)
+    if child.returncode:
+        causes = [line for line in (errors or "").splitlines() if line.startswith("agent ")]
+        raise DmacError("\n".join([*causes, json.loads(output)["message"]]), ExitStatus(child.returncode))

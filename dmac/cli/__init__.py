@@ -1,0 +1,51 @@
+"""The command line. Each command imports what it needs when it runs, so that agents start fast and stay small."""
+
+import os
+import signal
+import sys
+
+import click
+
+from dmac.cli import hosts, runs, studies, systems
+from dmac.cli.output import fail
+from dmac_protocol.errors import DmacError, ExitStatus
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="diff-dmac")
+def dmac() -> None:
+    """Microgrids agree on the cheapest dispatch without pooling their costs.
+
+    \b
+    Example:
+      dmac init grid --from units.csv && dmac run grid && dmac verify grid
+    """
+
+
+for module in (systems, runs, hosts, studies):
+    for command in module.COMMANDS:
+        dmac.add_command(command)
+
+
+def main() -> None:
+    # An agent's matrices are small, so BLAS threads would only cost start-up time and memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    as_json = "--json" in sys.argv
+    try:
+        sys.exit(dmac.main(prog_name="dmac", standalone_mode=False))
+    except click.ClickException as error:
+        if not as_json:
+            error.show()
+            sys.exit(ExitStatus.BAD_INPUT)
+        fail(DmacError(error.format_message()), as_json)
+    except click.Abort:
+        fail(DmacError("interrupted", ExitStatus.INTERRUPTED), as_json)
+    except DmacError as error:
+        fail(error, as_json)
+    except OSError as error:
+        fail(DmacError(f"{error.filename or 'dmac'}: {error.strerror}; check the path and its permissions"), as_json)

@@ -1,0 +1,186 @@
+"""Commands for one party on its own machine."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from dmac import running
+from dmac.cli import options
+from dmac.cli.output import finish, note, run_lines, table
+from dmac_agent.ledger import read_ledger
+from dmac_agent.owner import Owner
+from dmac_agent.plan import plan_for
+from dmac_agent.process import AgentOptions, run_agent
+from dmac_agent.seat import Seat, seats_for
+from dmac_agent.store import RESULT_FILE
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import load_network, with_options
+from dmac_protocol.schema import FORMAT
+
+
+def _seat(system: Path, agent_id: str | None, given: dict[str, Any]) -> Seat:
+    network = with_options(load_network(system), given)
+    return seats_for(network, plan_for(network), [options.own_id(system, network, agent_id)])[0]
+
+
+@click.command()
+@options.system_argument
+@options.id_option
+@options.listen_option
+@click.option("--fresh", is_flag=True, help="Give up an unfinished run instead of resuming it.")
+@options.journal_option
+@click.option("--launched-for", hidden=True)
+@options.run_options
+def agent(
+    system: Path,
+    agent_id: str | None,
+    listen: str | None,
+    fresh: bool,
+    keep_journal: bool,
+    launched_for: str | None,
+    **given: Any,
+) -> None:
+    """Take part in one run as one owner, or resume one. Run options must be the same for all parties.
+
+    \b
+    Example:
+      dmac agent grid --id north
+    """
+    seat = _seat(system, agent_id, given)
+    name = seat.member.id
+    if not launched_for:
+        note(*running.briefing(seat.network, seat.plan))
+    own = AgentOptions(listen, fresh, keep_journal, launched_for)
+    result = run_agent(system, seat, own, say=lambda text: note(f"{name}: {text}"))
+    assert result.outcome
+    path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
+    lines = (
+        [f"{name}: {result.message} at {running.span(price, '.6f')} $/MWh; your dispatch is in {path}"] if price else []
+    )
+    finish(running.summary_of(result.outcome, result.message), False, lines)
+
+
+@click.command()
+@options.system_argument
+@options.listen_option
+@options.run_options
+@options.json_option
+def coordinator(system: Path, listen: str | None, as_json: bool, **given: Any) -> None:
+    """Wait for agents that their owners start, start the run, and gather its log.
+
+    \b
+    Example:
+      dmac coordinator grid
+    """
+    network = with_options(load_network(system), given)
+    note(*running.briefing(network, plan_for(network)))
+    summary = running.coordinate_run(system, network, listen)
+    finish(summary, as_json, run_lines(summary))
+
+
+@click.command()
+@options.system_argument
+@options.id_option
+@click.option("--offline", is_flag=True, help="Check only this owner's own files.")
+@click.option("--timeout", type=click.FloatRange(0.1, 600), default=3.0, help="Seconds to wait for each peer (3).")
+@options.run_options
+@options.json_option
+def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_json: bool, **given: Any) -> None:
+    """Check an owner's files, and whether each waiting peer is reachable, with the right key and network file.
+
+    \b
+    Example:
+      dmac check grid --id north
+    """
+    from dmac.checking import check_peers
+
+    seat = _seat(system, agent_id, given)
+    Owner.load(system, seat.network, seat.member.id).checked_problem(seat.network, seat.plan)
+    peers = check_peers(system, seat, None if offline else timeout)
+    bad = [peer["peer"] for peer in peers if peer["finding"] != "ok"]
+    summary = {"format": FORMAT, "fingerprint": seat.fingerprint.hex(), "peers": peers}
+    summary |= {
+        "exit_status": int(ExitStatus.CHECK_FAILED) if bad else 0,
+        "message": f"not ready: {name_some(bad)}" if bad else "ready",
+    }
+    lines = [
+        f"{peer['peer']} at {peer['address']}: {peer['finding'].replace('_', ' ')}: {peer['advice']}" for peer in peers
+    ]
+    finish(summary, as_json, [f"{seat.member.id}: own files are in order; network {seat.fingerprint.hex()}", *lines])
+
+
+@click.command()
+@options.system_argument
+@options.id_option
+@options.json_option
+def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
+    """Show what an owner's runs have spent.
+
+    \b
+    Example:
+      dmac ledger grid --id north
+    """
+    network = load_network(system)
+    owner = Owner.load(system, network, options.own_id(system, network, agent_id))
+    book, budget = read_ledger(owner.folder), owner.spec.budget
+
+    def shown(value: float | None) -> str:
+        return "unbounded" if value in (None, math.inf) else f"{value:.4g}"
+
+    rows = [
+        (
+            time.strftime("%F %T", time.localtime(s.time)),
+            s.run,
+            s.mode,
+            f"{s.delta:g}",
+            shown(s.epsilon),
+            shown(s.blur_epsilon),
+        )
+        for s in reversed(book.spends)
+    ]
+    totals = {"epsilon": book.total(budget.delta), "blur_epsilon": book.blur_total()}
+    summary = {key: None if total == math.inf else total for key, total in totals.items()}
+    limit = "no budget is set" if budget.epsilon is None else f"the budget is {budget.epsilon:g}"
+    total = f"Spent: ε = {shown(totals['epsilon'])} at Δ = {budget.delta:g} MW; {limit}."
+    lines = [*table(("when", "run", "mode", "Δ MW", "ε", "blur ε"), rows), total]
+    finish(msgspec.to_builtins(book) | summary | {"budget": msgspec.structs.asdict(budget)}, as_json, lines)
+
+
+@click.command()
+@click.argument("system", metavar="[DIR]", type=options.PATH, required=False)
+@click.option(
+    "--to",
+    "target",
+    type=click.Choice(["compose", "kubernetes", "systemd"]),
+    default="compose",
+    help="What to write (compose).",
+)
+@click.option("--out", type=options.PATH, default=Path("deploy"), help="The folder to write to (deploy).")
+@click.option("--image", default="diff-dmac", help="The container image (diff-dmac).")
+@click.option("--demo", is_flag=True, help="Print the Compose file of the demo, which needs no DIR.")
+@click.option("--fill-demo-volumes", is_flag=True, hidden=True)
+def deploy(system: Path | None, target: str, out: Path, image: str, demo: bool, fill_demo_volumes: bool) -> None:
+    """Write Compose, Kubernetes or systemd files for a system.
+
+    \b
+    Example:
+      dmac deploy grid --to kubernetes --out manifests
+    """
+    from dmac.deploy import compose, write_deployment
+
+    if demo:
+        click.echo(compose.demo_file(), nl=False)
+    elif system is None:
+        raise DmacError("give the system's folder, or --demo")
+    elif fill_demo_volumes:
+        click.echo(compose.fill_demo_volumes(system))
+    else:
+        click.echo(write_deployment(system, target, out, image))
+
+
+COMMANDS = (agent, coordinator, check, ledger, deploy)

@@ -1,0 +1,84 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.layout import AGENT_FILE, agent_folder
+from dmac_protocol.limits import MAX_AGENTS
+from dmac_protocol.network import MODES, RULES, Network
+from dmac_topologies import NAMES
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path)
+SEED = click.IntRange(min=0)
+HOURS = click.FloatRange(1e-3, 1e4)
+
+system_argument = click.argument("system", metavar="DIR", type=PATH)
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else, on stdout."
+)
+id_option = click.option("--id", "agent_id", help="The agent; not needed where DIR holds only one owner's folder.")
+listen_option = click.option("--listen", metavar="HOST:PORT", help="Listen here, if not at the advertised address.")
+journal_option = click.option("--keep-journal", is_flag=True, help="Keep each round's messages in journal.bin.")
+agents_option = click.option(
+    "--agents", type=click.IntRange(1, MAX_AGENTS), help="How many agents to generate (14), or to group a case into."
+)
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+run_options = _together(
+    click.option("--privacy", type=click.Choice(MODES), help="Privacy mode."),
+    click.option("--epsilon", type=float, help="ε of the run; sets the noise."),
+    click.option("--delta", type=float, metavar="MW", help="The largest change that is hidden."),
+    click.option("--colluders", type=int, help="How many agents may collude (shared, exact)."),
+    click.option("--rule", type=click.Choice(RULES), help="Update rule."),
+    click.option("--alpha", type=float, help="diff-dmac's step."),
+    click.option("--rho", type=float, help="A fixed ADMM penalty."),
+    click.option("--q", type=float, help="Decay of the noise (paper)."),
+    click.option("--d-eta", type=float, help="First scale of the price noise (paper)."),
+    click.option("--d-zeta", type=float, help="First scale of the mismatch noise (paper)."),
+    click.option("--start-price", type=float, help="μ(0), $/MWh."),
+    click.option("--tolerance", type=float, metavar="MW", help="Mismatch per agent at which to stop."),
+    click.option("--max-rounds", type=int, help="Rounds after which to give up."),
+    click.option("--patience", type=float, metavar="SECONDS", help="How long to wait for a silent peer."),
+    click.option("--noise-seed", type=int, help="Repeatable noise, for tests; the run has no ε."),
+)
+
+source_options = _together(
+    click.option("--from", "source", type=PATH, help="A table of units (CSV, xlsx) or a MATPOWER case (.m)."),
+    click.option("--profiles", type=PATH, help="A table with one row a period, for the table of units."),
+    click.option("--period-hours", type=HOURS, help="Length of a period (1)."),
+    click.option("--encoding", help="The tables' encoding, if not Unicode: cp1252, say."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The tables' decimal mark, where it is in doubt."),
+)
+
+graph_options = _together(
+    click.option(
+        "--topology", default=NAMES[0], metavar="NAME|FILE", help=f"{', '.join(NAMES)}, an edge list or GraphML."
+    ),
+    click.option("--seed", type=SEED, default=0, help="Seeds the graph and generated data, never the noise."),
+)
+
+
+def own_id(system: Path, network: Network, agent_id: str | None) -> str:
+    if agent_id is not None:
+        return network.member(agent_id).id
+    present = [name for name in network.ids if (agent_folder(system, name) / AGENT_FILE).exists()]
+    if not present:
+        raise DmacError(f"{system}: it holds the {AGENT_FILE} of no agent in network.toml; see `dmac keygen`")
+    if len(present) > 1:
+        raise DmacError(f"{system}: it holds the folders of {name_some(present, 3)}; choose one with --id")
+    return present[0]

@@ -1,0 +1,89 @@
+"""Commands that run a whole system on this machine."""
+
+import random
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dmac import running
+from dmac.cli import options
+from dmac.cli.output import comparison_lines, finish, note, run_lines
+from dmac_agent.plan import plan_for
+from dmac_protocol.network import load_network, with_options
+from dmac_protocol.schema import FORMAT
+
+
+@click.command()
+@options.run_options
+@options.json_option
+def demo(as_json: bool, **given: Any) -> None:
+    """Run the paper's experiment: 14 microgrids and 231 MW, as 14 processes.
+
+    \b
+    Example:
+      dmac demo
+      dmac demo --privacy shared
+    """
+    from dmac import build, examples
+    from dmac.api import run_in_new_process
+    from dmac.verification import verify
+
+    model = build.design(examples.paper(14, random.Random(0)))
+    note(examples.SOURCE_NOTE)
+    with tempfile.TemporaryDirectory(prefix="dmac-demo-") as folder:
+        build.save(model, Path(folder))
+        run_in_new_process(Path(folder), given, quiet=False)
+        summary = verify(Path(folder)).summary()
+    hint = "For less imbalance at the same ε, try --privacy local (5 MW), shared (2 MW) or exact (0 MW)."
+    finish(summary, as_json, ["", *comparison_lines(summary), hint])
+
+
+@click.command()
+@options.system_argument
+@options.run_options
+@click.option("--dry-run", is_flag=True, help="Show ε and the expected imbalance, and stop.")
+@click.option("--restarts", type=click.IntRange(min=0), default=0, help="Start killed agents again, this many times.")
+@click.option("--resume", is_flag=True, help="Go on with the latest run, which was cut short; give the same options.")
+@options.journal_option
+@options.json_option
+def run(
+    system: Path, dry_run: bool, restarts: int, resume: bool, keep_journal: bool, as_json: bool, **given: Any
+) -> None:
+    """Run every agent as its own process on this machine. Options replace network.toml for this run.
+
+    \b
+    Example:
+      dmac run grid --privacy shared --epsilon 1
+    """
+    network = with_options(load_network(system), given)
+    plan = plan_for(network)
+    if dry_run:
+        finish({"format": FORMAT} | running.settings_of(network, plan), as_json, running.briefing(network, plan))
+    note(*running.briefing(network, plan))
+    summary = running.run_here(system, network, running.LaunchOptions(given, restarts, resume, keep_journal))
+    finish(summary, as_json, run_lines(summary))
+
+
+@click.command()
+@options.system_argument
+@click.option("--csv", "csv_path", type=options.PATH, help="Also write the dispatch of every unit here.")
+@options.json_option
+def verify(system: Path, csv_path: Path | None, as_json: bool) -> None:
+    """Compare the latest run with the centralized solution. Reads every owner's files.
+
+    \b
+    Example:
+      dmac verify grid --csv dispatch.csv
+    """
+    from dmac import verification
+
+    checked = verification.verify(system)
+    if csv_path:
+        csv_path.write_text(checked.as_csv(), encoding="utf-8")
+    summary = checked.summary()
+    finish(summary, as_json, comparison_lines(summary))
+
+
+COMMANDS = (demo, run, verify)

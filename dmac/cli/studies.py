@@ -1,0 +1,147 @@
+"""Commands that study a system or a run."""
+
+import math
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dmac.cli import options
+from dmac.cli.output import epsilon_text, finish, table
+from dmac.running import settings_of
+from dmac_agent.plan import plan_for
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.schema import FORMAT
+
+seed_option = click.option("--seed", type=options.SEED, default=0, help="Seeds the simulated noise (0).")
+
+
+@click.command()
+@options.system_argument
+@click.option("--trials", type=int, default=100, help="How many (100).")
+@seed_option
+@options.run_options
+@options.json_option
+def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) -> None:
+    """Play many trials in one process, on the agents' own rules. Reads every owner's files.
+
+    \b
+    Example:
+      dmac simulate grid --privacy local --trials 2000
+    """
+    from dmac import simulation
+    from dmac.model import Model
+
+    model = Model.load(system).with_options(given)
+    result = simulation.simulate(model, trials, seed)
+    counts = Counter(result.status)
+    status = "converged" if counts["converged"] else counts.most_common(1)[0][0]
+    tally = ", ".join(f"{count:,} {word.replace('_', ' ')}" for word, count in counts.most_common())
+    summary = {"format": FORMAT} | settings_of(model.network, plan_for(model.network))
+    summary |= {
+        "status": status,
+        "exit_status": int(ExitStatus[status.upper()]),
+        "message": f"{trials:,} trials: {tally}",
+        "trials": dict(counts),
+        "rounds": int(sorted(result.rounds)[trials // 2]),
+        "imbalance_rms": None if math.isnan(result.imbalance_rms) else result.imbalance_rms,
+        "mse": None if math.isnan(result.mse) else result.mse,
+    }
+    lines = [
+        f"{summary['message']}; {epsilon_text(summary)}",
+        f"imbalance  {result.imbalance_rms:.4g} MW RMS (expected {summary['expected_imbalance']:.4g})",
+        f"MSE        {result.mse:.4g} MW², as E‖x − x*‖²",
+        f"rounds     {summary['rounds']:,} (median)",
+    ]
+    finish(summary, as_json, lines if counts["converged"] else [])
+
+
+@click.command()
+@options.system_argument
+@click.option("--id", "agent_id", help="Whose input changes in the test of ε; by default the first with a unit.")
+@click.option("--trials", type=click.IntRange(20, 10**6), help="Samples of each input, in each half (5000).")
+@click.option(
+    "--noise-factor", type=click.FloatRange(1e-6, 1e6), default=1.0, help="Break the noise on purpose: 0.25, say."
+)
+@seed_option
+@options.run_options
+@options.json_option
+def audit(
+    system: Path, agent_id: str | None, trials: int | None, noise_factor: float, seed: int, as_json: bool, **given: Any
+) -> None:
+    """Attack a system in simulation: test its ε, recover its costs, and find exposed agents.
+
+    \b
+    Example:
+      dmac audit grid --privacy local
+      dmac audit grid --privacy local --noise-factor 0.25
+    """
+    from dmac.audit import audit_system
+    from dmac.model import Model
+
+    found = audit_system(Model.load(system).with_options(given), agent_id, trials, seed, noise_factor)
+    lines = [f"(a) {found['message']}", "", "(b) How far off an observer of all messages gets each c2 (median):"]
+
+    def percent(share: float | None) -> str:
+        return "not seen" if share is None else f"{100 * share:.2f} %"
+
+    recovery = found["c2_recovery"]
+    rows = [(name, percent(errors["plain"]), percent(errors["blur"])) for name, errors in recovery["agents"].items()]
+    if rows:
+        lines += table(
+            ("agent", "without blur", "with blur"),
+            [("median", percent(recovery["plain"]), percent(recovery["blur"])), *rows],
+        )
+        lines.append(f"Blur adds {percent(recovery['blur_extra_cost'])} to the total cost.")
+    else:
+        lines.append(
+            "This attack needs an agent with one quadratic generator and nothing else; the others are no safer."
+        )
+    exposed = [f"    {name}, by {', '.join(others)}" for name, others in found["exposed"].items()]
+    lines += ["", "(c) Agents with a neighbour that hears all that they hear:" + ("" if exposed else " none"), *exposed]
+    finish(found, as_json, lines)
+
+
+@click.command()
+@options.system_argument
+@click.option(
+    "--view", type=click.Choice(["trusted", "operator", "owner"]), help="Whose view; owner with --id, else trusted."
+)
+@options.id_option
+@click.option("--out", type=options.PATH, help="The file to write (DIR/report-VIEW.html).")
+def report(system: Path, view: str | None, agent_id: str | None, out: Path | None) -> None:
+    """Write one self-contained HTML page about the latest run.
+
+    \b
+    Example:
+      dmac report grid --out run.html
+      dmac report grid --view operator
+    """
+    from dmac.report import write_report
+    from dmac_protocol.network import load_network
+
+    view = view or ("owner" if agent_id else "trusted")
+    if view == "owner":
+        agent_id = options.own_id(system, load_network(system), agent_id)
+    out = out or system / f"report-{view}.html"
+    write_report(system, out, view, agent_id)
+    click.echo(f"Wrote {out}." + ("" if view == "operator" else " It shows private data."))
+
+
+@click.command()
+@click.argument("out", metavar="DIR", type=options.PATH)
+@seed_option
+def figures(out: Path, seed: int) -> None:
+    """Repeat the paper's experiments, as PNG and CSV files.
+
+    \b
+    Example:
+      dmac figures paper-figures
+    """
+    from dmac.figures import write_figures
+
+    click.echo("\n".join(map(str, write_figures(out, seed))))
+
+
+COMMANDS = (simulate, audit, report, figures)

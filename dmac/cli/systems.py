@@ -1,0 +1,182 @@
+"""Commands that make and change systems."""
+
+import random
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+from msgspec.structs import replace
+
+from dmac.cli import options
+from dmac.cli.output import finish, note
+from dmac_agent.plan import plan_for
+from dmac_protocol.errors import DmacError
+from dmac_protocol.layout import NETWORK_FILE
+from dmac_protocol.limits import MAX_PERIODS
+from dmac_protocol.network import Bounds, load_network, save_network, with_options
+from dmac_protocol.schema import FORMAT, convert
+
+
+@click.command()
+@options.system_argument
+@options.source_options
+@click.option(
+    "--example", type=click.Choice(["paper", "day-ahead", "general", "emissions"]), help="Generate this (paper)."
+)
+@options.agents_option
+@click.option("--per-unit", is_flag=True, help="One agent for each generator of a case, not for each generator bus.")
+@options.graph_options
+@options.json_option
+def init(
+    system: Path, source: Path | None, example: str | None, topology: str, seed: int, as_json: bool, **reading: Any
+) -> None:
+    """Make a system from a table, a MATPOWER case or an example.
+
+    \b
+    Example:
+      dmac init grid --from units.csv
+      dmac init tomorrow --example day-ahead
+    """
+    from dmac import build
+    from dmac.examples import EXAMPLES
+    from dmac.importers import ImportOptions, import_file
+
+    build.require_empty(system)
+    if source and example:
+        raise DmacError("give --from or --example, not both")
+    if source:
+        draft = import_file(source, ImportOptions(**reading))
+    elif any(value for key, value in reading.items() if key != "agents"):
+        raise DmacError("the options for reading a file need --from")
+    else:
+        draft = EXAMPLES[example or "paper"](reading["agents"] or 14, random.Random(seed))
+    model = build.save(build.design(draft, topology, seed), system)
+    network, demand = model.network, model.demand
+    units = sum(1 for spec in draft.specs for _ in spec.units())
+    size = (
+        f"demand {demand[0]:,.6g} MW"
+        if len(demand) == 1
+        else f"{len(demand)} periods, peak demand {demand.max():,.6g} MW"
+    )
+    notes = [*draft.notes, build.choice_of_rule(network)]
+    summary = {"format": FORMAT, "agents": network.ids, "units": units, "demand": demand.tolist()}
+    summary |= {"privacy": network.privacy.mode, "notes": notes}
+    made = f"Made {system}: {len(network.agents):,} agents, {units:,} units, {len(network.links):,} links, {size}."
+    finish(summary, as_json, [made, *notes, f"Next: dmac run {shlex.quote(str(system))}"])
+
+
+@click.command()
+@options.system_argument
+@click.option("--id", "agent_id", help="The agent's name.")
+@click.option("--coordinator", is_flag=True, help="Make the coordinator's key instead.")
+@click.option("--address", required=True, metavar="HOST:PORT", help="Where the others will reach it.")
+@options.source_options
+def keygen(
+    system: Path, agent_id: str | None, coordinator: bool, address: str, source: Path | None, **reading: Any
+) -> None:
+    """Make one owner's secret key, private file and public card. An existing key is kept.
+
+    \b
+    Example:
+      dmac keygen grid --id north --address north.example:7000 --from my-units.csv
+    """
+    from dmac.importers import ImportOptions, import_file
+    from dmac.joining import make_identity
+
+    if coordinator == (agent_id is not None):
+        raise DmacError("give --id for an agent, or --coordinator")
+    draft = import_file(source, ImportOptions(**reading)) if source else None
+    card = make_identity(system, agent_id, address, draft)
+    if coordinator:
+        click.echo(f"Wrote {card}. Next: `dmac network assemble`, with the owners' cards.")
+        return
+    click.echo(f"Send {card} to the operator. Everything else in that folder is private.")
+    if not source:
+        click.echo(f"Put your demand and units in {card.with_name('agent.toml')}.")
+
+
+@click.group()
+def network() -> None:
+    """Make or change network.toml. Every owner then needs the new copy.
+
+    \b
+    Example:
+      dmac network remove grid north
+    """
+
+
+@network.command()
+@options.system_argument
+@click.argument("cards", nargs=-1, required=True, type=options.PATH)
+@click.option("--price-min", type=float, default=0.0, help="No marginal cost is lower, $/MWh (0).")
+@click.option("--price-max", type=float, required=True, help="No marginal cost is higher, $/MWh.")
+@click.option("--range-max", type=float, required=True, metavar="MW", help="No agent can vary its supply by more.")
+@click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher; paper mode needs it.")
+@click.option("--periods", type=click.IntRange(1, MAX_PERIODS), default=1, help="How many periods (1).")
+@click.option("--period-hours", type=options.HOURS, default=1.0, help="Length of a period (1).")
+@options.graph_options
+@options.run_options
+def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **given: Any) -> None:
+    """Write network.toml from the owners' cards and agreed bounds, with no private file.
+
+    \b
+    Example:
+      dmac network assemble grid cards/*.toml --price-max 20 --range-max 100 --privacy shared
+    """
+    from dmac import joining
+    from dmac.running import briefing
+
+    limits = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
+    bounds = convert(limits | {"demand_scale": limits["range_max"] / 10}, Bounds, "option")
+    shape = {key: given.pop(key) for key in ("periods", "period_hours")}
+    assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given)
+    note(*briefing(assembled, plan_for(assembled)))
+    save_network(system, assembled)
+    click.echo(f"Wrote {system / NETWORK_FILE}. Send it to every owner.")
+
+
+@network.command()
+@options.system_argument
+@click.argument("agent_id", metavar="ID")
+def remove(system: Path, agent_id: str) -> None:
+    """Take an agent out, and link its neighbours to each other. Its folder stays.
+
+    \b
+    Example:
+      dmac network remove grid north
+    """
+    from dmac.joining import without
+
+    smaller = without(load_network(system), agent_id)
+    plan_for(smaller)
+    save_network(system, smaller)
+    click.echo(f"Removed {agent_id} from {system / NETWORK_FILE}. Each owner runs this too, or takes this copy.")
+
+
+@network.command()
+@options.system_argument
+@options.run_options
+def refresh(system: Path, **given: Any) -> None:
+    """Derive the bounds again from all the agents' files, and store any options given.
+
+    \b
+    Example:
+      dmac network refresh grid --privacy shared
+    """
+    from dmac.bounds import bounds_for
+    from dmac.build import choice_of_rule
+    from dmac.model import Model
+
+    model = Model.load(system)
+    updated = replace(model.network, bounds=bounds_for(model.owners))
+    if updated.privacy.mode == "paper" and not updated.bounds.response_max:
+        updated = with_options(updated, {"privacy": "local"})
+        note(choice_of_rule(updated))
+    updated = with_options(updated, given)
+    plan_for(updated)
+    save_network(system, updated)
+    click.echo(f"Updated {system / NETWORK_FILE}.")
+
+
+COMMANDS = (init, keygen, network)

@@ -1,0 +1,35 @@
+"""Host names for agents, whatever their ids."""
+
+import hashlib
+import re
+
+from msgspec.structs import replace
+
+from dmac_protocol.network import Network
+from dmac_protocol.schema import toml_bytes
+
+PORT = 7000
+CONTAINER_USER = 10001
+MOUNT = "/system"
+
+_TAKEN = ("coordinator", "setup", "verifier", "public", "localhost", "kubernetes")
+
+
+def host_name(agent_id: str) -> str:
+    """A DNS label: the id itself where it is one, and otherwise a likeness made unique by a hash."""
+    if re.fullmatch(r"[a-z][a-z0-9-]{0,38}[a-z0-9]", agent_id) and agent_id not in _TAKEN:
+        return agent_id
+    likeness = re.sub(r"[^a-z0-9]+", "-", agent_id.lower())[:24]
+    return re.sub("-+", "-", f"agent-{likeness}-{hashlib.sha256(agent_id.encode()).hexdigest()[:8]}")
+
+
+def container_network(network: Network) -> str:
+    """network.toml with each party at its container's name."""
+    moved = replace(
+        network,
+        coordinator=replace(network.coordinator, address=f"coordinator:{PORT}"),
+        agents=[replace(member, address=f"{host_name(member.id)}:{PORT}") for member in network.agents],
+    )
+    return toml_bytes(
+        moved, "Written by `dmac deploy`: change the system's own network.toml, and deploy again."
+    ).decode()

@@ -1,0 +1,122 @@
+"""The report's charts, each as the text of an SVG element."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+Series = Mapping[str, Sequence[float]]
+
+_BLUE, _ORANGE, _GREY = "#2f6db3", "#d9730d", "#cfd6de"
+_MOST_LABELS = 40
+_MOST_LEGEND = 12
+
+
+class Bar(NamedTuple):
+    label: str
+    output: float
+    low: float
+    high: float
+    optimum: float | None
+
+
+def _axes(x_label: str = "", y_label: str = "", wide: bool = False, height: float = 3.4) -> Axes:
+    axes = Figure(figsize=(10.8 if wide else 5.2, height), layout="constrained").subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes
+
+
+def _svg(axes: Axes) -> str:
+    text, figure = io.StringIO(), axes.get_figure()
+    assert isinstance(figure, Figure)
+    with warnings.catch_warnings(action="ignore"):  # The browser has the glyphs that matplotlib may lack.
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return text.getvalue()[text.getvalue().index("<svg") :]
+
+
+def _legend(axes: Axes) -> None:
+    if 1 < len(axes.get_legend_handles_labels()[1]) <= _MOST_LEGEND:
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[str]) -> str:
+    places = nx.circular_layout(nx.empty_graph(ids))
+    axes, few = _axes(), len(ids) <= _MOST_LABELS
+    axes.add_collection(
+        LineCollection([[places[a], places[b]] for a, b in links], colors="#9fadbc", linewidths=0.9 if few else 0.3)
+    )
+    colours = [_ORANGE if name in marked else _BLUE for name in ids]
+    axes.scatter(
+        [places[name][0] for name in ids], [places[name][1] for name in ids], s=50 if few else 9, c=colours, zorder=2
+    )
+    for name in ids if few else marked[:_MOST_LABELS]:
+        x, y = places[name]
+        axes.text(
+            1.1 * x, 1.12 * y, name[:20], ha="left" if x > 0.1 else "right" if x < -0.1 else "center", va="center"
+        )
+    axes.set(xlim=(-1.7, 1.7), ylim=(-1.2, 1.2), aspect="equal")
+    axes.set_axis_off()
+    return _svg(axes)
+
+
+def lines(xs: Sequence[float], series: Series, x_label: str, y_label: str) -> str:
+    axes = _axes(x_label, y_label)
+    for label, ys in series.items():
+        if label == "optimum":
+            axes.plot(xs, ys, "--", color="black", linewidth=1, label=label)
+        else:
+            axes.plot(xs, ys, linewidth=1.6 if len(series) <= _MOST_LEGEND else 0.6, label=f" {label[:24]}")
+    _legend(axes)
+    return _svg(axes)
+
+
+def dispatch(bars: Sequence[Bar]) -> str:
+    axes, places = _axes("", "MW", wide=True), range(len(bars))
+    axes.bar(
+        places, [bar.high - bar.low for bar in bars], bottom=[bar.low for bar in bars], color=_GREY, label="limits"
+    )
+    axes.bar(places, [bar.output for bar in bars], width=0.5, color=_BLUE, label="output")
+    if bars and bars[0].optimum is not None:
+        optima = [bar.optimum or 0.0 for bar in bars]
+        axes.hlines(optima, [p - 0.4 for p in places], [p + 0.4 for p in places], color=_ORANGE, label="optimum")
+    shown = places[:: 1 + len(bars) // _MOST_LABELS]
+    axes.set_xticks(shown, [bars[place].label[:24] for place in shown], rotation=90 if len(bars) > 14 else 0)
+    axes.margins(x=0.01)
+    _legend(axes)
+    return _svg(axes)
+
+
+def stacked(supplies: Series, curves: Series) -> str:
+    """Supply above the axis and consumption below it, period by period."""
+    axes = _axes("period", "MW", wide=True)
+    periods = np.arange(1, len(curves["demand"]) + 1)
+    above, below = np.zeros(len(periods)), np.zeros(len(periods))
+    for label, supply in supplies.items():
+        values = np.array(supply)
+        axes.bar(periods, values, bottom=np.where(values >= 0, above, below), label=f" {label[:24]}")
+        above, below = above + values.clip(0), below + values.clip(None, 0)
+    for (label, ys), style in zip(curves.items(), ("-", "--", ":"), strict=False):
+        axes.step(periods, ys, style, where="mid", color="black", linewidth=1.2, label=label)
+    axes.margins(x=0.01)
+    _legend(axes)
+    return _svg(axes)
+
+
+def timeline(events: Sequence[tuple[float, str]]) -> str:
+    kinds = sorted({kind for _, kind in events})
+    axes = _axes("seconds", "", wide=True, height=0.9 + 0.3 * len(kinds))
+    axes.xaxis.set_major_locator(MaxNLocator())
+    axes.scatter(
+        [seconds for seconds, _ in events], [kinds.index(kind) for _, kind in events], marker="|", s=150, color=_ORANGE
+    )
+    axes.set_yticks(range(len(kinds)), kinds)
+    axes.set_ylim(-0.6, len(kinds) - 0.4)
+    return _svg(axes)

@@ -18,6 +18,7 @@ The empirical ε is a lower bound that holds with 99 % confidence. One agent's d
 1 MW, which the messages show just as they show a shift of its cost curve. An observer scores each
 transcript by its likelihood ratio. A threshold is chosen on 3,000 trials of each input, and the
 test's two error rates are bounded by the Clopper-Pearson method on 3,000 more.
+It hardly varies with q, because most of the true loss lies in round 0, before any decay.
 
 MSE is the mean of ‖x − x*‖² over the trials that converged. Theorem 2's upper bound holds only
 where no limit binds. Exact mode hides less than the others do: it reveals the total.

@@ -159,9 +159,9 @@ def protection(network: Network) -> str:
     parties = f"eavesdroppers, the coordinator and any {privacy.colluders} other agent(s)"
     return {
         "none": "Nothing is hidden from neighbours; links are encrypted.",
-        "paper": f"It hides {change}, from everyone. It does not hide the curve's shape.",
-        "local": f"It hides {change}, from everyone. It does not hide the curve's shape.",
-        "shared": f"It hides {change}, from {parties}. It does not hide the curve's shape.",
-        "exact": f"It hides which agent has {privacy.delta:g} MW of demand, from {parties}. "
+        "paper": f"The run hides {change}, from everyone. It does not hide the curve's shape.",
+        "local": f"The run hides {change}, from everyone. It does not hide the curve's shape.",
+        "shared": f"The run hides {change}, from {parties}. It does not hide the curve's shape.",
+        "exact": f"The run hides which agent has {privacy.delta:g} MW of demand, from {parties}. "
         "It does not hide the others' total, or the curve's shape.",
     }[privacy.mode]

@@ -6,9 +6,11 @@ from itertools import count
 
 from dmac_agent.accountant import Account, Decaying
 from dmac_agent.noise import NoiseSource, derive
+from dmac_protocol.errors import DmacError
 from dmac_protocol.keys import KeyPair
 
 _BATCH_VALUES = 128
+_MOST_STEPS = 2**51
 
 
 class RoundMask:
@@ -47,6 +49,10 @@ def masked_start(
     """Local, shared and exact modes: y(0) on the grid, plus this agent's offset and its links' masks."""
     if not account.grid:
         return mismatch
+    if max(map(abs, mismatch)) > account.grid * _MOST_STEPS:
+        raise DmacError(
+            "demand or pmin is too large for the noise's grid; raise bounds.demand_scale, --delta or --tolerance"
+        )
     terms = [(sign, NoiseSource(pair), account.mask_scale) for sign, pair in pairs]
     if scale := account.offset_scale_of(agent_id):
         terms.append((1, NoiseSource(derive(secret, "offset")), scale))

@@ -67,8 +67,12 @@ def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[s
     return _svg(axes)
 
 
-def lines(xs: Sequence[float], series: Series, x_label: str, y_label: str) -> str:
+def lines(xs: Sequence[float], series: Series, x_label: str, y_label: str, log_x: bool = False) -> str:
     axes = _axes(x_label, y_label)
+    if log_x:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     for label, ys in series.items():
         if label == "optimum":
             axes.plot(xs, ys, "--", color="black", linewidth=1, label=label)

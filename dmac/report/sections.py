@@ -61,7 +61,7 @@ def prices_by_round(results: Sequence[Result], optimum: float | None) -> Section
     return Section(
         "Agreeing on the price",
         "Each agent's own price for the first period.",
-        charts.lines(rounds, curves, "round", "$/MWh"),
+        charts.lines(rounds, curves, "round", "$/MWh", log_x=True),
     )
 
 

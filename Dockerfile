@@ -1,7 +1,9 @@
 FROM python:3.11-slim
 
 COPY . /source
-RUN pip install --no-cache-dir --constraint /source/constraints.txt /source && rm -rf /source
+# The tested versions, or else, where a mirror lacks one of them, any that pyproject.toml allows.
+RUN (pip install --no-cache-dir --constraint /source/constraints.txt /source || pip install --no-cache-dir /source) \
+    && rm -rf /source
 
 # A named volume takes its owner from the image, so the demo's mount points must exist here.
 RUN useradd --uid 10001 --create-home dmac \

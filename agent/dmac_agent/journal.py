@@ -17,11 +17,16 @@ from dmac_protocol.messages import Round, encode
 _HEAD = struct.Struct("<II")
 
 
+def record_size(neighbours: int, periods: int) -> int:
+    """Room for the longest encoding of a round's messages."""
+    return _HEAD.size + 5 + (neighbours + 1) * (36 + 18 * periods)
+
+
 class Journal:
     """Record 0 holds the neighbours' nonces. Record k + 1 holds round k: own message first."""
 
     def __init__(self, path: Path, neighbours: int, periods: int) -> None:
-        self._size = _HEAD.size + 5 + (neighbours + 1) * (36 + 18 * periods)
+        self._size = record_size(neighbours, periods)
         self._file = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
 
     def close(self) -> None:

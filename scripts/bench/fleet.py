@@ -1,0 +1,24 @@
+"""`dmac simulate` on a large system: prints links, seconds a round, rounds and peak memory."""
+
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from dmac.model import Model
+from dmac.simulation import simulate
+from dmac.simulation.batch import Batch
+from dmac_agent.plan import plan_for
+
+model = Model.load(Path(sys.argv[1])).with_options({"privacy": "local"})
+result = simulate(model, 1, 0)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+batch = Batch(model, plan_for(model.network), 1, np.random.default_rng(0))
+began = time.perf_counter()
+for _ in range(100):
+    batch.advance()
+seconds = (time.perf_counter() - began) / 100
+print(json.dumps({"links": len(model.network.links), "seconds": seconds, "rounds": int(result.rounds[0]), "mb": peak}))

@@ -1,0 +1,67 @@
+"""DISROPT 0.1.9 on the same problem and graph, with the best step that a sweep finds."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from dmac.model import Model
+from dmac_agent.plan import plan_for
+from dmac_topologies.spectrum import incidence
+
+ACCURACY = 0.01
+CAP_SECONDS = 120
+
+
+def task_for(system: Path) -> tuple[dict, np.ndarray]:
+    model = Model.load(system)
+    units = [owner.spec.generators[0] for owner in model.owners]
+    links, weights = incidence(len(units), model.network.edges())
+    task = {key: [getattr(unit, key) for unit in units] for key in ("c2", "c1", "pmax")}
+    task["demand"] = [owner.spec.demand for owner in model.owners]
+    task["weights"] = (np.eye(len(units)) - ((links.T * weights) @ links).toarray()).tolist()
+    task["start"] = plan_for(model.network).start_price
+    return task, np.concatenate(list(model.reference().dispatch.values()))
+
+
+def outputs(task: dict, prices: np.ndarray) -> np.ndarray:
+    """Each agent's next response. That is far closer to the optimum than the running average that DISROPT returns."""
+    return ((prices @ task["weights"] - task["c1"]) / (2 * np.array(task["c2"]))).clip(0, task["pmax"])
+
+
+def tuned(task: dict, optimum: np.ndarray, most_rounds: int = 20_000) -> dict:
+    """The step gain/(k + 1)^decay that first gets within ACCURACY, found on the same iteration in numpy."""
+    steps = np.array(list(itertools.product(np.geomspace(0.002, 5, 60), np.linspace(0.5, 1, 11))))
+    arrays = {key: np.array(value) for key, value in task.items()}
+    prices = np.full((len(steps), len(optimum)), task["start"])
+    for k in range(most_rounds):
+        x = outputs(arrays, prices)
+        errors = np.abs(x - optimum).max(1)
+        if errors.min() <= ACCURACY:
+            break
+        prices = (prices @ arrays["weights"] + steps[:, :1] / (k + 1) ** steps[:, 1:] * (arrays["demand"] - x)).clip(0)
+    gain, decay = steps[errors.argmin()].tolist()
+    return task | {"gain": gain, "decay": decay, "rounds": k}
+
+
+def run(task: dict, optimum: np.ndarray, scratch: Path) -> dict:
+    path = scratch / "disropt.json"
+    path.write_text(json.dumps(task))
+    mpi = ["mpirun", "--oversubscribe", "--mca", "btl", "self,vader", "--timeout", str(CAP_SECONDS)]
+    mpi += ["--allow-run-as-root"] * (os.geteuid() == 0)
+    rank = [sys.executable, "-W", "ignore", str(Path(__file__).with_name("disropt_rank.py")), str(path)]
+    began = time.perf_counter()
+    done = subprocess.run([*mpi, "-np", str(len(optimum)), *rank], capture_output=True, text=True)
+    seconds = time.perf_counter() - began
+    if seconds >= CAP_SECONDS:
+        return {"seconds": CAP_SECONDS, "rate": None, "error": None}
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    found = json.loads(done.stdout.splitlines()[-1])
+    error = float(np.abs(outputs(task, np.array(found["prices"])) - optimum).max())
+    return {"seconds": seconds, "rate": found["rate"], "error": error}

@@ -1,0 +1,81 @@
+"""A system's parties as separately started processes, for tests, the soak and the benchmark."""
+
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from dmac.running import dmac_command
+from dmac_agent.journal import record_size
+from dmac_agent.store import JOURNAL_FILE, read_result
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import load_network
+from dmac_topologies.connectivity import adjacency
+
+
+def wait_until(condition: Callable[[], object], seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} s in vain")
+        time.sleep(0.002)
+
+
+def results_of(system: Path) -> dict[str, tuple[object, ...]]:
+    """What must not differ between two runs with the same noise."""
+    results = {name: read_result(agent_folder(system, name)) for name in load_network(system).ids}
+    return {
+        name: (result.status, result.outcome.rounds, result.outcome.price, result.dispatch)
+        for name, result in results.items()
+        if result and result.outcome
+    }
+
+
+class Cluster(AbstractContextManager["Cluster"]):
+    """Leaving the block ends every process that it started."""
+
+    def __init__(self, system: Path, flags: Sequence[str] = (), prefixes: dict[str, list[str]] | None = None) -> None:
+        self.system, self.network = system, load_network(system)
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._flags, self._prefixes = list(flags), prefixes or {}
+        near = adjacency(len(self.network.agents), self.network.edges())
+        ids = self.network.ids
+        self.neighbours = {name: [ids[other] for other in others] for name, others in zip(ids, near, strict=True)}
+
+    def __exit__(self, *_: object) -> None:
+        self.kill(*self.processes)
+
+    def start(self, *names: str, flags: Sequence[str] = ()) -> None:
+        """Start these parties, or all."""
+        for name in names or ("coordinator", *self.network.ids):
+            role = ["coordinator"] if name == "coordinator" else ["agent", f"--id={name}"]
+            command = [*self._prefixes.get(name, ()), *dmac_command(*role, str(self.system), *self._flags, *flags)]
+            with (self.system / f"{name}.out").open("ab") as output:
+                self.processes[name] = subprocess.Popen(command, stdout=output, stderr=output)
+
+    def kill(self, *names: str) -> None:
+        for name in names:
+            self.processes[name].kill()
+        for name in names:
+            self.processes[name].wait()
+
+    def wait(self, *names: str, seconds: float = 90) -> dict[str, int]:
+        """The exit statuses of these parties, or of all."""
+        waited = {name: self.processes[name] for name in names or self.processes}
+        wait_until(lambda: all(process.poll() is not None for process in waited.values()), seconds)
+        return {name: process.returncode for name, process in waited.items()}
+
+    def output(self, name: str) -> str:
+        return (self.system / f"{name}.out").read_text()
+
+    def round_of(self, name: str) -> int:
+        """How many rounds an agent has journalled; −1 if it is in no run."""
+        try:
+            size = (agent_folder(self.system, name) / JOURNAL_FILE).stat().st_size
+        except FileNotFoundError:
+            return -1
+        return size // record_size(len(self.neighbours[name]), self.network.periods) - 1
+
+    def reach(self, name: str, round_number: int) -> None:
+        wait_until(lambda: self.round_of(name) >= round_number)

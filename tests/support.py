@@ -1,0 +1,96 @@
+"""What several test files need."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import pytest
+
+from dmac import build
+from dmac.draft import draft_from
+from dmac.examples import microgrids
+from dmac.running import dmac_command
+
+ROOT = Path(__file__).parent.parent
+CASES = ROOT.parent / "shared" / "cases"
+needs_cases = pytest.mark.skipif(not CASES.exists(), reason="the published test cases are not beside this checkout")
+
+LONG_RUN = ("--q=0.996", "--d-zeta=0.2")
+"""Paper mode for about 2,300 rounds: long enough to be disturbed."""
+
+
+def model_of(agents, periods=1, topology="ring-random", hours=1.0, **options):
+    return build.design(draft_from(agents, "test", periods, hours), topology).with_options(options)
+
+
+def fourteen(size=14, **options):
+    """The five usual generators over 14 microgrids, with a = 1 and 231 MW."""
+    return model_of(microgrids(size), **options)
+
+
+def saved(model, folder):
+    build.save(model, folder / "system")
+    return folder / "system"
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new, 1))
+
+
+@dataclass
+class Done:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+def members_of(session):
+    found = []
+    for process in psutil.process_iter():
+        with contextlib.suppress(OSError, psutil.Error):
+            if os.getsid(process.pid) == session and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
+
+
+@contextlib.contextmanager
+def started(*arguments, **popen):
+    """A dmac command in a session of its own, which is killed whole on the way out."""
+    command = dmac_command(*map(str, arguments))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, start_new_session=True, **pipes, **popen) as process:
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def finished(process):
+    """Every command must end in time, show no traceback, and leave no process behind."""
+    out, err = process.communicate(timeout=120)
+    assert "Traceback" not in err, err
+    assert not members_of(process.pid)
+    return Done(process.returncode, out, err)
+
+
+def cli(*arguments, status=0, **popen):
+    with started(*arguments, **popen) as process:
+        done = finished(process)
+    assert done.status == status, done.err
+    return done
+
+
+def run_and_verify(system, *flags):
+    cli("run", system, *flags)
+    return cli("verify", system, "--json").json

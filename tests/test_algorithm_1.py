@@ -1,0 +1,89 @@
+"""Paper mode, as real processes, against the paper."""
+
+import random
+from contextlib import closing
+from itertools import islice
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from dmac import build, examples
+from dmac.model import Model
+from dmac_agent.accountant import paper_noise
+from dmac_agent.journal import Journal
+from dmac_agent.masking import round_noise
+from dmac_agent.noise import derive
+from dmac_agent.plan import plan_for
+from dmac_agent.process import seeded_secret
+from dmac_topologies.connectivity import adjacency
+from support import cli, saved
+
+SEED = 7
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    system = saved(build.design(examples.paper(14, random.Random(0))), tmp_path_factory.mktemp("paper"))
+    cli("run", system, f"--noise-seed={SEED}", "--keep-journal")
+    summary, model = cli("verify", system, "--json").json, Model.load(system)
+    network, rounds = model.network, summary["rounds"]
+    near, sent, noise = adjacency(14, network.edges()), [], []
+    for owner, member, others in zip(model.owners, network.agents, near, strict=True):
+        with closing(Journal(owner.folder / "journal.bin", len(others), 1)) as journal:
+            sent.append([(own.price[0], own.mismatch[0]) for own, *_ in journal.replay()])
+        noise.append(
+            [
+                np.array(list(islice(round_noise(law, 1, derive(seeded_secret(SEED, member.id), name)), rounds)))
+                * law.grid
+                for name, law in zip(("eta", "zeta"), paper_noise(network, member, 1), strict=True)
+            ]
+        )
+    eta, zeta = np.array(noise).transpose(1, 2, 0)
+    return SimpleNamespace(
+        summary=summary, model=model, near=near, sent=np.array(sent).transpose(1, 2, 0), eta=eta, zeta=zeta
+    )
+
+
+def test_processes_follow_a_plain_transcription_round_by_round(run):
+    units = [owner.spec.generators[0] for owner in run.model.owners]
+    u, v, a, x_max = (np.array([getattr(unit, key) for unit in units]) for key in ("c2", "c1", "a", "pmax"))
+    w = np.zeros((14, 14))
+    for i, others in enumerate(run.near):
+        for j in others:
+            w[i, j] = 1 / (1 + max(len(others), len(run.near[j])))
+        w[i, i] = 1 - w[i].sum()
+    plan = plan_for(run.model.network)
+
+    mu = np.full(14, plan.start_price)
+    x = np.clip((a * mu - v) / (2 * u), 0, x_max)
+    y = a * x - 16.5
+    for k in range(run.summary["rounds"]):
+        z_mu, z_y = mu + run.eta[k], y + run.zeta[k]
+        np.testing.assert_allclose(run.sent[k], [z_mu, z_y], rtol=0, atol=1e-8)
+        mu = w @ z_mu - plan.step * y
+        x, x_before = np.clip((a * mu - v) / (2 * u), 0, x_max), x
+        y = w @ z_y + a * x - a * x_before
+    np.testing.assert_allclose(np.ravel(list(run.summary["dispatch"].values())), x, rtol=0, atol=1e-8)
+    assert run.summary["imbalance"][0] == pytest.approx(y.sum() - run.zeta.sum(), abs=1e-7)
+
+
+def test_imbalance_is_minus_the_sum_of_zeta(run):
+    assert abs(run.zeta.sum()) > 1
+    assert run.summary["imbalance"][0] == pytest.approx(-run.zeta.sum(), abs=0.05)
+
+
+def test_masked_values_lie_on_the_grid_and_noise_has_a_floor(run):
+    network = run.model.network
+    for side, (law, noise) in enumerate(
+        zip(paper_noise(network, network.agents[0], 1), (run.eta, run.zeta), strict=True)
+    ):
+        steps = run.sent[:, side] / law.grid
+        assert (steps == steps.round()).all()
+        scales = np.maximum(0.98 ** np.arange(len(noise)), law.floor)[:, None]
+        assert np.abs(noise / scales).mean() == pytest.approx(1, abs=0.05)
+        assert law.scale(10**6) == law.floor >= 2**26 * law.grid
+
+
+def test_a_seeded_run_reports_no_epsilon(run):
+    assert run.summary["epsilon"] is None

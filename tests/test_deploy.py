@@ -1,0 +1,89 @@
+import base64
+import shutil
+import subprocess
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from cluster import Cluster
+from dmac.deploy.naming import host_name
+from dmac_protocol.network import load_network
+from support import ROOT, cli, model_of, saved
+
+IDS = ["north", "No. 2: $HOME %n", "coordinator", '"yes"']
+
+
+@pytest.fixture
+def odd(tmp_path):
+    agents = [{"id": name, "demand": 1.0, "generator": [{"c2": 0.1, "c1": 1.0, "pmax": 9.0}]} for name in IDS]
+    (tmp_path / "a $b %c").mkdir()
+    return saved(model_of(agents, topology="line"), tmp_path / "a $b %c")
+
+
+def test_the_root_compose_file_is_deploys_output():
+    assert cli("deploy", "--demo").out == (ROOT / "docker-compose.yml").read_text()
+
+
+def test_in_the_demo_each_container_mounts_only_its_own():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    assert [name for name, service in services.items() if "build" in service] == ["setup"]
+    parties = services.keys() - {"setup", "verifier"}
+    assert len(parties) == 15
+    for name in parties:
+        assert [mount.split(":")[0] for mount in services[name]["volumes"]] == ["public", name]
+
+
+def test_the_demos_set_up_keeps_what_is_there(tmp_path):
+    cli("deploy", tmp_path, "--fill-demo-volumes")
+    first = load_network(tmp_path)
+    cli("deploy", tmp_path, "--fill-demo-volumes")
+    assert load_network(tmp_path) == first
+    assert first.agents[0].address == "mg01:7000"
+
+
+def test_compose_for_any_system(odd, tmp_path):
+    cli("deploy", odd, "--out", tmp_path / "out")
+    services = yaml.safe_load((tmp_path / "out" / "docker-compose.yml").read_text())["services"]
+    assert len(services) == len(IDS) + 2
+    for member in load_network(tmp_path / "out").agents:
+        _, own = services[member.address.split(":")[0]]["volumes"]
+        assert member.id.replace('"', '\\"') in (ROOT / own["source"].replace("$$", "$") / "agent.toml").read_text()
+
+
+def test_kubernetes_manifests_are_valid_and_follow_the_graph(odd, tmp_path):
+    cli("deploy", odd, "--to=kubernetes", "--out", tmp_path / "out")
+    found = {}
+    for path in (tmp_path / "out").iterdir():
+        for manifest in yaml.safe_load_all(path.read_text()):
+            kubernetes_validate.validate(manifest, "1.34", strict=True)
+            found[manifest["kind"], manifest["metadata"]["name"]] = manifest
+            assert (path.stat().st_mode & 0o077 == 0) == (manifest["kind"] == "Secret")
+    for name, neighbours in Cluster(odd).neighbours.items():
+        (rule,) = found["NetworkPolicy", host_name(name)]["spec"]["ingress"]
+        assert [peer["podSelector"]["matchLabels"]["diff-dmac/party"] for peer in rule["from"]] == list(
+            map(host_name, neighbours)
+        )
+        assert ("PersistentVolumeClaim", host_name(name)) in found
+
+    # The pod's first step, run here: it makes the key private, and keeps the volume's newer ledger.
+    secret, volume = tmp_path / "secret", tmp_path / "volume"
+    for folder, ledger in ((secret, "old"), (volume, "new")):
+        folder.mkdir()
+        (folder / "ledger.json").write_text(ledger)
+    for name, data in found["Secret", "north"]["data"].items():
+        (secret / name).write_bytes(base64.b64decode(data))
+    script = found["Job", "north"]["spec"]["template"]["spec"]["initContainers"][0]["command"][2]
+    subprocess.run(["sh", "-c", script.replace("/secret", str(secret)), "sh", volume], check=True)
+    assert (volume / "secret.key").stat().st_mode & 0o777 == 0o600
+    assert (volume / "ledger.json").read_text() == "new"
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd-analyze is not installed")
+def test_systemd_units_are_valid(odd, tmp_path):
+    cli("deploy", odd, "--to=systemd", "--out", tmp_path / "out")
+    units = sorted((tmp_path / "out").iterdir())
+    assert len(units) == len(IDS) + 1
+    done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, [line for line in done.stderr.splitlines() if "dmac" in line]) == (0, [])
+    assert any('"--id=No. 2: $$HOME %%n"' in unit.read_text() for unit in units)

@@ -1,0 +1,114 @@
+"""Each way to fail ends with its cause, its own status, and no process left."""
+
+import os
+import signal
+import socket
+
+import psutil
+import pytest
+
+from cluster import Cluster, results_of, wait_until
+from dmac_protocol.addresses import split_address
+from dmac_protocol.network import load_network
+from support import LONG_RUN, cli, edit, finished, fourteen, model_of, saved, started
+
+
+def in_mid_run(system):
+    wait_until(lambda: Cluster(system).round_of("mg01") > 50)
+
+
+@pytest.mark.parametrize(("demand", "flags"), [(524, ()), (524, ("--privacy=none",)), (324.01, ("--privacy=exact",))])
+def test_demand_beyond_capacity_is_infeasible(small, demand, flags):
+    edit(small / "agents" / "mg01" / "agent.toml", "16.5", str(demand))
+    done = cli("run", small, "--json", "--d-zeta=0.01", *flags, status=3)
+    assert done.json["status"] == "infeasible"
+    assert done.json["price"] is None
+    assert done.json["shortfall"] == pytest.approx([demand + 66 - 390], rel=0.01)
+    assert "MW" in done.err
+    assert "dispatch" not in cli("verify", small, "--json", status=3).json
+
+
+def test_a_ramp_can_make_a_day_infeasible(tmp_path):
+    unit = {"c2": 0.1, "c1": 1.0, "pmax": 100.0, "ramp": 5.0, "initial": 10.0}
+    agents = [{"id": name, "demand": [15.0, 30.0], "generator": [dict(unit)]} for name in "ab"]
+    summary = cli("run", saved(model_of(agents, 2), tmp_path), "--privacy=none", "--json", status=3).json
+    assert summary["shortfall"] == pytest.approx([0, 20], abs=0.01)
+
+
+@pytest.mark.parametrize("mode", ["none", "paper"])
+def test_an_unstable_step_is_not_converged(small, mode):
+    done = cli("run", small, f"--privacy={mode}", "--alpha=0.5", "--json", status=4)
+    assert (done.json["status"], done.json["price"]) == ("not_converged", None)
+    assert "alpha = 0.5 is unstable" in done.err
+
+
+@pytest.mark.parametrize("whole_group", [True, False])
+def test_ctrl_c(small, whole_group):
+    with started("run", small, *LONG_RUN, "--json") as process:
+        in_mid_run(small)
+        (os.killpg if whole_group else os.kill)(process.pid, signal.SIGINT)
+        done = finished(process)
+    assert (done.status, done.json["status"]) == (130, "failed")
+    assert "interrupted" in done.err
+    cli("verify", small, status=130)
+    cli("run", small, "--privacy=none")
+
+
+@pytest.mark.parametrize("party", ["agent", "coordinator"])
+def test_a_port_in_use(small, party):
+    network = load_network(small)
+    address = network.agents[2].address if party == "agent" else network.coordinator.address
+    with socket.create_server(split_address(address)):
+        assert f"{address}: the port is in use" in cli("run", small, status=6).err
+
+
+def test_a_bad_agent_file_does_not_leave_an_older_result_standing(small):
+    cli("run", small, "--privacy=none")
+    path = small / "agents" / "mg04" / "agent.toml"
+    edit(path, "pmax", "pmx")
+    message = cli("run", small, status=2).err
+    assert str(path) in message
+    assert "did you mean 'pmax'" in message
+    edit(path, "pmx", "pmax")
+    assert "the latest run failed" in cli("verify", small, status=2).err
+
+
+def test_a_killed_agent_ends_the_run_unless_it_may_restart(small):
+    flags = (*LONG_RUN, "--noise-seed=3")
+    cli("run", small, *flags)
+    undisturbed = results_of(small)
+    for extra, status in ((("--restarts=1",), 0), ((), 5)):
+        with started("run", small, *flags, *extra) as process:
+            in_mid_run(small)
+            psutil.Process(process.pid).children()[1].kill()
+            done = finished(process)
+        assert done.status == status
+    assert "was killed by signal 9" in done.err
+    assert results_of(small) == {}
+    cli("run", small, *flags, "--resume")
+    assert results_of(small) == undisturbed
+    assert len(cli("ledger", small, "--id=mg01", "--json").json["spends"]) == 3
+
+
+def test_a_second_run_cannot_disturb_the_first(small):
+    with started("run", small, *LONG_RUN, "--q=0.998") as process:
+        in_mid_run(small)
+        assert "in use" in cli("run", small, status=6).err
+        assert finished(process).status == 0
+
+
+def test_a_key_that_others_can_read_is_refused(small):
+    (small / "agents" / "mg01" / "secret.key").chmod(0o644)
+    assert "chmod 600" in cli("run", small, status=2).err
+
+
+@pytest.mark.parametrize("flag", ["--epsilon=0", "--epsilon=nan", "--delta=-1", "--q=1", "--privacy=loud", "--rho=1"])
+def test_bad_options_give_one_json_object(small, flag):
+    assert cli("run", small, flag, "--json", status=2).json["status"] == "failed"
+
+
+def test_init_never_overwrites(tmp_path):
+    system = saved(fourteen(2), tmp_path)
+    before = (system / "network.toml").read_bytes()
+    assert "never overwritten" in cli("init", system, status=2).err
+    assert (system / "network.toml").read_bytes() == before

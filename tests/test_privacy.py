@@ -1,0 +1,161 @@
+"""The claims of docs/privacy.md, in simulation."""
+
+import math
+
+import numpy as np
+import pytest
+
+from dmac import DmacError
+from dmac.audit import audit_system, exposed_agents, with_blur, with_noise_scaled
+from dmac.audit.distinguish import epsilon_lower_bound, privacy_loss
+from dmac.examples import microgrids
+from dmac.experiments import theorem_2_bounds
+from dmac.simulation import simulate
+from dmac.simulation.batch import Batch
+from dmac_agent.plan import plan_for
+from support import cli, fourteen, model_of
+
+
+def bound_of(model, trials=2000, factor=1.0):
+    plan = with_noise_scaled(plan_for(model.network), factor)
+    return epsilon_lower_bound(model, plan, 0, trials, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(
+    ("mode", "size", "colluders", "expected"),
+    [
+        ("local", 14, 1, 5.3),
+        ("shared", 14, 1, 2.0),
+        ("shared", 140, 1, 2.0),
+        ("shared", 14, 0, 1.4),
+        ("paper", 14, 1, 33),
+    ],
+)
+def test_imbalance_is_what_the_accountant_says(mode, size, colluders, expected):
+    model = fourteen(size, privacy=mode, epsilon=1, colluders=colluders)
+    result = simulate(model, 2000, 0)
+    assert set(result.status) == {"converged"}
+    assert result.imbalance_rms == pytest.approx(expected, rel=0.1)
+    assert plan_for(model.network).account.imbalance_rms == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("rule", ["diff-dmac", "tracking-admm", "relaxed-admm"])
+@pytest.mark.parametrize("ramp", [None, 3.0])
+def test_a_shift_reaches_the_transcript_only_through_the_first_mismatch(rule, ramp):
+    """Shift a cost curve and its limits by 0.75 MW, and raise the demand to match: nothing else may differ."""
+    transcripts = []
+    for shift in (0.0, 0.75):
+        agents = microgrids(5)
+        unit = {"c2": 1 / 32, "c1": 2 - shift / 16, "pmin": shift, "pmax": 64 + shift, "ramp": ramp}
+        agents[0] |= {"generator": [unit], "demand": [10 + shift, 30 + shift]}
+        model = model_of(agents, 2, privacy="local", rule=rule)
+        batch, sent = Batch(model, plan_for(model.network), 1, np.random.default_rng(0)), []
+        while batch.fleet.active.any():
+            batch.advance()
+            sent.append(np.array(batch.sent))
+        transcripts.append(sent)
+    np.testing.assert_array_equal(*transcripts)
+
+
+@pytest.mark.parametrize("mode", ["paper", "local", "shared", "exact"])
+@pytest.mark.parametrize("periods", [1, 4])
+def test_audit_never_exceeds_the_claim(mode, periods):
+    bound = bound_of(fourteen(periods=periods, privacy=mode, epsilon=1))
+    assert (0.5 if mode == "local" else 0) <= bound <= 1
+
+
+@pytest.mark.parametrize("mode", ["paper", "local", "shared"])
+@pytest.mark.parametrize("periods", [1, 4])
+def test_audit_catches_quartered_noise(mode, periods):
+    assert bound_of(fourteen(periods=periods, privacy=mode, epsilon=1), factor=0.25) > 1
+
+
+def test_audit_catches_masks_that_are_far_too_small_and_says_so(small):
+    assert cli("audit", small, "--privacy=exact", "--noise-factor=0.01", "--json", status=10).json["violated"]
+    assert "stands" in cli("audit", small, "--privacy=exact").out
+
+
+@pytest.fixture(scope="module")
+def recovery():
+    return audit_system(fourteen(epsilon=1), None, 100, 0, 1.0)["c2_recovery"]
+
+
+def test_observer_recovers_c2_in_paper_mode(recovery):
+    assert recovery["plain"] < 0.01
+
+
+def test_blur_leaves_the_observer_no_better_than_its_noise(recovery):
+    assert recovery["blur"] == pytest.approx(0.1 * math.log(2), rel=0.15)  # The median of |Laplace(0.1)|.
+    assert 0 < recovery["blur_extra_cost"] < 0.01
+
+
+@pytest.mark.parametrize("rule", ["diff-dmac", "tracking-admm", "relaxed-admm"])
+def test_offsets_do_not_hide_c2(rule):
+    assert audit_system(fourteen(5, privacy="local", rule=rule), None, 100, 0, 1.0)["c2_recovery"]["plain"] < 1e-4
+
+
+def test_blur_keeps_balance_limits_and_the_public_bounds():
+    agents = microgrids(4)
+    agents[0]["generator"] = [{"c2": 0.1, "c1": 2.0, "pmin": 1.0, "pmax": 9.0}] * 2
+    model = with_blur(model_of(agents, privacy="none", rule="diff-dmac"), on=True)
+    result, rng = simulate(model, 50, 0), np.random.default_rng(0)
+    assert np.abs(result.imbalance).max() < 1e-5
+    assert 1 <= result.dispatch["mg01"].min() <= result.dispatch["mg01"].max() <= 9
+    assert (result.cost >= result.reference.cost - 1e-6).all()
+    for _ in range(50):
+        wild = model.owners[0].blurred_problem(
+            model.network, plan_for(model.network), lambda s, g: round(rng.laplace(0, 50 * s / g))
+        )
+        assert wild.extent().response <= model.network.bounds.response_max * (1 + 1e-9)
+
+
+def test_theorem_3_needs_the_square_root_of_m():
+    model = fourteen(periods=24)
+    plan = plan_for(model.network)
+    true_loss = privacy_loss(Batch(model, plan, 20, np.random.default_rng(0)), model, plan, 0)[1].max()
+    as_published = plan_for(fourteen().network).account.epsilon
+    assert 4 * as_published < true_loss <= plan.account.epsilon
+
+
+def test_theorem_2_upper_bound_fails_when_limits_bind():
+    agents = microgrids(14)
+    for agent in agents[5:]:
+        del agent["generator"]
+    model = model_of(agents)
+    assert simulate(model, 500, 0).mse > 1.2 * theorem_2_bounds(model)[1]
+
+
+def test_the_papers_step_is_far_slower():
+    ours, papers = (
+        simulate(fourteen(privacy="none", rule="diff-dmac", alpha=a), 1, 0).rounds[0] for a in (None, 1.5e-4)
+    )
+    assert papers > 20 * ours
+
+
+def test_paper_mode_is_refused_for_linear_costs():
+    model = model_of([{"id": "a", "demand": 1.0, "generator": [{"c1": 3.0, "pmax": 5.0}]}])
+    assert model.network.privacy.mode == "local"
+    with pytest.raises(DmacError, match="Theorem 3 does not hold"):
+        plan_for(model.with_options({"privacy": "paper"}).network)
+
+
+@pytest.mark.parametrize(
+    ("topology", "colluders", "cut"), [("star", 1, r"\(mg01\)"), ("ring", 2, r"\(mg\d\d, mg\d\d\)")]
+)
+@pytest.mark.parametrize("mode", ["shared", "exact"])
+def test_a_weak_graph_is_refused_naming_the_cut(mode, topology, colluders, cut):
+    with pytest.raises(DmacError, match=f"the cut {cut}"):
+        plan_for(fourteen(topology=topology, privacy=mode, colluders=colluders).network)
+
+
+def test_exposed_agents_are_named():
+    assert exposed_agents(fourteen(4, topology="line").network) == {"mg01": ["mg02"], "mg04": ["mg03"]}
+    assert exposed_agents(fourteen(5, topology="ring").network) == {}
+
+
+def test_a_user_is_warned_before_noise_passes_the_headroom(grid):
+    assert "headroom" not in cli("run", grid, "--dry-run").out
+    warned = cli("run", grid, "--dry-run", "--epsilon=0.2").out
+    assert "ε = 0.2" in warned
+    assert "headroom" in warned
+    assert not list(grid.glob("agents/*/ledger.json"))

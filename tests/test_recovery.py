@@ -1,0 +1,138 @@
+"""Separately started parties that die, return or stay away."""
+
+import json
+import random
+
+import pytest
+
+from cluster import Cluster, results_of, wait_until
+from dmac import build, examples
+from dmac_coordinator.runlog import latest_run, read_log
+from support import LONG_RUN, cli, edit, fourteen, saved
+
+SEEDED = (*LONG_RUN, "--noise-seed=1")
+
+
+def journal_of(system, name):
+    return system / "agents" / name / "journal.bin"
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    system = saved(fourteen(5, topology="ring"), tmp_path_factory.mktemp("undisturbed"))
+    cli("run", system, *SEEDED)
+    return results_of(system)
+
+
+@pytest.mark.parametrize("damage", ["none", "torn", "lost tail", "lost journal"])
+def test_two_neighbours_die_together_and_the_result_is_the_same(small, undisturbed, damage):
+    with Cluster(small, SEEDED) as cluster:
+        cluster.start()
+        cluster.reach("mg02", 300)
+        cluster.kill("mg02", "mg03")
+        with journal_of(small, "mg02").open("r+b") as file:
+            size = file.seek(0, 2)
+            file.truncate({"none": size, "torn": size + 17, "lost tail": size // 3, "lost journal": 0}[damage])
+        cluster.start("mg02", "mg03")
+        assert set(cluster.wait().values()) == {0}
+    assert results_of(small) == undisturbed
+    assert len(json.loads((small / "agents" / "mg02" / "ledger.json").read_text())["spends"]) == 1
+    assert not list(small.glob("agents/*/unfinished.json"))
+    cli("report", small, "--view=operator")
+    assert "resumed" in (small / "report-operator.html").read_text()
+
+
+def test_a_warm_started_solver_replays_to_the_same_bits(tmp_path):
+    system, flags = (
+        saved(build.design(examples.day_ahead(4, random.Random(0))), tmp_path),
+        ["--noise-seed=1", "--privacy=shared"],
+    )
+    cli("run", system, *flags)
+    expected = results_of(system)
+    with Cluster(system, flags) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 20)
+        cluster.kill("mg01")
+        cluster.start("mg01")
+        assert set(cluster.wait("mg01", "mg02", "mg03", "mg04").values()) == {0}
+        assert "resumed" in cluster.output("mg01")
+    assert results_of(system) == expected
+
+
+def test_agents_finish_without_the_coordinator(small, undisturbed):
+    with Cluster(small, SEEDED) as cluster:
+        cluster.start()
+        for name in cluster.network.ids:
+            cluster.reach(name, 1)
+        cluster.kill("coordinator")
+        assert set(cluster.wait(*cluster.network.ids).values()) == {0}
+    assert results_of(small) == undisturbed
+
+
+def test_a_restarted_coordinator_gets_the_whole_log_once(small):
+    with Cluster(small, SEEDED) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 300)
+        cluster.kill("coordinator", "mg01")
+        cluster.start("coordinator")
+        wait_until(lambda: any(e["event"] == "adopted" for e in read_log(small, latest_run(small) or "")))
+        cluster.start("mg01")
+        assert set(cluster.wait().values()) == {0}
+    entries = read_log(small, latest_run(small))
+    sequence = [entry["sequence"] for entry in entries if entry.get("agent") == "mg03" and "sequence" in entry]
+    assert sequence == list(range(len(sequence)))
+    assert len(sequence) > 40
+    assert sum(entry["event"] == "outcome" for entry in entries) == 5
+
+
+def test_an_agent_refuses_to_resume_with_changed_inputs(small, undisturbed):
+    path = small / "agents" / "mg01" / "agent.toml"
+    with Cluster(small, SEEDED) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 100)
+        cluster.kill("mg01")
+        edit(path, "16.5", "16.6")
+        assert "agent.toml has changed" in cli("agent", small, "--id=mg01", *SEEDED, status=8).err
+        edit(path, "16.6", "16.5")
+        assert "network.toml or an option" in cli("agent", small, "--id=mg01", status=8).err
+        cluster.start("mg01")
+        assert set(cluster.wait().values()) == {0}
+    assert results_of(small) == undisturbed
+
+
+def test_an_agent_that_lost_its_secret_sends_no_second_version_of_a_round(small):
+    with Cluster(small, LONG_RUN) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 100)
+        cluster.kill("mg01")
+        (small / "agents" / "mg01" / "unfinished.json").unlink()
+        cluster.start("mg01")
+        assert cluster.wait("mg01") == {"mg01": 8}
+        assert cluster.round_of("mg01") == -1
+
+
+def test_a_peer_that_stays_away_is_named_by_all_and_can_be_left_out(tmp_path):
+    system = saved(fourteen(6, topology="line"), tmp_path)
+    with Cluster(system, LONG_RUN) as cluster:
+        cluster.start(flags=["--patience=5"])
+        cluster.reach("mg02", 50)
+        cluster.kill("mg02")
+        others = [name for name in cluster.processes if name != "mg02"]
+        assert set(cluster.wait(*others).values()) == {5}
+        assert all("Error: mg02" in cluster.output(name) for name in others)
+    results = [json.loads(path.read_text()) for path in system.glob("agents/*/result.json")]
+    assert {(result["status"], result["dispatch"]) for result in results} == {("failed", None), ("unfinished", None)}
+
+    with Cluster(system, LONG_RUN) as cluster:  # It returns with its stale run, which must not hold the others up.
+        cluster.start(flags=["--patience=5"])
+        assert set(cluster.wait().values()) == {0}
+    cli("network", "remove", system, "mg02")
+    with Cluster(system, ["--privacy=none"]) as cluster:
+        cluster.start()
+        assert set(cluster.wait().values()) == {0}
+    assert "mg02" not in cli("verify", system, "--json").json["dispatch"]
+
+
+def test_nobody_waits_for_ever_for_a_run_to_start(small):
+    assert "coordinator did not answer" in cli("agent", small, "--id=mg01", "--patience=0.3", status=5).err
+    assert "mg01, mg02" in cli("coordinator", small, "--patience=0.3", status=5).err

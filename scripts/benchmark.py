@@ -77,7 +77,8 @@ def sockets(scratch: Path, _: Path | None) -> None:
         ours, bare = map(statistics.median, zip(*pairs, strict=True))
         ratios = sorted(own / floor for own, floor in pairs)
         print(
-            f"{size} processes: {ours:.0f} rounds/s, bare {bare:.0f}; ratio {ours / bare:.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+            f"{size} processes: {ours:.0f} rounds/s, bare {bare:.0f}; "
+            f"ratio {ours / bare:.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
         )
 
 
@@ -155,7 +156,8 @@ def fleet(scratch: Path, _: Path | None) -> None:
         found = script("fleet.py", grid(scratch, size))
         each = 1e9 * found["seconds"] / found["links"]
         print(
-            f"{size:,} agents: {found['rounds']} rounds, {1000 * found['seconds']:.2f} ms a round, {each:.1f} ns a link, {found['mb']:.0f} MB"
+            f"{size:,} agents: {found['rounds']} rounds, {1000 * found['seconds']:.2f} ms a round, "
+            f"{each:.1f} ns a link, {found['mb']:.0f} MB"
         )
 
 

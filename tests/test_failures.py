@@ -17,7 +17,9 @@ def in_mid_run(system):
     wait_until(lambda: Cluster(system).round_of("mg01") > 50)
 
 
-@pytest.mark.parametrize(("demand", "flags"), [(524, ()), (524, ("--privacy=none",)), (324.01, ("--privacy=exact",))])
+@pytest.mark.parametrize(
+    ("demand", "flags"), [(524, ()), (500_000, ()), (524, ("--privacy=none",)), (324.01, ("--privacy=exact",))]
+)
 def test_demand_beyond_capacity_is_infeasible(small, demand, flags):
     edit(small / "agents" / "mg01" / "agent.toml", "16.5", str(demand))
     done = cli("run", small, "--json", "--d-zeta=0.01", *flags, status=3)

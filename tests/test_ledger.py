@@ -50,6 +50,8 @@ def test_a_resumed_run_is_charged_once_but_a_repeated_name_is_not_free(tmp_path)
         (Budget(epsilon=9), spend("a", None, "none"), "has no epsilon"),
         (Budget(epsilon=9), spend("a", mode="exact"), "reveals the total"),
         (Budget(epsilon=9), spend("a", delta=0.1), "would pass"),
+        (Budget(epsilon=9), spend("a", epsilon=1e18, delta=1e9), "would pass"),
+        (Budget(epsilon=9), Spend("a", "run", 0.0, "shared", 1.0, 1.0, None, colluders=0), "budget.colluders"),
         (Budget(blur_epsilon=0.5), spend("a", blur=1.0), "would pass budget.blur_epsilon"),
     ],
 )

@@ -60,8 +60,13 @@ def test_a_shift_reaches_the_transcript_only_through_the_first_mismatch(rule, ra
 @pytest.mark.parametrize("mode", ["paper", "local", "shared", "exact"])
 @pytest.mark.parametrize("periods", [1, 4])
 def test_audit_never_exceeds_the_claim(mode, periods):
-    bound = bound_of(fourteen(periods=periods, privacy=mode, epsilon=1))
-    assert (0.5 if mode == "local" else 0) <= bound <= 1
+    assert bound_of(fourteen(periods=periods, privacy=mode, epsilon=1)) <= 1
+
+
+@pytest.mark.parametrize(("periods", "trials"), [(1, 2000), (4, 20_000)])
+def test_audit_comes_close_to_the_claim_in_local_mode(periods, trials):
+    """With four periods the telling event is eight times rarer, and 2,000 samples show only about 0.4."""
+    assert 0.5 <= bound_of(fourteen(periods=periods, privacy="local", epsilon=1), trials) <= 1
 
 
 @pytest.mark.parametrize("mode", ["paper", "local", "shared"])
@@ -72,7 +77,7 @@ def test_audit_catches_quartered_noise(mode, periods):
 
 def test_audit_catches_masks_that_are_far_too_small_and_says_so(small):
     assert cli("audit", small, "--privacy=exact", "--noise-factor=0.01", "--json", status=10).json["violated"]
-    assert "stands" in cli("audit", small, "--privacy=exact").out
+    assert "not refuted" in cli("audit", small, "--privacy=exact").out
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +90,7 @@ def test_observer_recovers_c2_in_paper_mode(recovery):
 
 
 def test_blur_leaves_the_observer_no_better_than_its_noise(recovery):
-    assert recovery["blur"] == pytest.approx(0.1 * math.log(2), rel=0.15)  # The median of |Laplace(0.1)|.
+    assert recovery["blur"] >= 0.1 * math.log(2)  # The median of |Laplace(0.1)|.
     assert 0 < recovery["blur_extra_cost"] < 0.01
 
 

@@ -1,13 +1,19 @@
 """Separately started parties that die, return or stay away."""
 
 import json
+import os
 import random
 
 import pytest
+import zmq
 
 from cluster import Cluster, results_of, wait_until
 from dmac import build, examples
 from dmac_coordinator.runlog import latest_run, read_log
+from dmac_protocol.keys import load_key
+from dmac_protocol.messages import Ack, decode_report, encode
+from dmac_protocol.network import load_network
+from dmac_protocol.sockets import open_gate
 from support import LONG_RUN, cli, edit, fourteen, saved
 
 SEEDED = (*LONG_RUN, "--noise-seed=1")
@@ -98,6 +104,40 @@ def test_an_agent_refuses_to_resume_with_changed_inputs(small, undisturbed):
         cluster.start("mg01")
         assert set(cluster.wait().values()) == {0}
     assert results_of(small) == undisturbed
+
+
+@pytest.mark.parametrize("mishap", ["reboot", "hole"])
+def test_paper_mode_does_not_resume_where_it_might_reuse_noise(small, mishap):
+    with Cluster(small, LONG_RUN) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 100)
+    if mishap == "reboot":
+        edit(small / "agents" / "mg01" / "unfinished.json", '"boot":"', '"boot":"earlier ')
+    else:
+        with journal_of(small, "mg01").open("r+b") as file:
+            file.seek(2000)
+            file.write(bytes(300))
+    assert "noise twice" in cli("agent", small, "--id=mg01", *LONG_RUN, status=8).err
+
+
+def test_a_coordinator_cannot_draw_an_agent_into_a_second_run(small):
+    network = load_network(small)
+    keys, fingerprint = [member.public_key for member in network.agents], network.fingerprint()
+    with Cluster(small) as cluster, open_gate(load_key(small / "coordinator"), keys, fingerprint) as gate:
+        with gate.listen(zmq.ROUTER, network.coordinator.address, 2**15) as socket:
+            cluster.start("mg01")
+
+            def announce_another_run():
+                if socket.poll(50):
+                    route, data = socket.recv_multipart()
+                    report = decode_report(data)
+                    ack = Ack(1, fingerprint, report.life, os.urandom(6).hex(), 0, report.outcome is not None)
+                    socket.send_multipart([route, encode(ack)])
+                return cluster.processes["mg01"].poll() is not None
+
+            wait_until(announce_another_run, 30)
+        assert "started another run" in cluster.output("mg01")
+    assert len(cli("ledger", small, "--id=mg01", "--json").json["spends"]) == 1
 
 
 def test_an_agent_that_lost_its_secret_sends_no_second_version_of_a_round(small):

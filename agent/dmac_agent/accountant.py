@@ -9,8 +9,8 @@ from dmac_topologies.connectivity import weak_cut
 
 MASK_SHARE = 0.01
 """The part of ε that shared mode spends on the pair masks."""
-SLIP = 2
-"""Grid steps by which a value's sensitivity can grow: one for rounding, one for floating-point error."""
+SLIP = 3
+"""Grid steps by which a value's sensitivity can grow: one for rounding, and one for each input's arithmetic."""
 
 _FLOOR_STEPS = 2**26
 _FLOOR_DECAY = 1e-5
@@ -162,6 +162,6 @@ def protection(network: Network) -> str:
         "paper": f"The run hides {change}, from everyone. It does not hide the curve's shape.",
         "local": f"The run hides {change}, from everyone. It does not hide the curve's shape.",
         "shared": f"The run hides {change}, from {parties}. It does not hide the curve's shape.",
-        "exact": f"The run hides which agent has {privacy.delta:g} MW of demand, from {parties}. "
+        "exact": f"The run hides which of two agents has {privacy.delta:g} MW of demand, from {parties}. "
         "It does not hide the others' total, or the curve's shape.",
     }[privacy.mode]

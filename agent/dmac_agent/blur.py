@@ -59,13 +59,12 @@ def _first(offer: Offer) -> Piece:
 
 
 def _reshaped(offer: Offer, marginal: float, rise: float) -> Offer:
-    """The offer with a new first marginal cost and a new rise. Steps between pieces and periods stay."""
-    first, periods = _first(offer), []
-    for pieces in offer.pieces:
-        below, reshaped = 0.0, []
-        for piece in pieces:
-            step = piece.marginal - first.marginal - first.rise * below
-            reshaped.append(Piece(piece.width, marginal + step + rise * below, rise))
-            below += piece.width
-        periods.append(reshaped)
-    return offer._replace(pieces=periods)
+    """The offer rebuilt from a new first marginal cost and a new rise, with no trace of the old ones."""
+    pieces = [
+        [
+            Piece(piece.width, marginal + linear + rise * start, rise)
+            for piece, (linear, start) in zip(*period, strict=True)
+        ]
+        for period in zip(offer.pieces, offer.steps, strict=True)
+    ]
+    return offer._replace(pieces=pieces)

@@ -5,9 +5,9 @@ from bisect import bisect_right
 from collections import defaultdict
 from itertools import pairwise
 
-from dmac_agent import Vector
 from dmac_agent.local import Extent
 from dmac_agent.offers import Offer, Piece
+from dmac_agent.vectors import Vector
 
 
 class SupplyCurve:

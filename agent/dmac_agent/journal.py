@@ -46,6 +46,10 @@ class Journal:
         body = data[_HEAD.size : _HEAD.size + length]
         return body if length and zlib.crc32(body) == checksum else None
 
+    def has_a_hole(self) -> bool:
+        """A kill can spoil only the last record."""
+        return any(self._body(index) is None for index in range(os.fstat(self._file).st_size // self._size - 1))
+
     def nonces(self) -> list[bytes] | None:
         body = self._body(0)
         if body is None:

@@ -22,6 +22,9 @@ class Spend(Struct):
     delta: float
     epsilon: float | None
     blur_epsilon: float | None
+    colluders: int | None = None
+    """How many agents the run holds against; None for any number."""
+    blur_deltas: tuple[float, float] = (1.0, 1.0)
 
 
 class Ledger(Struct):
@@ -31,12 +34,22 @@ class Ledger(Struct):
     def total(self, delta: float) -> float:
         """ε of all runs together, for changes of `delta` MW. A run with no ε makes it infinite."""
         return sum(
-            math.inf if spend.epsilon is None else spend.epsilon * math.ceil(delta / spend.delta - 1e-9)
-            for spend in self.spends
+            math.inf if spend.epsilon is None else spend.epsilon * _times(delta, spend.delta) for spend in self.spends
         )
 
     def blur_total(self) -> float:
-        return sum(math.inf if spend.blur_epsilon is None else spend.blur_epsilon for spend in self.spends)
+        """Blur's ε of all runs together, for the deltas of the latest."""
+        return sum(
+            math.inf
+            if spend.blur_epsilon is None
+            else spend.blur_epsilon * max(map(_times, self.spends[-1].blur_deltas, spend.blur_deltas))
+            for spend in self.spends
+        )
+
+
+def _times(change: float, hidden: float) -> int:
+    """How many hidden changes make up a larger one. A smaller one still counts in full."""
+    return max(math.ceil(change / hidden - 1e-9), 1)
 
 
 def read_ledger(folder: Path) -> Ledger:
@@ -52,6 +65,8 @@ def check_budget(folder: Path, budget: Budget, spend: Spend) -> None:
     after = Ledger(FORMAT, [*before.spends, spend])
     if budget.epsilon is not None and spend.mode == "exact" and not budget.allow_exact:
         raise _refusal(folder, "exact mode reveals the total, which no ε covers; set budget.allow_exact to accept")
+    if budget.epsilon is not None and spend.colluders is not None and spend.colluders < budget.colluders:
+        raise _refusal(folder, "this run holds against fewer agents than budget.colluders; raise --colluders")
     for key, limit, own, total in (
         ("epsilon", budget.epsilon, spend.epsilon, after.total(budget.delta)),
         ("blur_epsilon", budget.blur_epsilon, spend.blur_epsilon, after.blur_total()),

@@ -2,15 +2,15 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import zmq
 
 from dmac_agent.journal import Journal
 from dmac_agent.reporter import Reporter
+from dmac_agent.seat import Seat
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import MAX_PEER_BYTES, WIRE, Round, Status, Stop, decode_peer, encode
-from dmac_protocol.network import Member
 from dmac_protocol.sockets import FloodGuard, Gate, Socket
 
 _AHEAD = 64
@@ -68,14 +68,14 @@ class Links:
         inbox: Inbox,
         reporter: Reporter,
         journal: Journal,
-        peers: Sequence[Member],
+        seat: Seat,
         status: Status,
-        periods: int,
-        patience: float,
     ) -> None:
+        peers, patience, periods = seat.peers, seat.network.solver.patience, seat.network.periods
         self.bytes_sent = 0
+        self._lengths = periods, periods * seat.plan.sends_mismatch
         self._gate, self._inbox, self._reporter, self._journal = gate, inbox, reporter, journal
-        self._peers, self._status, self._periods, self._patience = peers, status, periods, patience
+        self._peers, self._status, self._patience = peers, status, patience
         self._run = status.run
         self._place = {str(place): place for place in range(len(peers))}
         self._nonces: list[bytes | None] = [*(journal.nonces() or ())] or [None] * len(peers)
@@ -164,7 +164,7 @@ class Links:
         message = decode_peer(frame.bytes)
         if type(message) is Round and message.run == self._run:
             ahead = message.round - self._round
-            if ahead <= _AHEAD and len(message.price) == self._periods == len(message.mismatch):
+            if ahead <= _AHEAD and (len(message.price), len(message.mismatch)) == self._lengths:
                 if ahead < 0 or place in (heard := self._pending.setdefault(message.round, {})):
                     return False
                 heard[place] = message

@@ -4,9 +4,9 @@ import math
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from dmac_agent import Vector
 from dmac_agent.offers import Offer
 from dmac_agent.spec import AgentSpec
+from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.network import Bounds

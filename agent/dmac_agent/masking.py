@@ -6,23 +6,47 @@ from itertools import count
 
 from dmac_agent.accountant import Account, Decaying
 from dmac_agent.noise import NoiseSource, derive
-from dmac_protocol.errors import DmacError
+from dmac_agent.rules import Pair
+from dmac_agent.vectors import Vector, as_list, as_vector
 from dmac_protocol.keys import KeyPair
 
 _BATCH_VALUES = 128
-_MOST_STEPS = 2**51
+_RANGE_STEPS = 2**48
 
 
 class RoundMask:
-    """Paper mode: each value that is sent is rounded to a public grid and given fresh noise on that grid."""
+    """Paper mode: each value that is sent is rounded to a public grid and given fresh noise on that grid.
 
-    def __init__(self, noise: Decaying, periods: int, secret: bytes) -> None:
-        self._grid = noise.grid
-        self._steps = round_noise(noise, periods, secret)
+    Floating-point error grows with the values, and a neighbour can make them as large as it likes.
+    So while masked values pass the grid's range, more noise is added, in proportion.
+    """
 
-    def __call__(self, values: list[float]) -> list[float]:
-        grid, steps = self._grid, self._steps
-        return [(round(value / grid) + next(steps)) * grid for value in values]
+    def __init__(self, eta: Decaying, zeta: Decaying, periods: int, secret: bytes) -> None:
+        self._eta, self._zeta = eta, zeta
+        self._eta_steps = round_noise(eta, periods, derive(secret, "eta"))
+        self._zeta_steps = round_noise(zeta, periods, derive(secret, "zeta"))
+        self._extra = NoiseSource(derive(secret, "extra"))
+        self._scalar, self._excess = periods == 1, 0.0
+        self._price_range, self._mismatch_range = eta.grid * _RANGE_STEPS, zeta.grid * _RANGE_STEPS
+
+    def notice(self, sent: Pair, pull: Pair) -> None:
+        size = (abs(sent[0]) + abs(pull[0])) / self._price_range + (abs(sent[1]) + abs(pull[1])) / self._mismatch_range
+        self._excess = max(size if self._scalar else float(size.max()), self._excess * self._eta.q)
+
+    def __call__(self, price: Vector, mismatch: Vector) -> Pair:
+        eta, zeta = self._eta, self._zeta
+        if self._scalar and self._excess <= 1:
+            return (
+                (round(price / eta.grid) + next(self._eta_steps)) * eta.grid,
+                (round(mismatch / zeta.grid) + next(self._zeta_steps)) * zeta.grid,
+            )
+        return self._masked(price, eta, self._eta_steps), self._masked(mismatch, zeta, self._zeta_steps)
+
+    def _masked(self, vector: Vector, noise: Decaying, steps: Iterator[int]) -> Vector:
+        totals = [round(value / noise.grid) + next(steps) for value in as_list(vector)]
+        if self._excess > 1:
+            totals = [total + self._extra.steps(self._excess * noise.floor, noise.grid) for total in totals]
+        return as_vector([total * noise.grid for total in totals])
 
 
 def round_noise(noise: Decaying, periods: int, secret: bytes) -> Iterator[int]:
@@ -49,10 +73,6 @@ def masked_start(
     """Local, shared and exact modes: y(0) on the grid, plus this agent's offset and its links' masks."""
     if not account.grid:
         return mismatch
-    if max(map(abs, mismatch)) > account.grid * _MOST_STEPS:
-        raise DmacError(
-            "demand or pmin is too large for the noise's grid; raise bounds.demand_scale, --delta or --tolerance"
-        )
     terms = [(sign, NoiseSource(pair), account.mask_scale) for sign, pair in pairs]
     if scale := account.offset_scale_of(agent_id):
         terms.append((1, NoiseSource(derive(secret, "offset")), scale))

@@ -1,28 +1,14 @@
 """One agent's rounds as a state machine, with no socket, clock or file."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from dmac_agent import Vector
+from dmac_agent.masking import RoundMask
 from dmac_agent.plan import Plan
-from dmac_agent.rules import RULES, Respond, State
+from dmac_agent.rules import RULES, Pair, Respond, State
 from dmac_agent.supervisor import UNGRADED, Supervisor, Watch, grade
+from dmac_agent.vectors import Vector
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import WIRE, Round
-
-Mask = Callable[[list[float]], list[float]]
-
-
-def as_vector(values: list[float]) -> Vector:
-    """One period stays a plain float: that is several times faster, and keeps numpy out of the process."""
-    if len(values) == 1:
-        return values[0]
-    import numpy as np
-
-    return np.array(values)
-
-
-def as_list(vector: Vector) -> list[float]:
-    return [vector] if type(vector) is float else vector.tolist()
 
 
 def first_supply(plan: Plan, price: Vector, respond: Respond) -> Vector:
@@ -40,13 +26,14 @@ class Node:
         weights: Sequence[float],
         state: State,
         respond: Respond,
-        masks: tuple[Mask, Mask] | None,
+        mask: RoundMask | None,
     ) -> None:
         self.state = state
+        self.sent: Pair = state[:2]
         self.rounds = 0
         self.level: int | None = None
         self.verdict: ExitStatus | None = None
-        self._plan, self._run, self._weights, self._respond, self._masks = plan, run, weights, respond, masks
+        self._plan, self._run, self._weights, self._respond, self._mask = plan, run, weights, respond, mask
         self._rule = RULES[plan.rule]
         self._scalar = type(state[0]) is float
         self._watch = Watch(plan, state, float if self._scalar else lambda vector: float(vector.max()))
@@ -58,22 +45,23 @@ class Node:
         self.message = self._compose()
 
     def _compose(self) -> Round:
-        price, mismatch, _ = self.state
-        price, mismatch = ([price], [mismatch]) if self._scalar else (price.tolist(), mismatch.tolist())
-        if self._masks:
-            price, mismatch = self._masks[0](price), self._masks[1](mismatch)
-        return Round(WIRE, self._run, self.rounds, self._flags, price, mismatch)
+        price, mismatch = self.sent = self._mask(*self.state[:2]) if self._mask else self.state[:2]
+        prices, mismatches = ([price], [mismatch]) if self._scalar else (price.tolist(), mismatch.tolist())
+        return Round(WIRE, self._run, self.rounds, self._flags, prices, mismatches if self._plan.sends_mismatch else [])
 
     def advance(self, heard: Sequence[Round]) -> None:
-        own, flags, scalar = self.message, self._flags, self._scalar
-        price, mismatch = sent = as_vector(own.price), as_vector(own.mismatch)
-        price_pull, mismatch_pull = 0.0 * price, 0.0 * mismatch
+        flags, scalar = self._flags, self._scalar
+        price, mismatch = sent = self.sent
+        price_pull, mismatch_pull = 0.0 * price, 0.0 * price
         for weight, other in zip(self._weights, heard, strict=True):
             price_pull += weight * ((other.price[0] if scalar else other.price) - price)
-            mismatch_pull += weight * ((other.mismatch[0] if scalar else other.mismatch) - mismatch)
+            if other.mismatch:
+                mismatch_pull += weight * ((other.mismatch[0] if scalar else other.mismatch) - mismatch)
             if other.flags != flags:
                 flags = tuple(map(max, flags, other.flags))  # type: ignore[assignment]
         pull = price_pull, mismatch_pull
+        if self._mask:
+            self._mask.notice(sent, pull)
 
         plan, round_number = self._plan, self.rounds
         state = self._rule(self.state, sent, pull, self._supervisor.step, self._respond)

@@ -27,6 +27,8 @@ class Offer(NamedTuple):
     unit: Generator
     lows: list[float]
     pieces: list[list[Piece]]
+    steps: list[list[tuple[float, float]]]
+    """For each piece, how its linear cost and its starting MW differ from the first piece's."""
 
 
 def offers_of(spec: AgentSpec, periods: int) -> list[Offer]:
@@ -39,14 +41,12 @@ def _offer(unit: Generator, periods: int) -> Offer:
     hull = convex_hull(unit.points)
     slopes = [slope(left, right) for left, right in pairwise(hull)] or [0.0]
     spans = list(zip(pairwise([-math.inf, *(point[0] for point in hull[1:-1]), math.inf]), slopes, strict=True))
-    pieces = []
+    parts = []
     for low, high, c1 in zip(lows, series(unit.pmax, periods), series(unit.c1, periods), strict=True):
-        clipped = ((max(start, low), min(end, high), step) for (start, end), step in spans)
-        pieces.append(
-            [
-                Piece(end - start, c1 + step + 2 * unit.c2 * start, 2 * unit.c2)
-                for start, end, step in clipped
-                if end > start
-            ]
-        )
-    return Offer(unit, lows, pieces)
+        clipped = ((max(start, low), min(end, high), c1 + step) for (start, end), step in spans)
+        parts.append([(start, end - start, linear) for start, end, linear in clipped if end > start])
+    first_start, _, first_linear = next((period[0] for period in parts if period), (0.0, 0.0, 0.0))
+    rise = 2 * unit.c2
+    pieces = [[Piece(width, linear + rise * start, rise) for start, width, linear in period] for period in parts]
+    steps = [[(linear - first_linear, start - first_start) for start, _, linear in period] for period in parts]
+    return Offer(unit, lows, pieces, steps)

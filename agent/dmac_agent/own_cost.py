@@ -1,7 +1,9 @@
 """An owner's cost written in Python."""
 
+import sys
 import types
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -29,14 +31,16 @@ def load_cost(folder: Path, reference: str) -> CostFunction:
     module = types.ModuleType("owner_cost")
     module.__file__ = str(path)
     try:
-        exec(compile(source, path, "exec"), module.__dict__)
+        with redirect_stdout(sys.stderr):  # It may print, and stdout may be promised to JSON.
+            exec(compile(source, path, "exec"), module.__dict__)
         function = getattr(module, name)
     except (Exception, SystemExit) as error:
         raise DmacError(f"{place}: loading {reference} raised {type(error).__name__}; mend the file") from None
 
     def cost(x: Array) -> tuple[float, Array]:
         try:
-            value, gradient = function(x.copy())
+            with redirect_stdout(sys.stderr):
+                value, gradient = function(x.copy())
             return float(np.asarray_chkfinite(value)), np.asarray_chkfinite(gradient, float).reshape(x.shape)
         except (Exception, SystemExit) as error:
             raise DmacError(

@@ -20,6 +20,8 @@ class Plan:
     stable_step: float
     """The largest α that is surely stable; infinite for the ADMM rules."""
     adaptive: bool
+    sends_mismatch: bool
+    """relaxed-admm has no use for z_y, which beside z_μ would show each neighbour the cost's shape."""
     weight_scale: float
     start_price: float
     window: int
@@ -69,6 +71,7 @@ def plan_for(network: Network) -> Plan:
         step=step,
         stable_step=stable_step,
         adaptive=rule != "diff-dmac" and solver.rho is None,
+        sends_mismatch=rule != "relaxed-admm",
         weight_scale=1.0 if rule == "diff-dmac" else 1 / graph.radius,
         start_price=(bounds.price_min + bounds.price_max) / 2 if solver.start_price is None else solver.start_price,
         window=max(graph.diameter, 1),

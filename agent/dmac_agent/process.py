@@ -34,6 +34,8 @@ from dmac_protocol.messages import WIRE, Outcome, Status
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.sockets import Gate, open_gate
 
+_SUPERSEDED = "the coordinator started another run"
+
 
 @dataclass(frozen=True)
 class AgentOptions:
@@ -83,23 +85,25 @@ class _Agent:
     say: Callable[[str], None]
 
     def take_part(self) -> Result:
-        state = self._resumable()
-        resumed = state is not None
-        while True:
-            if state is None:
-                check_budget(self.owner.folder, self.owner.spec.budget, self._spend("", ""))
-                last = store.read_result(self.owner.folder)
-                run = self._await_run(last)
-                if last and last.run == run and last.outcome:
-                    self.reporter.begin(run)
-                    self.reporter.finish(last.outcome)
-                    return last
-                state = self._new_state(run)
+        """One new run at most, whatever the coordinator says: each would show the neighbours fresh noise."""
+        if unfinished := self._resumable():
             try:
-                return self._run(state, resumed)
+                return self._run(unfinished, resumed=True)
             except Superseded:
-                self._give_up(state, "the coordinator started another run")
-                state, resumed = None, False
+                self._give_up(unfinished, _SUPERSEDED)
+        check_budget(self.owner.folder, self.owner.spec.budget, self._spend("", ""))
+        last = store.read_result(self.owner.folder)
+        run = self._await_run(last)
+        if last and last.run == run and last.outcome:
+            self.reporter.begin(run)
+            self.reporter.finish(last.outcome)
+            return last
+        state = self._new_state(run)
+        try:
+            return self._run(state, resumed=False)
+        except Superseded:
+            self._give_up(state, _SUPERSEDED)
+            raise DmacError(f"{_SUPERSEDED}; start this agent again to join it", ExitStatus.INTERRUPTED) from None
 
     def _resumable(self) -> Unfinished | None:
         folder, options = self.owner.folder, self.options
@@ -140,14 +144,21 @@ class _Agent:
     def _new_state(self, run: str) -> Unfinished:
         seed = self.seat.network.privacy.noise_seed
         secret = os.urandom(32) if seed is None else seeded_secret(seed, self.seat.member.id)
-        state = Unfinished(FORMAT, run, os.urandom(12).hex(), secret, self.seat.fingerprint, self.owner.digest())
+        state = Unfinished(
+            FORMAT, run, os.urandom(12).hex(), secret, self.seat.fingerprint, self.owner.digest(), store.boot_id()
+        )
         store.write_unfinished(self.owner.folder, state)
         return state
 
     def _spend(self, spend_id: str, run: str) -> Spend:
-        privacy = self.seat.network.privacy
-        blur = blur_epsilon(self.owner.spec) if privacy.noise_seed is None else None
-        return Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, self.seat.plan.account.epsilon, blur)
+        privacy, spec = self.seat.network.privacy, self.owner.spec
+        blur = blur_epsilon(spec) if privacy.noise_seed is None else None
+        spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, self.seat.plan.account.epsilon, blur)
+        if privacy.mode in ("shared", "exact"):
+            spend.colluders = privacy.colluders
+        if spec.blur:
+            spend.blur_deltas = spec.blur.price_delta, spec.blur.curvature_delta
+        return spend
 
     def _run(self, state: Unfinished, resumed: bool) -> Result:
         seat, owner, reporter, folder = self.seat, self.owner, self.reporter, self.owner.folder
@@ -165,8 +176,13 @@ class _Agent:
 
         status = Status(WIRE, state.run, seat.fingerprint, nonce_of(state), None, 0, False, False)
         with closing(Journal(folder / store.JOURNAL_FILE, len(seat.peers), network.periods)) as journal:
-            patience = network.solver.patience
-            links = Links(self.gate, self.inbox, reporter, journal, seat.peers, status, network.periods, patience)
+            if network.privacy.mode == "paper" and (state.boot != store.boot_id() or journal.has_a_hole()):
+                raise DmacError(
+                    f"{folder}: after a reboot or damage the journal may lack rounds, and paper mode must never "
+                    "use a round's noise twice; give the run up with --fresh",
+                    ExitStatus.CANNOT_RESUME,
+                )
+            links = Links(self.gate, self.inbox, reporter, journal, seat, status)
             try:
                 result = self._converse(state, problem, result, links, journal, resumed)
                 links.close(flush=True)

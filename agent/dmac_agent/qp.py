@@ -7,10 +7,10 @@ from typing import Any
 import daqp
 import numpy as np
 
-from dmac_agent import Vector
 from dmac_agent.local import Extent
 from dmac_agent.own_cost import Array
 from dmac_agent.program import Part
+from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError, ExitStatus
 
 _EQUALITY, _INFEASIBLE = 5, -1

@@ -9,12 +9,13 @@ from dmac_agent.journal import Journal
 from dmac_agent.links import Links
 from dmac_agent.local import LocalProblem
 from dmac_agent.masking import RoundMask, masked_start, pair_secret
-from dmac_agent.node import Node, as_list, as_vector, first_supply
+from dmac_agent.node import Node, first_supply
 from dmac_agent.noise import derive
 from dmac_agent.owner import Owner
 from dmac_agent.reporter import Reporter
 from dmac_agent.seat import Seat
 from dmac_agent.store import Sample, Unfinished
+from dmac_agent.vectors import as_list, as_vector
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.messages import Outcome
@@ -40,14 +41,10 @@ def first_node(
     ]
     unmasked = [math.fsum((above, origin, -demand)) for above, origin, demand in parts]
     mismatch = masked_start(unmasked, plan.account, seat.member.id, secret, pairs)
-    masks = None
+    mask = None
     if network.privacy.mode == "paper":
-        eta, zeta = paper_noise(network, seat.member, plan.account.noise_factor)
-        masks = (
-            RoundMask(eta, network.periods, derive(secret, "eta")),
-            RoundMask(zeta, network.periods, derive(secret, "zeta")),
-        )
-    return Node(plan, state.run, seat.weights, (price, as_vector(mismatch), supply), problem.respond, masks)
+        mask = RoundMask(*paper_noise(network, seat.member, plan.account.noise_factor), network.periods, secret)
+    return Node(plan, state.run, seat.weights, (price, as_vector(mismatch), supply), problem.respond, mask)
 
 
 class Rounds:
@@ -84,7 +81,7 @@ class Rounds:
         if node.verdict is ExitStatus.CONVERGED:
             outcome.price = node.message.price
         elif node.verdict is ExitStatus.INFEASIBLE:
-            outcome.shortfall = [-len(self._seat.network.agents) * value for value in node.message.mismatch]
+            outcome.shortfall = [-len(self._seat.network.agents) * value for value in as_list(node.sent[1])]
         return outcome
 
     def _sample(self) -> None:

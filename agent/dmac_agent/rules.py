@@ -7,7 +7,7 @@ A·argmin f(x) − vᵀAx + ρ/2·‖Ax‖² over the agent's limits.
 
 from collections.abc import Callable
 
-from dmac_agent import Vector
+from dmac_agent.vectors import Vector
 
 State = tuple[Vector, Vector, Vector]
 """Price μ, mismatch y and supply A·x."""
@@ -43,7 +43,7 @@ def relaxed_admm(state: State, sent: Pair, pull: Pair, step: Vector, respond: Re
     ℓ = Σ w z_μ,   s = z_y − (ℓ − z_μ)/ρ,   then the ADMM step, taken 1.5 times over.
 
     This is the relaxed primal-dual iteration of Chambolle and Pock on the constraint (I − W)^½ μ = 0.
-    It needs about 1/√gap rounds where the other two rules need 1/gap.
+    It needs about 1/√gap rounds where the other two rules need 1/gap, and only z_μ leaves the agent.
     """
     price, mismatch, supply = state
     new = _admm_step(sent[0] + pull[0], sent[1] - pull[0] / step, supply, step, respond)

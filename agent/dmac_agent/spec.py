@@ -94,6 +94,7 @@ class Budget(Table, frozen=True):
     epsilon: Annotated[NonNegative | None, doc("The most ε that all runs together may spend")] = None
     delta: Annotated[Positive, doc("The Δ, in MW, for which that ε is counted; runs with less count for more")] = 1.0
     blur_epsilon: Annotated[NonNegative | None, doc("The same for blur's ε")] = None
+    colluders: Annotated[int, Meta(ge=0, description="With a budget, refuse shared or exact runs with a lower t")] = 1
     allow_exact: Annotated[bool, doc("With a budget, take part in exact mode, which reveals the total")] = False
 
 

@@ -27,6 +27,7 @@ class Unfinished(Struct):
     secret: bytes
     fingerprint: bytes
     inputs: str
+    boot: str
 
 
 class Sample(Struct):
@@ -73,6 +74,12 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(handle)
+
+
+def boot_id() -> str:
+    """Changes when Linux restarts, and so may have lost writes that were never synced."""
+    path = Path("/proc/sys/kernel/random/boot_id")
+    return path.read_text().strip() if path.exists() else ""
 
 
 def read_result(folder: Path) -> Result | None:

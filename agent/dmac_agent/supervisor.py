@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dmac_agent import Vector
 from dmac_agent.plan import Plan
 from dmac_agent.rules import Pair, State
+from dmac_agent.vectors import Vector
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import MAX_LEVEL, Flags
 
@@ -29,7 +29,7 @@ class Watch:
 
     def __init__(self, plan: Plan, state: State, largest: Callable[[Vector], Vector]) -> None:
         self._plan, self._largest = plan, largest
-        self._earlier_mismatch = state[1]
+        self._earlier_mismatch: Vector = 0.0
         self.anchor = state
 
     def measure(self, state: State, sent: Pair, pull: Pair, last_mismatch: Vector) -> tuple[Vector, ...]:
@@ -40,7 +40,7 @@ class Watch:
         # Two quiet rounds in a row show a fixed point; one could be an oscillation passing through zero.
         residual = largest(abs(mismatch) + abs(last_mismatch)) / 2 / plan.tolerance
         disagreement = largest(abs(pull[0])) / plan.price_tolerance
-        drift = largest(abs(mismatch - self._earlier_mismatch) + abs(pull[1])) / (1e-5 * size + plan.tolerance)
+        drift = largest(abs(mismatch - self._earlier_mismatch) + abs(pull[1])) / (1e-4 * size + plan.tolerance)
         self._earlier_mismatch = mismatch
         low, high = plan.price_reach
         stuck = 2 * plan.tolerance

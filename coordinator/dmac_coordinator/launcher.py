@@ -42,7 +42,6 @@ class Launcher:
                     signal.signal(signal.SIGINT, signal.SIG_IGN)
                     signal.signal(signal.SIGTERM, signal.SIG_DFL)
                     signal.pthread_sigmask(signal.SIG_UNBLOCK, stopping)
-                    os.dup2(2, 1)  # An owner's Python cost may print, and stdout may be promised to JSON.
                     status = self._serve(name)
                     sys.stderr.flush()
                 finally:

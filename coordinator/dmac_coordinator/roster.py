@@ -24,6 +24,8 @@ class _Member:
     logged: int = 0
     outcome: Outcome | None = None
     trouble: ExitStatus | None = None
+    delivered: bool = False
+    """Whether the latest report's outcome was taken. `outcome` may be an earlier life's."""
 
 
 @dataclass
@@ -63,12 +65,14 @@ class Roster:
         trouble = ExitStatus.NETWORK_DIFFERS if report.fingerprint != self.fingerprint else refusal
         if trouble and trouble != member.trouble and self._has_room(member):
             self.log.add("refused", agent=name, code=trouble)
-        member.heard_at, member.trouble = now, trouble
+        member.heard_at, member.trouble, member.delivered = now, trouble, refusal is not None
         if trouble:
             return
         if report.given_up and report.given_up == self.run and self._adopted:
             self._dead_runs.add(self.run)
-            self.run, self._adopted = None, False
+            self.run, self._adopted, self.round = None, False, 0
+            for each in self._members.values():
+                each.outcome = None
         if self.run is None and report.run and report.run not in self._dead_runs and not self.planned:
             self._adopt(report.run)
             member.next_event = self._known.get((name, report.life), 0)
@@ -103,14 +107,14 @@ class Roster:
             member.next_event += 1
             if isinstance(event, Progress):
                 self.residual_order = event.residual_order
+        member.delivered = report.outcome is not None
         if report.outcome and report.outcome != member.outcome and self._has_room(member):
             member.outcome = report.outcome
             self.log.add("outcome", agent=name, **msgspec.to_builtins(report.outcome))
 
     def ack(self, name: str) -> Ack:
         member = self._members[name]
-        settled = member.outcome is not None or member.trouble is not None
-        return Ack(WIRE, self.fingerprint, member.life, self.run, member.next_event, settled)
+        return Ack(WIRE, self.fingerprint, member.life, self.run, member.next_event, member.delivered)
 
     def ending(self, now: float) -> tuple[Outcome, str] | None:
         """The run's outcome and, for a failure, its cause; None while it goes on."""

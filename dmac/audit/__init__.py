@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from dmac.audit.distinguish import CONFIDENCE, epsilon_lower_bound
+from dmac.audit.distinguish import CONFIDENCE, epsilon_lower_bound, highest_bound
 from dmac.audit.recover import curvature_recovery
 from dmac.model import Model
 from dmac_agent.local import needs_solver
@@ -24,15 +24,18 @@ def audit_system(
     network, rng = model.network, np.random.default_rng(seed)
     plan = with_noise_scaled(plan_for(network), noise_factor)
     slow = network.privacy.mode == "paper" and any(needs_solver(owner.spec) for owner in model.owners)
-    trials = trials or (300 if slow else 5000)
+    trials = trials or (300 if slow else 20_000)
     with_units = (owner.spec.id for owner in model.owners if any(owner.spec.units()))
     target = network.member(agent_id or next(with_units, network.ids[0])).id
     plain = with_blur(model, on=False)
     bound, claim = (epsilon_lower_bound(plain, plan, network.ids.index(target), trials, rng), plan.account.epsilon)
     violated = claim is not None and bound > claim
-    verdict = (
-        "no ε is claimed" if claim is None else f"the claim of ε = {claim:.3g} {'is BROKEN' if violated else 'stands'}"
-    )
+    if claim is None:
+        verdict = "no ε is claimed"
+    elif claim >= highest_bound(trials):
+        verdict = f"inconclusive, since {trials:,} trials cannot refute a claim as large as ε = {claim:.3g}"
+    else:
+        verdict = f"the claim of ε = {claim:.3g} is {'BROKEN' if violated else 'not refuted'}"
     return {
         "format": FORMAT,
         "exit_status": int(ExitStatus.CHECK_FAILED) if violated else 0,

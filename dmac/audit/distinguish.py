@@ -42,16 +42,22 @@ def epsilon_lower_bound(model: Model, plan: Plan, target: int, trials: int, rng:
 
     def best_threshold(pair: tuple[Array, Array]) -> tuple[float, float]:
         thresholds = np.unique(np.quantile(pair[1][:trials], np.linspace(0, 1, 100), method="nearest"))
-        bounds = _bounds(pair[0][:trials], pair[1][:trials], thresholds)
+        # Extra caution here keeps a lucky extreme among the many thresholds from being chosen.
+        bounds = _bounds(pair[0][:trials], pair[1][:trials], thresholds, doubt=1e-5)
         return float(bounds.max()), float(thresholds[bounds.argmax()])
 
     (_, threshold), (original, other) = max(((best_threshold(pair), pair) for pair in tests), key=lambda each: each[0])
     return max(float(_bounds(original[trials:], other[trials:], np.array([threshold]))[0]), 0.0)
 
 
-def _bounds(original: Array, changed: Array, thresholds: Array) -> Array:
+def highest_bound(trials: int) -> float:
+    """What a test that never errs would show."""
+    return float(_bounds(np.zeros(trials), np.ones(trials), np.ones(1))[0])
+
+
+def _bounds(original: Array, changed: Array, thresholds: Array, doubt: float = 1 - CONFIDENCE) -> Array:
     """ln of the Clopper-Pearson lower bound on p over the upper bound on p₀, for each threshold."""
-    size, tail = len(original), (1 - CONFIDENCE) / 2
+    size, tail = len(original), doubt / 2
     false, true = (size - np.searchsorted(np.sort(scores), thresholds) for scores in (original, changed))
     low = np.where(true > 0, betaincinv(np.maximum(true, 1), size - true + 1, tail), 1e-300)
     high = np.where(false < size, betaincinv(false + 1, np.maximum(size - false, 1), 1 - tail), 1.0)

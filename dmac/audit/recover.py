@@ -76,14 +76,13 @@ def _slopes(batch: Batch, plan: Plan, targets: list[int], noisy: bool) -> Array:
             progress.show(f"recovering c2: round {batch.round}")
     price, mismatch, price_pull, mismatch_pull, steps = np.array(rows).swapaxes(0, 1)
 
-    relaxation = RELAXATION if plan.rule == "relaxed-admm" else 1.0
-    handed = -relaxation * price_pull / steps if plan.rule == "relaxed-admm" else mismatch_pull
-    moved = np.diff(mismatch, axis=0) - handed[:-1]
-    if plan.is_admm:
-        faced = price[:-1] + np.diff(price, axis=0) / relaxation
-    else:
-        faced = (price + price_pull - steps * mismatch)[:-1]
-    supply_moves = moved[1:] / relaxation + moved[:-1] * (1 - 1 / relaxation)
+    if plan.sends_mismatch:
+        supply_moves = (np.diff(mismatch, axis=0) - mismatch_pull[:-1])[1:]
+        faced = price[1:] if plan.is_admm else (price + price_pull - steps * mismatch)[:-1]
+    else:  # z_y is withheld, but it follows from the prices of the agent and all its neighbours.
+        price_step = np.diff(price, axis=0) / RELAXATION
+        faced, traded = price[:-1] + price_step, (price_pull / steps)[:-1]
+        supply_moves = np.diff(traded - price_step / steps[:-1], axis=0) + (RELAXATION - 1) * traded[:-1] + traded[1:]
     price_moves = np.diff(faced, axis=0)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         if noisy:

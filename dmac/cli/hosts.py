@@ -136,7 +136,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
         (
             time.strftime("%F %T", time.localtime(s.time)),
             s.run,
-            s.mode,
+            s.mode if s.colluders is None else f"{s.mode}, t = {s.colluders}",
             f"{s.delta:g}",
             shown(s.epsilon),
             shown(s.blur_epsilon),

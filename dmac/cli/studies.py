@@ -60,7 +60,7 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
 @click.command()
 @options.system_argument
 @click.option("--id", "agent_id", help="Whose input changes in the test of ε; by default the first with a unit.")
-@click.option("--trials", type=click.IntRange(20, 10**6), help="Samples of each input, in each half (5000).")
+@click.option("--trials", type=click.IntRange(20, 10**6), help="Samples of each input, in each half (20,000).")
 @click.option(
     "--noise-factor", type=click.FloatRange(1e-6, 1e6), default=1.0, help="Break the noise on purpose: 0.25, say."
 )

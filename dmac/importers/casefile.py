@@ -114,7 +114,12 @@ class _Case:
                     row[column] = cell
 
     def _places(self, text: str) -> list[int]:
-        places = [float(evaluate(item, self.names)) for item in text.strip("[]").replace(",", " ").split()]
+        places: list[float] = []
+        for item in text.strip("[]").replace(",", " ").split():
+            first, *last = (float(evaluate(end, self.names)) for end in item.split(":"))
+            if last and not (len(last) == 1 and first <= last[0] <= first + 100):
+                raise NotUnderstood
+            places += [first + step for step in range(int(last[0] - first) + 1)] if last else [first]
         if not all(place >= 1 and place.is_integer() for place in places):
             raise NotUnderstood
         return [int(place) - 1 for place in places]

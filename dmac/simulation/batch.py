@@ -84,7 +84,7 @@ class Batch:
         if self._noise is not None:
             eta, zeta = self.noise_scales() * self._rng.laplace(size=(2, *state[0].shape))
             self.sent = state[0] + eta, state[1] + zeta
-        self.pull: Pair = self._pull(self.sent[0]), self._pull(self.sent[1])
+        self.pull: Pair = self._pull(self.sent[0]), self._pull(self.sent[1]) if plan.sends_mismatch else 0 * state[1]
         self.state = RULES[plan.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
         if plan.adaptive:
             for total, values in zip(self._total, self.state, strict=True):

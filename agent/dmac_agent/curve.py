@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from dmac_agent.local import Extent
 from dmac_agent.offers import Offer, Piece
+from dmac_agent.rules import Respond
 from dmac_agent.vectors import Vector
 
 
@@ -102,10 +103,9 @@ class CurveProblem:
         self.origin = [
             math.fsum(offer.unit.a * _least_supply_at(offer, period) for offer in offers) for period in range(periods)
         ]
+        self.respond: Respond = self.curves[0].respond if periods == 1 else self._respond_in_each
 
-    def respond(self, price: Vector, penalty: float) -> Vector:
-        if type(price) is float:
-            return self.curves[0].respond(price, penalty)
+    def _respond_in_each(self, price: Vector, penalty: float) -> Vector:
         supply = price.copy()
         supply[:] = [curve.respond(value, penalty) for curve, value in zip(self.curves, price.tolist(), strict=True)]
         return supply

@@ -2,7 +2,9 @@
 
 import contextlib
 import time
+from collections import defaultdict
 from collections.abc import Callable
+from itertools import repeat
 
 import zmq
 
@@ -15,12 +17,13 @@ from dmac_protocol.sockets import FloodGuard, Gate, Socket
 
 _AHEAD = 64
 """How many rounds are resent at a time, and how far ahead a message may be and still be kept."""
-_TICK = 0.05
+_TICK = 0.2
 _ASK = 0.2
 _STALL = 1.0
 _REDIAL = 5.0
 _FLUSH_MS = 2000
 _NOBLOCK = int(zmq.NOBLOCK)
+_send_frame = zmq.backend.Socket.send  # Skips the Python wrapper, whose extras are not used here.
 
 
 class Superseded(Exception):
@@ -38,7 +41,7 @@ class Inbox:
 
     def _listen(self, retry_seconds: float) -> Socket:
         socket = self._gate.listen(zmq.PULL, self._address, MAX_PEER_BYTES, retry_seconds)
-        socket.rcvtimeo = int(_TICK * 1000)
+        socket.rcvtimeo = 100
         return socket
 
     def watch_memory(self) -> None:
@@ -82,9 +85,9 @@ class Links:
         self._finished = [False] * len(peers)
         self._differs = [False] * len(peers)
         self._heard_at = [0.0] * len(peers)
-        self._pending: dict[int, dict[int, Round]] = {}
+        self._pending: defaultdict[int, dict[int, Round]] = defaultdict(dict)
         self._round, self._frame, self._furthest = 0, b"", 0
-        self._next_tick = 0.0
+        self._next_tick = time.monotonic() + _TICK
         self._outboxes = self._dial()
 
     def _dial(self) -> list[Socket]:
@@ -111,22 +114,22 @@ class Links:
         frame = self._frame = encode(message)
         for outbox in self._outboxes:
             try:  # noqa: SIM105 (suppress costs a tenth of a round)
-                outbox.send(frame, _NOBLOCK)
+                _send_frame(outbox, frame, _NOBLOCK)
             except zmq.Again:
                 pass
         count = len(self._outboxes)
         self.bytes_sent += count * len(frame)
         if number < self._furthest and not number % (_AHEAD // 2):
             self._tell_all(wants_reply=True)
-        heard = self._pending.setdefault(number, {})
-        while len(heard) < count and self._receive():
+        heard = self._pending[number]
+        while len(heard) < count and self._receive(count - len(heard)):
             pass
         if len(heard) < count:
             self._wait(heard.__contains__)
         elif time.monotonic() > self._next_tick:
             self._tick()
         del self._pending[number]
-        return [heard[place] for place in range(count)]
+        return list(map(heard.__getitem__, range(count)))
 
     def say_goodbye(self, rounds: int) -> None:
         """Stay until every neighbour has its result: one that dies first will need the last round again."""
@@ -154,32 +157,45 @@ class Links:
             if not (wants_reply and self._finished[place] and self._status.finished):
                 self._tell(place, wants_reply)
 
-    def _receive(self) -> bool:
-        """Take one frame. True if it was a new message of a round, which is the only case that must be fast."""
+    def _receive(self, count: int) -> bool:
+        """Take up to `count` frames. True if all came in time and were new messages of a round.
+
+        Frames are gathered in C and read afterwards: Python then runs in one burst, with a warm cache.
+        """
+        frames: list[zmq.Frame] = []
+        smooth = True
         try:
-            frame = self._inbox.socket.recv(0, False)
+            frames.extend(map(self._inbox.socket.recv, repeat(0, count), repeat(False)))
         except zmq.Again:
-            return False
-        place = self._place[frame.get("User-Id")]  # type: ignore[index]
-        message = decode_peer(frame.bytes)
-        if type(message) is Round and message.run == self._run:
-            ahead = message.round - self._round
-            if ahead <= _AHEAD and (len(message.price), len(message.mismatch)) == self._lengths:
-                if ahead < 0 or place in (heard := self._pending.setdefault(message.round, {})):
-                    return False
+            smooth = False
+        run, current, lengths, pending = self._run, self._round, self._lengths, self._pending
+        for frame in frames:
+            place = self._place[frame.get(b"User-Id")]  # type: ignore[index]
+            message = decode_peer(frame.bytes)
+            if (
+                type(message) is Round
+                and message.run == run
+                and 0 <= message.round - current <= _AHEAD
+                and (len(message.price), len(message.mismatch)) == lengths
+                and place not in (heard := pending[message.round])
+            ):
                 heard[place] = message
-                return True
-            if message.round <= self._furthest:
-                return False
-        elif type(message) is Status and message.run == self._run:
+            else:
+                smooth = False
+                self._on_other(place, message)
+        return smooth
+
+    def _on_other(self, place: int, message: Round | Status | Stop | None) -> None:
+        peer = self._peers[place].id
+        if message is None or message.run != self._run:
+            self._reporter.fault("junk", peer)
+        elif isinstance(message, Status):
             self._on_status(place, message)
-            return False
-        elif type(message) is Stop and message.run == self._run and message.code in _STOP_CODES:
-            if not self._status.finished:
-                raise _peer_error(message.culprit, message.code, f"says {self._peers[place].id}")
-            return False
-        self._reporter.fault("junk", self._peers[place].id)
-        return False
+        elif isinstance(message, Stop):
+            if message.code in _STOP_CODES and not self._status.finished:
+                raise _peer_error(message.culprit, message.code, f"says {peer}")
+        elif message.round > max(self._round + _AHEAD, self._furthest) or len(message.price) != self._lengths[0]:
+            self._reporter.fault("junk", peer)  # Any other is a round that was sent again.
 
     def _on_status(self, place: int, status: Status) -> None:
         peer = self._peers[place].id
@@ -217,9 +233,9 @@ class Links:
     def _wait(self, satisfied: Callable[[int], bool]) -> None:
         """Receive until every neighbour satisfies the test, asking again and redialling while any does not."""
         began = time.monotonic()
-        ask_at, redial_at, stalled_on = began + _ASK / 2, began + _REDIAL, None
+        ask_at, redial_at, stalled_on = began + _ASK, began + _REDIAL, None
         while missing := [place for place in range(len(self._peers)) if not satisfied(place)]:
-            self._receive()
+            self._receive(1)
             now = time.monotonic()
             if now > self._next_tick:
                 self._tick()

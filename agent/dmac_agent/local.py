@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from dmac_agent.offers import Offer
+from dmac_agent.rules import Respond
 from dmac_agent.spec import AgentSpec
-from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.network import Bounds
@@ -25,8 +25,9 @@ class LocalProblem(Protocol):
     origin: list[float]
     """What the units supply at their lower limits. `respond` measures from here."""
 
-    def respond(self, price: Vector, penalty: float) -> Vector:
-        """The supply P = A·x − origin that minimises f(x) − price·P + penalty/2·‖P‖²."""
+    @property
+    def respond(self) -> Respond:
+        """From a price and a penalty, the supply P = A·x − origin that minimises f(x) − price·P + penalty/2·‖P‖²."""
 
     def values(self) -> list[list[float]]:
         """Each unit's variables at the last response."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from itertools import count
+from itertools import chain, count
 
 from dmac_agent.accountant import Account, Decaying
 from dmac_agent.noise import NoiseSource, derive
@@ -10,7 +10,7 @@ from dmac_agent.rules import Pair
 from dmac_agent.vectors import Vector, as_list, as_vector
 from dmac_protocol.keys import KeyPair
 
-_BATCH_VALUES = 128
+_BATCH_VALUES = 64
 _RANGE_STEPS = 2**48
 
 
@@ -31,7 +31,9 @@ class RoundMask:
 
     def notice(self, sent: Pair, pull: Pair) -> None:
         size = (abs(sent[0]) + abs(pull[0])) / self._price_range + (abs(sent[1]) + abs(pull[1])) / self._mismatch_range
-        self._excess = max(size if self._scalar else float(size.max()), self._excess * self._eta.q)
+        size = size if self._scalar else float(size.max())
+        if size > 1 or self._excess > 1:
+            self._excess = max(size, self._excess * self._eta.q)
 
     def __call__(self, price: Vector, mismatch: Vector) -> Pair:
         eta, zeta = self._eta, self._zeta
@@ -52,9 +54,12 @@ class RoundMask:
 def round_noise(noise: Decaying, periods: int, secret: bytes) -> Iterator[int]:
     """Grid steps for each round and period in turn. Drawing in batches keeps the sampler in the CPU's cache."""
     source, rounds = NoiseSource(secret), max(_BATCH_VALUES // periods, 1)
-    for first in count(0, rounds):
+
+    def batch(first: int) -> list[int]:
         scales = map(noise.scale, range(first, first + rounds))
-        yield from [source.steps(scale, noise.grid) for scale in scales for _ in range(periods)]
+        return [source.steps(scale, noise.grid) for scale in scales for _ in range(periods)]
+
+    return chain.from_iterable(map(batch, count(0, rounds)))
 
 
 def pair_secret(own: KeyPair, nonce: bytes, other_key: bytes, other_nonce: bytes) -> tuple[int, bytes]:

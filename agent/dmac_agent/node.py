@@ -58,7 +58,8 @@ class Node:
             if other.mismatch:
                 mismatch_pull += weight * ((other.mismatch[0] if scalar else other.mismatch) - mismatch)
             if other.flags != flags:
-                flags = tuple(map(max, flags, other.flags))  # type: ignore[assignment]
+                (a, b, c, d), (e, f, g, h) = flags, other.flags  # A third of the time that map(max) takes.
+                flags = a if a > e else e, b if b > f else f, c if c > g else g, d if d > h else h
         pull = price_pull, mismatch_pull
         if self._mask:
             self._mask.notice(sent, pull)

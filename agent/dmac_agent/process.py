@@ -137,7 +137,7 @@ class _Agent:
         while reporter.announced is None or (reporter.announced == reporter.given_up and not self.options.launched_for):
             if time.monotonic() > deadline or (self.options.launched_for and os.getppid() != parent):
                 raise _no_start(reporter, network.solver.patience)
-            reporter.serve(0.05)
+            reporter.serve(0.2)
             self.inbox.tend()
         return reporter.announced
 

@@ -11,7 +11,7 @@ from dmac_protocol.messages import MAX_EVENTS, WIRE, Fault, FaultKind, Outcome, 
 from dmac_protocol.network import Party
 from dmac_protocol.sockets import Gate, Socket
 
-_INTERVAL = 0.5
+_INTERVAL = 1.0
 _REDIAL = 5.0
 _GOODBYE = 2.0
 _MAX_BACKLOG = 2000
@@ -73,7 +73,7 @@ class Reporter:
             self._socket.close()
             self._socket = self._dial()
         if now >= self._due and not self._delivered:
-            self._due = now + _INTERVAL
+            self._due = now + (_INTERVAL if self._outcome is None else _INTERVAL / 2)
             first = self._next_event
             events = self._events[first : first + MAX_EVENTS]
             outcome = self._outcome if first + MAX_EVENTS >= len(self._events) else None

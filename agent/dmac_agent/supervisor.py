@@ -36,15 +36,14 @@ class Watch:
         """Sizes in units of the tolerances, all of them functions of masked values. See `grade`."""
         plan, largest = self._plan, self._largest
         price, mismatch = sent
-        size = largest(abs(mismatch))
+        tolerance, size = plan.tolerance, largest(abs(mismatch))
         # Two quiet rounds in a row show a fixed point; one could be an oscillation passing through zero.
-        residual = largest(abs(mismatch) + abs(last_mismatch)) / 2 / plan.tolerance
+        residual = largest(abs(mismatch) + abs(last_mismatch)) / (2 * tolerance)
         disagreement = largest(abs(pull[0])) / plan.price_tolerance
-        drift = largest(abs(mismatch - self._earlier_mismatch) + abs(pull[1])) / (1e-4 * size + plan.tolerance)
+        drift = largest(abs(mismatch - self._earlier_mismatch) + abs(pull[1])) / (1e-4 * size + tolerance)
         self._earlier_mismatch = mismatch
         low, high = plan.price_reach
-        stuck = 2 * plan.tolerance
-        beyond = largest(((price > high) & (mismatch < -stuck)) | ((price < low) & (mismatch > stuck)))
+        beyond = largest(((price > high) & (mismatch < -2 * tolerance)) | ((price < low) & (mismatch > 2 * tolerance)))
         if not plan.adaptive:
             return residual, disagreement, drift, beyond, 0 * size, 0 * size
         # The ADMM rules add no noise in a round, so their state follows from the masked values.

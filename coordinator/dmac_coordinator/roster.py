@@ -12,7 +12,7 @@ from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.messages import WIRE, Ack, Outcome, Progress, Report
 
 _VERDICTS = (ExitStatus.CONVERGED, ExitStatus.INFEASIBLE, ExitStatus.NOT_CONVERGED)
-_STRAGGLER_SECONDS = 3.0
+_STRAGGLER_SECONDS = 4.0
 _MAX_EVENTS_AN_AGENT = 50_000
 
 

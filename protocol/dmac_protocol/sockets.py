@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 import zmq
 
@@ -147,5 +146,8 @@ class FloodGuard:
 
 def _resident_bytes() -> int:
     if sys.platform == "linux":
-        return int(Path("/proc/self/statm").read_bytes().split()[1]) * resource.getpagesize()
+        statm = os.open("/proc/self/statm", os.O_RDONLY)
+        pages = int(os.read(statm, 100).split()[1])
+        os.close(statm)
+        return pages * resource.getpagesize()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

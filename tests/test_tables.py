@@ -1,4 +1,5 @@
 import csv
+import os
 
 import openpyxl
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from dmac import DmacError
 from dmac.importers import ImportOptions, import_file
 from dmac_agent.spec import Generator
-from support import cli
+from support import cli, edit
 
 CLEAN = "id,c2,c1,c0,pmin,pmax,demand\nSüd,0.04,2,0,0,1200.5,16.5\nSüd,0,3,1,0,90,1\nload,,,,,,5\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -77,6 +78,7 @@ def test_a_workbook_with_a_cover_sheet(tmp_path):
         (CLEAN.replace("pmax", "pmax (kW)"), "not in MW"),
         (CLEAN.replace("pmin", "max"), "both mean pmax"),
         (CLEAN.replace("0.04", "0,04"), "line 2 does not fit"),
+        (CLEAN.replace("0.04", ""), "line 2: c2 is empty"),
         (CLEAN.replace("0.04", "nan"), "line 2: c2 is not a number"),
         (CLEAN.replace("0.04", "-0.04"), "c2: expected"),
         (CLEAN.replace("90", "90 MW"), "line 3: pmax is not a number"),
@@ -109,6 +111,14 @@ def test_profiles_and_kinds(tmp_path):
         profiles.write_text(text)
         with pytest.raises(DmacError, match=message):
             read(tmp_path, units, profiles=profiles)
+
+
+def test_accented_ids_work_in_an_ascii_locale_and_either_unicode_form(tmp_path):
+    plain = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    (tmp_path / "units.csv").write_bytes(CLEAN.encode())
+    cli("init", tmp_path / "s", "--from", tmp_path / "units.csv", env=plain)
+    edit(tmp_path / "s" / "agents" / "Süd" / "agent.toml", "ü", "u\u0308")
+    assert "Süd: own files are in order" in cli("check", tmp_path / "s", "--id=Süd", "--offline", env=plain).out
 
 
 def test_an_id_is_never_a_path_a_formula_or_markup(tmp_path):

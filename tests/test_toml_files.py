@@ -29,7 +29,7 @@ BLOCK = "[[block]]\ncoupling = [[1, 1]]\nlower = [0, 0]\nupper = [1, 1]\n"
         (AGENT, "[[generator]]", BLOCK + "equal = [[1, 1, 5]]\n[[generator]]", "contradict each other"),
         (NETWORK, "delta", "detla", "did you mean 'delta'"),
         (NETWORK, '"paper"', '"Paper"', "privacy.mode.*One of paper"),
-        (NETWORK, '["mg01", "mg02"]', '["mg01", "mg99"]', "links: 'mg01' to 'mg99'"),
+        (NETWORK, '["mg01", "mg02"]', '["mg01", "mg99"]', "links: no agent has the id 'mg99'"),
         (NETWORK, 'id = "mg02"', 'id = "MG01"', "stands twice"),
         (NETWORK, "127.0.0.1:", "127.0.0.1;", "is not an address"),
         (NETWORK, "format = 1", "format = 1\nperiods = 97", "periods: expected an integer <= 96"),

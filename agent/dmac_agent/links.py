@@ -165,12 +165,12 @@ class Links:
         frames: list[zmq.Frame] = []
         smooth = True
         try:
-            frames.extend(map(self._inbox.socket.recv, repeat(0, count), repeat(False)))
+            frames.extend(map(self._inbox.socket.recv, repeat(0, count), repeat(False)))  # type: ignore[arg-type]
         except zmq.Again:
             smooth = False
         run, current, lengths, pending = self._run, self._round, self._lengths, self._pending
         for frame in frames:
-            place = self._place[frame.get(b"User-Id")]  # type: ignore[index]
+            place = self._place[frame.get(b"User-Id")]
             message = decode_peer(frame.bytes)
             if (
                 type(message) is Round

@@ -53,6 +53,7 @@ def import_table(path: Path, options: ImportOptions) -> Draft:
     if periods > 24 and options.period_hours is None:
         raise DmacError(f"{options.profiles}: there are {periods} periods; give their length with --period-hours")
 
+    with_demand = {record["id"] for _, record in records if "demand" in record} | profiles.keys()
     agents: dict[str, AgentData] = {}
     for line, record in records:
         place = f"{path}: line {line}"
@@ -63,7 +64,7 @@ def import_table(path: Path, options: ImportOptions) -> Draft:
                 record[key] = profiles[record[key]]
         agent = agents.setdefault(record["id"], {"id": record["id"], "demand": 0.0})
         agent["demand"] = _added(agent["demand"], record.pop("demand", 0.0), periods)
-        _add_unit(agent, record, place)
+        _add_unit(agent, record, place, has_c2="c2" in places)
     by_id = sorted(profiles.keys() & agents.keys() - named)
     for name in by_id:
         agents[name]["demand"] = profiles[name]
@@ -71,6 +72,8 @@ def import_table(path: Path, options: ImportOptions) -> Draft:
     draft = draft_from(list(agents.values()), str(path), periods, options.period_hours or 1.0)
     if by_id:
         draft.notes.append(f"Demand comes from the profile with the agent's id for {name_some(by_id)}.")
+    if blank := [name for name in agents if name not in with_demand]:
+        draft.notes.append(f"No demand is given for {name_some(blank)}, so it is 0.")
     if ignored:
         draft.notes.append(f"Columns that were not used: {name_some(ignored)}.")
     return draft
@@ -111,7 +114,7 @@ def _record(sheet: Sheet, line: int, cells: list[Any], places: dict[str, int], n
     return record
 
 
-def _add_unit(agent: AgentData, record: Record, place: str) -> None:
+def _add_unit(agent: AgentData, record: Record, place: str, has_c2: bool) -> None:
     values = {column: value for column, value in record.items() if column not in _TEXT}
     kind = plain(record.get("kind", "generator" if values.keys() - {"a"} else "load"))
     if kind not in _KINDS:
@@ -119,6 +122,8 @@ def _add_unit(agent: AgentData, record: Record, place: str) -> None:
     table, keys, needed = _KINDS[kind]
     if kind == "generator" and values.get("pmax") == 0:
         values.setdefault("c1", 0.0)
+    elif kind == "generator" and has_c2:
+        needed = ("c2", *needed)  # A forgotten c2 would silently make the cost linear.
     for column in needed:
         if column not in values:
             raise DmacError(f"{place}: {column} is empty, and a {kind} needs it; give a number")

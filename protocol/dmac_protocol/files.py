@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import unicodedata
 from pathlib import Path
 
 from dmac_protocol.errors import DmacError
@@ -37,6 +38,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         text = data.decode(marked or encoding or _unmarked_encoding(data), errors="replace")
     except LookupError:
         raise DmacError(f"no encoding is called {encoding!r}; try cp1252 or utf-8") from None
+    text = unicodedata.normalize("NFC", text)  # Editors differ in how they store an accented letter.
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

@@ -1,6 +1,8 @@
 """Where things live in a system's folder."""
 
+import os
 import re
+import unicodedata
 from pathlib import Path
 
 from dmac_protocol.errors import DmacError
@@ -17,7 +19,7 @@ def folder_name(agent_id: str) -> str:
 
 
 def check_id(agent_id: str, place: str) -> None:
-    fits = len(agent_id) <= MAX_ID_LENGTH and agent_id.isprintable()
+    fits = len(agent_id) <= MAX_ID_LENGTH and agent_id.isprintable() and unicodedata.is_normalized("NFC", agent_id)
     if not (agent_id and fits and agent_id == agent_id.strip() and len(folder_name(agent_id).encode()) < 241):
         raise DmacError(
             f"{place}: the id {agent_id[:80]!r} is not usable; "
@@ -26,7 +28,7 @@ def check_id(agent_id: str, place: str) -> None:
 
 
 def agent_folder(system: Path, agent_id: str) -> Path:
-    return system / "agents" / folder_name(agent_id)
+    return system / "agents" / os.fsdecode(folder_name(agent_id).encode())  # UTF-8 on disk, whatever the locale.
 
 
 def coordinator_folder(system: Path) -> Path:

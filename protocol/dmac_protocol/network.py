@@ -178,8 +178,10 @@ def checked(network: Network, source: str) -> Network:
     ids = network.ids
     known = set(ids)
     for first, second in network.links:
-        if first == second or not {first, second} <= known:
-            raise DmacError(f"{source}: links: {first!r} to {second!r} must join two different agents' ids")
+        if unknown := {first, second} - known:
+            raise DmacError(f"{source}: links: no agent has the id {min(unknown)!r}; correct it, or drop the link")
+        if first == second:
+            raise DmacError(f"{source}: links: {first!r} is linked to itself; drop that link")
     if network.bounds.price_min > network.bounds.price_max:
         raise DmacError(f"{source}: bounds.price_min is above price_max; swap them")
     edges = network.edges()

@@ -23,6 +23,17 @@ NonNegative = Annotated[float, Meta(ge=0, le=MAX_NUMBER)]
 Positive = Annotated[float, Meta(ge=1 / MAX_NUMBER, le=MAX_NUMBER)]
 Format = Annotated[int, Meta(description="Format version; 1")]
 
+_PLAIN_WORDS = {
+    "`float`": "a finite number",
+    "`float | array`": "a number or a list of numbers",
+    "`float | null`": "a number",
+    "`int`": "an integer",
+    "`str`": "text",
+    "`object`": "a table",
+    "`array`": "a list",
+    "enum ": "",
+}
+
 
 def doc(text: str) -> Meta:
     return Meta(description=text)
@@ -160,6 +171,6 @@ def _explain(message: str, kind: type[msgspec.Struct]) -> str:
         return f"unknown key {unknown[1]!r}{inside}; {cure}"
     if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
         return f"{missing[1]} is missing{inside}; add it ({fields[missing[1]][1]})"
-    for technical, plain in (("`float`", "a finite number"), ("`int`", "an integer"), ("`str`", "text")):
+    for technical, plain in _PLAIN_WORDS.items():
         problem = problem.replace(technical, plain)
     return f"{place}: {problem[0].lower()}{problem[1:]}; correct it ({description or 'a table'})"

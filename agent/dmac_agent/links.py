@@ -8,12 +8,13 @@ from itertools import repeat
 
 import zmq
 
+from dmac_agent.inbox import Inbox
 from dmac_agent.journal import Journal
 from dmac_agent.reporter import Reporter
 from dmac_agent.seat import Seat
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
-from dmac_protocol.messages import MAX_PEER_BYTES, WIRE, Round, Status, Stop, decode_peer, encode
-from dmac_protocol.sockets import FloodGuard, Gate, Socket
+from dmac_protocol.messages import WIRE, Round, Status, Stop, decode_peer, encode
+from dmac_protocol.sockets import Gate, Socket
 
 _AHEAD = 64
 """How many rounds are resent at a time, and how far ahead a message may be and still be kept."""
@@ -22,44 +23,13 @@ _ASK = 0.2
 _STALL = 1.0
 _REDIAL = 5.0
 _FLUSH_MS = 2000
+_STOP_CODES = (ExitStatus.PEER_LOST, ExitStatus.NETWORK_DIFFERS)
 _NOBLOCK = int(zmq.NOBLOCK)
 _send_frame = zmq.backend.Socket.send  # Skips the Python wrapper, whose extras are not used here.
 
 
 class Superseded(Exception):
     """The coordinator has started another run."""
-
-
-class Inbox:
-    """The listening socket, which outlives runs."""
-
-    def __init__(self, gate: Gate, address: str, reporter: Reporter) -> None:
-        self._gate, self._address, self._reporter = gate, address, reporter
-        self.socket = self._listen(0.0)
-        self._strangers = 0
-        self.watch_memory()
-
-    def _listen(self, retry_seconds: float) -> Socket:
-        socket = self._gate.listen(zmq.PULL, self._address, MAX_PEER_BYTES, retry_seconds)
-        socket.rcvtimeo = 100
-        return socket
-
-    def watch_memory(self) -> None:
-        """Take the present use of memory as normal."""
-        self._guard = FloodGuard()
-
-    def tend(self) -> None:
-        if self._gate.strangers != self._strangers:
-            self._strangers = self._gate.strangers
-            self._reporter.fault("stranger")
-        if self._guard.tripped():
-            self._reporter.fault("flood")
-            self.socket.close()
-            self.socket = self._listen(5.0)
-            self._guard.release()
-
-    def close(self) -> None:
-        self.socket.close()
 
 
 class Links:
@@ -92,6 +62,10 @@ class Links:
 
     def _dial(self) -> list[Socket]:
         return [self._gate.dial(zmq.PUSH, peer.address, peer.public_key) for peer in self._peers]
+
+    def _redial(self) -> None:
+        self.close(flush=False)
+        self._outboxes = self._dial()
 
     def close(self, flush: bool) -> None:
         for outbox in self._outboxes:
@@ -224,7 +198,7 @@ class Links:
 
     def _tick(self) -> None:
         self._next_tick = time.monotonic() + _TICK
-        self._inbox.tend()
+        self._inbox.tend(self._redial)
         self._reporter.round = self._round
         self._reporter.serve()
         if self._reporter.announced not in (None, self._run):
@@ -240,8 +214,8 @@ class Links:
             if now > self._next_tick:
                 self._tick()
             if now > redial_at:  # libzmq never retries after some failed handshakes, and TCP backs off for long.
-                self.close(flush=False)
-                self._outboxes, redial_at = self._dial(), now + _REDIAL
+                self._redial()
+                redial_at = now + _REDIAL
             if now > ask_at:
                 self._tell_all(wants_reply=True)
                 ask_at = now + min(_ASK * (1 + now - began), 1.0, self._patience / 4)
@@ -256,9 +230,6 @@ class Links:
                 raise _peer_error(peer, code, f"after {self._patience:g} s")
         if stalled_on:
             self._reporter.fault("recovered", stalled_on)
-
-
-_STOP_CODES = (ExitStatus.PEER_LOST, ExitStatus.NETWORK_DIFFERS)
 
 
 def _peer_error(peer: str, code: ExitStatus, source: str) -> PeerError:

@@ -14,9 +14,10 @@ from msgspec.structs import replace
 from dmac_agent import store
 from dmac_agent.accountant import paper_noise, rounding_epsilon, theorem_epsilon
 from dmac_agent.blur import blur_epsilon
+from dmac_agent.inbox import Inbox
 from dmac_agent.journal import Journal
 from dmac_agent.ledger import Spend, charge, check_budget
-from dmac_agent.links import Inbox, Links, Superseded
+from dmac_agent.links import Links, Superseded
 from dmac_agent.local import LocalProblem
 from dmac_agent.noise import NoiseSource, derive
 from dmac_agent.outputs import dispatch_of

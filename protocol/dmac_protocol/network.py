@@ -151,7 +151,10 @@ def load_network(system: Path) -> Network:
 def save_network(system: Path, network: Network) -> None:
     heading = "Public: every owner holds the same copy."
     text = toml_bytes(network, heading, spelled_out=("privacy", "solver"))
-    write_durably(system / NETWORK_FILE, text, 0o644)
+    path = system / NETWORK_FILE
+    if path.exists():  # Its comments would otherwise be lost.
+        write_durably(path.with_suffix(".toml.old"), path.read_bytes(), 0o644)
+    write_durably(path, text, 0o644)
 
 
 S = TypeVar("S", Privacy, Solver)

@@ -7,8 +7,9 @@ import resource
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import zmq
 
@@ -36,6 +37,7 @@ class Gate:
     def __init__(self, own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> None:
         self.strangers = 0
         self._own = own
+        self._sockets: weakref.WeakSet[Socket] = weakref.WeakSet()
         self._admitted = {bytes.fromhex(key): str(place).encode() for place, key in enumerate(keys)}
         self._probe = probe_key(fingerprint).public
         self._context: zmq.Context[Socket] = zmq.Context()
@@ -58,6 +60,7 @@ class Gate:
 
     def _socket(self, kind: int, max_bytes: int, ipv6: bool) -> Socket:
         socket = self._context.socket(kind)
+        self._sockets.add(socket)
         socket.linger = 0
         socket.ipv6 = ipv6
         socket.maxmsgsize = max_bytes
@@ -94,7 +97,9 @@ class Gate:
         return socket
 
     def close(self) -> None:
-        """Returns once the sockets, which their users must have closed, have flushed or given up."""
+        """Returns once the sockets have flushed or given up. One left open would make that wait for ever."""
+        for socket in list(self._sockets):
+            socket.close()
         self._context.term()
 
 
@@ -114,9 +119,11 @@ def _cannot_listen(address: str, error: zmq.ZMQError) -> DmacError:
 @contextmanager
 def open_gate(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator[Gate]:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 1024 + 4 * len(keys)
+    # Enough files that strangers' idle connections trip the FloodGuard before they use them all.
+    wanted = 16_384 + 4 * len(keys)
     if 0 <= soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
     gate = Gate(own, keys, fingerprint)
     try:
         yield gate

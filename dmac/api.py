@@ -91,7 +91,12 @@ class System:
             names = [f"mg{number + 1:02}" for number in range(size)] if ids is None else list(map(str, ids))
             rows = [dict(zip(columns, row, strict=True)) for _, *row in zip(names, *columns.values(), strict=True)]
         except (TypeError, ValueError):
-            raise DmacError("from_arrays: give numbers, in arrays with one row for each agent and each id") from None
+            lengths = ", ".join(
+                f"{k} has {len(v)}"
+                for k, v in (given | {"ids": ids}).items()
+                if isinstance(v, list | tuple | np.ndarray) and np.iterable(v)
+            )
+            raise DmacError(f"from_arrays: give numbers, with one row for each agent; {lengths}") from None
         periods = max((x.shape[1] for x in arrays.values() if x.ndim > 1), default=1)
         if not 1 <= periods <= MAX_PERIODS:
             raise DmacError(f"from_arrays: there are {periods} periods; give 1 to {MAX_PERIODS}")

@@ -27,6 +27,7 @@ def bounds_for(owners: Sequence[Owner]) -> Bounds:
     demand = sum(abs(value) for owner in owners for value in owner.demand) / len(owners) / owners[0].periods
     response = max(extent.response for extent in extents)
     responses = [unit.a**2 / (2 * unit.c2) for owner in owners for unit in owner.spec.generators if unit.c2]
+    room = headroom(owners)
     return Bounds(
         price_min=coarse(min((extent.price_min for extent in priced), default=0.0), up=False),
         price_max=coarse(max((extent.price_max for extent in priced), default=1.0), up=True),
@@ -34,11 +35,11 @@ def bounds_for(owners: Sequence[Owner]) -> Bounds:
         demand_scale=coarse(demand or span or 1.0, up=True),
         response_max=coarse(response or 1.0, up=True) if response <= MAX_NUMBER else None,
         response_min=coarse(min(responses), up=False) if responses else None,
-        headroom=_headroom(owners),
+        headroom=None if room is None else coarse(max(room, 0.0), up=False),
     )
 
 
-def _headroom(owners: Sequence[Owner]) -> float | None:
+def headroom(owners: Sequence[Owner]) -> float | None:
     """How far demand may move before the generators' limits alone fail it; unknown for general blocks."""
     periods = owners[0].periods
     above, below = [0.0] * periods, [0.0] * periods
@@ -56,4 +57,4 @@ def _headroom(owners: Sequence[Owner]) -> float | None:
             for period, (low, high) in enumerate(zip(series(lows, periods), series(highs, periods), strict=True)):
                 above[period] += max(a * low, a * high)
                 below[period] -= min(a * low, a * high)
-    return coarse(max(min(above + below), 0.0), up=False)
+    return min(above + below)

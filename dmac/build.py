@@ -16,12 +16,14 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_text, write_new
 from dmac_protocol.keys import create_key
 from dmac_protocol.layout import AGENT_FILE, agent_folder, coordinator_folder
-from dmac_protocol.network import Member, Network, Party, Privacy, checked, save_network
+from dmac_protocol.network import Bounds, Member, Mode, Network, Party, Privacy, checked, save_network
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
 
 _PORTS = range(10_000, 32_000)  # Below the ports that Linux hands to outgoing connections.
 _PORTS_A_HOST = 5_000
+_PRICE_NOISE_REACH = 10.0
+_SLOWEST_PAPER = 200
 
 
 def links_for(ids: list[str], topology: str, seed: int) -> list[tuple[str, str]]:
@@ -44,7 +46,7 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> Model:
         periods=draft.periods,
         period_hours=draft.hours,
         links=links_for(ids, topology, seed),
-        privacy=Privacy(mode="paper" if bounds.response_max else "local"),
+        privacy=Privacy(mode=default_mode(bounds)),
         bounds=bounds,
         coordinator=Party("coordinator:1", "f" * 64),
         agents=[Member(name, f"agent{number}:1", f"{number:064x}") for number, name in enumerate(ids)],
@@ -52,15 +54,26 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> Model:
     return Model(checked(network, topology if topology not in NAMES else "the system"), owners)
 
 
+def default_mode(bounds: Bounds) -> Mode:
+    """Algorithm 1's step shrinks with the flattest cost, and must still cross the prices and undo their noise."""
+    distance = max(bounds.price_max - bounds.price_min, _PRICE_NOISE_REACH)
+    brisk = bounds.response_max and bounds.response_max * distance <= _SLOWEST_PAPER * bounds.range_max
+    return "paper" if brisk else "local"
+
+
 def choice_of_rule(network: Network) -> str:
-    if network.bounds.response_max:
+    if network.privacy.mode == "paper":
         return (
             "Rule: diff-dmac in paper mode (the default), because every cost is strongly convex. "
             "The other modes use relaxed-admm, which needs fewer rounds."
         )
+    if network.bounds.response_max:
+        cause = "nearly linear. Algorithm 1 would be very slow"
+    else:
+        cause = "linear or piecewise. Theorem 3 does not hold"
     return (
-        "Rule: relaxed-admm, the faster form of Tracking-ADMM, because some cost is linear or piecewise. "
-        "Theorem 3 does not hold there, so the default mode is local, not paper."
+        f"Rule: relaxed-admm, a faster form of Tracking-ADMM, because some cost is {cause} there, "
+        "so the default mode is local, not paper."
     )
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from msgspec.structs import replace
 
-from dmac.build import links_for, write_spec
+from dmac.build import default_mode, links_for, write_spec
 from dmac.draft import Draft
 from dmac_agent.spec import AgentSpec, Generator
 from dmac_protocol.addresses import split_address
@@ -80,7 +80,7 @@ def assemble(
         format=FORMAT,
         **shape,
         links=links_for([member.id for member in members], topology, seed),
-        privacy=Privacy(mode="paper" if bounds.response_max else "local"),
+        privacy=Privacy(mode=default_mode(bounds)),
         bounds=bounds,
         coordinator=Party(coordinator.address, coordinator.public_key),
         agents=members,

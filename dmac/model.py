@@ -12,6 +12,8 @@ from dmac.reference import Solution, solve
 from dmac_agent.own_cost import Array
 from dmac_agent.owner import Owner
 from dmac_coordinator.progress import ProgressLine
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network, load_network, with_options
 
 T = TypeVar("T")
@@ -25,6 +27,11 @@ class Model:
     @classmethod
     def load(cls, system: Path) -> "Model":
         network = load_network(system)
+        if absent := [name for name in network.ids if not agent_folder(system, name).is_dir()]:
+            raise DmacError(
+                f"{system}: this needs every owner's folder, and lacks those of {name_some(absent)}; "
+                "an owner or operator has `dmac report --view owner` or `--view operator`"
+            )
         return cls(network, [Owner.load(system, network, name) for name in counted(network.ids, "reading agent")])
 
     def with_options(self, options: dict[str, Any]) -> "Model":

@@ -55,7 +55,7 @@ def briefing(network: Network, plan: Plan) -> list[str]:
         if headroom is not None and 3 * account.imbalance_rms > headroom:
             lines.append(
                 f"Warning: the noise could exceed the system's headroom of about {headroom:g} MW, and the run would "
-                "then end as infeasible. Raise --epsilon, lower --delta, or use --privacy shared or exact."
+                "then end as infeasible. Raise --epsilon, lower --delta, or use a mode with less noise."
             )
     return lines
 

@@ -17,10 +17,12 @@ from dmac_agent.own_cost import Array
 from dmac_agent.store import Result, read_result
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.files import read_bytes
 from dmac_protocol.messages import Outcome
 
 _RELATIVE = 1e-6
 _NOISE_SIGMAS = 15
+_COLUMNS = ("id", "unit", "kind", "index", "output", "optimum", "level")
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Verification:
             "imbalance": self.imbalance.tolist(),
             "cost": self.cost,
             "largest_error": float(max(errors)),
-            "warnings": [warning for result in self.results for warning in warnings_of(result)],
+            "warnings": self._warnings(),
             "reference": {
                 "price": self.reference.price.tolist(),
                 "cost": self.reference.cost,
@@ -56,11 +58,21 @@ class Verification:
             },
         }
 
-    def as_csv(self) -> str:
+    def _warnings(self) -> list[str]:
+        found = [warning for result in self.results for warning in warnings_of(result)]
+        if blurred := [owner.spec.id for owner in self.model.owners if owner.spec.blur]:
+            found.append(
+                f"blur is on at {name_some(blurred)}, so the dispatch is not optimal; only its balance was checked"
+            )
+        return found
+
+    def write_csv(self, path: Path) -> None:
         """One row for each unit and period; for a block, for each of its variables."""
+        if path.is_file() and path.stat().st_size and not read_bytes(path).startswith(",".join(_COLUMNS).encode()):
+            raise DmacError(f"{path}: this is not an earlier dispatch, and is never overwritten; choose another name")
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["id", "unit", "kind", "index", "output", "optimum", "level"])
+        writer.writerow(_COLUMNS)
         for result in self.results:
             optimum = iter(self.reference.dispatch[result.id].tolist())
             for unit in result.units:
@@ -69,7 +81,7 @@ class Verification:
                     writer.writerow(
                         [_inert(result.id), _inert(unit.name), unit.kind, index + 1, output, next(optimum), level]
                     )
-        return text.getvalue()
+        path.write_text(text.getvalue(), encoding="utf-8")
 
 
 def _inert(text: str) -> str:
@@ -133,7 +145,8 @@ def _fault(model: Model, results: list[Result], reference: Solution, imbalance: 
     if any(owner.spec.blur for owner in model.owners):
         return None  # A blurred agent follows a cost that only it knew.
     best = model.reference(imbalance) if noise else reference
-    slack = _RELATIVE * max(abs(best.cost), hours * power * float(np.abs(best.price).sum()), 1e-6)
+    price = max(float(np.abs(best.price).sum()), abs(model.network.bounds.price_max))
+    slack = _RELATIVE * max(abs(best.cost), hours * power * price, 1e-6)
     if abs(cost - best.cost) > slack:
         return f"not verified: the cost is {cost:.9g}, and the optimum for the demand that was met is {best.cost:.9g}"
     return None

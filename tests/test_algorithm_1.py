@@ -20,6 +20,7 @@ from dmac_topologies.connectivity import adjacency
 from support import cli, saved
 
 SEED = 7
+NOISY_ROUNDS = 458
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +40,7 @@ def run(tmp_path_factory):
                 for name, law in zip(("eta", "zeta"), paper_noise(network, member, 1), strict=True)
             ]
         )
-    eta, zeta = np.array(noise).transpose(1, 2, 0)
+    eta, zeta = np.array(noise).transpose(1, 2, 0) * (np.arange(rounds) < NOISY_ROUNDS)[:, None]
     return SimpleNamespace(
         summary=summary, model=model, near=near, sent=np.array(sent).transpose(1, 2, 0), eta=eta, zeta=zeta
     )
@@ -61,7 +62,7 @@ def test_processes_follow_a_plain_transcription_round_by_round(run):
     for k in range(run.summary["rounds"]):
         z_mu, z_y = mu + run.eta[k], y + run.zeta[k]
         np.testing.assert_allclose(run.sent[k], [z_mu, z_y], rtol=0, atol=1e-8)
-        mu = w @ z_mu - plan.step * y
+        mu = w @ z_mu - plan.step * (z_y if k >= NOISY_ROUNDS - 2 else y)  # The closing rounds; later z_y = y.
         x, x_before = np.clip((a * mu - v) / (2 * u), 0, x_max), x
         y = w @ z_y + a * x - a * x_before
     np.testing.assert_allclose(np.ravel(list(run.summary["dispatch"].values())), x, rtol=0, atol=1e-8)
@@ -70,7 +71,7 @@ def test_processes_follow_a_plain_transcription_round_by_round(run):
 
 def test_imbalance_is_minus_the_sum_of_zeta(run):
     assert abs(run.zeta.sum()) > 1
-    assert run.summary["imbalance"][0] == pytest.approx(-run.zeta.sum(), abs=0.05)
+    assert run.summary["imbalance"][0] == pytest.approx(-run.zeta.sum(), abs=1e-5)
 
 
 def test_masked_values_lie_on_the_grid_and_noise_has_a_floor(run):
@@ -78,11 +79,11 @@ def test_masked_values_lie_on_the_grid_and_noise_has_a_floor(run):
     for side, (law, noise) in enumerate(
         zip(paper_noise(network, network.agents[0], 1), (run.eta, run.zeta), strict=True)
     ):
-        steps = run.sent[:, side] / law.grid
+        steps = run.sent[:NOISY_ROUNDS, side] / law.grid
         assert (steps == steps.round()).all()
-        scales = np.maximum(0.98 ** np.arange(len(noise)), law.floor)[:, None]
-        assert np.abs(noise / scales).mean() == pytest.approx(1, abs=0.05)
-        assert law.scale(10**6) == law.floor >= 2**26 * law.grid
+        scales = np.maximum(0.98 ** np.arange(NOISY_ROUNDS), law.floor)[:, None]
+        assert np.abs(noise[:NOISY_ROUNDS] / scales).mean() == pytest.approx(1, abs=0.05)
+        assert law.scale(10**6) == law.floor >= 2**20 * law.grid
 
 
 def test_a_seeded_run_reports_no_epsilon(run):

@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import time
 
 import psutil
 import pytest
@@ -107,6 +108,24 @@ def test_a_key_that_others_can_read_is_refused(small):
 @pytest.mark.parametrize("flag", ["--epsilon=0", "--epsilon=nan", "--delta=-1", "--q=1", "--privacy=loud", "--rho=1"])
 def test_bad_options_give_one_json_object(small, flag):
     assert cli("run", small, flag, "--json", status=2).json["status"] == "failed"
+
+
+def test_ctrl_c_at_any_moment_of_the_demo():
+    for delay in (0.0, 0.05, 0.1, 0.2, 0.4):
+        with started("demo", *LONG_RUN) as process:
+            while "Expected imbalance" not in process.stderr.readline():
+                assert process.poll() is None
+            time.sleep(delay)
+            os.killpg(process.pid, signal.SIGINT)
+            assert finished(process).status == 130
+
+
+def test_outputs_never_replace_an_input(small, tmp_path):
+    (tmp_path / "units.csv").write_text("id,c2\n")
+    cli("run", small, "--privacy=none")
+    cli("verify", small, "--csv", tmp_path / "units.csv", status=2)
+    cli("report", small, "--out", tmp_path / "units.csv", status=2)
+    assert (tmp_path / "units.csv").read_text() == "id,c2\n"
 
 
 def test_init_never_overwrites(tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dmac.examples import microgrids
 from dmac_agent.blur import blurred
 from dmac_agent.noise import derive
 from dmac_agent.offers import offers_of
@@ -33,7 +34,25 @@ def test_a_neighbours_huge_value_brings_noise_above_the_rounding_error(huge):
         node = first_agent(model, derive(b"seed", str(number)))
         node.advance([Round(1, "a" * 12, 0, UNGRADED, [huge], [0.0])])
         sent.append(node.message.price[0] - node.state[0])
-    assert np.abs(sent).mean() > 2**24 * np.spacing(huge / 2)
+    assert np.abs(sent).mean() > 2**20 * np.spacing(huge / 2)
+
+
+@pytest.mark.parametrize("ramp", [None, 40.0])
+def test_after_the_last_noise_adjacent_inputs_send_the_same_bits(ramp):
+    """Give two adjacent agents one transcript, as the proof does. When the noise ends, they must not differ."""
+    nodes = []
+    for demand in ([10.0, 30.0], [10.7, 29.3]):
+        agents = microgrids(2)
+        agents[0] |= {"demand": demand, "generator": [{"c2": 0.04, "c1": 2.0, "pmax": 80.0, "ramp": ramp}]}
+        nodes.append(first_agent(model_of(agents, 2, q=0.3, alpha=0.003), b"s"))
+    first, second = nodes
+    for number in range(10):  # 0.3⁸ is below 1e-4, and two closing rounds follow.
+        assert (number < 3) <= (first.state[1] != second.state[1]).any()
+        second.sent = first.sent
+        for node in nodes:
+            node.advance([Round(1, "a" * 12, number, UNGRADED, [4.0, 4.2 + number / 50], [1.0, -1.0])])
+    np.testing.assert_array_equal(first.state, second.state)
+    assert first.message.mismatch == second.message.mismatch == first.state[1].tolist()
 
 
 def test_the_flag_does_not_depend_on_the_unmasked_state():

@@ -137,6 +137,17 @@ def test_the_papers_step_is_far_slower():
     assert papers > 20 * ours
 
 
+@pytest.mark.parametrize(("c2", "c1", "default"), [(1e-4, 20, "paper"), (1e-5, 20, "local"), (4e-6, 0.2, "local")])
+def test_nearly_linear_costs_never_give_paper_mode_a_false_verdict(c2, c1, default):
+    units = [{"c2": c2, "c1": c1 * (1 + n / 2), "pmax": 800.0} for n in range(3)]
+    model = model_of([{"id": f"a{n}", "demand": 330.0, "generator": [unit]} for n, unit in enumerate(units)])
+    assert model.network.privacy.mode == default
+    model = model.with_options({"privacy": "paper", "max_rounds": 15_000})
+    result = simulate(model, 40, 0)
+    assert "infeasible" not in result.status
+    assert not result.imbalance_rms > 1.5 * plan_for(model.network).account.imbalance_rms  # NaN if none converged.
+
+
 def test_paper_mode_is_refused_for_linear_costs():
     model = model_of([{"id": "a", "demand": 1.0, "generator": [{"c1": 3.0, "pmax": 5.0}]}])
     assert model.network.privacy.mode == "local"

@@ -147,6 +147,11 @@ def test_noisy_runs_are_optimal_for_the_demand_that_they_meet(mode, rule, tmp_pa
     assert np.abs(summary["imbalance"]).max() > 1e-4
 
 
+def test_no_demand_at_all(tmp_path):
+    agents = [agent | {"demand": 0.0} for agent in examples.microgrids(3)]
+    assert_at_optimum(run_and_verify(saved(model_of(agents), tmp_path), "--privacy=exact"))
+
+
 def test_a_battery_that_wastes_energy_is_reported(tmp_path):
     battery = {"power": 10.0, "energy": 5.0, "efficiency": 0.8}
     agents = [{"id": "a", "demand": 1.0, "generator": [{"c1": -5.0, "pmax": 50.0}], "battery": [battery]}]

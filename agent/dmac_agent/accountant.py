@@ -11,14 +11,16 @@ MASK_SHARE = 0.01
 """The part of ε that shared mode spends on the pair masks."""
 SLIP = 3
 """Grid steps by which a value's sensitivity can grow: one for rounding, and one for each input's arithmetic."""
+CLOSING_ROUNDS = 2
+"""Paper mode's last noisy rounds, after which an agent's state no longer depends on what ε hides."""
 
-_FLOOR_STEPS = 2**26
-_FLOOR_DECAY = 1e-5
+_FLOOR_STEPS = 2**20
+_LAST_DECAY = 1e-4
 
 
 @dataclass(frozen=True)
 class Decaying:
-    """Laplace noise of scale max(first·qᵏ, floor) in round k, on multiples of `grid`."""
+    """Laplace noise of scale max(first·qᵏ, floor) in each round k below `rounds`, on multiples of `grid`."""
 
     first: float
     q: float
@@ -26,7 +28,11 @@ class Decaying:
 
     @property
     def floor(self) -> float:
-        return max(self.first * _FLOOR_DECAY, self.grid * _FLOOR_STEPS)
+        return self.grid * _FLOOR_STEPS
+
+    @property
+    def rounds(self) -> int:
+        return math.ceil(math.log(_LAST_DECAY) / math.log(self.q)) + CLOSING_ROUNDS
 
     def scale(self, round_number: int) -> float:
         return max(self.first * self.q**round_number, self.floor)
@@ -45,6 +51,7 @@ class Account:
     """Who adds the offset; None for every agent."""
     noise_factor: float = 1.0
     """Paper mode: what multiplies d_eta and d_zeta to meet the ε that was asked for."""
+    noisy_rounds: int = 0
 
     def offset_scale_of(self, agent_id: str) -> float:
         return self.offset_scale if self.holders is None or agent_id in self.holders else 0.0
@@ -78,9 +85,9 @@ def theorem_epsilon(network: Network, noise: tuple[Decaying, Decaying], alpha: f
     return (1 / (alpha * zeta.first) + 1 / eta.first) * alpha * sensitivity / margin
 
 
-def rounding_epsilon(network: Network) -> float:
-    """What the grid can add to paper mode's ε, over every round that the run may take."""
-    return network.solver.max_rounds * 2 * network.periods * SLIP / _FLOOR_STEPS
+def rounding_epsilon(network: Network, noise: Decaying) -> float:
+    """What the grid can add to paper mode's ε, over both streams and every noisy round."""
+    return min(noise.rounds, network.solver.max_rounds) * 2 * network.periods * SLIP / _FLOOR_STEPS
 
 
 def account_for(network: Network, alpha: float, tolerance: float) -> Account:
@@ -112,18 +119,18 @@ def _calibrate(network: Network, alpha: float, tolerance: float) -> Account:
 def _paper_account(network: Network, alpha: float) -> Account:
     response = network.bounds.response_max or 0.0
     distinct = {(member.q, member.d_eta, member.d_zeta): member for member in network.agents}.values()
-    theorem = max(theorem_epsilon(network, paper_noise(network, each, 1), alpha, response) for each in distinct)
-    rounding = rounding_epsilon(network)
+    noises = [paper_noise(network, member, 1) for member in distinct]
+    theorem = max(theorem_epsilon(network, noise, alpha, response) for noise in noises)
+    rounding = max(rounding_epsilon(network, eta) for eta, _ in noises)
     epsilon = network.privacy.epsilon or theorem + rounding
     if rounding >= epsilon:
         raise DmacError(
-            f"rounding alone may spend ε = {rounding:.2g} in {network.solver.max_rounds:,} rounds; "
-            "raise --epsilon, lower --max-rounds, or use --privacy local"
+            f"rounding alone may spend ε = {rounding:.2g}; raise --epsilon, lower --q, or use --privacy local"
         )
     factor = theorem / (epsilon - rounding) if network.privacy.epsilon else 1.0
     zetas = (paper_noise(network, member, factor)[1] for member in network.agents)
-    variance = sum(2 * max(zeta.first, zeta.floor) ** 2 / (1 - zeta.q**2) for zeta in zetas)
-    return Account(epsilon, math.sqrt(variance), noise_factor=factor)
+    variance = sum(2 * (zeta.first**2 / (1 - zeta.q**2) + zeta.rounds * zeta.floor**2) for zeta in zetas)
+    return Account(epsilon, math.sqrt(variance), noise_factor=factor, noisy_rounds=max(eta.rounds for eta, _ in noises))
 
 
 def _check_colluders(network: Network) -> None:

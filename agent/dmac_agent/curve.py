@@ -110,6 +110,9 @@ class CurveProblem:
         supply[:] = [curve.respond(value, penalty) for curve, value in zip(self.curves, price.tolist(), strict=True)]
         return supply
 
+    def forget(self) -> None:
+        """A curve has no memory."""
+
     def values(self) -> list[list[float]]:
         shares = [iter(curve.shares()) for curve in self.curves]
         return [

@@ -29,6 +29,9 @@ class LocalProblem(Protocol):
     def respond(self) -> Respond:
         """From a price and a penalty, the supply P = A·x − origin that minimises f(x) − price·P + penalty/2·‖P‖²."""
 
+    def forget(self) -> None:
+        """Make the next response independent of earlier ones, to the last bit."""
+
     def values(self) -> list[list[float]]:
         """Each unit's variables at the last response."""
 

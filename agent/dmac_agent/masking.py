@@ -26,6 +26,7 @@ class RoundMask:
         self._eta_steps = round_noise(eta, periods, derive(secret, "eta"))
         self._zeta_steps = round_noise(zeta, periods, derive(secret, "zeta"))
         self._extra = NoiseSource(derive(secret, "extra"))
+        self.rounds = eta.rounds
         self._scalar, self._excess = periods == 1, 0.0
         self._price_range, self._mismatch_range = eta.grid * _RANGE_STEPS, zeta.grid * _RANGE_STEPS
 

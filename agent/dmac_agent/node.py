@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from dmac_agent.accountant import CLOSING_ROUNDS
+from dmac_agent.local import LocalProblem
 from dmac_agent.masking import RoundMask
 from dmac_agent.plan import Plan
 from dmac_agent.rules import RULES, Pair, Respond, State
@@ -25,7 +27,7 @@ class Node:
         run: str,
         weights: Sequence[float],
         state: State,
-        respond: Respond,
+        problem: LocalProblem,
         mask: RoundMask | None,
     ) -> None:
         self.state = state
@@ -33,7 +35,8 @@ class Node:
         self.rounds = 0
         self.level: int | None = None
         self.verdict: ExitStatus | None = None
-        self._plan, self._run, self._weights, self._respond, self._mask = plan, run, weights, respond, mask
+        self._plan, self._run, self._weights, self._mask = plan, run, weights, mask
+        self._respond, self._forget = problem.respond, problem.forget
         self._rule = RULES[plan.rule]
         self._scalar = type(state[0]) is float
         self._watch = Watch(plan, state, float if self._scalar else lambda vector: float(vector.max()))
@@ -61,11 +64,18 @@ class Node:
                 (a, b, c, d), (e, f, g, h) = flags, other.flags  # A third of the time that map(max) takes.
                 flags = a if a > e else e, b if b > f else f, c if c > g else g, d if d > h else h
         pull = price_pull, mismatch_pull
+
+        plan, round_number, state = self._plan, self.rounds, self.state
         if self._mask:
             self._mask.notice(sent, pull)
-
-        plan, round_number = self._plan, self.rounds
-        state = self._rule(self.state, sent, pull, self._supervisor.step, self._respond)
+            if round_number >= self._mask.rounds - CLOSING_ROUNDS:
+                # The price follows the masked mismatch and the solver starts cold, so that all that is sent
+                # after the last noise follows from what was sent before.
+                state = state[0], mismatch, state[2]
+                self._forget()
+            if round_number + 1 == self._mask.rounds:
+                self._mask = None
+        state = self._rule(state, sent, pull, self._supervisor.step, self._respond)
         self.rounds += 1
         if plan.adaptive:
             total = self._total

@@ -1,6 +1,7 @@
 """An owner's cost written in Python."""
 
 import sys
+import traceback
 import types
 from collections.abc import Callable
 from contextlib import redirect_stdout
@@ -21,8 +22,14 @@ def source_path(folder: Path, reference: str) -> Path:
     return folder / reference.rpartition(":")[0]
 
 
+def _describe(error: BaseException, path: Path) -> str:
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+    line = error.lineno if isinstance(error, SyntaxError) else next(reversed(lines), None)
+    return type(error).__name__ + (f" at line {line}" if line else "")
+
+
 def load_cost(folder: Path, reference: str) -> CostFunction:
-    """The function that `file.py:name` names. Its exceptions are reported by type alone: their text is private."""
+    """The function that `file.py:name` names. Its exceptions are reported by type and line: their text is private."""
     place = f"{folder / AGENT_FILE}: python"
     path, name = source_path(folder, reference), reference.rpartition(":")[2]
     if path.suffix != ".py":
@@ -35,7 +42,7 @@ def load_cost(folder: Path, reference: str) -> CostFunction:
             exec(compile(source, path, "exec"), module.__dict__)
         function = getattr(module, name)
     except (Exception, SystemExit) as error:
-        raise DmacError(f"{place}: loading {reference} raised {type(error).__name__}; mend the file") from None
+        raise DmacError(f"{place}: loading {reference} raised {_describe(error, path)}; mend the file") from None
 
     def cost(x: Array) -> tuple[float, Array]:
         try:
@@ -44,7 +51,7 @@ def load_cost(folder: Path, reference: str) -> CostFunction:
             return float(np.asarray_chkfinite(value)), np.asarray_chkfinite(gradient, float).reshape(x.shape)
         except (Exception, SystemExit) as error:
             raise DmacError(
-                f"{place}: calling {reference} raised {type(error).__name__}; "
+                f"{place}: calling {reference} raised {_describe(error, path)}; "
                 "it must return a finite cost and gradient everywhere within the limits"
             ) from None
 

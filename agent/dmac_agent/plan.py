@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from dmac_agent.accountant import Account, account_for, paper_noise
+from dmac_agent.accountant import Account, account_for
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.network import GraphFacts, Network
 
 _RELATIVE_TOLERANCE = 1e-9
 _TOTAL_TOLERANCE = 4e-6
 _RELATIVE_PRECISION = 1e-13
-_NOISE_MARGIN = 12
 
 
 @dataclass(frozen=True)
@@ -57,14 +56,6 @@ def plan_for(network: Network) -> Plan:
     derived = min(_RELATIVE_TOLERANCE * bounds.demand_scale, _TOTAL_TOLERANCE / size)
     tolerance = solver.tolerance or max(derived, _RELATIVE_PRECISION * max(bounds.range_max, bounds.demand_scale))
     price_tolerance = max(tolerance * span / bounds.range_max, _RELATIVE_PRECISION * largest_price)
-    account = account_for(network, step, tolerance)
-    if network.privacy.mode == "paper":
-        # Masked values never settle closer than the noise's floor.
-        noises = [paper_noise(network, member, account.noise_factor) for member in network.agents]
-        eta, zeta = (max(noise[side].floor for noise in noises) for side in (0, 1))
-        floor = zeta + eta * (bounds.response_max or 0)
-        tolerance = max(tolerance, _NOISE_MARGIN * floor)
-        price_tolerance = max(price_tolerance, _NOISE_MARGIN * (eta + step * floor))
 
     return Plan(
         rule=rule,
@@ -80,7 +71,7 @@ def plan_for(network: Network) -> Plan:
         tolerance=tolerance,
         price_tolerance=price_tolerance,
         price_reach=(bounds.price_min - margin, bounds.price_max + margin),
-        account=account,
+        account=account_for(network, step, tolerance),
     )
 
 

@@ -229,7 +229,7 @@ class _Agent:
         if own_epsilon is not None and network.privacy.mode == "paper":
             noise = paper_noise(network, self.seat.member, plan.account.noise_factor)
             own_epsilon = theorem_epsilon(network, noise, plan.step, problem.extent().response)
-            own_epsilon += rounding_epsilon(network)
+            own_epsilon += rounding_epsilon(network, noise[0])
         return Result(
             format=FORMAT,
             id=self.seat.member.id,

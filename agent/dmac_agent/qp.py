@@ -101,6 +101,10 @@ class QuadraticProblem:
             self._strongly_convex = eigenvalues[0] > 1e-10 * eigenvalues[-1]
             self._polytope.shape(np.eye(len(self._u)))
             self._u = self._polytope.minimise(self._u)
+        self._first_u = self._u
+
+    def forget(self) -> None:
+        self._u, self._penalty = self._first_u, -1.0
 
     def respond(self, price: Vector, penalty: float) -> Vector:
         if len(self._u):

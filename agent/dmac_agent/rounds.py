@@ -44,7 +44,7 @@ def first_node(
     mask = None
     if network.privacy.mode == "paper":
         mask = RoundMask(*paper_noise(network, seat.member, plan.account.noise_factor), network.periods, secret)
-    return Node(plan, state.run, seat.weights, (price, as_vector(mismatch), supply), problem.respond, mask)
+    return Node(plan, state.run, seat.weights, (price, as_vector(mismatch), supply), problem, mask)
 
 
 class Rounds:

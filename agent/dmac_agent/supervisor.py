@@ -92,6 +92,8 @@ class Supervisor:
         level, hope, price_travel, trade_travel = flags
         if level == 0:
             return Decision(ExitStatus.CONVERGED)
+        if round_number < plan.account.noisy_rounds + plan.window:
+            return _CARRY_ON  # Noise moves prices and keeps the residual up, so it could pass for a failure.
         if not hope:
             return Decision(ExitStatus.INFEASIBLE)
         if level < self._best_level:

@@ -25,9 +25,11 @@ def _infeasible(shortfall: list[float], noise: float) -> str:
     period, worst = max(enumerate(shortfall, 1), key=lambda item: abs(item[1]))
     when = f" in period {period}, the worst" if len(shortfall) > 1 else ""
     if worst > 0:
-        text = f"infeasible: demand exceeds capacity by {worst:.5g} MW{when}; add capacity, or shed that shortfall"
+        fault, cure = f"demand exceeds capacity by {worst:.5g} MW{when}", "add capacity, or shed that shortfall"
     else:
-        text = f"infeasible: the lowest outputs exceed demand by {-worst:.5g} MW{when}; lower some pmin"
-    if noise:
-        text += f". The figure includes about {noise:.3g} MW of privacy noise, which may itself be the cause"
-    return text
+        fault, cure = f"the lowest outputs exceed demand by {-worst:.5g} MW{when}", "lower some pmin"
+    if not noise:
+        return f"infeasible: {fault}; {cure}"
+    if abs(worst) < 4 * noise:
+        cure = f"the noise may be the whole cause, so lower --delta or use --privacy exact; failing that, {cure}"
+    return f"infeasible: with about {noise:.3g} MW of privacy noise, {fault}; {cure}"

@@ -65,7 +65,7 @@ def coordinate(
     except DmacError as error:
         outcome, cause = Outcome(error.status, roster.round, culprit=getattr(error, "peer", None)), str(error)
     except KeyboardInterrupt:
-        rest = "the agents were stopped, and --resume goes on" if launcher else "running agents go on without it"
+        rest = "the agents were stopped" if launcher else "running agents go on without it"
         outcome, cause = Outcome(ExitStatus.INTERRUPTED, roster.round), f"interrupted; {rest}"
     finally:
         if launcher:

@@ -15,6 +15,7 @@ from dmac.model import Model
 from dmac.simulation import batches
 from dmac.simulation.batch import Batch, start_noise
 from dmac.simulation.fleet import Fleet
+from dmac_agent.accountant import CLOSING_ROUNDS, paper_noise
 from dmac_agent.own_cost import Array
 from dmac_agent.plan import Plan
 from dmac_agent.rules import State, diff_dmac
@@ -121,8 +122,8 @@ def privacy_loss(batch: Batch, model: Model, plan: Plan, target: int, changed: b
     price, mismatch, supply = (values[own] for values in batch.state)
     change = _change(model, target)[own]
     states: list[State] = [(price, mismatch + (changed - side) * change, supply) for side in (0, 1)]
-    loss = np.zeros((2, trials))
-    for _ in range(_PAPER_ROUNDS):
+    loss, noise = np.zeros((2, trials)), paper_noise(model.network, model.network.agents[target], 1)[0]
+    for _ in range(min(_PAPER_ROUNDS, noise.rounds - CLOSING_ROUNDS)):
         scales = batch.noise_scales()[:, own]
         batch.advance(supervised=False)
         sent, pull = ((pair[0][own], pair[1][own]) for pair in (batch.sent, batch.pull))

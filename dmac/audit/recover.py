@@ -68,7 +68,7 @@ def _slopes(batch: Batch, plan: Plan, targets: list[int], noisy: bool) -> Array:
     with closing(ProgressLine(after=1.0)) as progress:
         while batch.fleet.active.any() and batch.round < _MOST_ROUNDS:
             step = batch.step.copy()  # The step and the noise's scale are public.
-            weights.append(1 / batch.noise_scales()[1][targets, 0] if noisy else np.ones(1))
+            weights.append(1 / batch.noise_scales()[1][targets, 0].clip(1e-9) if noisy else np.ones(1))
             batch.advance()
             rows.append(
                 [*(values[targets, 0] for values in (*batch.sent, *batch.pull)), np.tile(step, (len(targets), 1))]

@@ -1,8 +1,11 @@
 """The command line. Each command imports what it needs when it runs, so that agents start fast and stay small."""
 
+import math
 import os
 import signal
 import sys
+import time
+from collections.abc import Callable
 
 import click
 
@@ -27,14 +30,28 @@ for module in (systems, runs, hosts, studies):
         dmac.add_command(command)
 
 
+def _interrupt_once() -> Callable[[int, object], None]:
+    """One Ctrl-C can arrive twice, from the terminal and from a parent; the second must not cut the clean-up short."""
+    last = -math.inf
+
+    def interrupt(_signal: int, _frame: object) -> None:
+        nonlocal last
+        if time.monotonic() - last > 2:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    return interrupt
+
+
 def main() -> None:
     if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
         # Ids pass through arguments and paths, which an ASCII locale cannot carry.
         os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONUTF8": "1"})
     # An agent's matrices are small, so BLAS threads would only cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    interrupt = _interrupt_once()
     for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
+        signal.signal(stop, interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -139,7 +139,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
             s.mode if s.colluders is None else f"{s.mode}, t = {s.colluders}",
             f"{s.delta:g}",
             shown(s.epsilon),
-            shown(s.blur_epsilon),
+            "off" if s.blur_epsilon is None else shown(s.blur_epsilon),
         )
         for s in reversed(book.spends)
     ]
@@ -147,7 +147,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
     summary = {key: None if total == math.inf else total for key, total in totals.items()}
     limit = "no budget is set" if budget.epsilon is None else f"the budget is {budget.epsilon:g}"
     total = f"Spent: ε = {shown(totals['epsilon'])} at Δ = {budget.delta:g} MW; {limit}."
-    lines = [*table(("when", "run", "mode", "Δ MW", "ε", "blur ε"), rows), total]
+    lines = [*table(("newest first", "run", "mode", "Δ MW", "ε", "blur ε"), rows), total]
     finish(msgspec.to_builtins(book) | summary | {"budget": msgspec.structs.asdict(budget)}, as_json, lines)
 
 

@@ -63,17 +63,18 @@ def epsilon_text(summary: Summary) -> str:
 
 def comparison_lines(summary: Summary) -> list[str]:
     reference, periods = summary["reference"], len(summary["price"])
-    rows = []
+    largest = max(abs(value) for x in summary["dispatch"].values() for value in x)
+    digits, rows = ".6f" if 0 < largest < 1 else ".3f", []
     for name, x in summary["dispatch"].items():
         mean, best = sum(x) / periods, sum(reference["dispatch"][name]) / periods
-        rows.append((name, f"{mean:z.3f}", f"{best:z.3f}", f"{mean - best:+z.3f}"))
+        rows.append((name, f"{mean:z{digits}}", f"{best:z{digits}}", f"{mean - best:+z{digits}}"))
     lines = [
         *table(("agent", "output MW" if periods == 1 else "mean output MW", "optimum MW", "difference"), rows),
         "",
         f"price      {span(summary['price'], 'z.6f')} $/MWh (optimum {span(reference['price'], 'z.6f')})",
         f"cost       {summary['cost']:.5f} $ (optimum {reference['cost']:.5f})",
         f"rounds     {summary['rounds']:,} in {summary['round_seconds']:.2f} s; {epsilon_text(summary)}",
-        f"imbalance  {span(summary['imbalance'], '+z.3f')} MW (supply − demand)",
+        f"imbalance  {span(summary['imbalance'], '+z' + digits)} MW (supply − demand)",
     ]
     if summary["expected_imbalance"]:
         lines.append(

@@ -81,7 +81,7 @@ def verify(system: Path, csv_path: Path | None, as_json: bool) -> None:
 
     checked = verification.verify(system)
     if csv_path:
-        csv_path.write_text(checked.as_csv(), encoding="utf-8")
+        checked.write_csv(csv_path)
     summary = checked.summary()
     finish(summary, as_json, comparison_lines(summary))
 

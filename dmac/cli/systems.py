@@ -39,6 +39,7 @@ def init(
       dmac init tomorrow --example day-ahead
     """
     from dmac import build
+    from dmac.bounds import headroom
     from dmac.examples import EXAMPLES
     from dmac.importers import ImportOptions, import_file
 
@@ -60,9 +61,13 @@ def init(
         else f"{len(demand)} periods, peak demand {demand.max():,.6g} MW"
     )
     notes = [*draft.notes, build.choice_of_rule(network)]
+    if (room := headroom(model.owners)) is not None and room < 0:
+        notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")
     summary = {"format": FORMAT, "agents": network.ids, "units": units, "demand": demand.tolist()}
     summary |= {"privacy": network.privacy.mode, "notes": notes}
-    made = f"Made {system}: {len(network.agents):,} agents, {units:,} units, {len(network.links):,} links, {size}."
+    made = (
+        f"Made {system}: {len(network.agents):,} agent(s), {units:,} unit(s), {len(network.links):,} link(s), {size}."
+    )
     finish(summary, as_json, [made, *notes, f"Next: dmac run {shlex.quote(str(system))}"])
 
 
@@ -165,12 +170,12 @@ def refresh(system: Path, **given: Any) -> None:
       dmac network refresh grid --privacy shared
     """
     from dmac.bounds import bounds_for
-    from dmac.build import choice_of_rule
+    from dmac.build import choice_of_rule, default_mode
     from dmac.model import Model
 
     model = Model.load(system)
     updated = replace(model.network, bounds=bounds_for(model.owners))
-    if updated.privacy.mode == "paper" and not updated.bounds.response_max:
+    if updated.privacy.mode == "paper" and default_mode(updated.bounds) != "paper":
         updated = with_options(updated, {"privacy": "local"})
         note(choice_of_rule(updated))
     updated = with_options(updated, given)

@@ -60,7 +60,10 @@ def import_table(path: Path, options: ImportOptions) -> Draft:
         for key in _MAY_VARY:
             if isinstance(record.get(key), str):
                 if record[key] not in profiles:
-                    raise DmacError(f"{place}: {key} is not a number, nor a column of --profiles; write a plain number")
+                    raise DmacError(
+                        f"{place}: {key} is not a number, nor a column of --profiles; "
+                        "write a plain number (not a formula), or give that profile"
+                    )
                 record[key] = profiles[record[key]]
         agent = agents.setdefault(record["id"], {"id": record["id"], "demand": 0.0})
         agent["demand"] = _added(agent["demand"], record.pop("demand", 0.0), periods)

@@ -21,9 +21,9 @@ _STYLE = {
 
 def write_report(system: Path, out: Path, view: str, agent_id: str | None) -> None:
     if view not in ("trusted", "operator", "owner") or (view == "owner") != (agent_id is not None):
-        raise DmacError("the view is trusted, operator or owner, and only the owner's view takes an agent")
-    if out.exists() and not out.is_file():
-        raise DmacError(f"{out}: this is not a file; name the page to write, such as run.html")
+        raise DmacError("the view is trusted, operator or owner, and the owner's view, alone, needs an agent's id")
+    if out.suffix.lower() not in (".html", ".htm") or out.is_dir() or not out.parent.is_dir():
+        raise DmacError(f"{out}: name an .html file in a folder that exists, such as run.html")
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type,unused-ignore]
         if agent_id is not None:
             page = views.owner_view(system, agent_id)

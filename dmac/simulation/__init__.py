@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,8 +57,6 @@ def batches(
     model: Model, plan: Plan, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
 ) -> Iterator[Batch]:
     """The trials, in batches small enough for the cache."""
-    if not 1 <= trials <= MAX_TRIALS:
-        raise DmacError(f"trials must be from 1 to {MAX_TRIALS:,}")
     network = model.network
     solved = sum(needs_solver(owner.spec) for owner in model.owners)
     size = min(_BATCH_VALUES // (len(network.agents) * network.periods), _BATCH_SOLVERS // solved if solved else trials)
@@ -66,6 +65,8 @@ def batches(
 
 
 def simulate(model: Model, trials: int, seed: int) -> Simulation:
+    if not (isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS and isinstance(seed, Integral) and seed >= 0):
+        raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
     plan, reference, ids = plan_for(model.network), model.reference(), model.network.ids
     status: list[str] = []
     rounds, prices, supplies, costs, outputs = [], [], [], [], []

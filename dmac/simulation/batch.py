@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dmac.model import Model
 from dmac.simulation.fleet import Fleet
-from dmac_agent.accountant import Account, paper_noise
+from dmac_agent.accountant import CLOSING_ROUNDS, Account, paper_noise
 from dmac_agent.node import first_supply
 from dmac_agent.own_cost import Array
 from dmac_agent.plan import Plan
@@ -57,7 +57,7 @@ class Batch:
         self._noise: Array | None = None
         if network.privacy.mode == "paper":
             noises = [paper_noise(network, member, account.noise_factor) for member in network.agents]
-            table = np.array([[(each.first, each.q, each.floor) for each in pair] for pair in noises])
+            table = np.array([[(each.first, each.q, each.floor, each.rounds) for each in pair] for pair in noises])
             self._noise = table.transpose(2, 1, 0)[..., None, None]
 
         self.round = 0
@@ -75,15 +75,17 @@ class Batch:
     def noise_scales(self) -> Array:
         """Paper mode: the scales of η and ζ in the coming round."""
         assert self._noise is not None
-        first, q, floor = self._noise
-        return np.asarray(np.maximum(first * q**self.round, floor))
+        first, q, floor, rounds = self._noise
+        return np.asarray(np.maximum(first * q**self.round, floor) * (self.round < rounds))
 
     def advance(self, supervised: bool = True) -> None:
         plan, state, last_mismatch = self._plan, self.state, self.sent[1]
         self.sent = state[:2]
-        if self._noise is not None:
+        if self._noise is not None and self.round < plan.account.noisy_rounds:
             eta, zeta = self.noise_scales() * self._rng.laplace(size=(2, *state[0].shape))
             self.sent = state[0] + eta, state[1] + zeta
+            closing = self.round >= self._noise[3, 0] - CLOSING_ROUNDS
+            state = state[0], np.where(closing, self.sent[1], state[1]), state[2]
         self.pull: Pair = self._pull(self.sent[0]), self._pull(self.sent[1]) if plan.sends_mismatch else 0 * state[1]
         self.state = RULES[plan.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
         if plan.adaptive:

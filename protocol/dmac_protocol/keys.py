@@ -43,6 +43,8 @@ def create_key(folder: Path) -> str:
 
 def load_key(folder: Path, expected_public: str | None = None) -> KeyPair:
     path = folder / KEY_FILE
+    if not path.exists():
+        raise DmacError(f"{path}: no such file; restore it, or make a key with `dmac keygen` and send the new card")
     pair = KeyPair.from_secret(bytes.fromhex(read_toml(path, _KeyFile).secret_key))
     if path.stat().st_mode & 0o077:
         raise DmacError(f"{path}: other users can open this secret key; run chmod 600 on it")

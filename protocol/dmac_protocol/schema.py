@@ -32,6 +32,7 @@ _PLAIN_WORDS = {
     "`object`": "a table",
     "`array`": "a list",
     "enum ": "",
+    "1000000000000.0": "1e12",
 }
 
 

@@ -10,6 +10,7 @@ from dmac_agent.offers import offers_of
 from dmac_agent.plan import plan_for
 from dmac_agent.rounds import first_node
 from dmac_agent.seat import seats_for
+from dmac_agent.spec import AgentSpec, Generator
 from dmac_agent.store import Unfinished
 from dmac_agent.supervisor import UNGRADED, Watch
 from dmac_protocol.messages import Round
@@ -61,6 +62,12 @@ def test_the_flag_does_not_depend_on_the_unmasked_state():
         Watch(plan, (6.0, y, 3.0), float).measure((6.0, y, 3.0), (99.0, -5.0), (0.0, 0.0), -5.0) for y in (-5.0, 7.0)
     )
     assert first == second
+
+
+def test_what_blur_keeps_of_a_piecewise_cost_holds_no_digit_of_c1():
+    units = (Generator(c1=c1, pmax=50.0, points=[(0, 0), (20, 7), (50, 31)]) for c1 in (7.2, 7.37, 7.61, 7.93))
+    first, *others = (offers_of(AgentSpec(format=1, id="a", demand=0.0, generators=[u]), 1)[0].steps for u in units)
+    assert others == [first] * 3
 
 
 def test_a_blurred_offer_holds_no_trace_of_the_true_c2():

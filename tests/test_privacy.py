@@ -164,9 +164,17 @@ def test_a_weak_graph_is_refused_naming_the_cut(mode, topology, colluders, cut):
         plan_for(fourteen(topology=topology, privacy=mode, colluders=colluders).network)
 
 
-def test_exposed_agents_are_named():
-    assert exposed_agents(fourteen(4, topology="line").network) == {"mg01": ["mg02"], "mg04": ["mg03"]}
-    assert exposed_agents(fourteen(5, topology="ring").network) == {}
+@pytest.mark.parametrize(
+    ("topology", "rule", "expected"),
+    [
+        ("line", "auto", {"mg01": ["mg02"], "mg04": ["mg03"]}),
+        ("ring", "auto", {}),
+        ("line", "diff-dmac", {"mg01": ["mg02"], "mg02": ["mg01", "mg03"], "mg03": ["mg02", "mg04"], "mg04": ["mg03"]}),
+    ],
+)
+def test_exposed_agents_are_named(topology, rule, expected):
+    network = fourteen(4, topology=topology, privacy="local", rule=rule).network
+    assert exposed_agents(network, plan_for(network)) == expected
 
 
 def test_a_user_is_warned_before_noise_passes_the_headroom(grid):

@@ -38,6 +38,9 @@ class Journal:
         if os.write(self._file, data) != self._size:
             raise OSError(28, "No space left for the journal")
 
+    def sync(self) -> None:
+        os.fsync(self._file)
+
     def _body(self, index: int) -> bytes | None:
         data = os.pread(self._file, self._size, index * self._size)
         if len(data) < self._size:
@@ -47,8 +50,8 @@ class Journal:
         return body if length and zlib.crc32(body) == checksum else None
 
     def has_a_hole(self) -> bool:
-        """A kill can spoil only the last record."""
-        return any(self._body(index) is None for index in range(os.fstat(self._file).st_size // self._size - 1))
+        """A kill can leave a short last record, but never a bad one of full size."""
+        return any(self._body(index) is None for index in range(os.fstat(self._file).st_size // self._size))
 
     def nonces(self) -> list[bytes] | None:
         body = self._body(0)

@@ -30,8 +30,9 @@ class RoundMask:
         self._scalar, self._excess = periods == 1, 0.0
         self._price_range, self._mismatch_range = eta.grid * _RANGE_STEPS, zeta.grid * _RANGE_STEPS
 
-    def notice(self, sent: Pair, pull: Pair) -> None:
-        size = (abs(sent[0]) + abs(pull[0])) / self._price_range + (abs(sent[1]) + abs(pull[1])) / self._mismatch_range
+    def notice(self, sent: Pair, pull: Pair, step: float) -> None:
+        price = abs(sent[0]) + abs(pull[0]) + step * abs(sent[1])
+        size = price / self._price_range + (abs(sent[1]) + abs(pull[1])) / self._mismatch_range
         size = size if self._scalar else float(size.max())
         if size > 1 or self._excess > 1:
             self._excess = max(size, self._excess * self._eta.q)

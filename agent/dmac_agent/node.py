@@ -67,7 +67,7 @@ class Node:
 
         plan, round_number, state = self._plan, self.rounds, self.state
         if self._mask:
-            self._mask.notice(sent, pull)
+            self._mask.notice(sent, pull, plan.step)
             if round_number >= self._mask.rounds - CLOSING_ROUNDS:
                 # The price follows the masked mismatch and the solver starts cold, so that all that is sent
                 # after the last noise follows from what was sent before.

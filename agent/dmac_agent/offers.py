@@ -43,10 +43,11 @@ def _offer(unit: Generator, periods: int) -> Offer:
     spans = list(zip(pairwise([-math.inf, *(point[0] for point in hull[1:-1]), math.inf]), slopes, strict=True))
     parts = []
     for low, high, c1 in zip(lows, series(unit.pmax, periods), series(unit.c1, periods), strict=True):
-        clipped = ((max(start, low), min(end, high), c1 + step) for (start, end), step in spans)
-        parts.append([(start, end - start, linear) for start, end, linear in clipped if end > start])
-    first_start, _, first_linear = next((period[0] for period in parts if period), (0.0, 0.0, 0.0))
+        clipped = ((max(start, low), min(end, high), step) for (start, end), step in spans)
+        parts.append([(start, end - start, c1, step) for start, end, step in clipped if end > start])
+    start_0, _, c1_0, step_0 = next((period[0] for period in parts if period), (0.0, 0.0, 0.0, 0.0))
     rise = 2 * unit.c2
-    pieces = [[Piece(width, linear + rise * start, rise) for start, width, linear in period] for period in parts]
-    steps = [[(linear - first_linear, start - first_start) for start, _, linear in period] for period in parts]
+    pieces = [[Piece(width, c1 + step + rise * start, rise) for start, width, c1, step in period] for period in parts]
+    # Differences before sums, or the last digits of c1 would survive blur.
+    steps = [[((c1 - c1_0) + (step - step_0), start - start_0) for start, _, c1, step in period] for period in parts]
     return Offer(unit, lows, pieces, steps)

@@ -177,7 +177,8 @@ class _Agent:
 
         status = Status(WIRE, state.run, seat.fingerprint, nonce_of(state), None, 0, False, False)
         with closing(Journal(folder / store.JOURNAL_FILE, len(seat.peers), network.periods)) as journal:
-            if network.privacy.mode == "paper" and (state.boot != store.boot_id() or journal.has_a_hole()):
+            same_boot = state.boot and state.boot == store.boot_id()
+            if resumed and network.privacy.mode == "paper" and (not same_boot or journal.has_a_hole()):
                 raise DmacError(
                     f"{folder}: after a reboot or damage the journal may lack rounds, and paper mode must never "
                     "use a round's noise twice; give the run up with --fresh",
@@ -203,6 +204,8 @@ class _Agent:
         nonces = links.greet()
         if journal.nonces() is None:
             journal.append(nonces)
+            if seat.plan.account.mask_scale:
+                journal.sync()  # y(0) must never go out under two different masks.
         node = first_node(seat, owner, problem, state, self.key, nonces)
         rounds = Rounds(seat, node, problem.origin, self.reporter)
         rounds.replay(journal)

@@ -13,7 +13,7 @@ from dmac_agent.program import Part
 from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError, ExitStatus
 
-_EQUALITY, _INFEASIBLE = 5, -1
+_EQUALITY, _INFEASIBLE, _OVERDETERMINED = 5, -1, -6
 _TOLERANCES = (1e-12, 1e-12, 1e-10, 1e-8, 1e-6)
 _FAINT_PULL = 1e-3
 _MAX_STEPS = 50
@@ -33,6 +33,7 @@ class _Polytope:
 
     def __init__(self, width: Array, rows: Array, low: Array, high: Array, source: str) -> None:
         self._source, self._scale = source, float(width.max(initial=0.0)) or 1.0
+        self._has_a_point = False
         norms = np.linalg.norm(rows, axis=1)
         used = norms > 0
         if (low[~used] > 1e-9).any() or (high[~used] < -1e-9).any():
@@ -60,15 +61,16 @@ class _Polytope:
             if flag >= 0:
                 solution, _, flag, _ = self._model.solve()
             if flag > 0:
+                self._has_a_point = True
                 return np.asarray(solution * self._scale)
             self._model = None
         raise self._failure(flag)
 
     def _failure(self, flag: int) -> DmacError:
-        if flag in (_INFEASIBLE, -6):
+        if flag in (_INFEASIBLE, _OVERDETERMINED) and not self._has_a_point:
             return DmacError(f"{self._source}: at_most, equal and the limits contradict each other; loosen one")
         return DmacError(
-            f"{self._source}: the local solver failed (DAQP code {flag}); check for numbers of very unequal size",
+            f"{self._source}: the local solver failed (DAQP code {flag}); look for extreme numbers or prices",
             ExitStatus.INTERNAL,
         )
 

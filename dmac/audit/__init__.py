@@ -48,7 +48,8 @@ def audit_system(
         "trials": trials,
         "violated": violated,
         "c2_recovery": curvature_recovery(plain, with_blur(model, on=True), plan, rng),
-        "exposed": exposed_agents(network),
+        "overheard": exposed_agents(network, replace(plan, sends_mismatch=False)),
+        "exposed": exposed_agents(network, plan),
     }
 
 
@@ -67,12 +68,15 @@ def with_blur(model: Model, on: bool) -> Model:
     return replace(model, owners=owners)
 
 
-def exposed_agents(network: Network) -> dict[str, list[str]]:
-    """Each agent's neighbours that hear all it hears, and so can mount the attack on c2 alone."""
+def exposed_agents(network: Network, plan: Plan) -> dict[str, list[str]]:
+    """Each agent's neighbours that can recover its c2 alone.
+
+    One that hears all that it hears can. Where z_y is sent any can, since the first prices show what it heard.
+    """
     ids = network.ids
     heard = [{node, *near} for node, near in enumerate(adjacency(len(ids), network.edges()))]
     found = {
-        name: [ids[other] for other in sorted(own - {node}) if own <= heard[other]]
+        name: [ids[other] for other in sorted(own - {node}) if plan.sends_mismatch or own <= heard[other]]
         for node, (name, own) in enumerate(zip(ids, heard, strict=True))
     }
     return {name: others for name, others in found.items() if others}

@@ -98,8 +98,12 @@ def audit(
         lines.append(
             "This attack needs an agent with one quadratic generator and nothing else; the others are no safer."
         )
-    exposed = [f"    {name}, by {', '.join(others)}" for name, others in found["exposed"].items()]
+    exposed = [f"    {name}, by {', '.join(others)}" for name, others in found["overheard"].items()]
     lines += ["", "(c) Agents with a neighbour that hears all that they hear:" + ("" if exposed else " none"), *exposed]
+    if found["exposed"] != found["overheard"]:
+        lines.append(
+            "This rule sends z_y, so assume that any one neighbour can recover c2; relaxed-admm does not send it."
+        )
     finish(found, as_json, lines)
 
 

@@ -71,7 +71,7 @@ def rate(system: Path, rounds: int) -> float:
 
 
 def sockets(scratch: Path, _: Path | None) -> None:
-    for size, rounds in ((14, 4000), (140, 400)):
+    for size, rounds in ((14, 3000), (140, 300)):
         system = grid(scratch, size)
         pairs = [(rate(system, rounds), script("bare.py", system, rounds)) for _ in range(REPEATS)]
         ours, bare = map(statistics.median, zip(*pairs, strict=True))
@@ -91,7 +91,7 @@ def disropt(scratch: Path, _: Path | None) -> None:
     task = rival.tuned(task, optimum)
     theirs = rival.run(task, optimum, scratch)
     their_rate = theirs["rate"] or rival.run(task | {"rounds": 300}, optimum, scratch)["rate"]
-    ours, seconds = median_of(lambda: rate(system, 4000)), median_of(lambda: timed("run", system, "--privacy=none")[0])
+    ours, seconds = median_of(lambda: rate(system, 3000)), median_of(lambda: timed("run", system, "--privacy=none")[0])
     print(f"DISROPT, step {task['gain']:.3g}/(k+1)^{task['decay']:.2g}, {task['rounds']} rounds: {theirs}")
     print(f"rounds/s: {ours:.0f} against {their_rate:.1f}, {ours / their_rate:.1f} times")
     print(f"whole command: {seconds:.2f} s against {theirs['seconds']:.1f} s, {theirs['seconds'] / seconds:.0f} times")
@@ -133,12 +133,12 @@ def startup(scratch: Path, _: Path | None) -> None:
 
 
 def memory(scratch: Path, _: Path | None) -> None:
-    for flags in (LONG_RUN, ["--privacy=shared", "--alpha=1e-9"]):
-        with Cluster(grid(scratch, 4), [*flags, "--max-rounds=101000"]) as cluster:
+    for flags in (LONG_RUN, ["--privacy=shared"]):
+        with Cluster(grid(scratch, 4), [*flags, "--alpha=1e-9", "--max-rounds=105000"]) as cluster:
             cluster.start()
             agent, sizes = psutil.Process(cluster.processes["mg01"].pid), []
             for mark in (1000, 50_000, 100_000):
-                wait_until(lambda: cluster.round_of("mg01") >= mark, 600)  # noqa: B023
+                wait_until(lambda: cluster.round_of("mg01") >= mark, 300)  # noqa: B023
                 sizes.append(f"{agent.memory_info().rss / 1e6:.1f} MB at round {mark:,}")
             cluster.wait()
         print(f"{flags[0]}: {', '.join(sizes)}")

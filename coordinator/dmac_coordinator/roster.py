@@ -43,6 +43,7 @@ class Roster:
     round: int = 0
     residual_order: int | None = None
     _members: dict[str, _Member] = field(default_factory=dict)
+    _reported: set[str] = field(default_factory=set)
     _dead_runs: set[str] = field(default_factory=set)
     _known: dict[tuple[str, str], int] = field(default_factory=dict)
     _adopted: bool = False
@@ -76,7 +77,8 @@ class Roster:
         if self.run is None and report.run and report.run not in self._dead_runs and not self.planned:
             self._adopt(report.run)
             member.next_event = self._known.get((name, report.life), 0)
-        if self.run is None and not self.absent(now):
+        self._reported.add(name)
+        if self.run is None and len(self._reported) == len(self.ids) and not self.absent(now):
             self.run = self.planned or os.urandom(6).hex()
             self.log.add("started", run=self.run)
         if self.run and report.run == self.run:

@@ -1,6 +1,7 @@
 """The coordinator's loop."""
 
 import contextlib
+import math
 import os
 import time
 from collections.abc import Callable
@@ -82,9 +83,9 @@ def _serve(gate: Gate, address: str, roster: Roster, launcher: Launcher | None) 
     try:
         while not (ending := roster.ending(time.monotonic())):
             tick = time.monotonic() + _TICK
-            while time.monotonic() < tick and socket.poll(int(_TICK * 1000)):
-                if _answer(socket, roster, routes) and roster.ending(time.monotonic()):
-                    break
+            while (left := tick - time.monotonic()) > 0 and socket.poll(math.ceil(1000 * left)):
+                if _answer(socket, roster, routes):  # The run may be over, so look soon.
+                    tick = min(tick, time.monotonic() + _TICK / 10)
             if guard.tripped():
                 socket.close()
                 socket = gate.listen(zmq.ROUTER, address, MAX_REPORT_BYTES, retry_seconds=5.0)

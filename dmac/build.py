@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from dmac.bounds import bounds_for
 from dmac.draft import Draft
+from dmac.examples import paper
 from dmac.model import Model, counted
 from dmac_agent.owner import Owner
 from dmac_agent.spec import AgentSpec
@@ -52,6 +53,11 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> Model:
         agents=[Member(name, f"agent{number}:1", f"{number:064x}") for number, name in enumerate(ids)],
     )
     return Model(checked(network, topology if topology not in NAMES else "the system"), owners)
+
+
+def demo_model() -> Model:
+    """The paper's experiment: 14 microgrids with random a_i."""
+    return design(paper(14, random.Random(0)))
 
 
 def default_mode(bounds: Bounds) -> Mode:

@@ -1,13 +1,12 @@
 """The paper's experiments, and one that compares the modes. Each gives a table: its first column is x."""
 
 import math
-import random
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dmac import build, examples
+from dmac import build
 from dmac.audit.distinguish import epsilon_lower_bound
 from dmac.draft import draft_from
 from dmac.model import Model
@@ -30,13 +29,9 @@ class Experiment:
     log_x: bool = True
 
 
-def paper_system() -> Model:
-    return build.design(examples.paper(14, random.Random(0)))
-
-
 def unbound_system() -> Model:
     """The paper's system with limits too wide to bind, and the same step."""
-    model = paper_system()
+    model = build.demo_model()
     agents = [
         {
             "id": spec.id,
@@ -61,7 +56,7 @@ def theorem_2_bounds(model: Model) -> tuple[float, float]:
 
 
 def convergence(seed: int) -> Experiment:
-    model = paper_system()
+    model = build.demo_model()
     optimum = np.array(list(model.reference().dispatch.values()))
     gains = np.array([[owner.spec.generators[0].a] for owner in model.owners])
     columns: dict[str, list[float]] = {"round": [float(k) for k in range(1, _ROUNDS // 2 + 1)]}
@@ -84,7 +79,7 @@ def error_against_noise(seed: int) -> Experiment:
         "d_ζ, MW": list(_D_ZETAS),
         "MSE, no limit binds": [simulate(model, TRIALS, seed).mse for model in models],
         "MSE, the paper's limits": [
-            simulate(paper_system().with_options({"d_zeta": d}), TRIALS, seed).mse for d in _D_ZETAS
+            simulate(build.demo_model().with_options({"d_zeta": d}), TRIALS, seed).mse for d in _D_ZETAS
         ],
         "bound: Theorem 2, upper": list(upper),
         "bound: Theorem 2, lower": list(lower),
@@ -93,7 +88,7 @@ def error_against_noise(seed: int) -> Experiment:
 
 
 def _epsilon_against(key: str, label: str, values: tuple[float, ...], seed: int) -> dict[str, list[float]]:
-    base = paper_system()
+    base = build.demo_model()
     models = [base.with_options({"alpha": plan_for(base.network).step, key: value}) for value in values]
     plans, rng = [plan_for(model.network) for model in models], np.random.default_rng(seed)
     return {
@@ -116,7 +111,7 @@ def epsilon_against_decay(seed: int) -> Experiment:
 
 def accuracy_against_privacy(seed: int) -> Experiment:
     epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
-    errors = [simulate(paper_system().with_options({"epsilon": each}), TRIALS, seed).mse for each in epsilons]
+    errors = [simulate(build.demo_model().with_options({"epsilon": each}), TRIALS, seed).mse for each in epsilons]
     return Experiment("Accuracy against privacy", "MSE, MW²", {"ε": epsilons, "paper mode": errors})
 
 
@@ -124,7 +119,7 @@ def modes(seed: int) -> Experiment:
     epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
     columns = {"ε": epsilons}
     for mode in ("paper", "local", "shared", "exact"):
-        models = (paper_system().with_options({"privacy": mode, "epsilon": each}) for each in epsilons)
+        models = (build.demo_model().with_options({"privacy": mode, "epsilon": each}) for each in epsilons)
         columns[mode] = [simulate(model, 4 * TRIALS, seed).imbalance_rms for model in models]
     columns["bound: a trusted curator"] = [math.sqrt(2) / each for each in epsilons]
     return Experiment("What each mode costs, at Δ = 1 MW", "imbalance, MW RMS", columns)

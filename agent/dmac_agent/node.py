@@ -10,7 +10,7 @@ from dmac_agent.rules import RULES, Pair, Respond, State
 from dmac_agent.supervisor import UNGRADED, Supervisor, Watch, grade
 from dmac_agent.vectors import Vector
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.messages import WIRE, Round
+from dmac_protocol.messages import WIRE, Flags, Round
 
 
 def first_supply(plan: Plan, price: Vector, respond: Respond) -> Vector:
@@ -61,36 +61,42 @@ class Node:
             if other.mismatch:
                 mismatch_pull += weight * ((other.mismatch[0] if scalar else other.mismatch) - mismatch)
             if other.flags != flags:
-                (a, b, c, d), (e, f, g, h) = flags, other.flags  # A third of the time that map(max) takes.
+                (a, b, c, d), (e, f, g, h) = flags, other.flags  # Spelled out: this is the hot path.
                 flags = a if a > e else e, b if b > f else f, c if c > g else g, d if d > h else h
         pull = price_pull, mismatch_pull
 
-        plan, round_number, state = self._plan, self.rounds, self.state
+        plan, round_number = self._plan, self.rounds
         if self._mask:
             self._mask.notice(sent, pull, plan.step)
             if round_number >= self._mask.rounds - CLOSING_ROUNDS:
-                # The price follows the masked mismatch and the solver starts cold, so that all that is sent
-                # after the last noise follows from what was sent before.
-                state = state[0], mismatch, state[2]
-                self._forget()
-            if round_number + 1 == self._mask.rounds:
-                self._mask = None
-        state = self._rule(state, sent, pull, self._supervisor.step, self._respond)
+                self._close_noise(last=round_number + 1 == self._mask.rounds)
+        state = self.state = self._rule(self.state, sent, pull, self._supervisor.step, self._respond)
         self.rounds += 1
         if plan.adaptive:
             total = self._total
             self._total = total[0] + state[0], total[1] + state[1], total[2] + state[2]
-        if round_number and not round_number % plan.window:
-            self.level = None if flags == UNGRADED else flags[0]
-            self.verdict, new_epoch, average = self._supervisor.decide(round_number, flags)
-            flags = grade(*self._watch.measure(state, sent, pull, self._last_mismatch))
-            if average:
-                total, count = self._total, self.rounds - self._epoch_start
-                state = total[0] / count, total[1] / count, total[2] / count
-            if new_epoch:
-                self._watch.anchor, self._total, self._epoch_start = state, (0.0, 0.0, 0.0), self.rounds
+        self._flags = self._end_window(flags, pull) if round_number and not round_number % plan.window else flags
+        self._last_mismatch = mismatch
         if self.verdict is None and self.rounds >= plan.max_rounds:
             self.verdict = ExitStatus.NOT_CONVERGED
-        self.state, self._flags, self._last_mismatch = state, flags, mismatch
         if self.verdict is None:
             self.message = self._compose()
+
+    def _close_noise(self, last: bool) -> None:
+        """Follow the masked mismatch with a cold solver, so that what is sent after the noise tells nothing new."""
+        self.state = self.state[0], self.sent[1], self.state[2]
+        self._forget()
+        if last:
+            self._mask = None
+
+    def _end_window(self, agreed: Flags, pull: Pair) -> Flags:
+        """Act on the grades that all agents now share, and return this agent's for the next window."""
+        self.level = None if agreed == UNGRADED else agreed[0]
+        self.verdict, new_epoch, average = self._supervisor.decide(self.rounds - 1, agreed)
+        own = grade(*self._watch.measure(self.state, self.sent, pull, self._last_mismatch))
+        if average:
+            total, count = self._total, self.rounds - self._epoch_start
+            self.state = total[0] / count, total[1] / count, total[2] / count
+        if new_epoch:
+            self._watch.anchor, self._total, self._epoch_start = self.state, (0.0, 0.0, 0.0), self.rounds
+        return own

@@ -11,6 +11,7 @@ from dmac_coordinator.runlog import RunLog
 from dmac_protocol.errors import ExitStatus, PeerError
 
 _GRACE = 2.0
+_SHARED_ENDINGS = (ExitStatus.CONVERGED, ExitStatus.INFEASIBLE, ExitStatus.NOT_CONVERGED, ExitStatus.PEER_LOST)
 
 
 class Launcher:
@@ -64,28 +65,18 @@ class Launcher:
     def check(self) -> None:
         """Restart a killed agent if allowed. Raise if an agent has failed by its own fault."""
         for name, status in self._reap():
-            if status < 0 and self._restarts:
-                self._restarts -= 1
-                self._log.add("killed", agent=name, signal=-status)
-                command = self._command(name)
-                self._adopt(
-                    os.posix_spawn(command[0], command, os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)]), name
-                )
-            elif status < 0:
-                self._log.add("killed", agent=name, signal=-status)
-                raise PeerError(
-                    f"agent {name} was killed by signal {-status} ({signal.strsignal(-status)}); "
-                    "go on with --resume, or allow --restarts",
-                    name,
-                )
-            elif status not in (
-                ExitStatus.CONVERGED,
-                ExitStatus.INFEASIBLE,
-                ExitStatus.NOT_CONVERGED,
-                ExitStatus.PEER_LOST,
-            ):
-                code = ExitStatus(status) if status in list(ExitStatus) else ExitStatus.INTERNAL
-                raise PeerError(f"agent {name} stopped: {code.meaning}", name, code)
+            if status >= 0:
+                if status not in _SHARED_ENDINGS:
+                    code = ExitStatus(status) if status in list(ExitStatus) else ExitStatus.INTERNAL
+                    raise PeerError(f"agent {name} stopped: {code.meaning}", name, code)
+                continue
+            self._log.add("killed", agent=name, signal=-status)
+            if not self._restarts:
+                cause = f"agent {name} was killed by signal {-status} ({signal.strsignal(-status)})"
+                raise PeerError(f"{cause}; go on with --resume, or allow --restarts", name)
+            self._restarts -= 1
+            command, stdout_to_stderr = self._command(name), (os.POSIX_SPAWN_DUP2, 2, 1)
+            self._adopt(os.posix_spawn(command[0], command, os.environ, file_actions=[stdout_to_stderr]), name)
 
     def stop(self, wait: float) -> None:
         """Give the agents `wait` seconds to leave, then end them. None is left behind."""

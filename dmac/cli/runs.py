@@ -1,6 +1,5 @@
 """Commands that run a whole system on this machine."""
 
-import random
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,7 @@ def demo(as_json: bool, **given: Any) -> None:
     from dmac.api import run_in_new_process
     from dmac.verification import verify
 
-    model = build.design(examples.paper(14, random.Random(0)))
+    model = build.demo_model()
     note(examples.SOURCE_NOTE)
     with tempfile.TemporaryDirectory(prefix="dmac-demo-") as folder:
         build.save(model, Path(folder))

@@ -1,11 +1,11 @@
 """Compose files, valid for Compose 1.29 and the current specification."""
 
-import random
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from dmac import build, examples
 from dmac.deploy.naming import CONTAINER_USER, MOUNT, PORT, container_network, host_name
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, folder_name
@@ -13,7 +13,6 @@ from dmac_protocol.network import Network
 
 Mount = str | dict[str, Any]
 
-_DEMO_SIZE = 14
 _DEMO_IMAGE = "diff-dmac"
 
 
@@ -45,9 +44,7 @@ def _after(service: str) -> dict[str, Any]:
 
 
 def demo_file() -> str:
-    from dmac.examples import microgrids
-
-    folders = _folders([agent["id"] for agent in microgrids(_DEMO_SIZE)])
+    folders = _folders(build.demo_model().network.ids)
     own = {name: f"{name}:{MOUNT}/{folder}" for name, folder in folders.items()}
     public = f"public:{MOUNT}"
     setup = {
@@ -64,17 +61,15 @@ def demo_file() -> str:
 
 def fill_demo_volumes(system: Path) -> str:
     """The demo's set-up service. Volumes that are already filled keep their keys and ledgers."""
-    from dmac import build, examples
-
     if (system / NETWORK_FILE).exists():
         return "The volumes already hold the demo."
-    model = build.design(examples.paper(_DEMO_SIZE, random.Random(0)))
+    model = build.demo_model()
     folders = _folders(model.network.ids)
     for folder in folders.values():
         for name in (KEY_FILE, AGENT_FILE):  # Left by a set-up that was cut short.
             (system / folder / name).unlink(missing_ok=True)
     build.write_system(model, system, [f"{name}:{PORT}" for name in folders])
-    return f"Made {_DEMO_SIZE} microgrids with fresh keys. {examples.SOURCE_NOTE}"
+    return f"Made {len(model.owners)} microgrids with fresh keys. {examples.SOURCE_NOTE}"
 
 
 def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:

@@ -8,7 +8,7 @@ from dmac_agent.reporter import Reporter
 from dmac_protocol.messages import MAX_PEER_BYTES
 from dmac_protocol.sockets import FloodGuard, Gate, Socket
 
-_WAIT_MS = 100
+_WAIT_MS = 50
 
 
 class Inbox:

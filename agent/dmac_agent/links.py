@@ -213,6 +213,8 @@ class Links:
             now = time.monotonic()
             if now > self._next_tick:
                 self._tick()
+            else:
+                self._inbox.tend(self._redial)  # A flood grows fast, and a waiting agent has time to look.
             if now > redial_at:  # libzmq never retries after some failed handshakes, and TCP backs off for long.
                 self._redial()
                 redial_at = now + _REDIAL

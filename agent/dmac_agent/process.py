@@ -138,7 +138,7 @@ class _Agent:
         while reporter.announced is None or (reporter.announced == reporter.given_up and not self.options.launched_for):
             if time.monotonic() > deadline or (self.options.launched_for and os.getppid() != parent):
                 raise _no_start(reporter, network.solver.patience)
-            reporter.serve(0.2)
+            reporter.serve(0.05)
             self.inbox.tend()
         return reporter.announced
 
@@ -201,6 +201,7 @@ class _Agent:
         self, state: Unfinished, problem: LocalProblem, result: Result, links: Links, journal: Journal, resumed: bool
     ) -> Result:
         seat, owner = self.seat, self.owner
+        self.inbox.watch_memory()  # Here and below: a large solver's memory is no flood.
         nonces = links.greet()
         if journal.nonces() is None:
             journal.append(nonces)

@@ -23,7 +23,7 @@ SAME_NETWORK = 500
 STRANGER = 400
 
 _QUEUE = 256
-_FLOOD_BYTES = 64 * 2**20
+_FLOOD_BYTES = 48 * 2**20
 
 
 def probe_key(fingerprint: bytes) -> KeyPair:

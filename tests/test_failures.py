@@ -110,6 +110,7 @@ def test_bad_options_give_one_json_object(small, flag):
     assert cli("run", small, flag, "--json", status=2).json["status"] == "failed"
 
 
+@pytest.mark.slow
 def test_ctrl_c_at_any_moment_of_the_demo():
     for delay in (0.0, 0.05, 0.1, 0.2, 0.4):
         with started("demo", *LONG_RUN) as process:

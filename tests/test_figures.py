@@ -5,6 +5,8 @@ import pytest
 
 from support import cli
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):

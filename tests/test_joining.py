@@ -82,6 +82,7 @@ def test_check_names_each_kind_of_trouble(grid, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_no_run_starts_while_one_party_has_other_settings(small):
     with Cluster(small, ["--patience=4"]) as cluster:
         cluster.start("coordinator", flags=["--privacy=none"])

@@ -138,6 +138,7 @@ def test_the_papers_step_is_far_slower():
 
 
 @pytest.mark.parametrize(("c2", "c1", "default"), [(1e-4, 20, "paper"), (1e-5, 20, "local"), (4e-6, 0.2, "local")])
+@pytest.mark.slow
 def test_nearly_linear_costs_never_give_paper_mode_a_false_verdict(c2, c1, default):
     units = [{"c2": c2, "c1": c1 * (1 + n / 2), "pmax": 800.0} for n in range(3)]
     model = model_of([{"id": f"a{n}", "demand": 330.0, "generator": [unit]} for n, unit in enumerate(units)])

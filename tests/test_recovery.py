@@ -151,6 +151,7 @@ def test_an_agent_that_lost_its_secret_sends_no_second_version_of_a_round(small)
         assert cluster.round_of("mg01") == -1
 
 
+@pytest.mark.slow
 def test_a_peer_that_stays_away_is_named_by_all_and_can_be_left_out(tmp_path):
     system = saved(fourteen(6, topology="line"), tmp_path)
     with Cluster(system, LONG_RUN) as cluster:

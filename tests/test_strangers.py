@@ -123,6 +123,7 @@ def test_junk_changes_no_result_and_is_logged_rarely(small):
     assert cluster.output("mg01").count("junk") <= 5
 
 
+@pytest.mark.slow
 def test_a_routing_id_does_not_make_one_agent_another(small):
     with paused_run(small) as (cluster, run), zmq.Context() as context, context.socket(zmq.DEALER) as connection:
         connection.routing_id, connection.linger = b"mg01", 0
@@ -137,6 +138,7 @@ def test_a_routing_id_does_not_make_one_agent_another(small):
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="reads memory from /proc")
+@pytest.mark.slow
 def test_an_endless_multipart_message_cannot_fill_memory(small):
     """libzmq hands over no part of a message until its last, so the parts are spoken here by hand."""
     with paused_run(small) as (cluster, _):

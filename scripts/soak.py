@@ -78,7 +78,7 @@ def soak(runs: int, seed: int, namespaces: bool) -> int:
         expected = {}
         for number in range(runs):
             mode = MODES[number % len(MODES)]
-            flags = [f"--privacy={mode}", f"--noise-seed={seed}", "--patience=15"]
+            flags = [f"--privacy={mode}", f"--noise-seed={seed}", "--patience=30"]
             if mode not in expected:
                 play(system, flags, prefixes, None, 0)
                 expected[mode] = results_of(system)

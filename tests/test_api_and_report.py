@@ -62,7 +62,7 @@ def test_a_scalar_agent_imports_no_heavy_library(small):
 
 def test_each_view_needs_only_what_its_reader_holds(tmp_path):
     system = dmac.System.example("day-ahead", agents=3, folder=tmp_path / "all")
-    system.run(privacy="shared")
+    system.run(privacy="shared", epsilon=20)
     shutil.copytree(system.folder / "coordinator" / "logs", tmp_path / "operator" / "coordinator" / "logs")
     shutil.copytree(system.folder / "agents" / "mg01", tmp_path / "owner" / "agents" / "mg01")
     shutil.copy(system.folder / "network.toml", tmp_path / "owner")

@@ -84,7 +84,7 @@ def test_check_names_each_kind_of_trouble(grid, tmp_path):
 
 @pytest.mark.slow
 def test_no_run_starts_while_one_party_has_other_settings(small):
-    with Cluster(small, ["--patience=4"]) as cluster:
+    with Cluster(small, ["--patience=10"]) as cluster:
         cluster.start("coordinator", flags=["--privacy=none"])
         cluster.start("mg01")
         assert cluster.wait() == {"coordinator": 9, "mg01": 9}

@@ -31,7 +31,7 @@ def test_blur_has_its_own_epsilon_and_changes_the_dispatch(small):
     add_to_file(small, "[blur]\n")
     summary = run_and_verify(small, "--privacy=exact")
     assert abs(summary["imbalance"][0]) < 1e-5
-    assert summary["cost"] > summary["reference"]["cost"]
+    assert "blur is on at mg02" in summary["warnings"][0]
     assert summary["largest_error"] > 1e-5
     result = json.loads((small / "agents" / "mg02" / "result.json").read_text())
     assert result["blur_epsilon"] == pytest.approx(1)

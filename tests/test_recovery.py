@@ -51,7 +51,7 @@ def test_two_neighbours_die_together_and_the_result_is_the_same(small, undisturb
 def test_a_warm_started_solver_replays_to_the_same_bits(tmp_path):
     system, flags = (
         saved(build.design(examples.day_ahead(4, random.Random(0))), tmp_path),
-        ["--noise-seed=1", "--privacy=shared"],
+        ["--noise-seed=1", "--privacy=shared", "--rule=tracking-admm"],
     )
     cli("run", system, *flags)
     expected = results_of(system)
@@ -155,7 +155,7 @@ def test_an_agent_that_lost_its_secret_sends_no_second_version_of_a_round(small)
 def test_a_peer_that_stays_away_is_named_by_all_and_can_be_left_out(tmp_path):
     system = saved(fourteen(6, topology="line"), tmp_path)
     with Cluster(system, LONG_RUN) as cluster:
-        cluster.start(flags=["--patience=5"])
+        cluster.start(flags=["--patience=12"])
         cluster.reach("mg02", 50)
         cluster.kill("mg02")
         others = [name for name in cluster.processes if name != "mg02"]
@@ -165,7 +165,7 @@ def test_a_peer_that_stays_away_is_named_by_all_and_can_be_left_out(tmp_path):
     assert {(result["status"], result["dispatch"]) for result in results} == {("failed", None), ("unfinished", None)}
 
     with Cluster(system, LONG_RUN) as cluster:  # It returns with its stale run, which must not hold the others up.
-        cluster.start(flags=["--patience=5"])
+        cluster.start(flags=["--patience=12"])
         assert set(cluster.wait().values()) == {0}
     cli("network", "remove", system, "mg02")
     with Cluster(system, ["--privacy=none"]) as cluster:

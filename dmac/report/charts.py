@@ -93,7 +93,7 @@ def dispatch(bars: Sequence[Bar]) -> str:
         axes.hlines(optima, [p - 0.4 for p in places], [p + 0.4 for p in places], color=_ORANGE, label="optimum")
     shown = places[:: 1 + len(bars) // _MOST_LABELS]
     axes.set_xticks(shown, [bars[place].label[:24] for place in shown], rotation=90 if len(bars) > 14 else 0)
-    axes.margins(x=0.01)
+    axes.set_xlim(-0.7, max(len(bars), 8) - 0.3)
     _legend(axes)
     return _svg(axes)
 

@@ -39,7 +39,7 @@ def faults(events: Sequence[Event]) -> Section:
     shown = sorted(events)[:_MOST_EVENTS]
     return Section(
         "Faults",
-        f"{len(events)} events, each by the clock of the machine that saw it.",
+        f"{len(events)} in all, each timed by the machine that saw it.",
         charts.timeline([(seconds, kind) for seconds, kind, _, _ in shown]),
         True,
         ("event", "seconds", "agent", "details"),

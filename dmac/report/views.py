@@ -94,7 +94,7 @@ def operator_view(system: Path) -> Page:
         facts |= {"time in rounds": f"{end['round_seconds']:.2f} s", "sent": f"{end['bytes_sent'] / 1000:,.0f} kB"}
     graph, convergence, faults = _logged_sections(entries)
     price = sections.by_period("Price", "The final masked price.", {"price": end["price"] or []}, "$/MWh")
-    outcome = end["cause"] or f"The run is {end['status'].replace('_', ' ')}."
+    outcome = end["cause"] or end["status"].replace("_", " ")
     source = "From the coordinator's log alone: it holds no cost, demand or output."
     parts = [graph, convergence, *price, faults]
     return Page(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dmac_agent.accountant import protection
-from dmac_agent.plan import Plan, plan_for
+from dmac_agent.plan import Plan
 from dmac_agent.process import AgentOptions, run_agent
 from dmac_agent.seat import seats_for
 from dmac_agent.verdict import explain
@@ -93,19 +93,19 @@ def settings_of(network: Network, plan: Plan) -> Summary:
     }
 
 
-def coordinate_run(system: Path, network: Network, listen: str | None = None, launch: Launch | None = None) -> Summary:
-    plan = plan_for(network)
+def coordinate_run(
+    system: Path, network: Network, plan: Plan, listen: str | None = None, launch: Launch | None = None
+) -> Summary:
     settings = settings_of(network, plan)
     ending = coordinate(system, network, settings, listen, launch)
     summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, plan))
     return summary | settings | {"run": ending.run, "bytes_sent": ending.outcome.bytes_sent}
 
 
-def run_here(system: Path, network: Network, options: LaunchOptions) -> Summary:
+def run_here(system: Path, network: Network, plan: Plan, options: LaunchOptions) -> Summary:
     """Launch every agent on this machine, and coordinate them."""
     if len(network.agents) > MAX_LOCAL_AGENTS:
         raise DmacError(f"one machine runs at most {MAX_LOCAL_AGENTS:,} agents; use `dmac simulate` or `dmac deploy`")
-    plan = plan_for(network)
     seats = {seat.member.id: seat for seat in seats_for(network, plan, network.ids)}
     run = _run_to_resume(system) if options.resume else os.urandom(6).hex()
     if network.periods > 1:
@@ -127,7 +127,7 @@ def run_here(system: Path, network: Network, options: LaunchOptions) -> Summary:
         flags = as_flags({"id": agent_id, "launched_for": run, **options.overrides})
         return dmac_command("agent", str(system.absolute()), *flags, *["--keep-journal"] * options.keep_journal)
 
-    return coordinate_run(system, network, launch=Launch(run, serve, command, options.restarts))
+    return coordinate_run(system, network, plan, launch=Launch(run, serve, command, options.restarts))
 
 
 def _run_to_resume(system: Path) -> str:

@@ -73,7 +73,7 @@ class Links:
 
     def greet(self) -> list[bytes]:
         """The neighbours' nonces, from the journal or else from them."""
-        if None in self._nonces or not self._peers:
+        if None in self._nonces:
             self._tell_all(wants_reply=False)
             self._wait(lambda place: self._nonces[place] is not None)
         return [nonce for nonce in self._nonces if nonce]
@@ -87,7 +87,7 @@ class Links:
         number = self._round = message.round
         frame = self._frame = encode(message)
         for outbox in self._outboxes:
-            try:  # noqa: SIM105 (suppress costs a tenth of a round)
+            try:  # noqa: SIM105 (a context manager is too slow for the hot path)
                 _send_frame(outbox, frame, _NOBLOCK)
             except zmq.Again:
                 pass

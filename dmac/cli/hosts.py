@@ -78,8 +78,9 @@ def coordinator(system: Path, listen: str | None, as_json: bool, **given: Any) -
       dmac coordinator grid
     """
     network = with_options(load_network(system), given)
-    note(*running.briefing(network, plan_for(network)))
-    summary = running.coordinate_run(system, network, listen)
+    plan = plan_for(network)
+    note(*running.briefing(network, plan))
+    summary = running.coordinate_run(system, network, plan, listen)
     finish(summary, as_json, run_lines(summary))
 
 

@@ -61,7 +61,7 @@ def run(
     if dry_run:
         finish({"format": FORMAT} | running.settings_of(network, plan), as_json, running.briefing(network, plan))
     note(*running.briefing(network, plan))
-    summary = running.run_here(system, network, running.LaunchOptions(given, restarts, resume, keep_journal))
+    summary = running.run_here(system, network, plan, running.LaunchOptions(given, restarts, resume, keep_journal))
     finish(summary, as_json, run_lines(summary))
 
 

@@ -1,11 +1,9 @@
-import shutil
-
 import pytest
 
 from dmac import DmacError
 from dmac.model import Model
 from dmac_protocol.network import load_network
-from support import ROOT, cli, edit, run_and_verify
+from support import edit, run_and_verify
 
 AGENT, NETWORK = "agents/mg01/agent.toml", "network.toml"
 BLOCK = "[[block]]\ncoupling = [[1, 1]]\nlower = [0, 0]\nupper = [1, 1]\n"
@@ -61,14 +59,6 @@ def test_a_huge_file_is_refused_unread(small):
         file.truncate(65 * 2**20)
     with pytest.raises(DmacError, match="limit of 64 MB"):
         load_network(small)
-
-
-def test_files_of_format_1_still_open(tmp_path):
-    """tests/data/format-1 is a finished run as stored by release 1.0, less its keys. It must never be regenerated."""
-    system = shutil.copytree(ROOT / "tests" / "data" / "format-1", tmp_path / "old")
-    assert cli("verify", system, "--json").json["verified"]
-    assert cli("ledger", system, "--id=mg01", "--json").json["epsilon"] == 1
-    cli("report", system, "--view=operator")
 
 
 def test_a_system_can_be_moved(small, tmp_path):

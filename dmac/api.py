@@ -15,16 +15,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmac import build, simulation
-from dmac.draft import AgentData, Draft, draft_from
-from dmac.examples import EXAMPLES
-from dmac.importers import ImportOptions, import_file
-from dmac.model import Model
-from dmac.reference import Solution
-from dmac.running import as_flags, dmac_command
-from dmac.simulation import Simulation
-from dmac.verification import verify
-from dmac_agent.own_cost import Array
+from dmac.operation.launch import as_flags, dmac_command
+from dmac.studies import simulation
+from dmac.studies.reference import Solution
+from dmac.studies.simulation import Simulation
+from dmac.studies.verification import verify
+from dmac.systems import build
+from dmac.systems.draft import AgentData, Draft, draft_from
+from dmac.systems.examples import EXAMPLES
+from dmac.systems.importers import ImportOptions, import_file
+from dmac.systems.whole import Model
+from dmac_agent.economics.python_cost import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.limits import MAX_PERIODS
 from dmac_protocol.network import load_network, with_options
@@ -192,7 +193,7 @@ class System:
 
     def report(self, path: StrPath, *, view: str = "trusted", agent: str | None = None) -> Path:
         """Write the latest run's HTML report. `view` is `trusted`, `operator`, or `owner` with `agent`."""
-        from dmac.report import write_report
+        from dmac.studies.report import write_report
 
         write_report(self.folder, Path(path), view, agent)
         return Path(path)

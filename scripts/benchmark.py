@@ -23,12 +23,12 @@ import psutil
 import dmac
 from bench import rival
 from cluster import Cluster, wait_until
-from dmac.examples import microgrids
-from dmac.model import Model
-from dmac.running import dmac_command
-from dmac.simulation.batch import Batch
-from dmac_agent.plan import plan_for
-from dmac_agent.store import read_result
+from dmac.operation.launch import dmac_command
+from dmac.studies.simulation.batch import Batch
+from dmac.systems.examples import microgrids
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log
 from dmac_protocol.layout import agent_folder
 from testbed import Testbed, unavailable

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from dmac.running import dmac_command
-from dmac_agent.journal import record_size
-from dmac_agent.store import JOURNAL_FILE, read_result
+from dmac.operation.launch import dmac_command
+from dmac_agent.storage.journal import record_size
+from dmac_agent.storage.results import JOURNAL_FILE, read_result
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network
 from dmac_topologies.connectivity import adjacency

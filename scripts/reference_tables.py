@@ -9,7 +9,7 @@ import click
 import msgspec
 
 from dmac.cli import dmac
-from dmac_agent.spec import AgentSpec
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_protocol import limits, messages
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.network import Network

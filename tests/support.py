@@ -11,10 +11,10 @@ from pathlib import Path
 import psutil
 import pytest
 
-from dmac import build
-from dmac.draft import draft_from
-from dmac.examples import microgrids
-from dmac.running import dmac_command
+from dmac.operation.launch import dmac_command
+from dmac.systems import build
+from dmac.systems.draft import draft_from
+from dmac.systems.examples import microgrids
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT.parent / "shared" / "cases"

@@ -8,14 +8,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dmac import build, examples
-from dmac.model import Model
-from dmac_agent.accountant import paper_noise
-from dmac_agent.journal import Journal
-from dmac_agent.masking import round_noise
-from dmac_agent.noise import derive
-from dmac_agent.plan import plan_for
-from dmac_agent.process import seeded_secret
+from dmac.systems import build, examples
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.lifecycle import seeded_secret
+from dmac_agent.privacy.accountant import paper_noise
+from dmac_agent.privacy.masks import round_noise
+from dmac_agent.privacy.sampler import derive
+from dmac_agent.storage.journal import Journal
 from dmac_topologies.connectivity import adjacency
 from support import cli, saved
 

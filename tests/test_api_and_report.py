@@ -56,7 +56,7 @@ def test_a_scalar_agent_imports_no_heavy_library(small):
         "--patience=0.1",
     ]
     imported = subprocess.run(with_log, capture_output=True, text=True, timeout=60).stderr
-    assert "dmac_agent.process" in imported
+    assert "dmac_agent.lifecycle" in imported
     assert not re.search(r"\| +(numpy|scipy|networkx|matplotlib)\b", imported)
 
 

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from cluster import Cluster
-from dmac.deploy.naming import host_name
+from dmac.operation.deploy.naming import host_name
 from dmac_protocol.network import load_network
 from support import ROOT, cli, model_of, saved
 

@@ -12,8 +12,8 @@ import pytest
 
 import reference_tables
 from dmac.cli import dmac
-from dmac.examples import microgrids
-from dmac_agent.store import read_result
+from dmac.systems.examples import microgrids
+from dmac_agent.storage.results import read_result
 from support import ROOT
 from testbed import Testbed, unavailable
 
@@ -102,7 +102,7 @@ def test_the_wheel_is_whole_and_runs_the_demo_elsewhere(tmp_path):
         [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, ROOT], check=True, timeout=300
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert {"dmac/report/page.html", "dmac/py.typed", "dmac_agent/rules.py"} <= set(wheel.namelist())
+        assert {"dmac/studies/report/page.html", "dmac/py.typed", "dmac_agent/lifecycle.py"} <= set(wheel.namelist())
         wheel.extractall(tmp_path / "site")
     installed = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     demo = subprocess.check_output(

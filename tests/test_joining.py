@@ -4,7 +4,7 @@ import socket
 import pytest
 
 from cluster import Cluster, wait_until
-from dmac.build import free_addresses
+from dmac.systems.build import free_addresses
 from dmac_protocol.network import load_network
 from support import cli, edit
 

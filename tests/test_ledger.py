@@ -3,8 +3,8 @@ import json
 import pytest
 
 from dmac import DmacError
-from dmac_agent.ledger import Spend, charge, check_budget, read_ledger
-from dmac_agent.spec import Budget
+from dmac_agent.economics.agent_file import Budget
+from dmac_agent.privacy.ledger import Spend, charge, check_budget, read_ledger
 from support import cli, run_and_verify
 
 

@@ -1,8 +1,8 @@
 import pytest
 
 from dmac import DmacError
-from dmac.build import design
-from dmac.importers import ImportOptions, import_file
+from dmac.systems.build import design
+from dmac.systems.importers import ImportOptions, import_file
 from support import CASES, needs_cases
 
 CASE = """function mpc = tiny  % it's small; [really

@@ -9,8 +9,8 @@ import pytest
 
 import soak
 from cluster import Cluster, results_of
-from dmac_agent.journal import Journal
-from dmac_agent.store import read_result
+from dmac_agent.storage.journal import Journal
+from dmac_agent.storage.results import read_result
 from support import cli, fourteen, saved
 from testbed import Testbed, unavailable
 

@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from dmac.examples import microgrids
-from dmac_agent.blur import blurred
-from dmac_agent.noise import derive
-from dmac_agent.offers import offers_of
-from dmac_agent.plan import plan_for
-from dmac_agent.rounds import first_node
-from dmac_agent.seat import seats_for
-from dmac_agent.spec import AgentSpec, Generator
-from dmac_agent.store import Unfinished
-from dmac_agent.supervisor import UNGRADED, Watch
+from dmac.systems.examples import microgrids
+from dmac_agent.algorithms.neighbourhood import seats_for
+from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.algorithms.stopping import UNGRADED, Watch
+from dmac_agent.economics.agent_file import AgentSpec, Generator
+from dmac_agent.economics.offers import offers_of
+from dmac_agent.gossip_run import first_node
+from dmac_agent.privacy.blur import blurred
+from dmac_agent.privacy.sampler import derive
+from dmac_agent.storage.results import Unfinished
 from dmac_protocol.messages import Round
 from support import fourteen, model_of
 

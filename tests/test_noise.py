@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dmac_agent.masking import masked_start, pair_secret
-from dmac_agent.noise import NoiseSource, derive
-from dmac_agent.plan import plan_for
+from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.privacy.masks import masked_start, pair_secret
+from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_protocol.keys import KeyPair
 from support import fourteen
 

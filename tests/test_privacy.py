@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from dmac import DmacError
-from dmac.audit import audit_system, exposed_agents, with_blur, with_noise_scaled
-from dmac.audit.distinguish import epsilon_lower_bound, privacy_loss
-from dmac.examples import microgrids
-from dmac.experiments import theorem_2_bounds
-from dmac.simulation import simulate
-from dmac.simulation.batch import Batch
-from dmac_agent.plan import plan_for
+from dmac.studies.audit import audit_system, exposed_agents, with_blur, with_noise_scaled
+from dmac.studies.audit.distinguish import epsilon_lower_bound, privacy_loss
+from dmac.studies.experiments import theorem_2_bounds
+from dmac.studies.simulation import simulate
+from dmac.studies.simulation.batch import Batch
+from dmac.systems.examples import microgrids
+from dmac_agent.algorithms.parameters import plan_for
 from support import cli, fourteen, model_of
 
 

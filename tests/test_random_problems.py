@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dmac.reference.conic import solve_by_clarabel
-from dmac.simulation import simulate
+from dmac.studies.reference.conic import solve_by_clarabel
+from dmac.studies.simulation import simulate
 from support import model_of
 
 PRICES = st.sampled_from([20.0, 20.0, 20.01, 0.0, -5.0, 900.0]) | st.integers(500, 6000).map(lambda cents: cents / 100)

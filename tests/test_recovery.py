@@ -8,7 +8,7 @@ import pytest
 import zmq
 
 from cluster import Cluster, results_of, wait_until
-from dmac import build, examples
+from dmac.systems import build, examples
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.keys import load_key
 from dmac_protocol.messages import Ack, decode_report, encode

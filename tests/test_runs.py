@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from dmac import build, examples
-from dmac.simulation import simulate
+from dmac.studies.simulation import simulate
+from dmac.systems import build, examples
 from dmac_topologies import NAMES
 from support import CASES, cli, edit, fourteen, model_of, needs_cases, run_and_verify, saved
 

@@ -5,8 +5,8 @@ import openpyxl
 import pytest
 
 from dmac import DmacError
-from dmac.importers import ImportOptions, import_file
-from dmac_agent.spec import Generator
+from dmac.systems.importers import ImportOptions, import_file
+from dmac_agent.economics.agent_file import Generator
 from support import cli, edit
 
 CLEAN = "id,c2,c1,c0,pmin,pmax,demand\nSüd,0.04,2,0,0,1200.5,16.5\nSüd,0,3,1,0,90,1\nload,,,,,,5\n"

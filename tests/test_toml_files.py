@@ -1,7 +1,7 @@
 import pytest
 
 from dmac import DmacError
-from dmac.model import Model
+from dmac.systems.whole import Model
 from dmac_protocol.network import load_network
 from support import edit, run_and_verify
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from dmac import DmacError
-from dmac.build import links_for
-from dmac_agent.plan import plan_for
-from dmac_agent.seat import seats_for
+from dmac.systems.build import links_for
+from dmac_agent.algorithms.neighbourhood import seats_for
+from dmac_agent.algorithms.parameters import plan_for
 from dmac_topologies import NAMES, connectivity, graphs, spectrum
 from support import fourteen
 

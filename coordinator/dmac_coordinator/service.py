@@ -14,7 +14,6 @@ import msgspec
 import zmq
 
 from dmac_coordinator.launcher import Launcher
-from dmac_coordinator.progress import ProgressLine
 from dmac_coordinator.roster import Roster
 from dmac_coordinator.runlog import RunLog, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
@@ -22,6 +21,7 @@ from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
 from dmac_protocol.messages import MAX_REPORT_BYTES, Outcome, decode_report, encode
 from dmac_protocol.network import Network
+from dmac_protocol.progress import ProgressLine
 from dmac_protocol.sockets import FloodGuard, Gate, Socket, open_gate
 
 _TICK = 0.05

@@ -8,15 +8,15 @@ from typing import Any
 import click
 import msgspec
 
-from dmac import running
 from dmac.cli import options
 from dmac.cli.output import finish, note, run_lines, table
-from dmac_agent.ledger import read_ledger
-from dmac_agent.owner import Owner
-from dmac_agent.plan import plan_for
-from dmac_agent.process import AgentOptions, run_agent
-from dmac_agent.seat import Seat, seats_for
-from dmac_agent.store import RESULT_FILE
+from dmac.operation import launch as running
+from dmac_agent.algorithms.neighbourhood import Seat, seats_for
+from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.economics.owner import Owner
+from dmac_agent.lifecycle import AgentOptions, run_agent
+from dmac_agent.privacy.ledger import read_ledger
+from dmac_agent.storage.results import RESULT_FILE
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network, with_options
@@ -98,7 +98,7 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     Example:
       dmac check grid --id north
     """
-    from dmac.checking import check_peers
+    from dmac.operation.check import check_peers
 
     seat = _seat(system, agent_id, given)
     Owner.load(system, seat.network, seat.member.id).checked_problem(seat.network, seat.plan)
@@ -172,7 +172,7 @@ def deploy(system: Path | None, target: str, out: Path, image: str, demo: bool, 
     Example:
       dmac deploy grid --to kubernetes --out manifests
     """
-    from dmac.deploy import compose, write_deployment
+    from dmac.operation.deploy import compose, write_deployment
 
     if demo:
         click.echo(compose.demo_file(), nl=False)

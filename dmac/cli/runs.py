@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from dmac import running
 from dmac.cli import options
 from dmac.cli.output import comparison_lines, finish, note, run_lines
-from dmac_agent.plan import plan_for
+from dmac.operation import launch as running
+from dmac_agent.algorithms.parameters import plan_for
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
 
@@ -25,9 +25,9 @@ def demo(as_json: bool, **given: Any) -> None:
       dmac demo
       dmac demo --privacy shared
     """
-    from dmac import build, examples
     from dmac.api import run_in_new_process
-    from dmac.verification import verify
+    from dmac.studies.verification import verify
+    from dmac.systems import build, examples
 
     model = build.demo_model()
     note(examples.SOURCE_NOTE)
@@ -76,7 +76,7 @@ def verify(system: Path, csv_path: Path | None, as_json: bool) -> None:
     Example:
       dmac verify grid --csv dispatch.csv
     """
-    from dmac import verification
+    from dmac.studies import verification
 
     checked = verification.verify(system)
     if csv_path:

@@ -9,8 +9,8 @@ import click
 
 from dmac.cli import options
 from dmac.cli.output import epsilon_text, finish, table
-from dmac.running import settings_of
-from dmac_agent.plan import plan_for
+from dmac.operation.launch import settings_of
+from dmac_agent.algorithms.parameters import plan_for
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT
 
@@ -30,8 +30,8 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
     Example:
       dmac simulate grid --privacy local --trials 2000
     """
-    from dmac import simulation
-    from dmac.model import Model
+    from dmac.studies import simulation
+    from dmac.systems.whole import Model
 
     model = Model.load(system).with_options(given)
     result = simulation.simulate(model, trials, seed)
@@ -77,8 +77,8 @@ def audit(
       dmac audit grid --privacy local
       dmac audit grid --privacy local --noise-factor 0.25
     """
-    from dmac.audit import audit_system
-    from dmac.model import Model
+    from dmac.studies.audit import audit_system
+    from dmac.systems.whole import Model
 
     found = audit_system(Model.load(system).with_options(given), agent_id, trials, seed, noise_factor)
     lines = [f"(a) {found['message']}", "", "(b) How far off an observer of all messages gets each c2 (median):"]
@@ -122,7 +122,7 @@ def report(system: Path, view: str | None, agent_id: str | None, out: Path | Non
       dmac report grid --out run.html
       dmac report grid --view operator
     """
-    from dmac.report import write_report
+    from dmac.studies.report import write_report
     from dmac_protocol.network import load_network
 
     view = view or ("owner" if agent_id else "trusted")
@@ -143,7 +143,7 @@ def figures(out: Path, seed: int) -> None:
     Example:
       dmac figures paper-figures
     """
-    from dmac.figures import write_figures
+    from dmac.studies.figures import write_figures
 
     click.echo("\n".join(map(str, write_figures(out, seed))))
 

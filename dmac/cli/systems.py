@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from dmac.cli import options
 from dmac.cli.output import finish, note
-from dmac_agent.plan import plan_for
+from dmac_agent.algorithms.parameters import plan_for
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.limits import MAX_PERIODS
@@ -38,10 +38,10 @@ def init(
       dmac init grid --from units.csv
       dmac init tomorrow --example day-ahead
     """
-    from dmac import build
-    from dmac.bounds import headroom
-    from dmac.examples import EXAMPLES
-    from dmac.importers import ImportOptions, import_file
+    from dmac.systems import build
+    from dmac.systems.bounds import headroom
+    from dmac.systems.examples import EXAMPLES
+    from dmac.systems.importers import ImportOptions, import_file
 
     build.require_empty(system)
     if source and example:
@@ -86,8 +86,8 @@ def keygen(
     Example:
       dmac keygen grid --id north --address north.example:7000 --from my-units.csv
     """
-    from dmac.importers import ImportOptions, import_file
-    from dmac.joining import make_identity
+    from dmac.systems.importers import ImportOptions, import_file
+    from dmac.systems.joining import make_identity
 
     if coordinator == (agent_id is not None):
         raise DmacError("give --id for an agent, or --coordinator")
@@ -129,8 +129,8 @@ def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **
     Example:
       dmac network assemble grid cards/*.toml --price-max 20 --range-max 100 --privacy shared
     """
-    from dmac import joining
-    from dmac.running import briefing
+    from dmac.operation.launch import briefing
+    from dmac.systems import joining
 
     limits = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
     bounds = convert(limits | {"demand_scale": limits["range_max"] / 10}, Bounds, "option")
@@ -151,7 +151,7 @@ def remove(system: Path, agent_id: str) -> None:
     Example:
       dmac network remove grid north
     """
-    from dmac.joining import without
+    from dmac.systems.joining import without
 
     smaller = without(load_network(system), agent_id)
     plan_for(smaller)
@@ -169,9 +169,9 @@ def refresh(system: Path, **given: Any) -> None:
     Example:
       dmac network refresh grid --privacy shared
     """
-    from dmac.bounds import bounds_for
-    from dmac.build import choice_of_rule, default_mode
-    from dmac.model import Model
+    from dmac.systems.bounds import bounds_for
+    from dmac.systems.build import choice_of_rule, default_mode
+    from dmac.systems.whole import Model
 
     model = Model.load(system)
     updated = replace(model.network, bounds=bounds_for(model.owners))

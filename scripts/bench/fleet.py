@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dmac.model import Model
-from dmac.simulation import simulate
-from dmac.simulation.batch import Batch
-from dmac_agent.plan import plan_for
+from dmac.studies.simulation import simulate
+from dmac.studies.simulation.batch import Batch
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.parameters import plan_for
 
 model = Model.load(Path(sys.argv[1])).with_options({"privacy": "local"})
 result = simulate(model, 1, 0)

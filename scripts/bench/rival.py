@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dmac.model import Model
-from dmac_agent.plan import plan_for
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.parameters import plan_for
 from dmac_topologies.spectrum import incidence
 
 ACCURACY = 0.01

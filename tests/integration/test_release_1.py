@@ -11,7 +11,7 @@ import tomllib
 import pytest
 
 import surface
-from dmac.build import free_addresses
+from dmac.systems.build import free_addresses
 from support import ROOT, cli, run_and_verify
 
 DATA = ROOT / "tests" / "data"

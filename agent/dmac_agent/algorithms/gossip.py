@@ -1,0 +1,102 @@
+"""One agent's rounds as a state machine, with no socket, clock or file."""
+
+from collections.abc import Sequence
+
+from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.rules import RULES, Pair, Respond, State
+from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
+from dmac_agent.economics.best_response import LocalProblem
+from dmac_agent.privacy.accountant import CLOSING_ROUNDS
+from dmac_agent.privacy.masks import RoundMask
+from dmac_agent.vectors import Vector
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.messages import WIRE, Flags, Round
+
+
+def first_supply(plan: Plan, price: Vector, respond: Respond) -> Vector:
+    """The start depends on the public μ(0), and on the cost only as measured from the lower limits."""
+    return respond(price, plan.step if plan.is_admm else 0.0)
+
+
+class Node:
+    """`message` is what to send in the current round; `advance` takes the neighbours' and makes the next."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        run: str,
+        weights: Sequence[float],
+        state: State,
+        problem: LocalProblem,
+        mask: RoundMask | None,
+    ) -> None:
+        self.state = state
+        self.sent: Pair = state[:2]
+        self.rounds = 0
+        self.level: int | None = None
+        self.verdict: ExitStatus | None = None
+        self._plan, self._run, self._weights, self._mask = plan, run, weights, mask
+        self._respond, self._forget = problem.respond, problem.forget
+        self._rule = RULES[plan.rule]
+        self._scalar = type(state[0]) is float
+        self._watch = Watch(plan, state, float if self._scalar else lambda vector: float(vector.max()))
+        self._supervisor = Supervisor(plan)
+        self._flags = UNGRADED
+        self._last_mismatch: Vector = None
+        self._total: State = (0.0, 0.0, 0.0)
+        self._epoch_start = 0
+        self.message = self._compose()
+
+    def _compose(self) -> Round:
+        price, mismatch = self.sent = self._mask(*self.state[:2]) if self._mask else self.state[:2]
+        prices, mismatches = ([price], [mismatch]) if self._scalar else (price.tolist(), mismatch.tolist())
+        return Round(WIRE, self._run, self.rounds, self._flags, prices, mismatches if self._plan.sends_mismatch else [])
+
+    def advance(self, heard: Sequence[Round]) -> None:
+        flags, scalar = self._flags, self._scalar
+        price, mismatch = sent = self.sent
+        price_pull, mismatch_pull = 0.0 * price, 0.0 * price
+        for weight, other in zip(self._weights, heard, strict=True):
+            price_pull += weight * ((other.price[0] if scalar else other.price) - price)
+            if other.mismatch:
+                mismatch_pull += weight * ((other.mismatch[0] if scalar else other.mismatch) - mismatch)
+            if other.flags != flags:
+                (a, b, c, d), (e, f, g, h) = flags, other.flags  # Spelled out: this is the hot path.
+                flags = a if a > e else e, b if b > f else f, c if c > g else g, d if d > h else h
+        pull = price_pull, mismatch_pull
+
+        plan, round_number = self._plan, self.rounds
+        if self._mask:
+            self._mask.notice(sent, pull, plan.step)
+            if round_number >= self._mask.rounds - CLOSING_ROUNDS:
+                self._close_noise(last=round_number + 1 == self._mask.rounds)
+        state = self.state = self._rule(self.state, sent, pull, self._supervisor.step, self._respond)
+        self.rounds += 1
+        if plan.adaptive:
+            total = self._total
+            self._total = total[0] + state[0], total[1] + state[1], total[2] + state[2]
+        self._flags = self._end_window(flags, pull) if round_number and not round_number % plan.window else flags
+        self._last_mismatch = mismatch
+        if self.verdict is None and self.rounds >= plan.max_rounds:
+            self.verdict = ExitStatus.NOT_CONVERGED
+        if self.verdict is None:
+            self.message = self._compose()
+
+    def _close_noise(self, last: bool) -> None:
+        """Follow the masked mismatch with a cold solver, so that what is sent after the noise tells nothing new."""
+        self.state = self.state[0], self.sent[1], self.state[2]
+        self._forget()
+        if last:
+            self._mask = None
+
+    def _end_window(self, agreed: Flags, pull: Pair) -> Flags:
+        """Act on the grades that all agents now share, and return this agent's for the next window."""
+        self.level = None if agreed == UNGRADED else agreed[0]
+        self.verdict, new_epoch, average = self._supervisor.decide(self.rounds - 1, agreed)
+        own = grade(*self._watch.measure(self.state, self.sent, pull, self._last_mismatch))
+        if average:
+            total, count = self._total, self.rounds - self._epoch_start
+            self.state = total[0] / count, total[1] / count, total[2] / count
+        if new_epoch:
+            self._watch.anchor, self._total, self._epoch_start = self.state, (0.0, 0.0, 0.0), self.rounds
+        return own

@@ -1,0 +1,113 @@
+"""Everything that all agents must do alike, derived from the public network file and nothing else."""
+
+import math
+from dataclasses import dataclass
+
+from dmac_agent.privacy.accountant import Account, account_for
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.network import GraphFacts, Network
+
+_RELATIVE_TOLERANCE = 1e-9
+_TOTAL_TOLERANCE = 4e-6
+_RELATIVE_PRECISION = 1e-13
+
+
+@dataclass(frozen=True)
+class Plan:
+    rule: str
+    step: float
+    stable_step: float
+    """The largest α that is surely stable; infinite for the ADMM rules."""
+    adaptive: bool
+    sends_mismatch: bool
+    """relaxed-admm has no use for z_y, which beside z_μ would show each neighbour the cost's shape."""
+    weight_scale: float
+    start_price: float
+    window: int
+    """Rounds in which a flag reaches every agent."""
+    epoch: float
+    max_rounds: int
+    tolerance: float
+    price_tolerance: float
+    price_reach: tuple[float, float]
+    """Prices beyond which a supply that has stopped moving is taken to be all there is."""
+    account: Account
+
+    @property
+    def is_admm(self) -> bool:
+        return self.rule != "diff-dmac"
+
+
+def plan_for(network: Network) -> Plan:
+    solver, bounds, graph, size = network.solver, network.bounds, network.graph, len(network.agents)
+    assert graph is not None
+    rule = _rule(network)
+    largest_price = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
+    span = max(bounds.price_max - bounds.price_min, largest_price / 10)
+    gap = graph.gap / graph.radius
+
+    if rule == "diff-dmac":
+        step, stable_step = _alpha(network, graph)
+        margin = 0.0 if network.periods == 1 else network.periods * span
+    else:
+        step, stable_step = solver.rho or span / bounds.range_max * math.sqrt(gap), math.inf
+        margin = (network.periods * span) if solver.rho else 1000 * span
+
+    derived = min(_RELATIVE_TOLERANCE * bounds.demand_scale, _TOTAL_TOLERANCE / size)
+    tolerance = solver.tolerance or max(derived, _RELATIVE_PRECISION * max(bounds.range_max, bounds.demand_scale))
+    price_tolerance = max(tolerance * span / bounds.range_max, _RELATIVE_PRECISION * largest_price)
+
+    return Plan(
+        rule=rule,
+        step=step,
+        stable_step=stable_step,
+        adaptive=rule != "diff-dmac" and solver.rho is None,
+        sends_mismatch=rule != "relaxed-admm",
+        weight_scale=1.0 if rule == "diff-dmac" else 1 / graph.radius,
+        start_price=(bounds.price_min + bounds.price_max) / 2 if solver.start_price is None else solver.start_price,
+        window=max(graph.diameter, 1),
+        epoch=max(8 / math.sqrt(gap), 2 * math.sqrt(size), 2 / gap if rule == "tracking-admm" else 0),
+        max_rounds=solver.max_rounds,
+        tolerance=tolerance,
+        price_tolerance=price_tolerance,
+        price_reach=(bounds.price_min - margin, bounds.price_max + margin),
+        account=account_for(network, step, tolerance),
+    )
+
+
+def _rule(network: Network) -> str:
+    solver, is_paper = network.solver, network.privacy.mode == "paper"
+    rule = solver.rule
+    if rule == "auto":
+        rule = "diff-dmac" if is_paper or solver.alpha else "relaxed-admm"
+    if is_paper and (rule != "diff-dmac" or network.bounds.response_max is None):
+        cause = "is not strongly convex" if rule == "diff-dmac" else f"is minimised by {rule}"
+        raise DmacError(
+            f"paper mode is refused: Theorem 3 does not hold where a cost {cause}; use --privacy local or shared"
+        )
+    if rule == "diff-dmac" and network.bounds.response_max is None:
+        raise DmacError(
+            "diff-dmac and its alpha need strongly convex costs, and network.toml has no bounds.response_max; "
+            "drop alpha and use --rule auto"
+        )
+    if solver.rho if rule == "diff-dmac" else solver.alpha:
+        raise DmacError(f"the rule is {rule}: alpha is diff-dmac's step and rho is ADMM's; drop the other one")
+    return rule
+
+
+def _alpha(network: Network, graph: GraphFacts) -> tuple[float, float]:
+    """With equal agents the iteration is stable for αc < (1 + λ_min(W))²/2, and fastest near αc = gap."""
+    response, given = network.bounds.response_max or 1.0, network.solver.alpha
+    stable = (2 - graph.radius) ** 2 / 2 / response
+    derived = min(graph.gap / response, stable / 2)
+    if network.privacy.mode == "paper":
+        q = min(member.q or network.privacy.q for member in network.agents)
+        no_epsilon = q**2 / (1 + q) / response
+        derived = min(derived, 0.16 * no_epsilon)  # The step then costs a fifth more noise than a tiny one.
+        if given and given >= max(stable, no_epsilon):
+            raise DmacError(
+                f"not converged: alpha = {given:g} is unstable and has no ε, so no round was run; "
+                f"drop alpha, or use {derived:.2g}",
+                ExitStatus.NOT_CONVERGED,
+            )
+    return given or derived, stable

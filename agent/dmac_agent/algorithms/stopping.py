@@ -1,0 +1,115 @@
+"""The stop flag, and the decisions that all agents take alike from it.
+
+At the start of a window each agent grades what it has just sent and heard. Neighbours pass on the
+highest grades, so one window later every agent holds the same ones and decides the same.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.rules import Pair, State
+from dmac_agent.vectors import Vector
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.messages import MAX_LEVEL, Flags
+
+UNGRADED: Flags = (MAX_LEVEL - 1, 1, 0, 0)
+
+_EPOCH_GROWTH = 1.05
+_GOOD_HALVINGS = 4
+"""An epoch that halves the residual this often is left alone."""
+_LARGEST_CHANGE = 8.0
+_PENALTY_RANGE = 1e7
+_UNSTABLE_ROUNDS = 1000
+
+
+class Watch:
+    """Measures progress. `largest` takes the maximum over periods (and over a simulated fleet's agents)."""
+
+    def __init__(self, plan: Plan, state: State, largest: Callable[[Vector], Vector]) -> None:
+        self._plan, self._largest = plan, largest
+        self._earlier_mismatch: Vector = 0.0
+        self.anchor = state
+
+    def measure(self, state: State, sent: Pair, pull: Pair, last_mismatch: Vector) -> tuple[Vector, ...]:
+        """Sizes in units of the tolerances, all of them functions of masked values. See `grade`."""
+        plan, largest = self._plan, self._largest
+        price, mismatch = sent
+        tolerance, size = plan.tolerance, largest(abs(mismatch))
+        # Two quiet rounds in a row show a fixed point; one could be an oscillation passing through zero.
+        residual = largest(abs(mismatch) + abs(last_mismatch)) / (2 * tolerance)
+        disagreement = largest(abs(pull[0])) / plan.price_tolerance
+        drift = largest(abs(mismatch - self._earlier_mismatch) + abs(pull[1])) / (1e-4 * size + tolerance)
+        self._earlier_mismatch = mismatch
+        low, high = plan.price_reach
+        beyond = largest(((price > high) & (mismatch < -2 * tolerance)) | ((price < low) & (mismatch > 2 * tolerance)))
+        if not plan.adaptive:
+            return residual, disagreement, drift, beyond, 0 * size, 0 * size
+        # The ADMM rules add no noise in a round, so their state follows from the masked values.
+        price_travel = largest(abs(state[0] - self.anchor[0])) / plan.price_tolerance
+        trade_travel = largest(abs(state[2] - state[1] - self.anchor[2] + self.anchor[1])) / plan.tolerance
+        return residual, disagreement, drift, beyond, price_travel, trade_travel
+
+
+def grade(
+    residual: float, disagreement: float, drift: float, beyond: float, price_travel: float, trade_travel: float
+) -> Flags:
+    """The flag: how far from settled; whether supply may yet meet demand; how far prices and trades moved."""
+    hope = 0 if beyond and drift <= 1 else 1
+    return _level(max(residual, disagreement)), hope, _level(16 * price_travel), _level(16 * trade_travel)
+
+
+def _level(size: float) -> int:
+    """0 up to 1, and one more for each doubling."""
+    if size <= 1:
+        return 0
+    return math.frexp(size)[1] if size < 2.0 ** (MAX_LEVEL - 2) else MAX_LEVEL
+
+
+class Decision(NamedTuple):
+    verdict: ExitStatus | None = None
+    new_epoch: bool = False
+    average: bool = False
+
+
+_CARRY_ON = Decision()
+
+
+class Supervisor:
+    """Ends the run. Between epochs it rebalances ADMM's penalty, and damps oscillation by averaging."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.step = plan.step
+        self._plan = plan
+        self._epoch = plan.epoch
+        self._epoch_end = max(plan.epoch, 2 * plan.window)
+        self._level = self._best_level = MAX_LEVEL
+        self._best_round = 0
+
+    def decide(self, round_number: int, flags: Flags) -> Decision:
+        plan = self._plan
+        level, hope, price_travel, trade_travel = flags
+        if level == 0:
+            return Decision(ExitStatus.CONVERGED)
+        if round_number < plan.account.noisy_rounds + plan.window:
+            return _CARRY_ON  # Noise moves prices and keeps the residual up, so it could pass for a failure.
+        if not hope:
+            return Decision(ExitStatus.INFEASIBLE)
+        if level < self._best_level:
+            self._best_level, self._best_round = level, round_number
+        stagnant = round_number - self._best_round > _UNSTABLE_ROUNDS
+        if level == MAX_LEVEL or (stagnant and plan.step > plan.stable_step):
+            return Decision(ExitStatus.NOT_CONVERGED)
+        if not plan.adaptive or round_number < self._epoch_end:
+            return _CARRY_ON
+
+        self._epoch *= _EPOCH_GROWTH
+        self._epoch_end = round_number + max(self._epoch, 2 * plan.window)
+        slow, self._level = self._level - level < _GOOD_HALVINGS, level
+        # The best penalty is about the distance that prices must go over the distance that trades must.
+        off = 2.0 ** (price_travel - trade_travel) * plan.price_tolerance / plan.tolerance / self.step
+        if slow and not 0.5 < off < 2:
+            step = self.step * min(max(math.sqrt(off), 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
+            self.step = min(max(step, plan.step / _PENALTY_RANGE), plan.step * _PENALTY_RANGE)
+        return Decision(None, True, slow)

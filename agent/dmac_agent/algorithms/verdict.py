@@ -1,0 +1,35 @@
+"""How a run ended, in words, from public values."""
+
+from dmac_agent.algorithms.parameters import Plan
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.messages import Outcome
+
+
+def explain(outcome: Outcome, plan: Plan) -> str:
+    if outcome.code is ExitStatus.CONVERGED:
+        return f"converged in {outcome.rounds:,} rounds"
+    if outcome.code is ExitStatus.INFEASIBLE and outcome.shortfall:
+        return _infeasible(outcome.shortfall, plan.account.imbalance_rms)
+    if outcome.code is ExitStatus.NOT_CONVERGED:
+        if plan.step > plan.stable_step:
+            cure = f"alpha = {plan.step:g} is unstable; drop it, or keep it below {plan.stable_step:.2g}"
+        elif plan.adaptive:
+            cure = "raise --max-rounds, or loosen --tolerance"
+        else:
+            cure = "raise --max-rounds, or use --privacy local with no alpha or rho, so that the step adapts"
+        return f"not converged after {outcome.rounds:,} rounds: {cure}"
+    return outcome.code.meaning
+
+
+def _infeasible(shortfall: list[float], noise: float) -> str:
+    period, worst = max(enumerate(shortfall, 1), key=lambda item: abs(item[1]))
+    when = f" in period {period}, the worst" if len(shortfall) > 1 else ""
+    if worst > 0:
+        fault, cure = f"demand exceeds capacity by {worst:.5g} MW{when}", "add capacity, or shed that shortfall"
+    else:
+        fault, cure = f"the lowest outputs exceed demand by {-worst:.5g} MW{when}", "lower some pmin"
+    if not noise:
+        return f"infeasible: {fault}; {cure}"
+    if abs(worst) < 4 * noise:
+        cure = f"the noise may be the whole cause, so lower --delta or use --privacy exact; failing that, {cure}"
+    return f"infeasible: with about {noise:.3g} MW of privacy noise, {fault}; {cure}"

@@ -1,0 +1,71 @@
+"""An agent's own problem, and its check against the public bounds."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from dmac_agent.algorithms.rules import Respond
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.offers import Offer
+from dmac_protocol.errors import DmacError
+from dmac_protocol.layout import AGENT_FILE
+from dmac_protocol.network import Bounds
+
+
+class Extent(NamedTuple):
+    """What the public bounds bound. `response` is ‖A Q⁻¹ Aᵀ‖, infinite if the cost is not strongly convex."""
+
+    price_min: float
+    price_max: float
+    range: float
+    response: float
+
+
+class LocalProblem(Protocol):
+    origin: list[float]
+    """What the units supply at their lower limits. `respond` measures from here."""
+
+    @property
+    def respond(self) -> Respond:
+        """From a price and a penalty, the supply P = A·x − origin that minimises f(x) − price·P + penalty/2·‖P‖²."""
+
+    def forget(self) -> None:
+        """Make the next response independent of earlier ones, to the last bit."""
+
+    def values(self) -> list[list[float]]:
+        """Each unit's variables at the last response."""
+
+    def extent(self) -> Extent: ...
+
+
+def needs_solver(spec: AgentSpec) -> bool:
+    bent = any(unit.ramp is not None or unit.emission for unit in spec.generators)
+    return bent or bool(spec.batteries or spec.flexible_loads or spec.blocks)
+
+
+def local_problem(spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path) -> LocalProblem:
+    if needs_solver(spec):
+        from dmac_agent.economics.quadratic import QuadraticProblem
+        from dmac_agent.economics.unit_matrices import build_program
+
+        return QuadraticProblem(build_program(spec, offers, periods, hours, folder), str(folder / AGENT_FILE))
+
+    from dmac_agent.economics.supply_curve import CurveProblem
+
+    return CurveProblem(offers, periods)
+
+
+def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, folder: Path) -> None:
+    slack = 1e-9 * max(abs(bounds.price_min), abs(bounds.price_max))
+    response_max = (bounds.response_max or 0.0) if needs_strong_convexity else math.inf
+    for broken, key, what in (
+        (extent.price_min < bounds.price_min - slack, "price_min", "a marginal cost (c1, c2, pmin) is below"),
+        (extent.price_max > bounds.price_max + slack, "price_max", "a marginal cost (c1, c2, pmax) is above"),
+        (extent.range > bounds.range_max * (1 + 1e-9), "range_max", "the span from pmin to pmax is above"),
+        (extent.response > response_max * (1 + 1e-12), "response_max", "c2 is too small, or the cost linear, for"),
+    ):
+        if broken:
+            raise DmacError(
+                f"{folder / AGENT_FILE}: {what} the public bounds.{key}; correct the file, or widen the "
+                "bound in network.toml (`dmac network refresh` does that where all files are at hand)"
+            )

@@ -1,0 +1,67 @@
+"""One owner's private inputs, read and checked against the network."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.economics.agent_file import AgentSpec, Budget, load_spec, series
+from dmac_agent.economics.best_response import LocalProblem, check_bounds, local_problem
+from dmac_agent.economics.offers import Offer, offers_of
+from dmac_agent.economics.outputs import UnitOutput, describe
+from dmac_agent.privacy.blur import Draw, blurred, steepened
+from dmac_protocol.files import read_bytes
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import Network
+from dmac_protocol.schema import essence
+
+
+@dataclass(frozen=True, slots=True)
+class Owner:
+    spec: AgentSpec
+    folder: Path
+    periods: int
+    hours: float
+
+    @classmethod
+    def load(cls, system: Path, network: Network, agent_id: str) -> "Owner":
+        folder, periods, hours = agent_folder(system, agent_id), network.periods, network.period_hours
+        return cls(load_spec(folder, agent_id, periods, hours), folder, periods, hours)
+
+    @property
+    def demand(self) -> list[float]:
+        return series(self.spec.demand, self.periods)
+
+    def problem(self, offers: list[Offer] | None = None) -> LocalProblem:
+        offers = offers_of(self.spec, self.periods) if offers is None else offers
+        return local_problem(self.spec, offers, self.periods, self.hours, self.folder)
+
+    def checked_problem(self, network: Network, plan: Plan) -> LocalProblem:
+        problem = self.problem()
+        check_bounds(problem.extent(), network.bounds, not plan.is_admm, self.folder)
+        return problem
+
+    def blurred_problem(self, network: Network, plan: Plan, draw: Draw) -> LocalProblem:
+        offers = blurred(self.spec, offers_of(self.spec, self.periods), network.bounds, draw)
+        problem = self.problem(offers)
+        # Units that are each within the response bound may pass it together, and diff-dmac relies on it.
+        while not plan.is_admm and problem.extent().response > (network.bounds.response_max or 0) * (1 + 1e-12):
+            offers = steepened(offers)
+            problem = self.problem(offers)
+        return problem
+
+    def outputs(self, values: list[list[float]]) -> list[UnitOutput]:
+        return describe(self.spec, values, self.periods, self.hours, self.folder)
+
+    def digest(self) -> str:
+        """Changes when anything that bears on the dispatch does."""
+        inputs = essence(msgspec.structs.replace(self.spec, listen=None, budget=Budget()))
+        digest = hashlib.sha256(msgspec.json.encode([inputs, self.periods, self.hours]))
+        for block in self.spec.blocks:
+            if block.python:
+                from dmac_agent.economics.python_cost import source_path
+
+                digest.update(read_bytes(source_path(self.folder, block.python)))
+        return digest.hexdigest()

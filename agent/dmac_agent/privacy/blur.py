@@ -1,0 +1,70 @@
+"""Blur: the agent perturbs its generators' costs once a run, and dispatches on the result."""
+
+import math
+from collections.abc import Callable
+
+from dmac_agent.economics.agent_file import AgentSpec, Blur
+from dmac_agent.economics.offers import Offer, Piece
+from dmac_agent.privacy.accountant import SLIP, power_of_two_below
+from dmac_protocol.network import Bounds
+
+Draw = Callable[[float, float], int]
+"""From a scale and a grid, Laplace noise in grid steps."""
+
+
+def _grid(scale: float) -> float:
+    return power_of_two_below(scale * 2**-24)
+
+
+def blur_epsilon(spec: AgentSpec) -> float | None:
+    """For all of the agent's generators changing at once, each by the stated deltas."""
+    blur = spec.blur
+    if blur is None:
+        return None
+    price = (blur.price_delta + SLIP * _grid(blur.price_scale)) / blur.price_scale
+    curvature = (blur.curvature_delta + SLIP * _grid(blur.curvature_scale)) / blur.curvature_scale
+    return sum(price + (curvature if unit.c2 else 0.0) for unit in spec.generators)
+
+
+def blurred(spec: AgentSpec, offers: list[Offer], bounds: Bounds, draw: Draw) -> list[Offer]:
+    if spec.blur is None:
+        return offers
+    count = len(spec.generators)
+    return [_blur_offer(offer, spec.blur, bounds, draw) for offer in offers[:count]] + offers[count:]
+
+
+def steepened(offers: list[Offer]) -> list[Offer]:
+    return [_reshaped(offer, _first(offer).marginal, _first(offer).rise * 1.05) for offer in offers]
+
+
+def _blur_offer(offer: Offer, blur: Blur, bounds: Bounds, draw: Draw) -> Offer:
+    def noisy(value: float, scale: float) -> float:
+        grid = _grid(scale)
+        return (round(value / grid) + draw(scale, grid)) * grid
+
+    first, a = _first(offer), offer.unit.a
+    low, high = sorted((a * bounds.price_min, a * bounds.price_max))
+    marginal = min(max(noisy(first.marginal, blur.price_scale), low), high)
+    rise = 0.0
+    if first.rise:
+        # response_max is absent where some agent's cost is linear, and then so is the need to clamp.
+        least = math.log(a**2 / (bounds.response_max or 1e12))
+        most = math.log(a**2 / (bounds.response_min or 1e-12))
+        rise = math.exp(max(min(noisy(math.log(first.rise), blur.curvature_scale), most), least))
+    return _reshaped(offer, marginal, rise)
+
+
+def _first(offer: Offer) -> Piece:
+    return next((pieces[0] for pieces in offer.pieces if pieces), Piece(0.0, 0.0, 0.0))
+
+
+def _reshaped(offer: Offer, marginal: float, rise: float) -> Offer:
+    """The offer rebuilt from a new first marginal cost and a new rise, with no trace of the old ones."""
+    pieces = [
+        [
+            Piece(piece.width, marginal + linear + rise * start, rise)
+            for piece, (linear, start) in zip(*period, strict=True)
+        ]
+        for period in zip(offer.pieces, offer.steps, strict=True)
+    ]
+    return offer._replace(pieces=pieces)

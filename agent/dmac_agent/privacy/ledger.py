@@ -1,0 +1,93 @@
+"""What each run has cost an owner's privacy."""
+
+import math
+from pathlib import Path
+
+from msgspec import Struct
+
+from dmac_agent.economics.agent_file import Budget
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.schema import FORMAT, read_json, write_json
+
+LEDGER_FILE = "ledger.json"
+
+
+class Spend(Struct):
+    """`id` is the agent's own, so a coordinator cannot get a free run by repeating a run's name."""
+
+    id: str
+    run: str
+    time: float
+    mode: str
+    delta: float
+    epsilon: float | None
+    blur_epsilon: float | None
+    colluders: int | None = None
+    """How many agents the run holds against; None for any number."""
+    blur_deltas: tuple[float, float] = (1.0, 1.0)
+
+
+class Ledger(Struct):
+    format: int
+    spends: list[Spend]
+
+    def total(self, delta: float) -> float:
+        """ε of all runs together, for changes of `delta` MW. A run with no ε makes it infinite."""
+        return sum(
+            math.inf if spend.epsilon is None else spend.epsilon * _times(delta, spend.delta) for spend in self.spends
+        )
+
+    def blur_total(self) -> float:
+        """Blur's ε of all runs together, for the deltas of the latest."""
+        return sum(
+            math.inf
+            if spend.blur_epsilon is None
+            else spend.blur_epsilon * max(map(_times, self.spends[-1].blur_deltas, spend.blur_deltas))
+            for spend in self.spends
+        )
+
+
+def _times(change: float, hidden: float) -> int:
+    """How many hidden changes make up a larger one. A smaller one still counts in full."""
+    return max(math.ceil(change / hidden - 1e-9), 1)
+
+
+def read_ledger(folder: Path) -> Ledger:
+    path = folder / LEDGER_FILE
+    return read_json(path, Ledger) if path.exists() else Ledger(FORMAT, [])
+
+
+def check_budget(folder: Path, budget: Budget, spend: Spend) -> None:
+    """Refuse a spend that is new and that the owner cannot afford."""
+    before = read_ledger(folder)
+    if any(old.id == spend.id for old in before.spends):
+        return
+    after = Ledger(FORMAT, [*before.spends, spend])
+    if budget.epsilon is not None and spend.mode == "exact" and not budget.allow_exact:
+        raise _refusal(folder, "exact mode reveals the total, which no ε covers; set budget.allow_exact to accept")
+    if budget.epsilon is not None and spend.colluders is not None and spend.colluders < budget.colluders:
+        raise _refusal(folder, "this run holds against fewer agents than budget.colluders; raise --colluders")
+    for key, limit, own, total in (
+        ("epsilon", budget.epsilon, spend.epsilon, after.total(budget.delta)),
+        ("blur_epsilon", budget.blur_epsilon, spend.blur_epsilon, after.blur_total()),
+    ):
+        if limit is None or total <= limit * (1 + 1e-12):
+            continue
+        if own is None:
+            cure = f"this run has no {key}, so it would pass any budget; run with privacy on"
+        elif total == math.inf:
+            cure = f"an earlier run had no {key}; if that was only a test, move {LEDGER_FILE} away"
+        else:
+            cure = f"this run would pass budget.{key}; ask for a smaller ε, or raise the budget (see `dmac ledger`)"
+        raise _refusal(folder, cure)
+
+
+def _refusal(folder: Path, cure: str) -> DmacError:
+    return DmacError(f"{folder / LEDGER_FILE}: {cure}", ExitStatus.BUDGET)
+
+
+def charge(folder: Path, spend: Spend) -> None:
+    """Record a spend on disk, once however often its run is resumed."""
+    ledger = read_ledger(folder)
+    if all(old.id != spend.id for old in ledger.spends):
+        write_json(folder / LEDGER_FILE, Ledger(FORMAT, [*ledger.spends, spend]))

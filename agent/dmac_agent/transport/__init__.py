@@ -1,0 +1,1 @@
+"""Reliable links to the neighbours, and the line to the coordinator. It meets no cost and no noise."""

@@ -1,0 +1,43 @@
+"""The agent's listening socket, which outlives runs."""
+
+from collections.abc import Callable
+
+import zmq
+
+from dmac_agent.transport.reporter import Reporter
+from dmac_protocol.messages import MAX_PEER_BYTES
+from dmac_protocol.sockets import FloodGuard, Gate, Socket
+
+_WAIT_MS = 50
+
+
+class Inbox:
+    def __init__(self, gate: Gate, address: str, reporter: Reporter) -> None:
+        self._gate, self._address, self._reporter = gate, address, reporter
+        self.socket = self._listen(0.0)
+        self._strangers = 0
+        self.watch_memory()
+
+    def _listen(self, retry_seconds: float) -> Socket:
+        socket = self._gate.listen(zmq.PULL, self._address, MAX_PEER_BYTES, retry_seconds)
+        socket.rcvtimeo = _WAIT_MS
+        return socket
+
+    def watch_memory(self) -> None:
+        """Take the present use of memory as normal."""
+        self._guard = FloodGuard()
+
+    def tend(self, redial: Callable[[], None] = lambda: None) -> None:
+        """A flood can come up an outgoing connection too, so `redial` drops those."""
+        if self._gate.strangers != self._strangers:
+            self._strangers = self._gate.strangers
+            self._reporter.fault("stranger")
+        if self._guard.tripped():
+            self._reporter.fault("flood")
+            redial()
+            self.socket.close()
+            self.socket = self._listen(5.0)
+            self._guard.release()
+
+    def close(self) -> None:
+        self.socket.close()

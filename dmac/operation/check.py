@@ -1,0 +1,63 @@
+"""Whether an owner's peers can be reached, know its key, and hold the same network file."""
+
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from dmac_agent.algorithms.neighbourhood import Seat
+from dmac_protocol.addresses import endpoint, split_address
+from dmac_protocol.keys import KeyPair, load_key
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import Member, Party
+from dmac_protocol.sockets import SAME_NETWORK, probe_key, secure_client
+
+ADVICE = {
+    "ok": "reachable, with the right key and the same network file",
+    "unreachable": "nothing answers at its address; is it started, and is the port open in its firewall?",
+    "wrong_key": "what answers does not hold the public key in your network.toml; compare its card",
+    "different_network": "it holds a different network.toml; get the current one from the operator",
+}
+
+
+def check_peers(system: Path, seat: Seat, timeout: float | None) -> list[dict[str, str]]:
+    """One finding, a key of ADVICE, for the coordinator and for each neighbour. No timeout checks the own key alone."""
+    load_key(agent_folder(system, seat.member.id), seat.member.public_key)
+    if timeout is None:
+        return []
+    parties: list[tuple[str, Party | Member, int]] = [("coordinator", seat.network.coordinator, zmq.DEALER)]
+    parties += [(peer.id, peer, zmq.PUSH) for peer in seat.peers]
+    probe = probe_key(seat.fingerprint)
+    with ThreadPoolExecutor(32) as pool:
+        findings = pool.map(lambda each: _examine(each[1], each[2], probe, timeout), parties)
+        return [
+            {"peer": name, "address": party.address, "finding": finding, "advice": ADVICE[finding]}
+            for (name, party, _), finding in zip(parties, findings, strict=True)
+        ]
+
+
+def _examine(party: Party | Member, kind: int, probe: KeyPair, timeout: float) -> str:
+    """The probe key is refused either way, and the refusal's code tells whether the files match.
+
+    The file lists this owner's key, so a peer that holds the same file admits it.
+    """
+    try:
+        socket.create_connection(split_address(party.address), timeout).close()
+    except OSError:
+        return "unreachable"
+    target, ipv6 = endpoint(party.address)
+    with zmq.Context() as context, context.socket(kind) as client:
+        client.linger, client.ipv6 = 0, ipv6
+        secure_client(client, probe, party.public_key)
+        with client.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED) as monitor:
+            client.connect(target)
+            deadline, dropped = time.monotonic() + timeout, 0
+            while dropped < 3 and monitor.poll(max(int(1000 * (deadline - time.monotonic())), 0)):
+                event = recv_monitor_message(monitor)
+                if event["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                    return "ok" if event["value"] == SAME_NETWORK else "different_network"
+                dropped += 1
+    return "wrong_key"

@@ -1,0 +1,26 @@
+"""Files that run a system under Compose, Kubernetes or systemd."""
+
+from pathlib import Path
+
+from dmac.operation.deploy import compose, kubernetes, systemd
+from dmac_agent.algorithms.parameters import plan_for
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import write_durably
+from dmac_protocol.network import load_network
+
+
+def write_deployment(system: Path, target: str, out: Path, image: str) -> str:
+    """Write the files, and say how to use them."""
+    network = load_network(system)
+    plan_for(network)
+    if (out / "agents").exists() or (out / "coordinator").exists():
+        raise DmacError(f"{out}: this folder holds a system, whose network.toml must stay; choose another with --out")
+    system = system.absolute()
+    if target == "systemd":
+        files, advice = systemd.files(system, network)
+    else:
+        files, advice = (compose if target == "compose" else kubernetes).files(system, network, image)
+    out.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        write_durably(out / name, text.encode(), 0o600 if name.endswith(kubernetes.SECRET_SUFFIX) else 0o644)
+    return f"Wrote {len(files)} files to {out}. {advice}"

@@ -1,0 +1,96 @@
+"""Compose files, valid for Compose 1.29 and the current specification."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dmac.operation.deploy.naming import CONTAINER_USER, MOUNT, PORT, container_network, host_name
+from dmac.systems import build, examples
+from dmac_protocol.errors import DmacError
+from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, folder_name
+from dmac_protocol.network import Network
+
+Mount = str | dict[str, Any]
+
+_DEMO_IMAGE = "diff-dmac"
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+
+def _text(document: dict[str, Any], heading: str) -> str:
+    return f"# {heading}\n" + yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=110)
+
+
+def _folders(ids: list[str]) -> dict[str, str]:
+    """Each service's own folder within the system."""
+    return {"coordinator": "coordinator"} | {host_name(name): f"agents/{folder_name(name)}" for name in ids}
+
+
+def _services(common: dict[str, Any], public: Mount, own: dict[str, Mount], everything: list[Mount]) -> dict[str, Any]:
+    def service(role: str, *mounts: Mount) -> dict[str, Any]:
+        listen = [] if role == "verify" else ["--listen", f"0.0.0.0:{PORT}"]
+        return common | {"command": [role, MOUNT, *listen], "volumes": list(mounts)}
+
+    services = {name: service(name if name == "coordinator" else "agent", public, mount) for name, mount in own.items()}
+    return services | {"verifier": service("verify", *everything) | _after("coordinator")}
+
+
+def _after(service: str) -> dict[str, Any]:
+    return {"depends_on": {service: {"condition": "service_completed_successfully"}}}
+
+
+def demo_file() -> str:
+    folders = _folders(build.demo_model().network.ids)
+    own = {name: f"{name}:{MOUNT}/{folder}" for name, folder in folders.items()}
+    public = f"public:{MOUNT}"
+    setup = {
+        "build": ".",
+        "image": _DEMO_IMAGE,
+        "command": ["deploy", MOUNT, "--fill-demo-volumes"],
+        "volumes": [public, *own.values()],
+    }
+    common = {"image": _DEMO_IMAGE, "pull_policy": "never", "cap_drop": ["ALL"]} | _after("setup")
+    services = _services(common, f"{public}:ro", dict(own), [f"{mount}:ro" for mount in (public, *own.values())])
+    document = {"services": {"setup": setup} | services, "volumes": {name: {} for name in ("public", *own)}}
+    return _text(document, "The 14-agent demo: the output of `dmac deploy --demo`.")
+
+
+def fill_demo_volumes(system: Path) -> str:
+    """The demo's set-up service. Volumes that are already filled keep their keys and ledgers."""
+    if (system / NETWORK_FILE).exists():
+        return "The volumes already hold the demo."
+    model = build.demo_model()
+    folders = _folders(model.network.ids)
+    for folder in folders.values():
+        for name in (KEY_FILE, AGENT_FILE):  # Left by a set-up that was cut short.
+            (system / folder / name).unlink(missing_ok=True)
+    build.write_system(model, system, [f"{name}:{PORT}" for name in folders])
+    return f"Made {len(model.owners)} microgrids with fresh keys. {examples.SOURCE_NOTE}"
+
+
+def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:
+    """Each container mounts its owner's own folder, so results and ledgers stay where they always are."""
+
+    def bind(source: Path | str, target: str, read_only: bool) -> dict[str, Any]:
+        return {"type": "bind", "source": str(source).replace("$", "$$"), "target": target, "read_only": read_only}
+
+    folders = _folders(network.ids)
+    for folder in folders.values():
+        if not (system / folder / KEY_FILE).exists():
+            raise DmacError(f"{system / folder}: Compose runs all parties here, so it needs this folder; copy it in")
+    owner = (system / "coordinator").stat()
+    public = bind(f"./{NETWORK_FILE}", f"{MOUNT}/{NETWORK_FILE}", True)
+    own: dict[str, Mount] = {
+        name: bind(system / folder, f"{MOUNT}/{folder}", False) for name, folder in folders.items()
+    }
+    common = {"image": image, "user": f"{owner.st_uid}:{owner.st_gid}", "cap_drop": ["ALL"]}
+    document = {"services": _services(common, public, own, [bind(system, MOUNT, True)])}
+    advice = f"Run `docker build -t {image} .` in diff-dmac's source, then `docker compose up` beside these files."
+    if not owner.st_uid:
+        advice += f" Root owns the system, so containers run as root; `chown -R {CONTAINER_USER}` it and deploy again."
+    text = _text(document, "Written by `dmac deploy`.")
+    return {"docker-compose.yml": text, NETWORK_FILE: container_network(network)}, advice

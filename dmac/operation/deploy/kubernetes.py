@@ -1,0 +1,124 @@
+"""Kubernetes manifests: for each party a Job, a Service, a volume, a Secret and a network policy."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dmac.operation.deploy.naming import CONTAINER_USER, MOUNT, PORT, container_network, host_name
+from dmac_agent.privacy.ledger import LEDGER_FILE
+from dmac_protocol.errors import ExitStatus, name_some
+from dmac_protocol.files import read_bytes
+from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, coordinator_folder
+from dmac_protocol.network import Network
+from dmac_topologies.connectivity import adjacency
+
+SECRET_SUFFIX = ".secret.yaml"
+
+Manifest = dict[str, Any]
+
+# A mounted Secret is read-only and open to the group, so its files are copied to the volume first.
+# The ledger on the volume is the newer one, and is never replaced.
+_INSTALL = (
+    'umask 077 && mkdir -p "$1" && cd /secret && for file in *; do '
+    f'[ "$file" = {LEDGER_FILE} ] && [ -e "$1/$file" ] || install -m 600 "$file" "$1/$file" || exit 1; done'
+)
+
+
+def _manifest(api: str, kind: str, name: str, **body: Any) -> Manifest:
+    metadata = {"name": name, "labels": {"app.kubernetes.io/name": "diff-dmac"}}
+    return {"apiVersion": api, "kind": kind, "metadata": metadata, **body}
+
+
+def _label(name: str) -> dict[str, str]:
+    return {"diff-dmac/party": name}
+
+
+def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:
+    names = [host_name(name) for name in network.ids]
+    neighbours = adjacency(len(names), network.edges())
+    parties: list[tuple[str, Path, list[str], list[str]]] = [("coordinator", coordinator_folder(system), names, [])]
+    for name, agent_id, near in zip(names, network.ids, neighbours, strict=True):
+        peers = [names[other] for other in near]
+        parties.append((name, agent_folder(system, agent_id), peers, [*peers, "coordinator"]))
+
+    documents = {
+        "public.yaml": [_manifest("v1", "ConfigMap", "dmac-network", data={NETWORK_FILE: container_network(network)})]
+    }
+    absent = []
+    for name, folder, callers, called in parties:
+        storage = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
+        documents[f"{name}.yaml"] = [
+            _manifest("v1", "PersistentVolumeClaim", name, spec=storage),
+            _manifest("v1", "Service", name, spec={"selector": _label(name), "ports": [{"port": PORT}]}),
+            _policy(name, callers, called),
+            _job(name, f"{MOUNT}/{folder.relative_to(system)}", image),
+        ]
+        if (folder / KEY_FILE).exists():
+            documents[name + SECRET_SUFFIX] = [_secret(name, folder)]
+        else:
+            absent.append(name)
+    advice = f"Apply them with `kubectl apply -f`. The *{SECRET_SUFFIX} files are private."
+    if absent:
+        advice += f" The owners of {name_some(absent)} make their own Secrets, with this same command."
+    return {name: yaml.safe_dump_all(manifests, sort_keys=False) for name, manifests in documents.items()}, advice
+
+
+def _secret(name: str, folder: Path) -> Manifest:
+    paths = [*(folder / file for file in (KEY_FILE, AGENT_FILE, LEDGER_FILE)), *sorted(folder.glob("*.py"))]
+    data = {path.name: base64.b64encode(read_bytes(path)).decode() for path in paths if path.exists()}
+    return _manifest("v1", "Secret", name, data=data)
+
+
+def _policy(name: str, callers: list[str], called: list[str]) -> Manifest:
+    def rule(direction: str, others: list[str]) -> list[Manifest]:
+        peers = [{"podSelector": {"matchLabels": _label(other)}} for other in others]
+        return [{direction: peers, "ports": [{"port": PORT}]}] if peers else []  # No peers would mean all.
+
+    names = {"ports": [{"port": 53, "protocol": protocol} for protocol in ("UDP", "TCP")]}
+    spec = {
+        "podSelector": {"matchLabels": _label(name)},
+        "policyTypes": ["Ingress", "Egress"],
+        "ingress": rule("from", callers),
+        "egress": [*rule("to", called), names],
+    }
+    return _manifest("networking.k8s.io/v1", "NetworkPolicy", name, spec=spec)
+
+
+def _job(name: str, folder: str, image: str) -> Manifest:
+    def container(label: str, *mounts: Manifest, **start: list[str]) -> Manifest:
+        own = {"name": "own", "mountPath": "/".join(folder.split("/")[:3])}
+        security = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
+        image_keys = {"image": image, "imagePullPolicy": "IfNotPresent"}
+        return {"name": label, **image_keys, **start, "securityContext": security, "volumeMounts": [own, *mounts]}
+
+    public = {"name": "public", "mountPath": f"{MOUNT}/{NETWORK_FILE}", "subPath": NETWORK_FILE}
+    role = "coordinator" if name == "coordinator" else "agent"
+    pod = {
+        "restartPolicy": "Never",
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "securityContext": {"runAsNonRoot": True, "runAsUser": CONTAINER_USER, "fsGroup": CONTAINER_USER},
+        "initContainers": [
+            container(
+                "install", {"name": "secret", "mountPath": "/secret"}, command=["sh", "-c", _INSTALL, "sh", folder]
+            )
+        ],
+        "containers": [container("dmac", public, args=[role, MOUNT, "--listen", f"0.0.0.0:{PORT}"])],
+        "volumes": [
+            {"name": "public", "configMap": {"name": "dmac-network"}},
+            {"name": "secret", "secret": {"secretName": name, "defaultMode": 0o440}},
+            {"name": "own", "persistentVolumeClaim": {"claimName": name}},
+        ],
+    }
+    # A pod that is killed or evicted comes back and resumes. One that ends with a reason does not.
+    final = [int(status) for status in ExitStatus if status not in (ExitStatus.CONVERGED, ExitStatus.INTERRUPTED)]
+    on_exit = {"action": "FailJob", "onExitCodes": {"containerName": "dmac", "operator": "In", "values": final}}
+    template = {"metadata": {"labels": _label(name)}, "spec": pod}
+    return _manifest(
+        "batch/v1",
+        "Job",
+        name,
+        spec={"backoffLimit": 20, "podFailurePolicy": {"rules": [on_exit]}, "template": template},
+    )

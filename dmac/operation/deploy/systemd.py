@@ -1,0 +1,57 @@
+"""systemd units for the parties whose folders are on this machine."""
+
+from pathlib import Path
+
+from dmac.operation.deploy.naming import host_name
+from dmac.operation.launch import dmac_command
+from dmac_protocol.errors import DmacError
+from dmac_protocol.layout import KEY_FILE, agent_folder, coordinator_folder
+from dmac_protocol.network import Network
+
+_UNIT = """\
+[Unit]
+Description=diff-dmac {name}
+Wants=network-online.target
+After=network-online.target
+
+[Service]
+Type=exec
+User={user}
+ExecStart={command}
+# A killed process comes back and resumes. One that ends with a reason does not.
+Restart=on-abnormal
+RestartSec=1
+UMask=0077
+NoNewPrivileges=yes
+ProtectSystem=strict
+ReadWritePaths={folder}
+
+[Install]
+WantedBy=multi-user.target
+"""
+
+
+def _quoted(word: str) -> str:
+    for special, escaped in (("\\", "\\\\"), ('"', '\\"'), ("\n", "\\n"), ("%", "%%")):
+        word = word.replace(special, escaped)
+    return f'"{word}"'
+
+
+def files(system: Path, network: Network) -> tuple[dict[str, str], str]:
+    parties = [("coordinator", coordinator_folder(system), ["coordinator", str(system)])]
+    parties += [
+        (host_name(name), agent_folder(system, name), ["agent", str(system), f"--id={name}"]) for name in network.ids
+    ]
+    units = {
+        f"dmac-{name}.service": _UNIT.format(
+            name=name,
+            user=folder.stat().st_uid,
+            command=" ".join(_quoted(word).replace("$", "$$") for word in dmac_command(*arguments)),
+            folder=_quoted(str(folder)),
+        )
+        for name, folder, arguments in parties
+        if (folder / KEY_FILE).exists()
+    }
+    if not units:
+        raise DmacError(f"{system}: no party's key is here; run this on the machine where `dmac keygen` ran")
+    return units, "Copy them to /etc/systemd/system; each `systemctl start` then takes part in one run."

@@ -1,0 +1,1 @@
+"""Trusted tools, which read every owner's files: reference, verify, simulate, audit, figures and report."""

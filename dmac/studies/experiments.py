@@ -1,0 +1,135 @@
+"""The paper's experiments, and one that compares the modes. Each gives a table: its first column is x."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmac.studies.audit.distinguish import epsilon_lower_bound
+from dmac.studies.simulation import simulate
+from dmac.studies.simulation.batch import Batch
+from dmac.systems import build
+from dmac.systems.draft import draft_from
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.parameters import plan_for
+
+TRIALS = 100
+
+_AUDIT_TRIALS = 3000
+_ROUNDS = 900
+_D_ZETAS = (0.25, 0.5, 1.0, 2.0, 4.0)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    title: str
+    y_label: str
+    columns: dict[str, list[float]]
+    log_x: bool = True
+
+
+def unbound_system() -> Model:
+    """The paper's system with limits too wide to bind, and the same step."""
+    model = build.demo_model()
+    agents = [
+        {
+            "id": spec.id,
+            "demand": spec.demand,
+            "generator": [{"c2": u.c2, "c1": u.c1, "a": u.a, "pmin": -400.0, "pmax": 400.0}],
+        }
+        for spec in (owner.spec for owner in model.owners)
+        for u in spec.generators
+    ]
+    return build.design(draft_from(agents, "the example")).with_options(
+        {"start_price": plan_for(model.network).start_price}
+    )
+
+
+def theorem_2_bounds(model: Model) -> tuple[float, float]:
+    """For one quadratic generator an agent, or none. The upper bound holds only where no limit binds."""
+    privacy, size = model.network.privacy, len(model.owners)
+    units = [unit for owner in model.owners for unit in owner.spec.generators]
+    noise = size * 2 * privacy.d_zeta**2 / (1 - privacy.q**2)
+    gains, curvatures = [unit.a**2 for unit in units], [unit.c2 for unit in units]
+    return noise / (size**2 * max(gains)), (max(curvatures) / min(curvatures)) ** 2 * noise / (size * min(gains))
+
+
+def convergence(seed: int) -> Experiment:
+    model = build.demo_model()
+    optimum = np.array(list(model.reference().dispatch.values()))
+    gains = np.array([[owner.spec.generators[0].a] for owner in model.owners])
+    columns: dict[str, list[float]] = {"round": [float(k) for k in range(1, _ROUNDS // 2 + 1)]}
+    for alpha in (0.0005, 0.001, 0.0025):
+        stepped = model.with_options({"alpha": alpha, "start_price": 9.0})
+        batch, path = Batch(stepped, plan_for(stepped.network), TRIALS, np.random.default_rng(seed)), []
+        for _ in range(2 * _ROUNDS):
+            batch.advance(supervised=False)
+            path.append((batch.fleet.supply + batch.fleet.origin)[:, 0] / gains)
+        shown = np.array(path[: _ROUNDS // 2])
+        columns[f"to the optimum, α = {alpha}"] = ((shown - optimum) ** 2).sum(1).mean(1).tolist()
+        columns[f"to its own limit, α = {alpha}"] = ((shown - path[-1]) ** 2).sum(1).mean(1).tolist()
+    return Experiment("Convergence, over 100 trials", "MSE, MW²", columns, log_x=False)
+
+
+def error_against_noise(seed: int) -> Experiment:
+    models = [unbound_system().with_options({"d_zeta": d_zeta}) for d_zeta in _D_ZETAS]
+    lower, upper = zip(*map(theorem_2_bounds, models), strict=True)
+    columns = {
+        "d_ζ, MW": list(_D_ZETAS),
+        "MSE, no limit binds": [simulate(model, TRIALS, seed).mse for model in models],
+        "MSE, the paper's limits": [
+            simulate(build.demo_model().with_options({"d_zeta": d}), TRIALS, seed).mse for d in _D_ZETAS
+        ],
+        "bound: Theorem 2, upper": list(upper),
+        "bound: Theorem 2, lower": list(lower),
+    }
+    return Experiment("Accuracy against noise", "MSE, MW²", columns)
+
+
+def _epsilon_against(key: str, label: str, values: tuple[float, ...], seed: int) -> dict[str, list[float]]:
+    base = build.demo_model()
+    models = [base.with_options({"alpha": plan_for(base.network).step, key: value}) for value in values]
+    plans, rng = [plan_for(model.network) for model in models], np.random.default_rng(seed)
+    return {
+        label: list(values),
+        "empirical: at least this": [
+            epsilon_lower_bound(m, p, 0, _AUDIT_TRIALS, rng) for m, p in zip(models, plans, strict=True)
+        ],
+        "bound: Theorem 3": [plan.account.epsilon or math.inf for plan in plans],
+    }
+
+
+def epsilon_against_noise(seed: int) -> Experiment:
+    return Experiment("Privacy against noise", "ε", _epsilon_against("d_zeta", "d_ζ, MW", _D_ZETAS, seed))
+
+
+def epsilon_against_decay(seed: int) -> Experiment:
+    columns = _epsilon_against("q", "q", (0.45, 0.55, 0.7, 0.85, 0.98), seed)
+    return Experiment("Privacy against decay", "ε", columns, log_x=False)
+
+
+def accuracy_against_privacy(seed: int) -> Experiment:
+    epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
+    errors = [simulate(build.demo_model().with_options({"epsilon": each}), TRIALS, seed).mse for each in epsilons]
+    return Experiment("Accuracy against privacy", "MSE, MW²", {"ε": epsilons, "paper mode": errors})
+
+
+def modes(seed: int) -> Experiment:
+    epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
+    columns = {"ε": epsilons}
+    for mode in ("paper", "local", "shared", "exact"):
+        models = (build.demo_model().with_options({"privacy": mode, "epsilon": each}) for each in epsilons)
+        columns[mode] = [simulate(model, 4 * TRIALS, seed).imbalance_rms for model in models]
+    columns["bound: a trusted curator"] = [math.sqrt(2) / each for each in epsilons]
+    return Experiment("What each mode costs, at Δ = 1 MW", "imbalance, MW RMS", columns)
+
+
+EXPERIMENTS: list[Callable[[int], Experiment]] = [
+    convergence,
+    error_against_noise,
+    epsilon_against_noise,
+    epsilon_against_decay,
+    accuracy_against_privacy,
+    modes,
+]

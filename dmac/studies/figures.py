@@ -1,0 +1,64 @@
+"""The experiments as PNG and CSV files."""
+
+import csv
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from dmac.studies.experiments import EXPERIMENTS, Experiment
+from dmac.systems.whole import counted
+
+_ABOUT = """\
+The experiments of Wu, Zhu, Liu and Guan (CDC 2022), on the system of `dmac demo`.
+
+The paper's own data are unpublished, so compare the curves' shapes, not their values.
+
+The empirical ε is a lower bound that holds with 99 % confidence. One agent's demand is changed by
+1 MW, which the messages show just as they show a shift of its cost curve. An observer scores each
+transcript by its likelihood ratio. A threshold is chosen on 3,000 trials of each input, and the
+test's two error rates are bounded by the Clopper-Pearson method on 3,000 more.
+It hardly varies with q, because most of the true loss lies in round 0, before any decay.
+
+MSE is the mean of ‖x − x*‖² over the trials that converged. Theorem 2's upper bound holds only
+where no limit binds. Exact mode hides less than the others do: it reveals the total.
+"""
+
+
+def write_figures(out: Path, seed: int) -> list[Path]:
+    out.mkdir(parents=True, exist_ok=True)
+    about = out / "about.txt"
+    about.write_text(_ABOUT, encoding="utf-8")
+    written = [about]
+    for run in counted(EXPERIMENTS, "experiment"):
+        experiment, stem = run(seed), out / run.__name__.replace("_", "-")
+        with stem.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([experiment.columns, *zip(*experiment.columns.values(), strict=True)])
+        _plot(experiment).savefig(stem.with_suffix(".png"), dpi=130)
+        written += [stem.with_suffix(".png"), stem.with_suffix(".csv")]
+    return written
+
+
+def _plot(experiment: Experiment) -> Figure:
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    (x_label, xs), *curves = experiment.columns.items()
+    colour = -1
+    for label, ys in curves:
+        is_limit, is_bound = label.startswith("to its own limit"), label.startswith("bound: ")
+        colour += not is_limit
+        style = "--" if is_limit or is_bound else "o-" if len(xs) < 20 else "-"
+        axes.plot(xs, ys, style, color=f"C{colour}", label=label.removeprefix("bound: "))
+    if "exact" in experiment.columns:  # A scale that has room for its zero.
+        axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+        axes.set_ylim(bottom=-0.02)
+    else:
+        axes.set_yscale("log")
+    if experiment.log_x:
+        axes.set_xscale("log")
+        axes.set_xticks(xs, [f"{x:g}" for x in xs])
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set(title=experiment.title, xlabel=x_label, ylabel=experiment.y_label)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+    return figure

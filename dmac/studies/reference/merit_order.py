@@ -1,0 +1,73 @@
+"""Bisection on each period's price, for units that do not link periods."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from dmac.studies.reference.solution import Solution
+from dmac_agent.economics.agent_file import AgentSpec, Generator, convex_hull, piecewise_cost, series, slope
+from dmac_agent.economics.python_cost import Array
+from dmac_protocol.errors import DmacError, ExitStatus
+
+
+def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float) -> Solution:
+    periods = len(demand)
+    groups = [[*spec.generators, *(Generator(pmax=r.available, c1=r.c1) for r in spec.renewables)] for spec in specs]
+    units = [unit for group in groups for unit in group]
+    low, high, c1 = (
+        np.array([series(getattr(unit, key), periods) for unit in units]).reshape(-1, periods)
+        for key in ("pmin", "pmax", "c1")
+    )
+    a, c2, c0 = (np.array([getattr(unit, key) for unit in units]).reshape(-1, 1) for key in ("a", "c2", "c0"))
+
+    segments = np.array([(n, *segment) for n, unit in enumerate(units) for segment in _segments(unit)]).reshape(-1, 4)
+    of = segments[:, 0].astype(int)
+    start, end = (segments[:, [side]].clip(low[of], high[of]) for side in (1, 2))
+    linear, gain, curvature = c1[of] + segments[:, [3]], a[of], np.maximum(2 * c2[of], 1e-200)
+
+    def above_minimum(price: Array) -> Array:
+        return np.asarray(((gain * price - linear) / curvature).clip(start, end) - start)
+
+    def supply(price: Array) -> Array:
+        return np.asarray((a * low).sum(0) + (gain * above_minimum(price)).sum(0))
+
+    marginals = np.stack([(linear + curvature * x) / gain for x in (start, end)])
+    cheapest, dearest = marginals.min((0, 1), initial=0.0), marginals.max((0, 1), initial=0.0)
+    under, over = cheapest - 1e-9 * (1 - cheapest), dearest + 1e-9 * (1 + dearest)
+    _require_feasible(demand, supply(under), supply(over))
+    for _ in range(120):
+        middle = (under + over) / 2
+        short = supply(middle) < demand
+        under, over = np.where(short, middle, under), np.where(short, over, middle)
+    # Linear units at the price take what is left, in proportion.
+    jump = supply(over) - supply(under)
+    share = ((demand - supply(under)) / np.where(jump > 0, jump, 1)).clip(0, 1)
+    output = low.copy()
+    np.add.at(output, of, (1 - share) * above_minimum(under) + share * above_minimum(over))
+
+    cost = (c2 * output**2 + c1 * output + c0).sum()
+    cost += sum(
+        piecewise_cost(unit.points, x) for unit, xs in zip(units, output, strict=True) if unit.points for x in xs
+    )
+    parts = np.split(output, np.cumsum([len(group) for group in groups])[:-1])
+    dispatch = {spec.id: x.ravel() if len(x) else np.zeros(periods) for spec, x in zip(specs, parts, strict=True)}
+    return Solution(over, dispatch, float(hours * cost))
+
+
+def _segments(unit: Generator) -> list[tuple[float, float, float]]:
+    """From, to and slope of each straight part of the piecewise cost."""
+    hull = convex_hull(unit.points) or [(0.0, 0.0), (1.0, 0.0)]
+    return [
+        (left[0] if left != hull[0] else -np.inf, right[0] if right != hull[-1] else np.inf, slope(left, right))
+        for left, right in pairwise(hull)
+    ]
+
+
+def _require_feasible(demand: Array, least: Array, most: Array) -> None:
+    gap = np.maximum(demand - most, least - demand)
+    if (gap > 1e-9 * np.maximum(np.abs(least), np.abs(most)) + 1e-12).any():
+        raise DmacError(
+            f"infeasible: demand lies {gap.max():.5g} MW outside what the units can supply; change demand or limits",
+            ExitStatus.INFEASIBLE,
+        )

@@ -1,0 +1,12 @@
+from dataclasses import dataclass
+
+from dmac_agent.economics.python_cost import Array
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`price` has one value a period, in $/MWh. `dispatch` maps each id to its x, in MW. `cost` is in $."""
+
+    price: Array
+    dispatch: dict[str, Array]
+    cost: float

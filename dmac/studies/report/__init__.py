@@ -1,0 +1,34 @@
+"""One self-contained HTML page about a run."""
+
+from pathlib import Path
+
+import jinja2
+import matplotlib
+
+from dmac.studies.report import views
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import write_durably
+
+# Labels are users' text: they stay text in the SVG, and a `$` in them is not mathematics.
+_STYLE = {
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+def write_report(system: Path, out: Path, view: str, agent_id: str | None) -> None:
+    if view not in ("trusted", "operator", "owner") or (view == "owner") != (agent_id is not None):
+        raise DmacError("the view is trusted, operator or owner, and the owner's view, alone, needs an agent's id")
+    if out.suffix.lower() not in (".html", ".htm") or out.is_dir() or not out.parent.is_dir():
+        raise DmacError(f"{out}: name an .html file in a folder that exists, such as run.html")
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type,unused-ignore]
+        if agent_id is not None:
+            page = views.owner_view(system, agent_id)
+        else:
+            page = views.operator_view(system) if view == "operator" else views.trusted_view(system)
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("dmac.studies.report", "."), autoescape=True)
+    text = pages.get_template("page.html").render(page=page)
+    write_durably(out, text.encode(), 0o644 if view == "operator" else 0o600)

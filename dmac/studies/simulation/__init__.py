@@ -1,0 +1,99 @@
+"""Many trials in one process."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmac.studies.reference import Solution
+from dmac.studies.simulation.batch import Batch
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.parameters import Plan, plan_for
+from dmac_agent.economics.best_response import needs_solver
+from dmac_agent.economics.python_cost import Array
+from dmac_protocol.errors import DmacError
+from dmac_protocol.progress import ProgressLine
+
+MAX_TRIALS = 1_000_000
+
+_BATCH_VALUES = 200_000
+_BATCH_SOLVERS = 500
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The first axis of each array is the trial. Trials that did not converge hold NaN."""
+
+    status: list[str]
+    rounds: NDArray[np.int_]
+    price: Array
+    imbalance: Array
+    cost: Array
+    squared_error: Array
+    """‖x − x*‖² over all agents."""
+    dispatch: dict[str, Array]
+    epsilon: float | None
+    reference: Solution
+
+    @property
+    def imbalance_rms(self) -> float:
+        """Over converged trials and periods, MW."""
+        return float(np.sqrt(_mean(self.imbalance**2)))
+
+    @property
+    def mse(self) -> float:
+        return _mean(self.squared_error)
+
+
+def _mean(values: Array) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if known.size else float("nan")
+
+
+def batches(
+    model: Model, plan: Plan, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
+) -> Iterator[Batch]:
+    """The trials, in batches small enough for the cache."""
+    network = model.network
+    solved = sum(needs_solver(owner.spec) for owner in model.owners)
+    size = min(_BATCH_VALUES // (len(network.agents) * network.periods), _BATCH_SOLVERS // solved if solved else trials)
+    for first in range(0, trials, max(size, 1)):
+        yield Batch(model, plan, min(max(size, 1), trials - first), rng, extra_demand)
+
+
+def simulate(model: Model, trials: int, seed: int) -> Simulation:
+    if not (isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS and isinstance(seed, Integral) and seed >= 0):
+        raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
+    plan, reference, ids = plan_for(model.network), model.reference(), model.network.ids
+    status: list[str] = []
+    rounds, prices, supplies, costs, outputs = [], [], [], [], []
+    with closing(ProgressLine(after=1.0)) as progress:
+        for batch in batches(model, plan, trials, np.random.default_rng(seed)):
+            while batch.fleet.active.any():
+                batch.advance()
+                progress.show(f"{len(status):,} of {trials:,} trials done; round {batch.round:,}")
+            status += [verdict.word for verdict in batch.verdicts if verdict is not None]
+            xs, cost = zip(*batch.fleet.outputs(), strict=True)
+            rounds.append(batch.rounds)
+            prices.append(batch.price.T)
+            supplies.append((batch.fleet.supply + batch.fleet.origin).sum(0).T)
+            costs.append(np.sum(cost, axis=0))
+            outputs.append(xs)
+    unknown = np.where(np.array(status) == "converged", 0.0, np.nan)[:, None]
+    dispatch = {name: np.concatenate(xs) + unknown for name, xs in zip(ids, zip(*outputs, strict=True), strict=True)}
+    return Simulation(
+        status=status,
+        rounds=np.concatenate(rounds),
+        price=np.concatenate(prices) + unknown,
+        imbalance=np.concatenate(supplies) - model.demand + unknown,
+        cost=np.concatenate(costs) + unknown[:, 0],
+        squared_error=sum(
+            (((dispatch[name] - reference.dispatch[name]) ** 2).sum(1) for name in ids), np.zeros(trials)
+        ),
+        dispatch=dispatch,
+        epsilon=plan.account.epsilon,
+        reference=reference,
+    )

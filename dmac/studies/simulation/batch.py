@@ -1,0 +1,124 @@
+"""Many trials of a whole system in step, on the agents' own rules and supervisor.
+
+Noise here comes from numpy's generator and lies on no grid: it serves studies, and protects nothing.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+from scipy import sparse
+
+from dmac.studies.simulation.fleet import Fleet
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.gossip import first_supply
+from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.rules import RULES, Pair, State
+from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
+from dmac_agent.economics.python_cost import Array
+from dmac_agent.privacy.accountant import CLOSING_ROUNDS, Account, paper_noise
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.network import Network
+from dmac_topologies.spectrum import incidence
+
+
+def start_noise(
+    network: Network, account: Account, trials: int, rng: np.random.Generator, known_to: Collection[int] = ()
+) -> Array:
+    """What the offsets and pair masks add to each y(0), less the masks that the agents `known_to` share."""
+    size, periods = len(network.agents), network.periods
+    scales = np.array([account.offset_scale_of(name) for name in network.ids])[:, None, None]
+    noise = scales * rng.laplace(size=(size, periods, trials))
+    if account.mask_scale:
+        edges = [edge for edge in network.edges() if edge[0] not in known_to and edge[1] not in known_to]
+        masks = rng.laplace(0, account.mask_scale, (len(edges), periods * trials))
+        noise += (incidence(size, edges)[0].T @ masks).reshape(noise.shape)
+    return np.asarray(noise)
+
+
+class Batch:
+    """Arrays are agents × periods × trials. After `advance`, `sent` and `pull` are those of the round just played."""
+
+    def __init__(
+        self, model: Model, plan: Plan, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
+    ) -> None:
+        network, account = model.network, plan.account
+        self._plan, self._rng = plan, rng
+        self.fleet = Fleet(model, plan, trials, rng)
+        shape = self.fleet.supply.shape
+        self._incidence, weights = incidence(shape[0], network.edges())
+        self._gather = (self._incidence.T @ sparse.diags_array(-plan.weight_scale * weights)).tocsr()
+
+        price = np.full(shape, plan.start_price)
+        supply = first_supply(plan, price, self.fleet.respond)
+        demand = np.array([owner.demand for owner in model.owners])[:, :, None] + extra_demand
+        self.unmasked = supply + self.fleet.origin - demand
+        self.state: State = price, self.unmasked + start_noise(network, account, trials, rng), supply
+
+        self._noise: Array | None = None
+        if network.privacy.mode == "paper":
+            noises = [paper_noise(network, member, account.noise_factor) for member in network.agents]
+            table = np.array([[(each.first, each.q, each.floor, each.rounds) for each in pair] for pair in noises])
+            self._noise = table.transpose(2, 1, 0)[..., None, None]
+
+        self.round = 0
+        self.step = np.full(trials, plan.step)
+        self.rounds = np.zeros(trials, int)
+        self.verdicts: list[ExitStatus | None] = [None] * trials
+        self.price = np.zeros(shape[1:])
+        self.sent: Pair = self.state[:2]
+        self._supervisors = [Supervisor(plan) for _ in range(trials)]
+        self._flags = [UNGRADED] * trials
+        self._watch = Watch(plan, self.state, lambda values: values.max((0, 1)))
+        self._total = np.zeros((3, *shape)) if plan.adaptive else np.zeros(0)
+        self._epoch_start = 0
+
+    def noise_scales(self) -> Array:
+        """Paper mode: the scales of η and ζ in the coming round."""
+        assert self._noise is not None
+        first, q, floor, rounds = self._noise
+        return np.asarray(np.maximum(first * q**self.round, floor) * (self.round < rounds))
+
+    def advance(self, supervised: bool = True) -> None:
+        plan, state, last_mismatch = self._plan, self.state, self.sent[1]
+        self.sent = state[:2]
+        if self._noise is not None and self.round < plan.account.noisy_rounds:
+            eta, zeta = self.noise_scales() * self._rng.laplace(size=(2, *state[0].shape))
+            self.sent = state[0] + eta, state[1] + zeta
+            closing = self.round >= self._noise[3, 0] - CLOSING_ROUNDS
+            state = state[0], np.where(closing, self.sent[1], state[1]), state[2]
+        self.pull: Pair = self._pull(self.sent[0]), self._pull(self.sent[1]) if plan.sends_mismatch else 0 * state[1]
+        self.state = RULES[plan.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
+        if plan.adaptive:
+            for total, values in zip(self._total, self.state, strict=True):
+                total += values
+        self.round += 1
+        if supervised and self.round > 1 and not (self.round - 1) % plan.window:
+            self._supervise(last_mismatch)
+        if self.round >= plan.max_rounds:
+            for trial in np.flatnonzero(self.fleet.active).tolist():
+                self._end(trial, ExitStatus.NOT_CONVERGED)
+
+    def _pull(self, values: Array) -> Array:
+        # Differences first, as in the agents: what one end of a link gains, the other loses exactly.
+        return np.asarray(self._gather @ (self._incidence @ values.reshape(len(values), -1))).reshape(values.shape)
+
+    def _supervise(self, last_mismatch: Array) -> None:
+        measures = np.array(self._watch.measure(self.state, self.sent, self.pull, last_mismatch)).T.tolist()
+        average, new_epoch = np.zeros(len(self.step), bool), False
+        for trial in np.flatnonzero(self.fleet.active).tolist():
+            supervisor = self._supervisors[trial]
+            decision = supervisor.decide(self.round - 1, self._flags[trial])
+            self._flags[trial] = grade(*measures[trial])
+            self.step[trial], average[trial] = supervisor.step, decision.average
+            new_epoch |= decision.new_epoch
+            if decision.verdict is not None:
+                self._end(trial, decision.verdict)
+        if new_epoch:  # Epochs follow a fixed timetable, so they begin in all trials together.
+            price, mismatch, supply = np.where(average, self._total / (self.round - self._epoch_start), self.state)
+            self._watch.anchor = self.state = price, mismatch, supply
+            self._total[:], self._epoch_start = 0.0, self.round
+
+    def _end(self, trial: int, verdict: ExitStatus) -> None:
+        self.fleet.active[trial] = False
+        self.verdicts[trial], self.rounds[trial] = verdict, self.round
+        self.price[:, trial] = self.sent[0][0, :, trial]

@@ -1,0 +1,102 @@
+"""Every agent's best response at once, on arrays of agents × periods × trials."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from dmac.systems.whole import Model
+from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.economics.best_response import LocalProblem
+from dmac_agent.economics.offers import Piece
+from dmac_agent.economics.outputs import dispatch_of
+from dmac_agent.economics.owner import Owner
+from dmac_agent.economics.python_cost import Array
+from dmac_agent.economics.supply_curve import CurveProblem
+
+_NOTHING = Piece(0.0, 0.0, 1.0)
+
+
+class Fleet:
+    """Supply curves are evaluated as arrays. Agents that need a solver have one for each trial."""
+
+    def __init__(self, model: Model, plan: Plan, trials: int, rng: np.random.Generator) -> None:
+        def draw(scale: float, grid: float) -> int:
+            return round(rng.laplace(0, scale / grid))
+
+        self._owners, self._periods, self._trials = model.owners, model.network.periods, trials
+        self._kept: dict[int, list[LocalProblem]] = {}
+        self._solved: list[int] = []
+        self.active = np.ones(trials, bool)
+        columns = trials if any(owner.spec.blur for owner in model.owners) else 1
+        slots: list[int] = []
+        stretches, origins = [], []
+        for number, owner in enumerate(model.owners):
+            problems = [owner.checked_problem(model.network, plan)]
+            is_curve = isinstance(problems[0], CurveProblem)
+            if owner.spec.blur or not is_curve:
+                problems = [owner.blurred_problem(model.network, plan, draw) for _ in range(trials)]
+            origins.append(problems[0].origin)
+            if not _is_plain(owner) or not is_curve:
+                self._kept[number] = problems
+            if not is_curve:
+                self._solved.append(number)
+                continue
+            for period, rows in _stretch_rows(problems, self._periods):
+                slots.append(number * self._periods + period)
+                stretches.append(rows * (columns // len(rows)))
+        self.origin = np.array(origins)[:, :, None]
+        self.supply = np.zeros((len(model.owners), self._periods, trials))
+        self._slots = np.array(slots, int)
+        self._below, self._width, self._marginal, self._rise = (
+            np.array(stretches).reshape(-1, columns, 4).transpose(2, 0, 1).copy()
+        )
+        shape = (len(model.owners) * self._periods, len(slots))
+        self._sum = sparse.csr_array((np.ones(len(slots)), (self._slots, np.arange(len(slots)))), shape=shape)
+
+    def respond(self, price: Array, penalty: Array | float) -> Array:
+        wanted = price.reshape(-1, self._trials)[self._slots] - self._marginal - penalty * self._below
+        taken = (wanted / np.maximum(self._rise + penalty, 1e-200)).clip(0, self._width)
+        supply = (self._sum @ taken).reshape(price.shape)
+        penalties = np.broadcast_to(penalty, self._trials)
+        for number in self._solved:
+            for trial in np.flatnonzero(self.active):
+                problem = self._kept[number][trial]
+                supply[number, :, trial] = problem.respond(price[number, :, trial], float(penalties[trial]))
+        self.supply = np.where(self.active, supply, self.supply)
+        return self.supply
+
+    def outputs(self) -> Iterator[tuple[Array, Array]]:
+        """For each agent, its x (trials × variables) and its true cost in each trial."""
+        for number, owner in enumerate(self._owners):
+            if number not in self._kept:
+                unit = owner.spec.generators[0]
+                x = (self.supply[number] + self.origin[number]).T / unit.a
+                yield x, owner.hours * (unit.c2 * x**2 + np.asarray(unit.c1) * x + unit.c0).sum(1)
+                continue
+            problems, units = self._kept[number], []
+            for trial in range(self._trials):
+                problem = problems[trial % len(problems)]
+                if isinstance(problem, CurveProblem):
+                    for curve, supply in zip(problem.curves, self.supply[number, :, trial].tolist(), strict=True):
+                        curve.supply = supply
+                units.append(owner.outputs(problem.values()))
+            costs = [math.fsum(unit.cost for unit in each) for each in units]
+            yield np.array([dispatch_of(each, self._periods) for each in units]), np.array(costs)
+
+
+def _is_plain(owner: Owner) -> bool:
+    spec = owner.spec
+    return len(spec.generators) == 1 and not spec.generators[0].points and not spec.renewables
+
+
+def _stretch_rows(problems: list[LocalProblem], periods: int) -> Iterator[tuple[int, list[tuple[float, ...]]]]:
+    """For each period and each stretch of its curve: the supply below it and the stretch, in each variant."""
+    for period in range(periods):
+        curves = [problem.curves[period].stretches for problem in problems if isinstance(problem, CurveProblem)]
+        below = [0.0] * len(curves)
+        for place in range(max(map(len, curves))):
+            pieces = [curve[place] if place < len(curve) else _NOTHING for curve in curves]
+            yield period, [(start, *piece) for start, piece in zip(below, pieces, strict=True)]
+            below = [start + piece.width for start, piece in zip(below, pieces, strict=True)]

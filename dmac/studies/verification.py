@@ -1,0 +1,152 @@
+"""The latest run beside the centralized solution. This trusted tool reads every owner's folder."""
+
+import csv
+import io
+import statistics
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from dmac.operation.launch import Summary, summary_of
+from dmac.studies.reference import Solution
+from dmac.systems.whole import Model
+from dmac_agent.economics.outputs import supply_of
+from dmac_agent.economics.python_cost import Array
+from dmac_agent.storage.results import Result, read_result
+from dmac_coordinator.runlog import latest_run, read_log
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.files import read_bytes
+from dmac_protocol.messages import Outcome
+
+_RELATIVE = 1e-6
+_NOISE_SIGMAS = 15
+_COLUMNS = ("id", "unit", "kind", "index", "output", "optimum", "level")
+
+
+@dataclass(frozen=True)
+class Verification:
+    model: Model
+    results: list[Result]
+    reference: Solution
+    imbalance: Array
+    cost: float
+    fault: str | None
+
+    def summary(self) -> Summary:
+        first, outcomes = self.results[0], [result.outcome for result in self.results if result.outcome]
+        outcome = replace(outcomes[0], round_seconds=statistics.median(each.round_seconds for each in outcomes))
+        errors = (np.abs(np.array(r.dispatch) - self.reference.dispatch[r.id]).max() for r in self.results)
+        return summary_of(outcome, self.fault or first.message) | {
+            "exit_status": int(ExitStatus.CHECK_FAILED if self.fault else ExitStatus.CONVERGED),
+            "verified": self.fault is None,
+            "run": first.run,
+            "privacy": first.privacy,
+            "rule": first.rule,
+            "epsilon": first.published_epsilon,
+            "expected_imbalance": first.expected_imbalance,
+            "dispatch": {result.id: result.dispatch for result in self.results},
+            "imbalance": self.imbalance.tolist(),
+            "cost": self.cost,
+            "largest_error": float(max(errors)),
+            "warnings": self._warnings(),
+            "reference": {
+                "price": self.reference.price.tolist(),
+                "cost": self.reference.cost,
+                "dispatch": {name: x.tolist() for name, x in self.reference.dispatch.items()},
+            },
+        }
+
+    def _warnings(self) -> list[str]:
+        found = [warning for result in self.results for warning in warnings_of(result)]
+        if blurred := [owner.spec.id for owner in self.model.owners if owner.spec.blur]:
+            found.append(
+                f"blur is on at {name_some(blurred)}, so the dispatch is not optimal; only its balance was checked"
+            )
+        return found
+
+    def write_csv(self, path: Path) -> None:
+        """One row for each unit and period; for a block, for each of its variables."""
+        if path.is_file() and path.stat().st_size and not read_bytes(path).startswith(",".join(_COLUMNS).encode()):
+            raise DmacError(f"{path}: this is not an earlier dispatch, and is never overwritten; choose another name")
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(_COLUMNS)
+        for result in self.results:
+            optimum = iter(self.reference.dispatch[result.id].tolist())
+            for unit in result.units:
+                for index, output in enumerate(unit.output):
+                    level = unit.level[index] if unit.level else ""
+                    writer.writerow(
+                        [_inert(result.id), _inert(unit.name), unit.kind, index + 1, output, next(optimum), level]
+                    )
+        path.write_text(text.getvalue(), encoding="utf-8")
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet shows this as text, and never runs it as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def warnings_of(result: Result) -> list[str]:
+    return [
+        f"{result.id}: {unit.name} charges and discharges at once, which the convex model allows and a real one cannot"
+        for unit in result.units
+        if unit.charges_while_discharging
+    ]
+
+
+def verify(system: Path) -> Verification:
+    """Raises DmacError, with the run's own status, unless the latest run converged."""
+    model = Model.load(system)
+    results = _latest_results(system, model)
+    supply = np.sum([supply_of(result.units, model.network.periods) for result in results], axis=0)
+    imbalance, cost = supply - model.demand, sum(result.cost or 0.0 for result in results)
+    reference = model.reference()
+    return Verification(model, results, reference, imbalance, cost, _fault(model, results, reference, imbalance, cost))
+
+
+class RunFailed(DmacError):
+    def __init__(self, message: str, outcome: Outcome) -> None:
+        super().__init__(message, outcome.code)
+        self.outcome = outcome
+
+
+def _latest_results(system: Path, model: Model) -> list[Result]:
+    found = {owner.spec.id: read_result(owner.folder) for owner in model.owners}
+    results = [result for result in found.values() if result]
+    newest = max(results, key=lambda result: result.started, default=None)
+    run = latest_run(system)
+    for entry in read_log(system, run)[-1:] if run else ():
+        if entry.get("status") == "failed" and (not newest or (newest.run != run and entry["time"] > newest.started)):
+            raise DmacError(f"the latest run failed: {entry['cause']}", ExitStatus(entry["code"]))
+    if newest is None:
+        raise DmacError(f"{system}: no run has left a result here; start one with `dmac run`")
+    for result in results:
+        if result.run == newest.run and result.status != "converged":
+            raise RunFailed(result.message, result.outcome or Outcome(ExitStatus.INTERRUPTED))
+    if missing := [name for name, result in found.items() if not result or result.run != newest.run]:
+        raise DmacError(
+            f"{system}: {name_some(missing)} left no result of run {newest.run}; run again", ExitStatus.PEER_LOST
+        )
+    for owner, result in zip(model.owners, results, strict=True):
+        if result.inputs != owner.digest():
+            raise DmacError(f"{owner.folder}: the agent's inputs have changed since the run; run again")
+    return results
+
+
+def _fault(model: Model, results: list[Result], reference: Solution, imbalance: Array, cost: float) -> str | None:
+    """With noise, the dispatch must still be the cheapest for the demand that it does meet."""
+    noise, hours = results[0].expected_imbalance, model.network.period_hours
+    power = max(float(np.abs(model.demand).max()), model.network.bounds.demand_scale)
+    if np.abs(imbalance).max() > _RELATIVE * power + _NOISE_SIGMAS * noise:
+        return f"not verified: the imbalance of {np.abs(imbalance).max():.3g} MW is more than the noise explains"
+    if any(owner.spec.blur for owner in model.owners):
+        return None  # A blurred agent follows a cost that only it knew.
+    best = model.reference(imbalance) if noise else reference
+    price = max(float(np.abs(best.price).sum()), abs(model.network.bounds.price_max))
+    slack = _RELATIVE * max(abs(best.cost), hours * power * price, 1e-6)
+    if abs(cost - best.cost) > slack:
+        return f"not verified: the cost is {cost:.9g}, and the optimum for the demand that was met is {best.cost:.9g}"
+    return None

@@ -1,0 +1,1 @@
+"""Making and changing a system: importers, examples, bounds, keys and cards."""

@@ -1,0 +1,60 @@
+"""Coarse public bounds that hold for a set of owners."""
+
+import math
+from collections.abc import Sequence
+
+from dmac.systems.whole import counted
+from dmac_agent.economics.agent_file import series
+from dmac_agent.economics.owner import Owner
+from dmac_protocol.limits import MAX_NUMBER
+from dmac_protocol.network import Bounds
+
+
+def coarse(value: float, up: bool) -> float:
+    """The next number that is 1, 2, 3 or 5 times a power of ten."""
+    if value <= 0:
+        return -coarse(-value, not up) if value else 0.0
+    power = math.floor(math.log10(value))
+    marks = [float(f"{digit}e{exponent}") for exponent in (power - 1, power, power + 1) for digit in (1, 2, 3, 5)]
+    mark = min(m for m in marks if m >= value) if up else max(m for m in marks if m <= value)
+    return min(max(mark, 1 / MAX_NUMBER), MAX_NUMBER)
+
+
+def bounds_for(owners: Sequence[Owner]) -> Bounds:
+    extents = [owner.problem().extent() for owner in counted(owners, "bounding agent")]
+    priced = [extent for extent in extents if extent.price_min <= extent.price_max]
+    span = max(extent.range for extent in extents)
+    demand = sum(abs(value) for owner in owners for value in owner.demand) / len(owners) / owners[0].periods
+    response = max(extent.response for extent in extents)
+    responses = [unit.a**2 / (2 * unit.c2) for owner in owners for unit in owner.spec.generators if unit.c2]
+    room = headroom(owners)
+    return Bounds(
+        price_min=coarse(min((extent.price_min for extent in priced), default=0.0), up=False),
+        price_max=coarse(max((extent.price_max for extent in priced), default=1.0), up=True),
+        range_max=coarse(span or demand or 1.0, up=True),
+        demand_scale=coarse(demand or span or 1.0, up=True),
+        response_max=coarse(response or 1.0, up=True) if response <= MAX_NUMBER else None,
+        response_min=coarse(min(responses), up=False) if responses else None,
+        headroom=None if room is None else coarse(max(room, 0.0), up=False),
+    )
+
+
+def headroom(owners: Sequence[Owner]) -> float | None:
+    """How far demand may move before the generators' limits alone fail it; unknown for general blocks."""
+    periods = owners[0].periods
+    above, below = [0.0] * periods, [0.0] * periods
+    for owner in owners:
+        spec = owner.spec
+        if spec.blocks:
+            return None
+        limits = [(unit.a, unit.pmin, unit.pmax) for unit in spec.generators]
+        limits += [(1.0, 0.0, unit.available) for unit in spec.renewables]
+        limits += [
+            (-1.0, load.energy / owner.hours / periods, load.energy / owner.hours / periods)
+            for load in spec.flexible_loads
+        ]
+        for a, lows, highs in [*limits, (-1.0, spec.demand, spec.demand)]:
+            for period, (low, high) in enumerate(zip(series(lows, periods), series(highs, periods), strict=True)):
+                above[period] += max(a * low, a * high)
+                below[period] -= min(a * low, a * high)
+    return min(above + below)

@@ -1,0 +1,138 @@
+"""From private inputs to a system on disk: its graph, bounds, keys and ports."""
+
+import random
+import shutil
+import socket
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from dmac.systems.bounds import bounds_for
+from dmac.systems.draft import Draft
+from dmac.systems.examples import paper
+from dmac.systems.whole import Model, counted
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.owner import Owner
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import read_text, write_new
+from dmac_protocol.keys import create_key
+from dmac_protocol.layout import AGENT_FILE, agent_folder, coordinator_folder
+from dmac_protocol.network import Bounds, Member, Mode, Network, Party, Privacy, checked, save_network
+from dmac_protocol.schema import FORMAT, toml_bytes
+from dmac_topologies import NAMES, TopologyError, graphs, parse
+
+_PORTS = range(10_000, 32_000)  # Below the ports that Linux hands to outgoing connections.
+_PORTS_A_HOST = 5_000
+_PRICE_NOISE_REACH = 10.0
+_SLOWEST_PAPER = 200
+
+
+def links_for(ids: list[str], topology: str, seed: int) -> list[tuple[str, str]]:
+    """`topology` is a name, or the path of an edge list or a GraphML file."""
+    is_file = topology not in NAMES and Path(topology).exists()
+    try:
+        edges = parse.parse_graph(read_text(Path(topology)), ids) if is_file else graphs.build(topology, len(ids), seed)
+    except TopologyError as error:
+        raise DmacError(f"{topology if is_file else '--topology'}: {error}") from None
+    return [(ids[first], ids[second]) for first, second in edges]
+
+
+def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> Model:
+    """A system in memory. Its addresses and keys are placeholders until `save`."""
+    owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
+    ids = [spec.id for spec in draft.specs]
+    bounds = bounds_for(owners)
+    network = Network(
+        format=FORMAT,
+        periods=draft.periods,
+        period_hours=draft.hours,
+        links=links_for(ids, topology, seed),
+        privacy=Privacy(mode=default_mode(bounds)),
+        bounds=bounds,
+        coordinator=Party("coordinator:1", "f" * 64),
+        agents=[Member(name, f"agent{number}:1", f"{number:064x}") for number, name in enumerate(ids)],
+    )
+    return Model(checked(network, topology if topology not in NAMES else "the system"), owners)
+
+
+def demo_model() -> Model:
+    """The paper's experiment: 14 microgrids with random a_i."""
+    return design(paper(14, random.Random(0)))
+
+
+def default_mode(bounds: Bounds) -> Mode:
+    """Algorithm 1's step shrinks with the flattest cost, and must still cross the prices and undo their noise."""
+    distance = max(bounds.price_max - bounds.price_min, _PRICE_NOISE_REACH)
+    brisk = bounds.response_max and bounds.response_max * distance <= _SLOWEST_PAPER * bounds.range_max
+    return "paper" if brisk else "local"
+
+
+def choice_of_rule(network: Network) -> str:
+    if network.privacy.mode == "paper":
+        return (
+            "Rule: diff-dmac in paper mode (the default), because every cost is strongly convex. "
+            "The other modes use relaxed-admm, which needs fewer rounds."
+        )
+    if network.bounds.response_max:
+        cause = "nearly linear. Algorithm 1 would be very slow"
+    else:
+        cause = "linear or piecewise. Theorem 3 does not hold"
+    return (
+        f"Rule: relaxed-admm, a faster form of Tracking-ADMM, because some cost is {cause} there, "
+        "so the default mode is local, not paper."
+    )
+
+
+def require_empty(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise DmacError(f"{folder}: this already exists and is never overwritten; choose a new or empty folder")
+
+
+def save(model: Model, system: Path) -> Model:
+    """Write a new system with fresh keys and free loopback ports, or nothing at all."""
+    require_empty(system)
+    existed = system.exists()
+    try:
+        return write_system(model, system, free_addresses(len(model.owners) + 1))
+    except BaseException:
+        for part in system.iterdir() if existed else [system]:
+            shutil.rmtree(part, ignore_errors=True) if part.is_dir() else part.unlink(missing_ok=True)
+        raise
+
+
+def write_system(model: Model, system: Path, addresses: list[str]) -> Model:
+    """`addresses` holds the coordinator's first. network.toml is written last, so it marks a whole system."""
+    members, owners = [], []
+    for owner, member, address in zip(
+        counted(model.owners, "writing agent"), model.network.agents, addresses[1:], strict=True
+    ):
+        folder = agent_folder(system, member.id)
+        members.append(replace(member, address=address, public_key=create_key(folder)))
+        write_spec(folder, owner.spec)
+        owners.append(Owner(owner.spec, folder, owner.periods, owner.hours))
+    network = replace(
+        model.network, agents=members, coordinator=Party(addresses[0], create_key(coordinator_folder(system)))
+    )
+    save_network(system, network)
+    return Model(network, owners)
+
+
+def write_spec(folder: Path, spec: AgentSpec) -> None:
+    write_new(folder / AGENT_FILE, toml_bytes(spec, "Private: this file never leaves its owner."))
+
+
+def free_addresses(count: int) -> list[str]:
+    """Loopback addresses from a random place in the range, so that two systems rarely share a port."""
+    start = random.SystemRandom().randrange(len(_PORTS))
+    candidates = (_PORTS[(start + step) % len(_PORTS)] for step in range(len(_PORTS)))
+    ports = []
+    for port in candidates:
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        ports.append(port)
+        if len(ports) == min(count, _PORTS_A_HOST):
+            break
+    return [f"127.0.0.{1 + number // len(ports)}:{ports[number % len(ports)]}" for number in range(count)]

@@ -1,0 +1,109 @@
+"""A MATPOWER case as microgrids. Lines serve only to give each load to its nearest generator bus."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from dmac.systems.draft import AgentData, Draft, draft_from
+from dmac.systems.importers.casefile import COLUMN, read_case
+from dmac_protocol.errors import DmacError
+
+_ISOLATED = 4
+_PIECEWISE, _POLYNOMIAL = 1, 2
+
+Matrix = list[list[float]]
+
+
+def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
+    case = read_case(path)
+    _check_shapes(case, path)
+    live = {row[0]: row for row in case["bus"] if row[COLUMN["BUS_TYPE"]] != _ISOLATED}
+    units: dict[float, list[dict[str, Any]]] = defaultdict(list)
+    for number, (row, cost) in enumerate(zip(case["gen"], case["gencost"], strict=False), 1):
+        if row[COLUMN["GEN_STATUS"]] > 0 and row[0] in live:
+            limits = {"name": f"gen{number}", "pmin": row[COLUMN["PMIN"]], "pmax": row[COLUMN["PMAX"]]}
+            units[row[0]].append(limits | _cost(cost, f"{path}: gencost row {number}"))
+    if not units:
+        raise DmacError(f"{path}: no generator is in service; set a GEN_STATUS to 1")
+    buses = sorted(units)
+    demand = _nearest_demand(
+        {bus: row[COLUMN["PD"]] + row[COLUMN["GS"]] for bus, row in live.items()}, buses, case.get("branch", [])
+    )
+
+    data: list[AgentData]
+    if per_unit:
+        data = [_agent(unit["name"], demand[bus] / len(units[bus]), [unit]) for bus in buses for unit in units[bus]]
+    else:
+        count = min(agents or len(buses), len(buses))
+        groups = [buses[len(buses) * k // count : len(buses) * (k + 1) // count] for k in range(count)]
+        data = [
+            _agent(
+                f"mg{number:02}" if agents else f"bus{group[0]:.0f}",
+                math.fsum(demand[bus] for bus in group),
+                [unit for bus in group for unit in units[bus]],
+            )
+            for number, group in enumerate(groups, 1)
+        ]
+    draft = draft_from(data, str(path))
+    draft.notes.append("Line limits and losses are not modelled.")
+    if agents and len(data) < agents:
+        draft.notes.append(f"The case has only {len(buses)} generator buses, so it has that many agents.")
+    return draft
+
+
+def _agent(name: str, demand: float, units: list[dict[str, Any]]) -> AgentData:
+    return {"id": name, "demand": demand, "generator": units}
+
+
+def _check_shapes(case: dict[str, Matrix], path: Path) -> None:
+    if not case.get("gencost") and case.get("gen"):
+        raise DmacError(f"{path}: the case has no costs (mpc.gencost), so there is nothing to dispatch; add them")
+    for name, width in (("bus", COLUMN["GS"] + 1), ("gen", COLUMN["PMIN"] + 1), ("gencost", COLUMN["COST"])):
+        if not case.get(name):
+            raise DmacError(f"{path}: mpc.{name} is missing; give a MATPOWER case file")
+        for number, row in enumerate(case[name], 1):
+            if len(row) < width or (name != "gencost" and len(row) != len(case[name][0])):
+                raise DmacError(f"{path}: {name} row {number} has too few or too many columns; correct it")
+    if len(case["gencost"]) < len(case["gen"]):
+        raise DmacError(f"{path}: gencost has fewer rows than gen; give each generator a cost")
+    known = {row[0] for row in case["bus"]}
+    if len(known) < len(case["bus"]):
+        raise DmacError(f"{path}: a bus number stands twice in mpc.bus; give each bus its own")
+    for number, row in enumerate(case["gen"], 1):
+        if row[0] not in known or math.isnan(row[COLUMN["GEN_STATUS"]]):
+            raise DmacError(f"{path}: gen row {number} has an unknown bus or status; correct it")
+
+
+def _cost(row: list[float], place: str) -> dict[str, Any]:
+    model, count, numbers = row[COLUMN["MODEL"]], row[COLUMN["NCOST"]], row[COLUMN["COST"] :]
+    needed = count * (2 if model == _PIECEWISE else 1)
+    if model not in (_PIECEWISE, _POLYNOMIAL) or not 0 <= needed <= len(numbers) or not count.is_integer():
+        raise DmacError(f"{place}: MODEL must be 1 or 2, with as many numbers as NCOST says; correct it")
+    numbers = numbers[: int(needed)]
+    if model == _PIECEWISE:
+        points = list(dict.fromkeys(zip(numbers[::2], numbers[1::2], strict=True)))
+        return {"c0": points[0][1]} if len(points) == 1 else {"points": points}
+    *higher, c2, c1, c0 = [0.0, 0.0, 0.0, *numbers]
+    if any(higher):
+        raise DmacError(f"{place}: the cost is cubic or higher; fit a quadratic or a piecewise-linear one")
+    if c2 < 0:
+        raise DmacError(f"{place}: c2 is negative, so the cost is not convex; fit a convex one")
+    return {"c2": c2, "c1": c1, "c0": c0}
+
+
+def _nearest_demand(loads: dict[float, float], sources: list[float], branches: Matrix) -> dict[float, float]:
+    neighbours = defaultdict(list)
+    for first, second, *_ in (row for row in branches if len(row) > 1):
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    nearest, queue = {bus: bus for bus in sources}, list(sources)
+    for bus in queue:
+        for other in neighbours[bus]:
+            if other not in nearest:
+                nearest[other] = nearest[bus]
+                queue.append(other)
+    shares = defaultdict(list)
+    for number, (bus, load) in enumerate(loads.items()):
+        shares[nearest.get(bus, sources[number % len(sources)])].append(load)
+    return {bus: math.fsum(shares[bus]) for bus in sources}

@@ -1,0 +1,54 @@
+"""Numbers as spreadsheets spell them. One decimal mark holds for a whole file, and it is never guessed."""
+
+import re
+from collections.abc import Iterable
+
+from dmac.systems.importers.sheets import Cell, Sheet
+from dmac_protocol.errors import DmacError
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’\u202f\u2009]\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?|inf|infinity)", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def _read(text: str, decimal: str) -> float | None:
+    text = text.lower().replace("−", "-").replace("∞", "inf")
+    if not _PATTERNS[decimal].fullmatch(text):
+        return None
+    return float(re.sub(rf"[^\w{decimal}+-]", "", text).replace(",", "."))
+
+
+class NumberReader:
+    def __init__(self, sheet: Sheet, columns: Iterable[int], decimal: str | None) -> None:
+        self._decimal = decimal or _decimal_mark(sheet, list(columns))
+
+    def __call__(self, cell: Cell) -> float | None:
+        return _read(cell, self._decimal) if isinstance(cell, str) else cell
+
+
+def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
+    proof: dict[str, int] = {}
+    doubtful = None
+    for line, cells in sheet.rows:
+        for cell in (cells[column] for column in columns if column < len(cells)):
+            if not isinstance(cell, str) or not ("." in cell or "," in cell):
+                continue
+            point, comma = _read(cell, "."), _read(cell, ",")
+            if (point is None) != (comma is None):
+                proof.setdefault("." if comma is None else ",", line)
+            elif point != comma and ("," in cell or sheet.delimiter != ","):
+                doubtful = doubtful or line
+    if len(proof) == 2:
+        raise DmacError(
+            f"{sheet.path}: line {proof['.']} has a decimal point and line {proof[',']} a decimal comma; use one"
+        )
+    if doubtful and not proof:
+        raise DmacError(
+            f"{sheet.path}: line {doubtful}: a number such as 1,234 or 1.234 can be read two ways; "
+            "say which mark is the decimal one with --decimal"
+        )
+    return next(iter(proof), ".")

@@ -1,0 +1,110 @@
+"""Owners on separate machines: cards, and the network file that an operator assembles from them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec.structs import replace
+
+from dmac.systems.build import default_mode, links_for, write_spec
+from dmac.systems.draft import Draft
+from dmac_agent.economics.agent_file import AgentSpec, Generator
+from dmac_protocol.addresses import split_address
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import write_durably
+from dmac_protocol.keys import HexKey, create_key, load_key
+from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, check_id, coordinator_folder
+from dmac_protocol.network import Address, Bounds, Member, Network, Party, Privacy, checked, with_options
+from dmac_protocol.schema import FORMAT, Format, Table, doc, read_toml, toml_bytes
+
+CARD_FILE = "card.toml"
+
+
+class Card(Table, frozen=True, kw_only=True):
+    """All that an owner hands to the operator."""
+
+    format: Format
+    id: Annotated[str | None, doc("The agent's id; absent on the coordinator's card")] = None
+    address: Address
+    public_key: HexKey
+
+
+def make_identity(system: Path, agent_id: str | None, address: str, draft: Draft | None) -> Path:
+    """Make a key unless there is one, an agent file unless there is one, and the card. Returns the card's path."""
+    split_address(address, "--address")
+    folder, spec = coordinator_folder(system), None
+    if agent_id is not None:
+        check_id(agent_id, "--id")
+        folder, spec = agent_folder(system, agent_id), _own_spec(agent_id, draft)
+        if draft and (folder / AGENT_FILE).exists():
+            raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; move it away, or drop --from")
+    public = load_key(folder).public.hex() if (folder / KEY_FILE).exists() else create_key(folder)
+    if spec and not (folder / AGENT_FILE).exists():
+        write_spec(folder, spec)
+    card = Card(format=FORMAT, id=agent_id, address=address, public_key=public)
+    write_durably(folder / CARD_FILE, toml_bytes(card, "Public: hand this to the operator."), 0o644)
+    return folder / CARD_FILE
+
+
+def _own_spec(agent_id: str, draft: Draft | None) -> AgentSpec:
+    if draft is None:
+        return AgentSpec(format=FORMAT, id=agent_id, demand=0.0, generators=[Generator(c2=0.05, c1=3.0, pmax=0.0)])
+    for spec in draft.specs:
+        if spec.id == agent_id:
+            return spec
+    raise DmacError(f"--from: no row has the id {agent_id!r}; correct --id, or the table")
+
+
+def assemble(
+    system: Path,
+    paths: Sequence[Path],
+    bounds: Bounds,
+    shape: dict[str, Any],
+    topology: str,
+    seed: int,
+    options: dict[str, Any],
+) -> Network:
+    """`shape` gives the periods and their length; `options` change [privacy] and [solver]."""
+    if (system / NETWORK_FILE).exists():
+        raise DmacError(f"{system / NETWORK_FILE}: this is never overwritten; move it away first")
+    own = coordinator_folder(system) / CARD_FILE
+    if not own.exists():
+        raise DmacError(f"{own}: no such file; make it with `dmac keygen {system} --coordinator --address HOST:PORT`")
+    coordinator = read_toml(own, Card)
+    cards = [read_toml(path, Card) for path in paths]
+    members = [Member(card.id, card.address, card.public_key) for card in cards if card.id is not None]
+    if not members:
+        raise DmacError("there is no agent's card; list the card.toml files that the owners sent")
+    members.sort(key=lambda member: member.id)
+    network = Network(
+        format=FORMAT,
+        **shape,
+        links=links_for([member.id for member in members], topology, seed),
+        privacy=Privacy(mode=default_mode(bounds)),
+        bounds=bounds,
+        coordinator=Party(coordinator.address, coordinator.public_key),
+        agents=members,
+    )
+    return checked(with_options(network, options), "the cards")
+
+
+def without(network: Network, agent_id: str) -> Network:
+    """The network less one agent. Its neighbours are joined in a ring, so no path through it is lost."""
+    network.member(agent_id)
+    if len(network.agents) == 1:
+        raise DmacError(f"{agent_id!r} is the only agent, and cannot be removed")
+    near = sorted({name for link in network.links if agent_id in link for name in link} - {agent_id})
+    links = {frozenset(link) for link in network.links if agent_id not in link}
+    links |= {frozenset((name, near[place - 1])) for place, name in enumerate(near) if len(near) > 1}
+    members = [member for member in network.agents if member.id != agent_id]
+    holders = [name for name in network.privacy.noise_holders if name != agent_id]
+    if agent_id in network.privacy.noise_holders:
+        holders += [member.id for member in members if member.id not in holders][:1]
+    smaller = replace(
+        network,
+        agents=members,
+        links=sorted((min(link), max(link)) for link in links),
+        privacy=replace(network.privacy, noise_holders=holders),
+        bounds=replace(network.bounds, headroom=None),
+    )
+    return checked(smaller, NETWORK_FILE)

@@ -24,7 +24,7 @@ from dmac.systems import build
 from dmac.systems.draft import AgentData, Draft, draft_from
 from dmac.systems.examples import EXAMPLES
 from dmac.systems.importers import ImportOptions, import_file
-from dmac.systems.whole import Model
+from dmac.systems.whole import WholeSystem
 from dmac_agent.economics.python_cost import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.limits import MAX_PERIODS
@@ -62,7 +62,7 @@ class System:
     def __init__(self, folder: StrPath) -> None:
         load_network(Path(folder))
         self._folder: Path | None = Path(folder).absolute()
-        self._unsaved: Model | None = None
+        self._unsaved: WholeSystem | None = None
 
     @classmethod
     def from_arrays(
@@ -142,12 +142,12 @@ class System:
 
     @classmethod
     def _from_draft(cls, draft: Draft, topology: StrPath, seed: int, folder: StrPath | None) -> Self:
-        model = build.design(draft, os.fspath(topology), seed)
+        whole = build.design(draft, os.fspath(topology), seed)
         if folder is not None:
-            build.save(model, Path(folder))
+            build.save(whole, Path(folder))
             return cls(folder)
         system = cls.__new__(cls)
-        system._folder, system._unsaved = None, model
+        system._folder, system._unsaved = None, whole
         return system
 
     @property
@@ -156,7 +156,7 @@ class System:
         if self._folder is None:
             folder = Path(tempfile.mkdtemp(prefix="dmac-"))
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-            build.save(self._model(), folder)
+            build.save(self._whole(), folder)
             self._folder, self._unsaved = folder, None
         return self._folder
 
@@ -164,16 +164,16 @@ class System:
     def ids(self) -> list[str]:
         return (self._unsaved.network if self._unsaved else load_network(self.folder)).ids
 
-    def _model(self) -> Model:
-        return self._unsaved or Model.load(self.folder)
+    def _whole(self) -> WholeSystem:
+        return self._unsaved or WholeSystem.load(self.folder)
 
     def reference(self) -> Solution:
         """The centralized optimum."""
-        return self._model().reference()
+        return self._whole().reference()
 
     def simulate(self, trials: int = 100, *, seed: int = 0, **options: Any) -> Simulation:
         """Many trials in this process. No ledger is charged."""
-        return simulation.simulate(self._model().with_options(options), trials, seed)
+        return simulation.simulate(self._whole().with_options(options), trials, seed)
 
     def run(self, **options: Any) -> Run:
         """One run as real processes, verified against the reference."""

@@ -26,8 +26,8 @@ from cluster import Cluster, wait_until
 from dmac.operation.launch import dmac_command
 from dmac.studies.simulation.batch import Batch
 from dmac.systems.examples import microgrids
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import plan_for
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log
 from dmac_protocol.layout import agent_folder
@@ -103,9 +103,9 @@ def rounds(scratch: Path, cases: Path | None) -> None:
             system = dmac.System.from_file(path, per_unit=True)
         except dmac.DmacError:
             continue
-        model = Model.load(system.folder).with_options({"privacy": "none"})
+        whole = WholeSystem.load(system.folder).with_options({"privacy": "none"})
         batch, best, last_miss = (
-            Batch(model, plan_for(model.network), 1, np.random.default_rng(0)),
+            Batch(whole, parameters_for(whole.network), 1, np.random.default_rng(0)),
             system.reference(),
             0,
         )
@@ -113,10 +113,10 @@ def rounds(scratch: Path, cases: Path | None) -> None:
             batch.advance()
             cost = sum(cost[0] for _, cost in batch.fleet.outputs())
             supply = (batch.fleet.supply + batch.fleet.origin).sum()
-            if max(abs(cost / best.cost - 1), abs(supply / model.demand[0] - 1)) > 1e-6:
+            if max(abs(cost / best.cost - 1), abs(supply / whole.demand[0] - 1)) > 1e-6:
                 last_miss = batch.round
         print(
-            f"{path.stem}: {len(model.owners)} agents; within 1e-6 from round {last_miss + 1}; stops at {batch.round}"
+            f"{path.stem}: {len(whole.owners)} agents; within 1e-6 from round {last_miss + 1}; stops at {batch.round}"
         )
 
 

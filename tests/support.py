@@ -24,17 +24,17 @@ LONG_RUN = ("--q=0.996", "--d-zeta=0.2")
 """Paper mode for about 2,300 rounds: long enough to be disturbed."""
 
 
-def model_of(agents, periods=1, topology="ring-random", hours=1.0, **options):
+def system_of(agents, periods=1, topology="ring-random", hours=1.0, **options):
     return build.design(draft_from(agents, "test", periods, hours), topology).with_options(options)
 
 
 def fourteen(size=14, **options):
     """The five usual generators over 14 microgrids, with a = 1 and 231 MW."""
-    return model_of(microgrids(size), **options)
+    return system_of(microgrids(size), **options)
 
 
-def saved(model, folder):
-    build.save(model, folder / "system")
+def saved(whole, folder):
+    build.save(whole, folder / "system")
     return folder / "system"
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from dmac.systems import build, examples
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import plan_for
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.lifecycle import seeded_secret
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import round_noise
@@ -27,10 +27,10 @@ NOISY_ROUNDS = 458
 def run(tmp_path_factory):
     system = saved(build.design(examples.paper(14, random.Random(0))), tmp_path_factory.mktemp("paper"))
     cli("run", system, f"--noise-seed={SEED}", "--keep-journal")
-    summary, model = cli("verify", system, "--json").json, Model.load(system)
-    network, rounds = model.network, summary["rounds"]
+    summary, whole = cli("verify", system, "--json").json, WholeSystem.load(system)
+    network, rounds = whole.network, summary["rounds"]
     near, sent, noise = adjacency(14, network.edges()), [], []
-    for owner, member, others in zip(model.owners, network.agents, near, strict=True):
+    for owner, member, others in zip(whole.owners, network.agents, near, strict=True):
         with closing(Journal(owner.folder / "journal.bin", len(others), 1)) as journal:
             sent.append([(own.price[0], own.mismatch[0]) for own, *_ in journal.replay()])
         noise.append(
@@ -42,27 +42,27 @@ def run(tmp_path_factory):
         )
     eta, zeta = np.array(noise).transpose(1, 2, 0) * (np.arange(rounds) < NOISY_ROUNDS)[:, None]
     return SimpleNamespace(
-        summary=summary, model=model, near=near, sent=np.array(sent).transpose(1, 2, 0), eta=eta, zeta=zeta
+        summary=summary, whole=whole, near=near, sent=np.array(sent).transpose(1, 2, 0), eta=eta, zeta=zeta
     )
 
 
 def test_processes_follow_a_plain_transcription_round_by_round(run):
-    units = [owner.spec.generators[0] for owner in run.model.owners]
+    units = [owner.spec.generators[0] for owner in run.whole.owners]
     u, v, a, x_max = (np.array([getattr(unit, key) for unit in units]) for key in ("c2", "c1", "a", "pmax"))
     w = np.zeros((14, 14))
     for i, others in enumerate(run.near):
         for j in others:
             w[i, j] = 1 / (1 + max(len(others), len(run.near[j])))
         w[i, i] = 1 - w[i].sum()
-    plan = plan_for(run.model.network)
+    parameters = parameters_for(run.whole.network)
 
-    mu = np.full(14, plan.start_price)
+    mu = np.full(14, parameters.start_price)
     x = np.clip((a * mu - v) / (2 * u), 0, x_max)
     y = a * x - 16.5
     for k in range(run.summary["rounds"]):
         z_mu, z_y = mu + run.eta[k], y + run.zeta[k]
         np.testing.assert_allclose(run.sent[k], [z_mu, z_y], rtol=0, atol=1e-8)
-        mu = w @ z_mu - plan.step * (z_y if k >= NOISY_ROUNDS - 2 else y)  # The closing rounds; later z_y = y.
+        mu = w @ z_mu - parameters.step * (z_y if k >= NOISY_ROUNDS - 2 else y)  # The closing rounds; later z_y = y.
         x, x_before = np.clip((a * mu - v) / (2 * u), 0, x_max), x
         y = w @ z_y + a * x - a * x_before
     np.testing.assert_allclose(np.ravel(list(run.summary["dispatch"].values())), x, rtol=0, atol=1e-8)
@@ -75,7 +75,7 @@ def test_imbalance_is_minus_the_sum_of_zeta(run):
 
 
 def test_masked_values_lie_on_the_grid_and_noise_has_a_floor(run):
-    network = run.model.network
+    network = run.whole.network
     for side, (law, noise) in enumerate(
         zip(paper_noise(network, network.agents[0], 1), (run.eta, run.zeta), strict=True)
     ):

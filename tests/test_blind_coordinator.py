@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from support import cli, edit, model_of, saved
+from support import cli, edit, saved, system_of
 
 SPY = """
 import os, sys
@@ -55,7 +55,7 @@ def test_the_coordinator_meets_no_private_number(tmp_path, fault, status):
         }
         for n in range(4)
     ]
-    system = saved(model_of(agents, d_zeta=0.1), tmp_path)
+    system = saved(system_of(agents, d_zeta=0.1), tmp_path)
     private = [*numbers_in(agents), 0.00312345]
     (system / "agents" / "a0" / "cost.py").write_text("def f(x):\n    raise ValueError('my c2 is 0.0312345')\n")
     if fault:

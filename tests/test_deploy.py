@@ -9,7 +9,7 @@ import yaml
 from cluster import Cluster
 from dmac.operation.deploy.naming import host_name
 from dmac_protocol.network import load_network
-from support import ROOT, cli, model_of, saved
+from support import ROOT, cli, saved, system_of
 
 IDS = ["north", "No. 2: $HOME %n", "coordinator", '"yes"']
 
@@ -18,7 +18,7 @@ IDS = ["north", "No. 2: $HOME %n", "coordinator", '"yes"']
 def odd(tmp_path):
     agents = [{"id": name, "demand": 1.0, "generator": [{"c2": 0.1, "c1": 1.0, "pmax": 9.0}]} for name in IDS]
     (tmp_path / "a $b %c").mkdir()
-    return saved(model_of(agents, topology="line"), tmp_path / "a $b %c")
+    return saved(system_of(agents, topology="line"), tmp_path / "a $b %c")
 
 
 def test_the_root_compose_file_is_deploys_output():

@@ -11,7 +11,7 @@ import pytest
 from cluster import Cluster, results_of, wait_until
 from dmac_protocol.addresses import split_address
 from dmac_protocol.network import load_network
-from support import LONG_RUN, cli, edit, finished, fourteen, model_of, saved, started
+from support import LONG_RUN, cli, edit, finished, fourteen, saved, started, system_of
 
 
 def in_mid_run(system):
@@ -34,7 +34,7 @@ def test_demand_beyond_capacity_is_infeasible(small, demand, flags):
 def test_a_ramp_can_make_a_day_infeasible(tmp_path):
     unit = {"c2": 0.1, "c1": 1.0, "pmax": 100.0, "ramp": 5.0, "initial": 10.0}
     agents = [{"id": name, "demand": [15.0, 30.0], "generator": [dict(unit)]} for name in "ab"]
-    summary = cli("run", saved(model_of(agents, 2), tmp_path), "--privacy=none", "--json", status=3).json
+    summary = cli("run", saved(system_of(agents, 2), tmp_path), "--privacy=none", "--json", status=3).json
     assert summary["shortfall"] == pytest.approx([0, 20], abs=0.01)
 
 

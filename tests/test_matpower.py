@@ -45,10 +45,10 @@ def read(tmp_path, text, **options):
 
 
 def test_the_format_as_it_bears_on_dispatch(tmp_path):
-    model = design(read(tmp_path, CASE))
-    assert model.network.ids == ["bus1", "bus4"]
-    assert model.demand == [60]
-    best = model.reference()
+    whole = design(read(tmp_path, CASE))
+    assert whole.network.ids == ["bus1", "bus4"]
+    assert whole.demand == [60]
+    best = whole.reference()
     assert best.dispatch == {"bus1": pytest.approx([50]), "bus4": pytest.approx([20, -10])}
     assert best.cost == pytest.approx(250 + 500 + 7 + 100 - 990)
     assert len(read(tmp_path, CASE, agents=1).specs) == 1

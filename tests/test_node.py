@@ -4,23 +4,25 @@ import numpy as np
 import pytest
 
 from dmac.systems.examples import microgrids
-from dmac_agent.algorithms.neighbourhood import seats_for
-from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.stopping import UNGRADED, Watch
 from dmac_agent.economics.agent_file import AgentSpec, Generator
 from dmac_agent.economics.offers import offers_of
-from dmac_agent.gossip_run import first_node
+from dmac_agent.gossip_run import start_agent
 from dmac_agent.privacy.blur import blurred
 from dmac_agent.privacy.sampler import derive
 from dmac_agent.storage.results import Unfinished
 from dmac_protocol.messages import Round
-from support import fourteen, model_of
+from support import fourteen, system_of
 
 
-def first_agent(model, secret):
-    (seat,) = seats_for(model.network, plan_for(model.network), ["mg01"])
+def first_agent(whole, secret):
+    (neighbourhood,) = neighbourhoods_for(whole.network, parameters_for(whole.network), ["mg01"])
     state = Unfinished(1, "a" * 12, "", secret, b"", "", "")
-    return first_node(seat, model.owners[0], model.owners[0].problem(), state, None, [b""] * len(seat.peers))
+    return start_agent(
+        neighbourhood, whole.owners[0], whole.owners[0].problem(), state, None, [b""] * len(neighbourhood.peers)
+    )
 
 
 def test_relaxed_admm_keeps_its_mismatch_to_itself():
@@ -30,11 +32,11 @@ def test_relaxed_admm_keeps_its_mismatch_to_itself():
 
 @pytest.mark.parametrize("huge", [1e9, 1e20, 1e90])
 def test_a_neighbours_huge_value_brings_noise_above_the_rounding_error(huge):
-    model, sent = fourteen(2), []
+    whole, sent = fourteen(2), []
     for number in range(30):
-        node = first_agent(model, derive(b"seed", str(number)))
-        node.advance([Round(1, "a" * 12, 0, UNGRADED, [huge], [0.0])])
-        sent.append(node.message.price[0] - node.state[0])
+        agent = first_agent(whole, derive(b"seed", str(number)))
+        agent.advance([Round(1, "a" * 12, 0, UNGRADED, [huge], [0.0])])
+        sent.append(agent.message.price[0] - agent.state[0])
     assert np.abs(sent).mean() > 2**20 * np.spacing(huge / 2)
 
 
@@ -45,21 +47,22 @@ def test_after_the_last_noise_adjacent_inputs_send_the_same_bits(ramp):
     for demand in ([10.0, 30.0], [10.7, 29.3]):
         agents = microgrids(2)
         agents[0] |= {"demand": demand, "generator": [{"c2": 0.04, "c1": 2.0, "pmax": 80.0, "ramp": ramp}]}
-        nodes.append(first_agent(model_of(agents, 2, q=0.3, alpha=0.003), b"s"))
+        nodes.append(first_agent(system_of(agents, 2, q=0.3, alpha=0.003), b"s"))
     first, second = nodes
     for number in range(10):  # 0.3⁸ is below 1e-4, and two closing rounds follow.
         assert (number < 3) <= (first.state[1] != second.state[1]).any()
         second.sent = first.sent
-        for node in nodes:
-            node.advance([Round(1, "a" * 12, number, UNGRADED, [4.0, 4.2 + number / 50], [1.0, -1.0])])
+        for agent in nodes:
+            agent.advance([Round(1, "a" * 12, number, UNGRADED, [4.0, 4.2 + number / 50], [1.0, -1.0])])
     np.testing.assert_array_equal(first.state, second.state)
     assert first.message.mismatch == second.message.mismatch == first.state[1].tolist()
 
 
 def test_the_flag_does_not_depend_on_the_unmasked_state():
-    plan = plan_for(fourteen().network)
+    parameters = parameters_for(fourteen().network)
     first, second = (
-        Watch(plan, (6.0, y, 3.0), float).measure((6.0, y, 3.0), (99.0, -5.0), (0.0, 0.0), -5.0) for y in (-5.0, 7.0)
+        Watch(parameters, (6.0, y, 3.0), float).measure((6.0, y, 3.0), (99.0, -5.0), (0.0, 0.0), -5.0)
+        for y in (-5.0, 7.0)
     )
     assert first == second
 
@@ -75,14 +78,14 @@ def test_a_blurred_offer_holds_no_trace_of_the_true_c2():
     offers = []
     for c2 in (1 / 32, 1 / 16):
         unit = {"c2": c2, "c1": 3.0, "pmin": [0.0, 10.0], "pmax": 50.0, "points": [(0, 0), (20, 0), (50, 30)]}
-        model = model_of([{"id": "a", "demand": 20.0, "generator": [unit], "blur": {}}], 2)
-        spec, draws = model.owners[0].spec, iter([0.0, np.log(0.1)])
+        whole = system_of([{"id": "a", "demand": 20.0, "generator": [unit], "blur": {}}], 2)
+        spec, draws = whole.owners[0].spec, iter([0.0, np.log(0.1)])
 
         def draw(scale, grid, draws=draws, c2=c2):
             target = next(draws)
             return target and round(target / grid) - round(np.log(2 * c2) / grid)
 
-        bounds = model_of([{"id": "b", "demand": 1.0, "generator": [{"c1": 3.0, "pmax": 5.0}]}]).network.bounds
+        bounds = system_of([{"id": "b", "demand": 1.0, "generator": [{"c1": 3.0, "pmax": 5.0}]}]).network.bounds
         offers.append(blurred(spec, offers_of(spec, 2), bounds, draw)[0].pieces)
     assert offers[0] == offers[1]
     assert offers[0][1][0].marginal == pytest.approx(3 + 0.1 * 10)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.masks import masked_start, pair_secret
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_protocol.keys import KeyPair
@@ -26,7 +26,9 @@ def test_sampler_fits_at_large_scales_down_to_the_last_bit(scale):
 
 
 def test_real_start_noise_has_the_accountants_scales():
-    local, shared = (plan_for(fourteen(privacy=mode, epsilon=0.5).network).account for mode in ("local", "shared"))
+    local, shared = (
+        parameters_for(fourteen(privacy=mode, epsilon=0.5).network).account for mode in ("local", "shared")
+    )
     secrets = [derive(b"seed", str(number)) for number in range(3000)]
 
     def fits(scale, draw):

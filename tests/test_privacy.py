@@ -12,13 +12,13 @@ from dmac.studies.experiments import theorem_2_bounds
 from dmac.studies.simulation import simulate
 from dmac.studies.simulation.batch import Batch
 from dmac.systems.examples import microgrids
-from dmac_agent.algorithms.parameters import plan_for
-from support import cli, fourteen, model_of
+from dmac_agent.algorithms.parameters import parameters_for
+from support import cli, fourteen, system_of
 
 
-def bound_of(model, trials=2000, factor=1.0):
-    plan = with_noise_scaled(plan_for(model.network), factor)
-    return epsilon_lower_bound(model, plan, 0, trials, np.random.default_rng(0))
+def bound_of(whole, trials=2000, factor=1.0):
+    parameters = with_noise_scaled(parameters_for(whole.network), factor)
+    return epsilon_lower_bound(whole, parameters, 0, trials, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(
@@ -32,11 +32,11 @@ def bound_of(model, trials=2000, factor=1.0):
     ],
 )
 def test_imbalance_is_what_the_accountant_says(mode, size, colluders, expected):
-    model = fourteen(size, privacy=mode, epsilon=1, colluders=colluders)
-    result = simulate(model, 2000, 0)
+    whole = fourteen(size, privacy=mode, epsilon=1, colluders=colluders)
+    result = simulate(whole, 2000, 0)
     assert set(result.status) == {"converged"}
     assert result.imbalance_rms == pytest.approx(expected, rel=0.1)
-    assert plan_for(model.network).account.imbalance_rms == pytest.approx(expected, rel=0.03)
+    assert parameters_for(whole.network).account.imbalance_rms == pytest.approx(expected, rel=0.03)
 
 
 @pytest.mark.parametrize("rule", ["diff-dmac", "tracking-admm", "relaxed-admm"])
@@ -48,8 +48,8 @@ def test_a_shift_reaches_the_transcript_only_through_the_first_mismatch(rule, ra
         agents = microgrids(5)
         unit = {"c2": 1 / 32, "c1": 2 - shift / 16, "pmin": shift, "pmax": 64 + shift, "ramp": ramp}
         agents[0] |= {"generator": [unit], "demand": [10 + shift, 30 + shift]}
-        model = model_of(agents, 2, privacy="local", rule=rule)
-        batch, sent = Batch(model, plan_for(model.network), 1, np.random.default_rng(0)), []
+        whole = system_of(agents, 2, privacy="local", rule=rule)
+        batch, sent = Batch(whole, parameters_for(whole.network), 1, np.random.default_rng(0)), []
         while batch.fleet.active.any():
             batch.advance()
             sent.append(np.array(batch.sent))
@@ -102,32 +102,32 @@ def test_offsets_do_not_hide_c2(rule):
 def test_blur_keeps_balance_limits_and_the_public_bounds():
     agents = microgrids(4)
     agents[0]["generator"] = [{"c2": 0.1, "c1": 2.0, "pmin": 1.0, "pmax": 9.0}] * 2
-    model = with_blur(model_of(agents, privacy="none", rule="diff-dmac"), on=True)
-    result, rng = simulate(model, 50, 0), np.random.default_rng(0)
+    whole = with_blur(system_of(agents, privacy="none", rule="diff-dmac"), on=True)
+    result, rng = simulate(whole, 50, 0), np.random.default_rng(0)
     assert np.abs(result.imbalance).max() < 1e-5
     assert 1 <= result.dispatch["mg01"].min() <= result.dispatch["mg01"].max() <= 9
     assert (result.cost >= result.reference.cost - 1e-6).all()
     for _ in range(50):
-        wild = model.owners[0].blurred_problem(
-            model.network, plan_for(model.network), lambda s, g: round(rng.laplace(0, 50 * s / g))
+        wild = whole.owners[0].blurred_problem(
+            whole.network, parameters_for(whole.network), lambda s, g: round(rng.laplace(0, 50 * s / g))
         )
-        assert wild.extent().response <= model.network.bounds.response_max * (1 + 1e-9)
+        assert wild.extent().response <= whole.network.bounds.response_max * (1 + 1e-9)
 
 
 def test_theorem_3_needs_the_square_root_of_m():
-    model = fourteen(periods=24)
-    plan = plan_for(model.network)
-    true_loss = privacy_loss(Batch(model, plan, 20, np.random.default_rng(0)), model, plan, 0)[1].max()
-    as_published = plan_for(fourteen().network).account.epsilon
-    assert 4 * as_published < true_loss <= plan.account.epsilon
+    whole = fourteen(periods=24)
+    parameters = parameters_for(whole.network)
+    true_loss = privacy_loss(Batch(whole, parameters, 20, np.random.default_rng(0)), whole, parameters, 0)[1].max()
+    as_published = parameters_for(fourteen().network).account.epsilon
+    assert 4 * as_published < true_loss <= parameters.account.epsilon
 
 
 def test_theorem_2_upper_bound_fails_when_limits_bind():
     agents = microgrids(14)
     for agent in agents[5:]:
         del agent["generator"]
-    model = model_of(agents)
-    assert simulate(model, 500, 0).mse > 1.2 * theorem_2_bounds(model)[1]
+    whole = system_of(agents)
+    assert simulate(whole, 500, 0).mse > 1.2 * theorem_2_bounds(whole)[1]
 
 
 def test_the_papers_step_is_far_slower():
@@ -141,19 +141,21 @@ def test_the_papers_step_is_far_slower():
 @pytest.mark.slow
 def test_nearly_linear_costs_never_give_paper_mode_a_false_verdict(c2, c1, default):
     units = [{"c2": c2, "c1": c1 * (1 + n / 2), "pmax": 800.0} for n in range(3)]
-    model = model_of([{"id": f"a{n}", "demand": 330.0, "generator": [unit]} for n, unit in enumerate(units)])
-    assert model.network.privacy.mode == default
-    model = model.with_options({"privacy": "paper", "max_rounds": 15_000})
-    result = simulate(model, 40, 0)
+    whole = system_of([{"id": f"a{n}", "demand": 330.0, "generator": [unit]} for n, unit in enumerate(units)])
+    assert whole.network.privacy.mode == default
+    whole = whole.with_options({"privacy": "paper", "max_rounds": 15_000})
+    result = simulate(whole, 40, 0)
     assert "infeasible" not in result.status
-    assert not result.imbalance_rms > 1.5 * plan_for(model.network).account.imbalance_rms  # NaN if none converged.
+    assert (
+        not result.imbalance_rms > 1.5 * parameters_for(whole.network).account.imbalance_rms
+    )  # NaN if none converged.
 
 
 def test_paper_mode_is_refused_for_linear_costs():
-    model = model_of([{"id": "a", "demand": 1.0, "generator": [{"c1": 3.0, "pmax": 5.0}]}])
-    assert model.network.privacy.mode == "local"
+    whole = system_of([{"id": "a", "demand": 1.0, "generator": [{"c1": 3.0, "pmax": 5.0}]}])
+    assert whole.network.privacy.mode == "local"
     with pytest.raises(DmacError, match="Theorem 3 does not hold"):
-        plan_for(model.with_options({"privacy": "paper"}).network)
+        parameters_for(whole.with_options({"privacy": "paper"}).network)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +164,7 @@ def test_paper_mode_is_refused_for_linear_costs():
 @pytest.mark.parametrize("mode", ["shared", "exact"])
 def test_a_weak_graph_is_refused_naming_the_cut(mode, topology, colluders, cut):
     with pytest.raises(DmacError, match=f"the cut {cut}"):
-        plan_for(fourteen(topology=topology, privacy=mode, colluders=colluders).network)
+        parameters_for(fourteen(topology=topology, privacy=mode, colluders=colluders).network)
 
 
 @pytest.mark.parametrize(
@@ -175,7 +177,7 @@ def test_a_weak_graph_is_refused_naming_the_cut(mode, topology, colluders, cut):
 )
 def test_exposed_agents_are_named(topology, rule, expected):
     network = fourteen(4, topology=topology, privacy="local", rule=rule).network
-    assert exposed_agents(network, plan_for(network)) == expected
+    assert exposed_agents(network, parameters_for(network)) == expected
 
 
 def test_a_user_is_warned_before_noise_passes_the_headroom(grid):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dmac.studies.reference.conic import solve_by_clarabel
 from dmac.studies.simulation import simulate
-from support import model_of
+from support import system_of
 
 PRICES = st.sampled_from([20.0, 20.0, 20.01, 0.0, -5.0, 900.0]) | st.integers(500, 6000).map(lambda cents: cents / 100)
 
@@ -33,13 +33,13 @@ def problems(draw):
     least, most = np.sum([[0, 0], *ends], axis=0).tolist()
     demand = least + (most - least) * draw(st.sampled_from([0, 1]) | st.integers(1, 99).map(lambda n: n / 100))
     agents = [{"id": f"a{n}", "demand": demand / len(fleets), "generator": fleet} for n, fleet in enumerate(fleets)]
-    return model_of(agents, topology=draw(st.sampled_from(["ring-random", "line", "star"])), privacy="none"), scale
+    return system_of(agents, topology=draw(st.sampled_from(["ring-random", "line", "star"])), privacy="none"), scale
 
 
-def assert_optimal(model, scale):
-    result = simulate(model, 1, 0)
+def assert_optimal(whole, scale):
+    result = simulate(whole, 1, 0)
     assert result.status == ["converged"]
-    assert np.abs(result.imbalance).max() <= 1e-6 * max(np.abs(model.demand).max(), scale)
+    assert np.abs(result.imbalance).max() <= 1e-6 * max(np.abs(whole.demand).max(), scale)
     assert result.cost[0] == pytest.approx(result.reference.cost, rel=1e-6, abs=1e-3 * scale)
 
 
@@ -52,9 +52,9 @@ def test_one_period(problem):
 @settings(max_examples=40)
 @given(problems().filter(lambda problem: problem[1] == 1 and any(o.spec.generators for o in problem[0].owners)))
 def test_the_two_reference_solvers_agree(problem):
-    model = problem[0]
-    conic = solve_by_clarabel([owner.spec for owner in model.owners], [None] * len(model.owners), model.demand, 1.0)
-    assert conic.cost == pytest.approx(model.reference().cost, rel=1e-6, abs=1e-4)
+    whole = problem[0]
+    conic = solve_by_clarabel([owner.spec for owner in whole.owners], [None] * len(whole.owners), whole.demand, 1.0)
+    assert conic.cost == pytest.approx(whole.reference().cost, rel=1e-6, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -82,4 +82,4 @@ def test_storage_ramps_and_flexible_loads(seed):
         agents.append(
             {"id": f"a{number}", "demand": profile(30)} | {k: v for k, v in options.items() if rng.random() < 0.7}
         )
-    assert_optimal(model_of(agents, periods, hours=hours, privacy="none"), scale)
+    assert_optimal(system_of(agents, periods, hours=hours, privacy="none"), scale)

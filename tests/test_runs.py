@@ -11,7 +11,7 @@ from scipy import optimize
 from dmac.studies.simulation import simulate
 from dmac.systems import build, examples
 from dmac_topologies import NAMES
-from support import CASES, cli, edit, fourteen, model_of, needs_cases, run_and_verify, saved
+from support import CASES, cli, edit, fourteen, needs_cases, run_and_verify, saved, system_of
 
 
 def assert_at_optimum(summary, megawatts=1e-5):
@@ -24,8 +24,8 @@ def assert_at_optimum(summary, megawatts=1e-5):
 @pytest.mark.parametrize("topology", NAMES)
 @pytest.mark.parametrize("rule", ["auto", "diff-dmac"])
 def test_every_topology_reaches_the_reference(topology, rule, tmp_path):
-    model = build.design(examples.paper(14 if rule == "auto" else 7, random.Random(1)), topology)
-    assert_at_optimum(run_and_verify(saved(model, tmp_path), "--privacy=none", f"--rule={rule}"))
+    whole = build.design(examples.paper(14 if rule == "auto" else 7, random.Random(1)), topology)
+    assert_at_optimum(run_and_verify(saved(whole, tmp_path), "--privacy=none", f"--rule={rule}"))
 
 
 @pytest.mark.parametrize(("rule", "most_rounds"), [("auto", 50), ("diff-dmac", 400), ("tracking-admm", 600)])
@@ -55,7 +55,7 @@ def test_pure_loads_limits_and_a_negative_coupling(tmp_path):
         {"id": "pump", "demand": 0.0, "generator": [{"c2": 0.5, "c1": -20.0, "pmax": 30.0, "a": -1.0}]},
         {"id": "free", "demand": 0.0, "generator": [{"c2": 0.1, "c1": 2.0, "pmin": 5.0, "pmax": 90.0}]},
     ]
-    summary = run_and_verify(saved(model_of(agents), tmp_path), "--privacy=none")
+    summary = run_and_verify(saved(system_of(agents), tmp_path), "--privacy=none")
     # By hand: 10 − (20 − p) + 5(p − 2) = 60.
     assert summary["price"] == pytest.approx([40 / 3])
     assert summary["dispatch"] == {
@@ -133,7 +133,7 @@ def test_exact_mode_is_exact(linear, tmp_path):
     agents = examples.microgrids(14)
     for number, agent in enumerate(agents if linear else ()):
         agent["generator"][0] |= {"c2": 0.0, "c1": 2 + number / 10}
-    summary = run_and_verify(saved(model_of(agents), tmp_path), "--privacy=exact")
+    summary = run_and_verify(saved(system_of(agents), tmp_path), "--privacy=exact")
     assert_at_optimum(summary)
     assert summary["epsilon"] == 1
 
@@ -149,13 +149,13 @@ def test_noisy_runs_are_optimal_for_the_demand_that_they_meet(mode, rule, tmp_pa
 
 def test_no_demand_at_all(tmp_path):
     agents = [agent | {"demand": 0.0} for agent in examples.microgrids(3)]
-    assert_at_optimum(run_and_verify(saved(model_of(agents), tmp_path), "--privacy=exact"))
+    assert_at_optimum(run_and_verify(saved(system_of(agents), tmp_path), "--privacy=exact"))
 
 
 def test_a_battery_that_wastes_energy_is_reported(tmp_path):
     battery = {"power": 10.0, "energy": 5.0, "efficiency": 0.8}
     agents = [{"id": "a", "demand": 1.0, "generator": [{"c1": -5.0, "pmax": 50.0}], "battery": [battery]}]
-    summary = run_and_verify(saved(model_of(agents, periods=2), tmp_path), "--privacy=none")
+    summary = run_and_verify(saved(system_of(agents, periods=2), tmp_path), "--privacy=none")
     assert "charges and discharges at once" in summary["warnings"][0]
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from dmac import DmacError
-from dmac.systems.whole import Model
+from dmac.systems.whole import WholeSystem
 from dmac_protocol.network import load_network
 from support import edit, run_and_verify
 
@@ -36,7 +36,7 @@ BLOCK = "[[block]]\ncoupling = [[1, 1]]\nlower = [0, 0]\nupper = [1, 1]\n"
 def test_a_mistake_is_named_with_its_file_and_cure(small, file, old, new, message):
     edit(small / file, old, new)
     with pytest.raises(DmacError, match=message) as error:
-        Model.load(small).owners[0].problem()
+        WholeSystem.load(small).owners[0].problem()
     assert str(small / file) in str(error.value)
 
 

@@ -6,8 +6,8 @@ import pytest
 
 from dmac import DmacError
 from dmac.systems.build import links_for
-from dmac_agent.algorithms.neighbourhood import seats_for
-from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_topologies import NAMES, connectivity, graphs, spectrum
 from support import fourteen
 
@@ -17,9 +17,9 @@ from support import fourteen
 def test_the_agents_weights_are_doubly_stochastic_and_mix(name, size):
     network = fourteen(size, topology=name).network
     weights = np.zeros((size, size))
-    for row, seat in enumerate(seats_for(network, plan_for(network), network.ids)):
-        weights[row, [network.ids.index(peer.id) for peer in seat.peers]] = seat.weights
-        weights[row, row] = 1 - sum(seat.weights)
+    for row, neighbourhood in enumerate(neighbourhoods_for(network, parameters_for(network), network.ids)):
+        weights[row, [network.ids.index(peer.id) for peer in neighbourhood.peers]] = neighbourhood.weights
+        weights[row, row] = 1 - sum(neighbourhood.weights)
     assert (weights >= 0).all()
     assert weights.sum(0) == pytest.approx(1)
     if size > 1:

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from dmac_agent.algorithms.neighbourhood import Seat
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.algorithms.verdict import explain
-from dmac_agent.economics.best_response import LocalProblem
+from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.economics.owner import Owner
-from dmac_agent.gossip_run import Rounds, first_node, nonce_of
+from dmac_agent.gossip_run import GossipRun, nonce_of, start_agent
 from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
 from dmac_agent.privacy.blur import blur_epsilon
 from dmac_agent.privacy.ledger import Spend, charge, check_budget
@@ -47,20 +47,22 @@ class AgentOptions:
     """Set by a launcher: give up any unfinished run but this one, and stop waiting if the launcher dies."""
 
 
-def run_agent(system: Path, seat: Seat, options: AgentOptions, say: Callable[[str], None]) -> Result:
+def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions, say: Callable[[str], None]) -> Result:
     """Take part in one run. A verdict, converged or not, is returned; any other end is a DmacError."""
-    folder, network = agent_folder(system, seat.member.id), seat.network
-    key = load_key(folder, seat.member.public_key)
+    folder, network = agent_folder(system, neighbourhood.member.id), neighbourhood.network
+    key = load_key(folder, neighbourhood.member.public_key)
     with ExitStack() as stack:
         stack.enter_context(store.locked(folder))
-        gate = stack.enter_context(open_gate(key, [peer.public_key for peer in seat.peers], seat.fingerprint))
-        reporter = stack.enter_context(closing(Reporter(gate, network.coordinator, seat.fingerprint, say)))
+        gate = stack.enter_context(
+            open_gate(key, [peer.public_key for peer in neighbourhood.peers], neighbourhood.fingerprint)
+        )
+        reporter = stack.enter_context(closing(Reporter(gate, network.coordinator, neighbourhood.fingerprint, say)))
         try:
-            owner = Owner.load(system, network, seat.member.id)
-            owner.checked_problem(network, seat.plan)
-            address = options.listen or owner.spec.listen or seat.member.address
+            owner = Owner.load(system, network, neighbourhood.member.id)
+            owner.checked_problem(network, neighbourhood.parameters)
+            address = options.listen or owner.spec.listen or neighbourhood.member.address
             inbox = stack.enter_context(closing(Inbox(gate, address, reporter)))
-            return _Agent(seat, owner, key, options, gate, inbox, reporter, say).take_part()
+            return _Agent(neighbourhood, owner, key, options, gate, inbox, reporter, say).take_part()
         except DmacError as error:
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))
             raise
@@ -76,7 +78,7 @@ def run_agent(system: Path, seat: Seat, options: AgentOptions, say: Callable[[st
 
 @dataclass
 class _Agent:
-    seat: Seat
+    neighbourhood: Neighbourhood
     owner: Owner
     key: KeyPair
     options: AgentOptions
@@ -112,7 +114,7 @@ class _Agent:
         if state and (options.fresh or options.launched_for not in (None, state.run)):
             self._give_up(state, "the owner started afresh")
             return None
-        if state and (state.inputs, state.fingerprint) != (self.owner.digest(), self.seat.fingerprint):
+        if state and (state.inputs, state.fingerprint) != (self.owner.digest(), self.neighbourhood.fingerprint):
             changed = "agent.toml" if state.inputs != self.owner.digest() else "network.toml or an option"
             raise DmacError(
                 f"{folder}: {changed} has changed since run {state.run} began, so it cannot be resumed; "
@@ -130,7 +132,7 @@ class _Agent:
         store.forget_unfinished(self.owner.folder, self.options.keep_journal)
 
     def _await_run(self, last: Result | None) -> str:
-        reporter, network, parent = self.reporter, self.seat.network, os.getppid()
+        reporter, network, parent = self.reporter, self.neighbourhood.network, os.getppid()
         reporter.begin(None)
         reporter.given_up = last.run if last and last.status == "failed" else None
         self.say(f"waiting for the coordinator at {network.coordinator.address} to start a run")
@@ -143,18 +145,26 @@ class _Agent:
         return reporter.announced
 
     def _new_state(self, run: str) -> Unfinished:
-        seed = self.seat.network.privacy.noise_seed
-        secret = os.urandom(32) if seed is None else seeded_secret(seed, self.seat.member.id)
+        seed = self.neighbourhood.network.privacy.noise_seed
+        secret = os.urandom(32) if seed is None else seeded_secret(seed, self.neighbourhood.member.id)
         state = Unfinished(
-            FORMAT, run, os.urandom(12).hex(), secret, self.seat.fingerprint, self.owner.digest(), store.boot_id()
+            FORMAT,
+            run,
+            os.urandom(12).hex(),
+            secret,
+            self.neighbourhood.fingerprint,
+            self.owner.digest(),
+            store.boot_id(),
         )
         store.write_unfinished(self.owner.folder, state)
         return state
 
     def _spend(self, spend_id: str, run: str) -> Spend:
-        privacy, spec = self.seat.network.privacy, self.owner.spec
+        privacy, spec = self.neighbourhood.network.privacy, self.owner.spec
         blur = blur_epsilon(spec) if privacy.noise_seed is None else None
-        spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, self.seat.plan.account.epsilon, blur)
+        spend = Spend(
+            spend_id, run, time.time(), privacy.mode, privacy.delta, self.neighbourhood.parameters.account.epsilon, blur
+        )
         if privacy.mode in ("shared", "exact"):
             spend.colluders = privacy.colluders
         if spec.blur:
@@ -162,11 +172,13 @@ class _Agent:
         return spend
 
     def _run(self, state: Unfinished, resumed: bool) -> Result:
-        seat, owner, reporter, folder = self.seat, self.owner, self.reporter, self.owner.folder
-        network, spend = seat.network, self._spend(state.spend, state.run)
+        neighbourhood, owner, reporter, folder = self.neighbourhood, self.owner, self.reporter, self.owner.folder
+        network, spend = neighbourhood.network, self._spend(state.spend, state.run)
         check_budget(folder, owner.spec.budget, spend)
         charge(folder, spend)
-        problem = owner.blurred_problem(network, seat.plan, NoiseSource(derive(state.secret, "blur")).steps)
+        problem = owner.blurred_problem(
+            network, neighbourhood.parameters, NoiseSource(derive(state.secret, "blur")).steps
+        )
         result = store.read_result(folder)
         if result is None or result.run != state.run:
             result = self._blank_result(state, spend, problem)
@@ -175,8 +187,8 @@ class _Agent:
         if resumed:
             reporter.fault("resumed")
 
-        status = Status(WIRE, state.run, seat.fingerprint, nonce_of(state), None, 0, False, False)
-        with closing(Journal(folder / store.JOURNAL_FILE, len(seat.peers), network.periods)) as journal:
+        status = Status(WIRE, state.run, neighbourhood.fingerprint, nonce_of(state), None, 0, False, False)
+        with closing(Journal(folder / store.JOURNAL_FILE, len(neighbourhood.peers), network.periods)) as journal:
             same_boot = state.boot and state.boot == store.boot_id()
             if resumed and network.privacy.mode == "paper" and (not same_boot or journal.has_a_hole()):
                 raise DmacError(
@@ -184,7 +196,7 @@ class _Agent:
                     "use a round's noise twice; give the run up with --fresh",
                     ExitStatus.CANNOT_RESUME,
                 )
-            links = Links(self.gate, self.inbox, reporter, journal, seat, status)
+            links = Links(self.gate, self.inbox, reporter, journal, neighbourhood, status)
             try:
                 result = self._converse(state, problem, result, links, journal, resumed)
                 links.close(flush=True)
@@ -198,24 +210,24 @@ class _Agent:
         return result
 
     def _converse(
-        self, state: Unfinished, problem: LocalProblem, result: Result, links: Links, journal: Journal, resumed: bool
+        self, state: Unfinished, problem: OwnProblem, result: Result, links: Links, journal: Journal, resumed: bool
     ) -> Result:
-        seat, owner = self.seat, self.owner
+        neighbourhood, owner = self.neighbourhood, self.owner
         self.inbox.watch_memory()  # Here and below: a large solver's memory is no flood.
         nonces = links.greet()
         if journal.nonces() is None:
             journal.append(nonces)
-            if seat.plan.account.mask_scale:
+            if neighbourhood.parameters.account.mask_scale:
                 journal.sync()  # y(0) must never go out under two different masks.
-        node = first_node(seat, owner, problem, state, self.key, nonces)
-        rounds = Rounds(seat, node, problem.origin, self.reporter)
+        node = start_agent(neighbourhood, owner, problem, state, self.key, nonces)
+        rounds = GossipRun(neighbourhood, node, problem.origin, self.reporter)
         rounds.replay(journal)
         self.inbox.watch_memory()
         if resumed:
             links.rejoin(node.rounds)
         outcome = rounds.finish(links, journal)
         if result.outcome is None:
-            message = explain(outcome, seat.plan)
+            message = explain(outcome, neighbourhood.parameters)
             result = replace(result, status=outcome.code.word, message=message, outcome=outcome, trace=rounds.trace)
             result.faults = self.reporter.faults()
             if outcome.code is ExitStatus.CONVERGED:
@@ -227,25 +239,25 @@ class _Agent:
         links.say_goodbye(node.rounds)
         return result
 
-    def _blank_result(self, state: Unfinished, spend: Spend, problem: LocalProblem) -> Result:
-        network, plan = self.seat.network, self.seat.plan
+    def _blank_result(self, state: Unfinished, spend: Spend, problem: OwnProblem) -> Result:
+        network, parameters = self.neighbourhood.network, self.neighbourhood.parameters
         own_epsilon = spend.epsilon
         if own_epsilon is not None and network.privacy.mode == "paper":
-            noise = paper_noise(network, self.seat.member, plan.account.noise_factor)
-            own_epsilon = theorem_epsilon(network, noise, plan.step, problem.extent().response)
+            noise = paper_noise(network, self.neighbourhood.member, parameters.account.noise_factor)
+            own_epsilon = theorem_epsilon(network, noise, parameters.step, problem.extent().response)
             own_epsilon += rounding_epsilon(network, noise[0])
         return Result(
             format=FORMAT,
-            id=self.seat.member.id,
+            id=self.neighbourhood.member.id,
             run=state.run,
             started=spend.time,
             inputs=state.inputs,
             status="unfinished",
             message="the run is under way, or was interrupted",
             privacy=network.privacy.mode,
-            rule=plan.rule,
+            rule=parameters.rule,
             published_epsilon=spend.epsilon,
-            expected_imbalance=plan.account.imbalance_rms,
+            expected_imbalance=parameters.account.imbalance_rms,
             epsilon=own_epsilon,
             blur_epsilon=spend.blur_epsilon,
         )

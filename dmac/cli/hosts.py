@@ -10,9 +10,9 @@ import msgspec
 
 from dmac.cli import options
 from dmac.cli.output import finish, note, run_lines, table
-from dmac.operation import launch as running
-from dmac_agent.algorithms.neighbourhood import Seat, seats_for
-from dmac_agent.algorithms.parameters import plan_for
+from dmac.operation import launch
+from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.owner import Owner
 from dmac_agent.lifecycle import AgentOptions, run_agent
 from dmac_agent.privacy.ledger import read_ledger
@@ -23,9 +23,9 @@ from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
 
 
-def _seat(system: Path, agent_id: str | None, given: dict[str, Any]) -> Seat:
+def _neighbourhood(system: Path, agent_id: str | None, given: dict[str, Any]) -> Neighbourhood:
     network = with_options(load_network(system), given)
-    return seats_for(network, plan_for(network), [options.own_id(system, network, agent_id)])[0]
+    return neighbourhoods_for(network, parameters_for(network), [options.own_id(system, network, agent_id)])[0]
 
 
 @click.command()
@@ -51,18 +51,18 @@ def agent(
     Example:
       dmac agent grid --id north
     """
-    seat = _seat(system, agent_id, given)
-    name = seat.member.id
+    neighbourhood = _neighbourhood(system, agent_id, given)
+    name = neighbourhood.member.id
     if not launched_for:
-        note(*running.briefing(seat.network, seat.plan))
+        note(*launch.briefing(neighbourhood.network, neighbourhood.parameters))
     own = AgentOptions(listen, fresh, keep_journal, launched_for)
-    result = run_agent(system, seat, own, say=lambda text: note(f"{name}: {text}"))
+    result = run_agent(system, neighbourhood, own, say=lambda text: note(f"{name}: {text}"))
     assert result.outcome
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
     lines = (
-        [f"{name}: {result.message} at {running.span(price, '.6f')} $/MWh; your dispatch is in {path}"] if price else []
+        [f"{name}: {result.message} at {launch.span(price, '.6f')} $/MWh; your dispatch is in {path}"] if price else []
     )
-    finish(running.summary_of(result.outcome, result.message), False, lines)
+    finish(launch.summary_of(result.outcome, result.message), False, lines)
 
 
 @click.command()
@@ -78,9 +78,9 @@ def coordinator(system: Path, listen: str | None, as_json: bool, **given: Any) -
       dmac coordinator grid
     """
     network = with_options(load_network(system), given)
-    plan = plan_for(network)
-    note(*running.briefing(network, plan))
-    summary = running.coordinate_run(system, network, plan, listen)
+    parameters = parameters_for(network)
+    note(*launch.briefing(network, parameters))
+    summary = launch.coordinate_run(system, network, parameters, listen)
     finish(summary, as_json, run_lines(summary))
 
 
@@ -100,11 +100,13 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     """
     from dmac.operation.check import check_peers
 
-    seat = _seat(system, agent_id, given)
-    Owner.load(system, seat.network, seat.member.id).checked_problem(seat.network, seat.plan)
-    peers = check_peers(system, seat, None if offline else timeout)
+    neighbourhood = _neighbourhood(system, agent_id, given)
+    Owner.load(system, neighbourhood.network, neighbourhood.member.id).checked_problem(
+        neighbourhood.network, neighbourhood.parameters
+    )
+    peers = check_peers(system, neighbourhood, None if offline else timeout)
     bad = [peer["peer"] for peer in peers if peer["finding"] != "ok"]
-    summary = {"format": FORMAT, "fingerprint": seat.fingerprint.hex(), "peers": peers}
+    summary = {"format": FORMAT, "fingerprint": neighbourhood.fingerprint.hex(), "peers": peers}
     summary |= {
         "exit_status": int(ExitStatus.CHECK_FAILED) if bad else 0,
         "message": f"not ready: {name_some(bad)}" if bad else "ready",
@@ -112,7 +114,11 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     lines = [
         f"{peer['peer']} at {peer['address']}: {peer['finding'].replace('_', ' ')}: {peer['advice']}" for peer in peers
     ]
-    finish(summary, as_json, [f"{seat.member.id}: own files are in order; network {seat.fingerprint.hex()}", *lines])
+    finish(
+        summary,
+        as_json,
+        [f"{neighbourhood.member.id}: own files are in order; network {neighbourhood.fingerprint.hex()}", *lines],
+    )
 
 
 @click.command()

@@ -8,8 +8,8 @@ import click
 
 from dmac.cli import options
 from dmac.cli.output import comparison_lines, finish, note, run_lines
-from dmac.operation import launch as running
-from dmac_agent.algorithms.parameters import plan_for
+from dmac.operation import launch
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
 
@@ -29,10 +29,10 @@ def demo(as_json: bool, **given: Any) -> None:
     from dmac.studies.verification import verify
     from dmac.systems import build, examples
 
-    model = build.demo_model()
+    whole = build.demo_system()
     note(examples.SOURCE_NOTE)
     with tempfile.TemporaryDirectory(prefix="dmac-demo-") as folder:
-        build.save(model, Path(folder))
+        build.save(whole, Path(folder))
         run_in_new_process(Path(folder), given, quiet=False)
         summary = verify(Path(folder)).summary()
     hint = "For less imbalance at the same ε, try --privacy local (5 MW), shared (2 MW) or exact (0 MW)."
@@ -57,11 +57,13 @@ def run(
       dmac run grid --privacy shared --epsilon 1
     """
     network = with_options(load_network(system), given)
-    plan = plan_for(network)
+    parameters = parameters_for(network)
     if dry_run:
-        finish({"format": FORMAT} | running.settings_of(network, plan), as_json, running.briefing(network, plan))
-    note(*running.briefing(network, plan))
-    summary = running.run_here(system, network, plan, running.LaunchOptions(given, restarts, resume, keep_journal))
+        finish(
+            {"format": FORMAT} | launch.settings_of(network, parameters), as_json, launch.briefing(network, parameters)
+        )
+    note(*launch.briefing(network, parameters))
+    summary = launch.run_here(system, network, parameters, launch.LaunchOptions(given, restarts, resume, keep_journal))
     finish(summary, as_json, run_lines(summary))
 
 

@@ -10,7 +10,7 @@ import click
 from dmac.cli import options
 from dmac.cli.output import epsilon_text, finish, table
 from dmac.operation.launch import settings_of
-from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT
 
@@ -31,14 +31,14 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
       dmac simulate grid --privacy local --trials 2000
     """
     from dmac.studies import simulation
-    from dmac.systems.whole import Model
+    from dmac.systems.whole import WholeSystem
 
-    model = Model.load(system).with_options(given)
-    result = simulation.simulate(model, trials, seed)
+    whole = WholeSystem.load(system).with_options(given)
+    result = simulation.simulate(whole, trials, seed)
     counts = Counter(result.status)
     status = "converged" if counts["converged"] else counts.most_common(1)[0][0]
     tally = ", ".join(f"{count:,} {word.replace('_', ' ')}" for word, count in counts.most_common())
-    summary = {"format": FORMAT} | settings_of(model.network, plan_for(model.network))
+    summary = {"format": FORMAT} | settings_of(whole.network, parameters_for(whole.network))
     summary |= {
         "status": status,
         "exit_status": int(ExitStatus[status.upper()]),
@@ -78,9 +78,9 @@ def audit(
       dmac audit grid --privacy local --noise-factor 0.25
     """
     from dmac.studies.audit import audit_system
-    from dmac.systems.whole import Model
+    from dmac.systems.whole import WholeSystem
 
-    found = audit_system(Model.load(system).with_options(given), agent_id, trials, seed, noise_factor)
+    found = audit_system(WholeSystem.load(system).with_options(given), agent_id, trials, seed, noise_factor)
     lines = [f"(a) {found['message']}", "", "(b) How far off an observer of all messages gets each c2 (median):"]
 
     def percent(share: float | None) -> str:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from dmac.cli import options
 from dmac.cli.output import finish, note
-from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.limits import MAX_PERIODS
@@ -52,8 +52,8 @@ def init(
         raise DmacError("the options for reading a file need --from")
     else:
         draft = EXAMPLES[example or "paper"](reading["agents"] or 14, random.Random(seed))
-    model = build.save(build.design(draft, topology, seed), system)
-    network, demand = model.network, model.demand
+    whole = build.save(build.design(draft, topology, seed), system)
+    network, demand = whole.network, whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
     size = (
         f"demand {demand[0]:,.6g} MW"
@@ -61,7 +61,7 @@ def init(
         else f"{len(demand)} periods, peak demand {demand.max():,.6g} MW"
     )
     notes = [*draft.notes, build.choice_of_rule(network)]
-    if (room := headroom(model.owners)) is not None and room < 0:
+    if (room := headroom(whole.owners)) is not None and room < 0:
         notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")
     summary = {"format": FORMAT, "agents": network.ids, "units": units, "demand": demand.tolist()}
     summary |= {"privacy": network.privacy.mode, "notes": notes}
@@ -136,7 +136,7 @@ def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **
     bounds = convert(limits | {"demand_scale": limits["range_max"] / 10}, Bounds, "option")
     shape = {key: given.pop(key) for key in ("periods", "period_hours")}
     assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given)
-    note(*briefing(assembled, plan_for(assembled)))
+    note(*briefing(assembled, parameters_for(assembled)))
     save_network(system, assembled)
     click.echo(f"Wrote {system / NETWORK_FILE}. Send it to every owner.")
 
@@ -154,7 +154,7 @@ def remove(system: Path, agent_id: str) -> None:
     from dmac.systems.joining import without
 
     smaller = without(load_network(system), agent_id)
-    plan_for(smaller)
+    parameters_for(smaller)
     save_network(system, smaller)
     click.echo(f"Removed {agent_id} from {system / NETWORK_FILE}. Each owner runs this too, or takes this copy.")
 
@@ -171,15 +171,15 @@ def refresh(system: Path, **given: Any) -> None:
     """
     from dmac.systems.bounds import bounds_for
     from dmac.systems.build import choice_of_rule, default_mode
-    from dmac.systems.whole import Model
+    from dmac.systems.whole import WholeSystem
 
-    model = Model.load(system)
-    updated = replace(model.network, bounds=bounds_for(model.owners))
+    whole = WholeSystem.load(system)
+    updated = replace(whole.network, bounds=bounds_for(whole.owners))
     if updated.privacy.mode == "paper" and default_mode(updated.bounds) != "paper":
         updated = with_options(updated, {"privacy": "local"})
         note(choice_of_rule(updated))
     updated = with_options(updated, given)
-    plan_for(updated)
+    parameters_for(updated)
     save_network(system, updated)
     click.echo(f"Updated {system / NETWORK_FILE}.")
 

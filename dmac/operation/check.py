@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from dmac_agent.algorithms.neighbourhood import Seat
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_protocol.addresses import endpoint, split_address
 from dmac_protocol.keys import KeyPair, load_key
 from dmac_protocol.layout import agent_folder
@@ -23,14 +23,14 @@ ADVICE = {
 }
 
 
-def check_peers(system: Path, seat: Seat, timeout: float | None) -> list[dict[str, str]]:
+def check_peers(system: Path, neighbourhood: Neighbourhood, timeout: float | None) -> list[dict[str, str]]:
     """One finding, a key of ADVICE, for the coordinator and for each neighbour. No timeout checks the own key alone."""
-    load_key(agent_folder(system, seat.member.id), seat.member.public_key)
+    load_key(agent_folder(system, neighbourhood.member.id), neighbourhood.member.public_key)
     if timeout is None:
         return []
-    parties: list[tuple[str, Party | Member, int]] = [("coordinator", seat.network.coordinator, zmq.DEALER)]
-    parties += [(peer.id, peer, zmq.PUSH) for peer in seat.peers]
-    probe = probe_key(seat.fingerprint)
+    parties: list[tuple[str, Party | Member, int]] = [("coordinator", neighbourhood.network.coordinator, zmq.DEALER)]
+    parties += [(peer.id, peer, zmq.PUSH) for peer in neighbourhood.peers]
+    probe = probe_key(neighbourhood.fingerprint)
     with ThreadPoolExecutor(32) as pool:
         findings = pool.map(lambda each: _examine(each[1], each[2], probe, timeout), parties)
         return [

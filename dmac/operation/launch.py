@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dmac_agent.algorithms.neighbourhood import seats_for
-from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.verdict import explain
 from dmac_agent.lifecycle import AgentOptions, run_agent
 from dmac_agent.privacy.accountant import protection
@@ -43,12 +43,12 @@ def dmac_command(*arguments: str) -> list[str]:
     return [sys.executable, "-P", "-m", "dmac", *arguments]
 
 
-def briefing(network: Network, plan: Plan) -> list[str]:
+def briefing(network: Network, parameters: Parameters) -> list[str]:
     """What a user should know before a run."""
-    account, headroom = plan.account, network.bounds.headroom
+    account, headroom = parameters.account, network.bounds.headroom
     epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
     lines = [
-        f"{len(network.agents)} agents, {plan.rule}, privacy {network.privacy.mode}: {epsilon}. {protection(network)}"
+        f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}. {protection(network)}"
     ]
     if account.imbalance_rms:
         lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
@@ -81,42 +81,44 @@ def summary_of(outcome: Outcome, message: str) -> Summary:
     }
 
 
-def settings_of(network: Network, plan: Plan) -> Summary:
+def settings_of(network: Network, parameters: Parameters) -> Summary:
     return {
         "privacy": network.privacy.mode,
-        "rule": plan.rule,
-        "step": plan.step,
-        "epsilon": plan.account.epsilon,
+        "rule": parameters.rule,
+        "step": parameters.step,
+        "epsilon": parameters.account.epsilon,
         "delta": network.privacy.delta,
         "protects": protection(network),
-        "expected_imbalance": plan.account.imbalance_rms,
+        "expected_imbalance": parameters.account.imbalance_rms,
     }
 
 
 def coordinate_run(
-    system: Path, network: Network, plan: Plan, listen: str | None = None, launch: Launch | None = None
+    system: Path, network: Network, parameters: Parameters, listen: str | None = None, launch: Launch | None = None
 ) -> Summary:
-    settings = settings_of(network, plan)
+    settings = settings_of(network, parameters)
     ending = coordinate(system, network, settings, listen, launch)
-    summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, plan))
+    summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, parameters))
     return summary | settings | {"run": ending.run, "bytes_sent": ending.outcome.bytes_sent}
 
 
-def run_here(system: Path, network: Network, plan: Plan, options: LaunchOptions) -> Summary:
+def run_here(system: Path, network: Network, parameters: Parameters, options: LaunchOptions) -> Summary:
     """Launch every agent on this machine, and coordinate them."""
     if len(network.agents) > MAX_LOCAL_AGENTS:
         raise DmacError(f"one machine runs at most {MAX_LOCAL_AGENTS:,} agents; use `dmac simulate` or `dmac deploy`")
-    seats = {seat.member.id: seat for seat in seats_for(network, plan, network.ids)}
+    neighbourhoods = {
+        neighbourhood.member.id: neighbourhood for neighbourhood in neighbourhoods_for(network, parameters, network.ids)
+    }
     run = _run_to_resume(system) if options.resume else os.urandom(6).hex()
     if network.periods > 1:
         importlib.import_module("dmac_agent.economics.quadratic")
-    if plan.account.mask_scale:
+    if parameters.account.mask_scale:
         importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
 
     def serve(agent_id: str) -> int:
         try:
             own = AgentOptions(keep_journal=options.keep_journal, launched_for=run)
-            outcome = run_agent(system, seats[agent_id], own, say=lambda _: None).outcome
+            outcome = run_agent(system, neighbourhoods[agent_id], own, say=lambda _: None).outcome
         except DmacError as error:
             if not isinstance(error, PeerError):
                 sys.stderr.write(f"agent {agent_id}: {error}\n")
@@ -127,7 +129,7 @@ def run_here(system: Path, network: Network, plan: Plan, options: LaunchOptions)
         flags = as_flags({"id": agent_id, "launched_for": run, **options.overrides})
         return dmac_command("agent", str(system.absolute()), *flags, *["--keep-journal"] * options.keep_journal)
 
-    return coordinate_run(system, network, plan, launch=Launch(run, serve, command, options.restarts))
+    return coordinate_run(system, network, parameters, launch=Launch(run, serve, command, options.restarts))
 
 
 def _run_to_resume(system: Path) -> str:

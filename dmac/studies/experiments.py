@@ -11,8 +11,8 @@ from dmac.studies.simulation import simulate
 from dmac.studies.simulation.batch import Batch
 from dmac.systems import build
 from dmac.systems.draft import draft_from
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import plan_for
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
 
 TRIALS = 100
 
@@ -29,40 +29,40 @@ class Experiment:
     log_x: bool = True
 
 
-def unbound_system() -> Model:
+def unbound_system() -> WholeSystem:
     """The paper's system with limits too wide to bind, and the same step."""
-    model = build.demo_model()
+    whole = build.demo_system()
     agents = [
         {
             "id": spec.id,
             "demand": spec.demand,
             "generator": [{"c2": u.c2, "c1": u.c1, "a": u.a, "pmin": -400.0, "pmax": 400.0}],
         }
-        for spec in (owner.spec for owner in model.owners)
+        for spec in (owner.spec for owner in whole.owners)
         for u in spec.generators
     ]
     return build.design(draft_from(agents, "the example")).with_options(
-        {"start_price": plan_for(model.network).start_price}
+        {"start_price": parameters_for(whole.network).start_price}
     )
 
 
-def theorem_2_bounds(model: Model) -> tuple[float, float]:
+def theorem_2_bounds(whole: WholeSystem) -> tuple[float, float]:
     """For one quadratic generator an agent, or none. The upper bound holds only where no limit binds."""
-    privacy, size = model.network.privacy, len(model.owners)
-    units = [unit for owner in model.owners for unit in owner.spec.generators]
+    privacy, size = whole.network.privacy, len(whole.owners)
+    units = [unit for owner in whole.owners for unit in owner.spec.generators]
     noise = size * 2 * privacy.d_zeta**2 / (1 - privacy.q**2)
     gains, curvatures = [unit.a**2 for unit in units], [unit.c2 for unit in units]
     return noise / (size**2 * max(gains)), (max(curvatures) / min(curvatures)) ** 2 * noise / (size * min(gains))
 
 
 def convergence(seed: int) -> Experiment:
-    model = build.demo_model()
-    optimum = np.array(list(model.reference().dispatch.values()))
-    gains = np.array([[owner.spec.generators[0].a] for owner in model.owners])
+    whole = build.demo_system()
+    optimum = np.array(list(whole.reference().dispatch.values()))
+    gains = np.array([[owner.spec.generators[0].a] for owner in whole.owners])
     columns: dict[str, list[float]] = {"round": [float(k) for k in range(1, _ROUNDS // 2 + 1)]}
     for alpha in (0.0005, 0.001, 0.0025):
-        stepped = model.with_options({"alpha": alpha, "start_price": 9.0})
-        batch, path = Batch(stepped, plan_for(stepped.network), TRIALS, np.random.default_rng(seed)), []
+        stepped = whole.with_options({"alpha": alpha, "start_price": 9.0})
+        batch, path = Batch(stepped, parameters_for(stepped.network), TRIALS, np.random.default_rng(seed)), []
         for _ in range(2 * _ROUNDS):
             batch.advance(supervised=False)
             path.append((batch.fleet.supply + batch.fleet.origin)[:, 0] / gains)
@@ -73,13 +73,13 @@ def convergence(seed: int) -> Experiment:
 
 
 def error_against_noise(seed: int) -> Experiment:
-    models = [unbound_system().with_options({"d_zeta": d_zeta}) for d_zeta in _D_ZETAS]
-    lower, upper = zip(*map(theorem_2_bounds, models), strict=True)
+    wholes = [unbound_system().with_options({"d_zeta": d_zeta}) for d_zeta in _D_ZETAS]
+    lower, upper = zip(*map(theorem_2_bounds, wholes), strict=True)
     columns = {
         "d_ζ, MW": list(_D_ZETAS),
-        "MSE, no limit binds": [simulate(model, TRIALS, seed).mse for model in models],
+        "MSE, no limit binds": [simulate(whole, TRIALS, seed).mse for whole in wholes],
         "MSE, the paper's limits": [
-            simulate(build.demo_model().with_options({"d_zeta": d}), TRIALS, seed).mse for d in _D_ZETAS
+            simulate(build.demo_system().with_options({"d_zeta": d}), TRIALS, seed).mse for d in _D_ZETAS
         ],
         "bound: Theorem 2, upper": list(upper),
         "bound: Theorem 2, lower": list(lower),
@@ -88,15 +88,15 @@ def error_against_noise(seed: int) -> Experiment:
 
 
 def _epsilon_against(key: str, label: str, values: tuple[float, ...], seed: int) -> dict[str, list[float]]:
-    base = build.demo_model()
-    models = [base.with_options({"alpha": plan_for(base.network).step, key: value}) for value in values]
-    plans, rng = [plan_for(model.network) for model in models], np.random.default_rng(seed)
+    base = build.demo_system()
+    wholes = [base.with_options({"alpha": parameters_for(base.network).step, key: value}) for value in values]
+    settings, rng = [parameters_for(whole.network) for whole in wholes], np.random.default_rng(seed)
     return {
         label: list(values),
         "empirical: at least this": [
-            epsilon_lower_bound(m, p, 0, _AUDIT_TRIALS, rng) for m, p in zip(models, plans, strict=True)
+            epsilon_lower_bound(m, p, 0, _AUDIT_TRIALS, rng) for m, p in zip(wholes, settings, strict=True)
         ],
-        "bound: Theorem 3": [plan.account.epsilon or math.inf for plan in plans],
+        "bound: Theorem 3": [parameters.account.epsilon or math.inf for parameters in settings],
     }
 
 
@@ -111,7 +111,7 @@ def epsilon_against_decay(seed: int) -> Experiment:
 
 def accuracy_against_privacy(seed: int) -> Experiment:
     epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
-    errors = [simulate(build.demo_model().with_options({"epsilon": each}), TRIALS, seed).mse for each in epsilons]
+    errors = [simulate(build.demo_system().with_options({"epsilon": each}), TRIALS, seed).mse for each in epsilons]
     return Experiment("Accuracy against privacy", "MSE, MW²", {"ε": epsilons, "paper mode": errors})
 
 
@@ -119,8 +119,8 @@ def modes(seed: int) -> Experiment:
     epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
     columns = {"ε": epsilons}
     for mode in ("paper", "local", "shared", "exact"):
-        models = (build.demo_model().with_options({"privacy": mode, "epsilon": each}) for each in epsilons)
-        columns[mode] = [simulate(model, 4 * TRIALS, seed).imbalance_rms for model in models]
+        wholes = (build.demo_system().with_options({"privacy": mode, "epsilon": each}) for each in epsilons)
+        columns[mode] = [simulate(whole, 4 * TRIALS, seed).imbalance_rms for whole in wholes]
     columns["bound: a trusted curator"] = [math.sqrt(2) / each for each in epsilons]
     return Experiment("What each mode costs, at Δ = 1 MW", "imbalance, MW RMS", columns)
 

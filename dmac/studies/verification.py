@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from dmac.operation.launch import Summary, summary_of
 from dmac.studies.reference import Solution
-from dmac.systems.whole import Model
+from dmac.systems.whole import WholeSystem
 from dmac_agent.economics.outputs import supply_of
 from dmac_agent.economics.python_cost import Array
 from dmac_agent.storage.results import Result, read_result
@@ -27,7 +27,7 @@ _COLUMNS = ("id", "unit", "kind", "index", "output", "optimum", "level")
 
 @dataclass(frozen=True)
 class Verification:
-    model: Model
+    whole: WholeSystem
     results: list[Result]
     reference: Solution
     imbalance: Array
@@ -60,7 +60,7 @@ class Verification:
 
     def _warnings(self) -> list[str]:
         found = [warning for result in self.results for warning in warnings_of(result)]
-        if blurred := [owner.spec.id for owner in self.model.owners if owner.spec.blur]:
+        if blurred := [owner.spec.id for owner in self.whole.owners if owner.spec.blur]:
             found.append(
                 f"blur is on at {name_some(blurred)}, so the dispatch is not optimal; only its balance was checked"
             )
@@ -99,12 +99,12 @@ def warnings_of(result: Result) -> list[str]:
 
 def verify(system: Path) -> Verification:
     """Raises DmacError, with the run's own status, unless the latest run converged."""
-    model = Model.load(system)
-    results = _latest_results(system, model)
-    supply = np.sum([supply_of(result.units, model.network.periods) for result in results], axis=0)
-    imbalance, cost = supply - model.demand, sum(result.cost or 0.0 for result in results)
-    reference = model.reference()
-    return Verification(model, results, reference, imbalance, cost, _fault(model, results, reference, imbalance, cost))
+    whole = WholeSystem.load(system)
+    results = _latest_results(system, whole)
+    supply = np.sum([supply_of(result.units, whole.network.periods) for result in results], axis=0)
+    imbalance, cost = supply - whole.demand, sum(result.cost or 0.0 for result in results)
+    reference = whole.reference()
+    return Verification(whole, results, reference, imbalance, cost, _fault(whole, results, reference, imbalance, cost))
 
 
 class RunFailed(DmacError):
@@ -113,8 +113,8 @@ class RunFailed(DmacError):
         self.outcome = outcome
 
 
-def _latest_results(system: Path, model: Model) -> list[Result]:
-    found = {owner.spec.id: read_result(owner.folder) for owner in model.owners}
+def _latest_results(system: Path, whole: WholeSystem) -> list[Result]:
+    found = {owner.spec.id: read_result(owner.folder) for owner in whole.owners}
     results = [result for result in found.values() if result]
     newest = max(results, key=lambda result: result.started, default=None)
     run = latest_run(system)
@@ -130,22 +130,22 @@ def _latest_results(system: Path, model: Model) -> list[Result]:
         raise DmacError(
             f"{system}: {name_some(missing)} left no result of run {newest.run}; run again", ExitStatus.PEER_LOST
         )
-    for owner, result in zip(model.owners, results, strict=True):
+    for owner, result in zip(whole.owners, results, strict=True):
         if result.inputs != owner.digest():
             raise DmacError(f"{owner.folder}: the agent's inputs have changed since the run; run again")
     return results
 
 
-def _fault(model: Model, results: list[Result], reference: Solution, imbalance: Array, cost: float) -> str | None:
+def _fault(whole: WholeSystem, results: list[Result], reference: Solution, imbalance: Array, cost: float) -> str | None:
     """With noise, the dispatch must still be the cheapest for the demand that it does meet."""
-    noise, hours = results[0].expected_imbalance, model.network.period_hours
-    power = max(float(np.abs(model.demand).max()), model.network.bounds.demand_scale)
+    noise, hours = results[0].expected_imbalance, whole.network.period_hours
+    power = max(float(np.abs(whole.demand).max()), whole.network.bounds.demand_scale)
     if np.abs(imbalance).max() > _RELATIVE * power + _NOISE_SIGMAS * noise:
         return f"not verified: the imbalance of {np.abs(imbalance).max():.3g} MW is more than the noise explains"
-    if any(owner.spec.blur for owner in model.owners):
+    if any(owner.spec.blur for owner in whole.owners):
         return None  # A blurred agent follows a cost that only it knew.
-    best = model.reference(imbalance) if noise else reference
-    price = max(float(np.abs(best.price).sum()), abs(model.network.bounds.price_max))
+    best = whole.reference(imbalance) if noise else reference
+    price = max(float(np.abs(best.price).sum()), abs(whole.network.bounds.price_max))
     slack = _RELATIVE * max(abs(best.cost), hours * power * price, 1e-6)
     if abs(cost - best.cost) > slack:
         return f"not verified: the cost is {cost:.9g}, and the optimum for the demand that was met is {best.cost:.9g}"

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from dmac.systems.bounds import bounds_for
 from dmac.systems.draft import Draft
 from dmac.systems.examples import paper
-from dmac.systems.whole import Model, counted
+from dmac.systems.whole import WholeSystem, counted
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
 from dmac_protocol.errors import DmacError
@@ -37,7 +37,7 @@ def links_for(ids: list[str], topology: str, seed: int) -> list[tuple[str, str]]
     return [(ids[first], ids[second]) for first, second in edges]
 
 
-def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> Model:
+def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> WholeSystem:
     """A system in memory. Its addresses and keys are placeholders until `save`."""
     owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
     ids = [spec.id for spec in draft.specs]
@@ -52,10 +52,10 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> Model:
         coordinator=Party("coordinator:1", "f" * 64),
         agents=[Member(name, f"agent{number}:1", f"{number:064x}") for number, name in enumerate(ids)],
     )
-    return Model(checked(network, topology if topology not in NAMES else "the system"), owners)
+    return WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners)
 
 
-def demo_model() -> Model:
+def demo_system() -> WholeSystem:
     """The paper's experiment: 14 microgrids with random a_i."""
     return design(paper(14, random.Random(0)))
 
@@ -88,33 +88,33 @@ def require_empty(folder: Path) -> None:
         raise DmacError(f"{folder}: this already exists and is never overwritten; choose a new or empty folder")
 
 
-def save(model: Model, system: Path) -> Model:
+def save(whole: WholeSystem, system: Path) -> WholeSystem:
     """Write a new system with fresh keys and free loopback ports, or nothing at all."""
     require_empty(system)
     existed = system.exists()
     try:
-        return write_system(model, system, free_addresses(len(model.owners) + 1))
+        return write_system(whole, system, free_addresses(len(whole.owners) + 1))
     except BaseException:
         for part in system.iterdir() if existed else [system]:
             shutil.rmtree(part, ignore_errors=True) if part.is_dir() else part.unlink(missing_ok=True)
         raise
 
 
-def write_system(model: Model, system: Path, addresses: list[str]) -> Model:
+def write_system(whole: WholeSystem, system: Path, addresses: list[str]) -> WholeSystem:
     """`addresses` holds the coordinator's first. network.toml is written last, so it marks a whole system."""
     members, owners = [], []
     for owner, member, address in zip(
-        counted(model.owners, "writing agent"), model.network.agents, addresses[1:], strict=True
+        counted(whole.owners, "writing agent"), whole.network.agents, addresses[1:], strict=True
     ):
         folder = agent_folder(system, member.id)
         members.append(replace(member, address=address, public_key=create_key(folder)))
         write_spec(folder, owner.spec)
         owners.append(Owner(owner.spec, folder, owner.periods, owner.hours))
     network = replace(
-        model.network, agents=members, coordinator=Party(addresses[0], create_key(coordinator_folder(system)))
+        whole.network, agents=members, coordinator=Party(addresses[0], create_key(coordinator_folder(system)))
     )
     save_network(system, network)
-    return Model(network, owners)
+    return WholeSystem(network, owners)
 
 
 def write_spec(folder: Path, spec: AgentSpec) -> None:

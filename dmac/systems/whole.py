@@ -20,12 +20,12 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Model:
+class WholeSystem:
     network: Network
     owners: list[Owner]
 
     @classmethod
-    def load(cls, system: Path) -> "Model":
+    def load(cls, system: Path) -> "WholeSystem":
         network = load_network(system)
         if absent := [name for name in network.ids if not agent_folder(system, name).is_dir()]:
             raise DmacError(
@@ -34,7 +34,7 @@ class Model:
             )
         return cls(network, [Owner.load(system, network, name) for name in counted(network.ids, "reading agent")])
 
-    def with_options(self, options: dict[str, Any]) -> "Model":
+    def with_options(self, options: dict[str, Any]) -> "WholeSystem":
         return replace(self, network=with_options(self.network, options))
 
     @property

@@ -10,15 +10,15 @@ import numpy as np
 
 from dmac.studies.simulation import simulate
 from dmac.studies.simulation.batch import Batch
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import plan_for
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
 
-model = Model.load(Path(sys.argv[1])).with_options({"privacy": "local"})
-result = simulate(model, 1, 0)
+whole = WholeSystem.load(Path(sys.argv[1])).with_options({"privacy": "local"})
+result = simulate(whole, 1, 0)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-batch = Batch(model, plan_for(model.network), 1, np.random.default_rng(0))
+batch = Batch(whole, parameters_for(whole.network), 1, np.random.default_rng(0))
 began = time.perf_counter()
 for _ in range(100):
     batch.advance()
 seconds = (time.perf_counter() - began) / 100
-print(json.dumps({"links": len(model.network.links), "seconds": seconds, "rounds": int(result.rounds[0]), "mb": peak}))
+print(json.dumps({"links": len(whole.network.links), "seconds": seconds, "rounds": int(result.rounds[0]), "mb": peak}))

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import plan_for
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_topologies.spectrum import incidence
 
 ACCURACY = 0.01
@@ -19,14 +19,14 @@ CAP_SECONDS = 120
 
 
 def task_for(system: Path) -> tuple[dict, np.ndarray]:
-    model = Model.load(system)
-    units = [owner.spec.generators[0] for owner in model.owners]
-    links, weights = incidence(len(units), model.network.edges())
+    whole = WholeSystem.load(system)
+    units = [owner.spec.generators[0] for owner in whole.owners]
+    links, weights = incidence(len(units), whole.network.edges())
     task = {key: [getattr(unit, key) for unit in units] for key in ("c2", "c1", "pmax")}
-    task["demand"] = [owner.spec.demand for owner in model.owners]
+    task["demand"] = [owner.spec.demand for owner in whole.owners]
     task["weights"] = (np.eye(len(units)) - ((links.T * weights) @ links).toarray()).tolist()
-    task["start"] = plan_for(model.network).start_price
-    return task, np.concatenate(list(model.reference().dispatch.values()))
+    task["start"] = parameters_for(whole.network).start_price
+    return task, np.concatenate(list(whole.reference().dispatch.values()))
 
 
 def outputs(task: dict, prices: np.ndarray) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules import RULES, Pair, Respond, State
 from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
-from dmac_agent.economics.best_response import LocalProblem
+from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS
 from dmac_agent.privacy.masks import RoundMask
 from dmac_agent.vectors import Vector
@@ -13,21 +13,21 @@ from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import WIRE, Flags, Round
 
 
-def first_supply(plan: Plan, price: Vector, respond: Respond) -> Vector:
+def first_supply(parameters: Parameters, price: Vector, respond: Respond) -> Vector:
     """The start depends on the public μ(0), and on the cost only as measured from the lower limits."""
-    return respond(price, plan.step if plan.is_admm else 0.0)
+    return respond(price, parameters.step if parameters.is_admm else 0.0)
 
 
-class Node:
+class GossipAgent:
     """`message` is what to send in the current round; `advance` takes the neighbours' and makes the next."""
 
     def __init__(
         self,
-        plan: Plan,
+        parameters: Parameters,
         run: str,
         weights: Sequence[float],
         state: State,
-        problem: LocalProblem,
+        problem: OwnProblem,
         mask: RoundMask | None,
     ) -> None:
         self.state = state
@@ -35,12 +35,12 @@ class Node:
         self.rounds = 0
         self.level: int | None = None
         self.verdict: ExitStatus | None = None
-        self._plan, self._run, self._weights, self._mask = plan, run, weights, mask
+        self._parameters, self._run, self._weights, self._mask = parameters, run, weights, mask
         self._respond, self._forget = problem.respond, problem.forget
-        self._rule = RULES[plan.rule]
+        self._rule = RULES[parameters.rule]
         self._scalar = type(state[0]) is float
-        self._watch = Watch(plan, state, float if self._scalar else lambda vector: float(vector.max()))
-        self._supervisor = Supervisor(plan)
+        self._watch = Watch(parameters, state, float if self._scalar else lambda vector: float(vector.max()))
+        self._supervisor = Supervisor(parameters)
         self._flags = UNGRADED
         self._last_mismatch: Vector = None
         self._total: State = (0.0, 0.0, 0.0)
@@ -50,7 +50,9 @@ class Node:
     def _compose(self) -> Round:
         price, mismatch = self.sent = self._mask(*self.state[:2]) if self._mask else self.state[:2]
         prices, mismatches = ([price], [mismatch]) if self._scalar else (price.tolist(), mismatch.tolist())
-        return Round(WIRE, self._run, self.rounds, self._flags, prices, mismatches if self._plan.sends_mismatch else [])
+        return Round(
+            WIRE, self._run, self.rounds, self._flags, prices, mismatches if self._parameters.sends_mismatch else []
+        )
 
     def advance(self, heard: Sequence[Round]) -> None:
         flags, scalar = self._flags, self._scalar
@@ -65,19 +67,19 @@ class Node:
                 flags = a if a > e else e, b if b > f else f, c if c > g else g, d if d > h else h
         pull = price_pull, mismatch_pull
 
-        plan, round_number = self._plan, self.rounds
+        parameters, round_number = self._parameters, self.rounds
         if self._mask:
-            self._mask.notice(sent, pull, plan.step)
+            self._mask.notice(sent, pull, parameters.step)
             if round_number >= self._mask.rounds - CLOSING_ROUNDS:
                 self._close_noise(last=round_number + 1 == self._mask.rounds)
         state = self.state = self._rule(self.state, sent, pull, self._supervisor.step, self._respond)
         self.rounds += 1
-        if plan.adaptive:
+        if parameters.adaptive:
             total = self._total
             self._total = total[0] + state[0], total[1] + state[1], total[2] + state[2]
-        self._flags = self._end_window(flags, pull) if round_number and not round_number % plan.window else flags
+        self._flags = self._end_window(flags, pull) if round_number and not round_number % parameters.window else flags
         self._last_mismatch = mismatch
-        if self.verdict is None and self.rounds >= plan.max_rounds:
+        if self.verdict is None and self.rounds >= parameters.max_rounds:
             self.verdict = ExitStatus.NOT_CONVERGED
         if self.verdict is None:
             self.message = self._compose()

@@ -13,7 +13,7 @@ _RELATIVE_PRECISION = 1e-13
 
 
 @dataclass(frozen=True)
-class Plan:
+class Parameters:
     rule: str
     step: float
     stable_step: float
@@ -38,7 +38,7 @@ class Plan:
         return self.rule != "diff-dmac"
 
 
-def plan_for(network: Network) -> Plan:
+def parameters_for(network: Network) -> Parameters:
     solver, bounds, graph, size = network.solver, network.bounds, network.graph, len(network.agents)
     assert graph is not None
     rule = _rule(network)
@@ -57,7 +57,7 @@ def plan_for(network: Network) -> Plan:
     tolerance = solver.tolerance or max(derived, _RELATIVE_PRECISION * max(bounds.range_max, bounds.demand_scale))
     price_tolerance = max(tolerance * span / bounds.range_max, _RELATIVE_PRECISION * largest_price)
 
-    return Plan(
+    return Parameters(
         rule=rule,
         step=step,
         stable_step=stable_step,

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules import Pair, State
 from dmac_agent.vectors import Vector
 from dmac_protocol.errors import ExitStatus
@@ -27,28 +27,28 @@ _UNSTABLE_ROUNDS = 1000
 class Watch:
     """Measures progress. `largest` takes the maximum over periods (and over a simulated fleet's agents)."""
 
-    def __init__(self, plan: Plan, state: State, largest: Callable[[Vector], Vector]) -> None:
-        self._plan, self._largest = plan, largest
+    def __init__(self, parameters: Parameters, state: State, largest: Callable[[Vector], Vector]) -> None:
+        self._parameters, self._largest = parameters, largest
         self._earlier_mismatch: Vector = 0.0
         self.anchor = state
 
     def measure(self, state: State, sent: Pair, pull: Pair, last_mismatch: Vector) -> tuple[Vector, ...]:
         """Sizes in units of the tolerances, all of them functions of masked values. See `grade`."""
-        plan, largest = self._plan, self._largest
+        parameters, largest = self._parameters, self._largest
         price, mismatch = sent
-        tolerance, size = plan.tolerance, largest(abs(mismatch))
+        tolerance, size = parameters.tolerance, largest(abs(mismatch))
         # Two quiet rounds in a row show a fixed point; one could be an oscillation passing through zero.
         residual = largest(abs(mismatch) + abs(last_mismatch)) / (2 * tolerance)
-        disagreement = largest(abs(pull[0])) / plan.price_tolerance
+        disagreement = largest(abs(pull[0])) / parameters.price_tolerance
         drift = largest(abs(mismatch - self._earlier_mismatch) + abs(pull[1])) / (1e-4 * size + tolerance)
         self._earlier_mismatch = mismatch
-        low, high = plan.price_reach
+        low, high = parameters.price_reach
         beyond = largest(((price > high) & (mismatch < -2 * tolerance)) | ((price < low) & (mismatch > 2 * tolerance)))
-        if not plan.adaptive:
+        if not parameters.adaptive:
             return residual, disagreement, drift, beyond, 0 * size, 0 * size
         # The ADMM rules add no noise in a round, so their state follows from the masked values.
-        price_travel = largest(abs(state[0] - self.anchor[0])) / plan.price_tolerance
-        trade_travel = largest(abs(state[2] - state[1] - self.anchor[2] + self.anchor[1])) / plan.tolerance
+        price_travel = largest(abs(state[0] - self.anchor[0])) / parameters.price_tolerance
+        trade_travel = largest(abs(state[2] - state[1] - self.anchor[2] + self.anchor[1])) / parameters.tolerance
         return residual, disagreement, drift, beyond, price_travel, trade_travel
 
 
@@ -79,37 +79,37 @@ _CARRY_ON = Decision()
 class Supervisor:
     """Ends the run. Between epochs it rebalances ADMM's penalty, and damps oscillation by averaging."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.step = plan.step
-        self._plan = plan
-        self._epoch = plan.epoch
-        self._epoch_end = max(plan.epoch, 2 * plan.window)
+    def __init__(self, parameters: Parameters) -> None:
+        self.step = parameters.step
+        self._parameters = parameters
+        self._epoch = parameters.epoch
+        self._epoch_end = max(parameters.epoch, 2 * parameters.window)
         self._level = self._best_level = MAX_LEVEL
         self._best_round = 0
 
     def decide(self, round_number: int, flags: Flags) -> Decision:
-        plan = self._plan
+        parameters = self._parameters
         level, hope, price_travel, trade_travel = flags
         if level == 0:
             return Decision(ExitStatus.CONVERGED)
-        if round_number < plan.account.noisy_rounds + plan.window:
+        if round_number < parameters.account.noisy_rounds + parameters.window:
             return _CARRY_ON  # Noise moves prices and keeps the residual up, so it could pass for a failure.
         if not hope:
             return Decision(ExitStatus.INFEASIBLE)
         if level < self._best_level:
             self._best_level, self._best_round = level, round_number
         stagnant = round_number - self._best_round > _UNSTABLE_ROUNDS
-        if level == MAX_LEVEL or (stagnant and plan.step > plan.stable_step):
+        if level == MAX_LEVEL or (stagnant and parameters.step > parameters.stable_step):
             return Decision(ExitStatus.NOT_CONVERGED)
-        if not plan.adaptive or round_number < self._epoch_end:
+        if not parameters.adaptive or round_number < self._epoch_end:
             return _CARRY_ON
 
         self._epoch *= _EPOCH_GROWTH
-        self._epoch_end = round_number + max(self._epoch, 2 * plan.window)
+        self._epoch_end = round_number + max(self._epoch, 2 * parameters.window)
         slow, self._level = self._level - level < _GOOD_HALVINGS, level
         # The best penalty is about the distance that prices must go over the distance that trades must.
-        off = 2.0 ** (price_travel - trade_travel) * plan.price_tolerance / plan.tolerance / self.step
+        off = 2.0 ** (price_travel - trade_travel) * parameters.price_tolerance / parameters.tolerance / self.step
         if slow and not 0.5 < off < 2:
             step = self.step * min(max(math.sqrt(off), 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
-            self.step = min(max(step, plan.step / _PENALTY_RANGE), plan.step * _PENALTY_RANGE)
+            self.step = min(max(step, parameters.step / _PENALTY_RANGE), parameters.step * _PENALTY_RANGE)
         return Decision(None, True, slow)

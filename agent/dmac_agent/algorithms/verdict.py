@@ -1,19 +1,19 @@
 """How a run ended, in words, from public values."""
 
-from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import Outcome
 
 
-def explain(outcome: Outcome, plan: Plan) -> str:
+def explain(outcome: Outcome, parameters: Parameters) -> str:
     if outcome.code is ExitStatus.CONVERGED:
         return f"converged in {outcome.rounds:,} rounds"
     if outcome.code is ExitStatus.INFEASIBLE and outcome.shortfall:
-        return _infeasible(outcome.shortfall, plan.account.imbalance_rms)
+        return _infeasible(outcome.shortfall, parameters.account.imbalance_rms)
     if outcome.code is ExitStatus.NOT_CONVERGED:
-        if plan.step > plan.stable_step:
-            cure = f"alpha = {plan.step:g} is unstable; drop it, or keep it below {plan.stable_step:.2g}"
-        elif plan.adaptive:
+        if parameters.step > parameters.stable_step:
+            cure = f"alpha = {parameters.step:g} is unstable; drop it, or keep it below {parameters.stable_step:.2g}"
+        elif parameters.adaptive:
             cure = "raise --max-rounds, or loosen --tolerance"
         else:
             cure = "raise --max-rounds, or use --privacy local with no alpha or rho, so that the step adapts"

@@ -21,7 +21,7 @@ class Extent(NamedTuple):
     response: float
 
 
-class LocalProblem(Protocol):
+class OwnProblem(Protocol):
     origin: list[float]
     """What the units supply at their lower limits. `respond` measures from here."""
 
@@ -43,12 +43,12 @@ def needs_solver(spec: AgentSpec) -> bool:
     return bent or bool(spec.batteries or spec.flexible_loads or spec.blocks)
 
 
-def local_problem(spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path) -> LocalProblem:
+def own_problem(spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path) -> OwnProblem:
     if needs_solver(spec):
         from dmac_agent.economics.quadratic import QuadraticProblem
-        from dmac_agent.economics.unit_matrices import build_program
+        from dmac_agent.economics.unit_matrices import unit_matrices
 
-        return QuadraticProblem(build_program(spec, offers, periods, hours, folder), str(folder / AGENT_FILE))
+        return QuadraticProblem(unit_matrices(spec, offers, periods, hours, folder), str(folder / AGENT_FILE))
 
     from dmac_agent.economics.supply_curve import CurveProblem
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import msgspec
 
-from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.economics.agent_file import AgentSpec, Budget, load_spec, series
-from dmac_agent.economics.best_response import LocalProblem, check_bounds, local_problem
+from dmac_agent.economics.best_response import OwnProblem, check_bounds, own_problem
 from dmac_agent.economics.offers import Offer, offers_of
 from dmac_agent.economics.outputs import UnitOutput, describe
 from dmac_agent.privacy.blur import Draw, blurred, steepened
@@ -34,20 +34,20 @@ class Owner:
     def demand(self) -> list[float]:
         return series(self.spec.demand, self.periods)
 
-    def problem(self, offers: list[Offer] | None = None) -> LocalProblem:
+    def problem(self, offers: list[Offer] | None = None) -> OwnProblem:
         offers = offers_of(self.spec, self.periods) if offers is None else offers
-        return local_problem(self.spec, offers, self.periods, self.hours, self.folder)
+        return own_problem(self.spec, offers, self.periods, self.hours, self.folder)
 
-    def checked_problem(self, network: Network, plan: Plan) -> LocalProblem:
+    def checked_problem(self, network: Network, parameters: Parameters) -> OwnProblem:
         problem = self.problem()
-        check_bounds(problem.extent(), network.bounds, not plan.is_admm, self.folder)
+        check_bounds(problem.extent(), network.bounds, not parameters.is_admm, self.folder)
         return problem
 
-    def blurred_problem(self, network: Network, plan: Plan, draw: Draw) -> LocalProblem:
+    def blurred_problem(self, network: Network, parameters: Parameters, draw: Draw) -> OwnProblem:
         offers = blurred(self.spec, offers_of(self.spec, self.periods), network.bounds, draw)
         problem = self.problem(offers)
         # Units that are each within the response bound may pass it together, and diff-dmac relies on it.
-        while not plan.is_admm and problem.extent().response > (network.bounds.response_max or 0) * (1 + 1e-12):
+        while not parameters.is_admm and problem.extent().response > (network.bounds.response_max or 0) * (1 + 1e-12):
             offers = steepened(offers)
             problem = self.problem(offers)
         return problem

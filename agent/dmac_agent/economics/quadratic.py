@@ -9,7 +9,7 @@ import numpy as np
 
 from dmac_agent.economics.best_response import Extent
 from dmac_agent.economics.python_cost import Array
-from dmac_agent.economics.unit_matrices import Part
+from dmac_agent.economics.unit_matrices import UnitMatrices
 from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError, ExitStatus
 
@@ -76,7 +76,7 @@ class _Polytope:
 
 
 class QuadraticProblem:
-    def __init__(self, parts: list[Part], source: str) -> None:
+    def __init__(self, parts: list[UnitMatrices], source: str) -> None:
         self._parts = parts
         self._spans = [slice(*ends) for ends in pairwise(accumulate((len(p.width) for p in parts), initial=0))]
         self._curved = [(p.smooth, span) for p, span in zip(parts, self._spans, strict=True) if p.smooth]

@@ -24,7 +24,7 @@ class Smooth(NamedTuple):
 
 
 @dataclass
-class Part:
+class UnitMatrices:
     """One unit: cost ½uᵀ·hessian·u + linear·u, supply origin + coupling·u, variables base + pick·u."""
 
     width: Array
@@ -38,7 +38,7 @@ class Part:
     smooth: Smooth | None = None
 
 
-def build_program(spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path) -> list[Part]:
+def unit_matrices(spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path) -> list[UnitMatrices]:
     count = sum(len(pieces) for offer in offers for pieces in offer.pieces)
     count += periods * (2 * len(spec.batteries) + len(spec.flexible_loads))
     if count + sum(len(block.lower) for block in spec.blocks) > MAX_VARIABLES:
@@ -54,11 +54,11 @@ def build_program(spec: AgentSpec, offers: list[Offer], periods: int, hours: flo
     ]
 
 
-def _generator(offer: Offer) -> Part:
+def _generator(offer: Offer) -> UnitMatrices:
     unit, lows, periods = offer.unit, np.array(offer.lows), len(offer.lows)
     width, marginal, rise = np.array([piece for pieces in offer.pieces for piece in pieces]).reshape(-1, 3).T
     pick = np.repeat(np.eye(periods), [len(pieces) for pieces in offer.pieces], axis=1)
-    part = Part(width, np.diag(rise), marginal, unit.a * pick, unit.a * lows, lows, pick)
+    part = UnitMatrices(width, np.diag(rise), marginal, unit.a * pick, unit.a * lows, lows, pick)
     if unit.ramp is not None:
         change = np.diff(lows)
         part.limits.append((np.diff(pick, axis=0), -unit.ramp - change, unit.ramp - change))
@@ -83,12 +83,12 @@ def _generator(offer: Offer) -> Part:
     return part
 
 
-def _battery(unit: Battery, periods: int, hours: float) -> Part:
+def _battery(unit: Battery, periods: int, hours: float) -> UnitMatrices:
     size, each, so_far = 2 * periods, np.eye(periods), np.tri(periods)
     stored = hours * np.hstack([-so_far / unit.efficiency, so_far * unit.efficiency])
     low, high = np.full(periods, -unit.start), np.full(periods, unit.energy - unit.start)
     low[-1] = high[-1] = unit.final_level - unit.start
-    return Part(
+    return UnitMatrices(
         width=np.full(size, unit.power),
         hessian=np.zeros((size, size)),
         linear=np.full(size, unit.wear),
@@ -100,20 +100,20 @@ def _battery(unit: Battery, periods: int, hours: float) -> Part:
     )
 
 
-def _flexible_load(unit: FlexibleLoad, periods: int, hours: float) -> Part:
+def _flexible_load(unit: FlexibleLoad, periods: int, hours: float) -> UnitMatrices:
     lows, each = np.array(series(unit.pmin, periods)), np.eye(periods)
     width = np.array(series(unit.pmax, periods)) - lows
     rest = np.array([unit.energy / hours - lows.sum()])
     limits = [(np.ones((1, periods)), rest, rest)]
-    return Part(width, 2 * unit.c2 * each, 2 * unit.c2 * lows, -each, -lows, lows, each, limits)
+    return UnitMatrices(width, 2 * unit.c2 * each, 2 * unit.c2 * lows, -each, -lows, lows, each, limits)
 
 
-def _block(unit: Block, folder: Path) -> Part:
+def _block(unit: Block, folder: Path) -> UnitMatrices:
     lows, coupling = np.array(unit.lower), np.array(unit.coupling)
     size, width = len(lows), np.array(unit.upper) - lows
     hessian = 2 * np.array(unit.c2) if unit.c2 else np.zeros((size, size))
     linear = np.array(unit.c1 or [0.0] * size) + hessian @ lows
-    part = Part(width, hessian, linear, coupling, coupling @ lows, lows, np.eye(size))
+    part = UnitMatrices(width, hessian, linear, coupling, coupling @ lows, lows, np.eye(size))
     for rows, is_equality in ((unit.at_most, False), (unit.equal, True)):
         matrix = np.array(rows).reshape(-1, size + 1)
         room = matrix[:, -1] - matrix[:, :-1] @ lows

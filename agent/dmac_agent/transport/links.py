@@ -8,7 +8,7 @@ from itertools import repeat
 
 import zmq
 
-from dmac_agent.algorithms.neighbourhood import Seat
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.storage.journal import Journal
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.reporter import Reporter
@@ -41,12 +41,16 @@ class Links:
         inbox: Inbox,
         reporter: Reporter,
         journal: Journal,
-        seat: Seat,
+        neighbourhood: Neighbourhood,
         status: Status,
     ) -> None:
-        peers, patience, periods = seat.peers, seat.network.solver.patience, seat.network.periods
+        peers, patience, periods = (
+            neighbourhood.peers,
+            neighbourhood.network.solver.patience,
+            neighbourhood.network.periods,
+        )
         self.bytes_sent = 0
-        self._lengths = periods, periods * seat.plan.sends_mismatch
+        self._lengths = periods, periods * neighbourhood.parameters.sends_mismatch
         self._gate, self._inbox, self._reporter, self._journal = gate, inbox, reporter, journal
         self._peers, self._status, self._patience = peers, status, patience
         self._run = status.run

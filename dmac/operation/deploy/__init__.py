@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from dmac.operation.deploy import compose, kubernetes, systemd
-from dmac_agent.algorithms.parameters import plan_for
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import write_durably
 from dmac_protocol.network import load_network
@@ -12,7 +12,7 @@ from dmac_protocol.network import load_network
 def write_deployment(system: Path, target: str, out: Path, image: str) -> str:
     """Write the files, and say how to use them."""
     network = load_network(system)
-    plan_for(network)
+    parameters_for(network)
     if (out / "agents").exists() or (out / "coordinator").exists():
         raise DmacError(f"{out}: this folder holds a system, whose network.toml must stay; choose another with --out")
     system = system.absolute()

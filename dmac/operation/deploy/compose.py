@@ -44,7 +44,7 @@ def _after(service: str) -> dict[str, Any]:
 
 
 def demo_file() -> str:
-    folders = _folders(build.demo_model().network.ids)
+    folders = _folders(build.demo_system().network.ids)
     own = {name: f"{name}:{MOUNT}/{folder}" for name, folder in folders.items()}
     public = f"public:{MOUNT}"
     setup = {
@@ -63,13 +63,13 @@ def fill_demo_volumes(system: Path) -> str:
     """The demo's set-up service. Volumes that are already filled keep their keys and ledgers."""
     if (system / NETWORK_FILE).exists():
         return "The volumes already hold the demo."
-    model = build.demo_model()
-    folders = _folders(model.network.ids)
+    whole = build.demo_system()
+    folders = _folders(whole.network.ids)
     for folder in folders.values():
         for name in (KEY_FILE, AGENT_FILE):  # Left by a set-up that was cut short.
             (system / folder / name).unlink(missing_ok=True)
-    build.write_system(model, system, [f"{name}:{PORT}" for name in folders])
-    return f"Made {len(model.owners)} microgrids with fresh keys. {examples.SOURCE_NOTE}"
+    build.write_system(whole, system, [f"{name}:{PORT}" for name in folders])
+    return f"Made {len(whole.owners)} microgrids with fresh keys. {examples.SOURCE_NOTE}"
 
 
 def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:

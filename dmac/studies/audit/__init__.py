@@ -8,8 +8,8 @@ import numpy as np
 
 from dmac.studies.audit.distinguish import CONFIDENCE, epsilon_lower_bound, highest_bound
 from dmac.studies.audit.recover import curvature_recovery
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import Plan, plan_for
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.economics.agent_file import Blur
 from dmac_agent.economics.best_response import needs_solver
 from dmac_protocol.errors import ExitStatus
@@ -19,16 +19,19 @@ from dmac_topologies.connectivity import adjacency
 
 
 def audit_system(
-    model: Model, agent_id: str | None, trials: int | None, seed: int, noise_factor: float
+    whole: WholeSystem, agent_id: str | None, trials: int | None, seed: int, noise_factor: float
 ) -> dict[str, Any]:
-    network, rng = model.network, np.random.default_rng(seed)
-    plan = with_noise_scaled(plan_for(network), noise_factor)
-    slow = network.privacy.mode == "paper" and any(needs_solver(owner.spec) for owner in model.owners)
+    network, rng = whole.network, np.random.default_rng(seed)
+    parameters = with_noise_scaled(parameters_for(network), noise_factor)
+    slow = network.privacy.mode == "paper" and any(needs_solver(owner.spec) for owner in whole.owners)
     trials = trials or (300 if slow else 20_000)
-    with_units = (owner.spec.id for owner in model.owners if any(owner.spec.units()))
+    with_units = (owner.spec.id for owner in whole.owners if any(owner.spec.units()))
     target = network.member(agent_id or next(with_units, network.ids[0])).id
-    plain = with_blur(model, on=False)
-    bound, claim = (epsilon_lower_bound(plain, plan, network.ids.index(target), trials, rng), plan.account.epsilon)
+    plain = with_blur(whole, on=False)
+    bound, claim = (
+        epsilon_lower_bound(plain, parameters, network.ids.index(target), trials, rng),
+        parameters.account.epsilon,
+    )
     violated = claim is not None and bound > claim
     if claim is None:
         verdict = "no ε is claimed"
@@ -47,28 +50,28 @@ def audit_system(
         "confidence": CONFIDENCE,
         "trials": trials,
         "violated": violated,
-        "c2_recovery": curvature_recovery(plain, with_blur(model, on=True), plan, rng),
-        "overheard": exposed_agents(network, replace(plan, sends_mismatch=False)),
-        "exposed": exposed_agents(network, plan),
+        "c2_recovery": curvature_recovery(plain, with_blur(whole, on=True), parameters, rng),
+        "overheard": exposed_agents(network, replace(parameters, sends_mismatch=False)),
+        "exposed": exposed_agents(network, parameters),
     }
 
 
-def with_noise_scaled(plan: Plan, factor: float) -> Plan:
+def with_noise_scaled(parameters: Parameters, factor: float) -> Parameters:
     """The same claim with other noise."""
-    scaled = {key: factor * getattr(plan.account, key) for key in ("offset_scale", "mask_scale", "noise_factor")}
-    return replace(plan, account=replace(plan.account, **scaled))
+    scaled = {key: factor * getattr(parameters.account, key) for key in ("offset_scale", "mask_scale", "noise_factor")}
+    return replace(parameters, account=replace(parameters.account, **scaled))
 
 
-def with_blur(model: Model, on: bool) -> Model:
+def with_blur(whole: WholeSystem, on: bool) -> WholeSystem:
     """Blur off for all, or on for all who can: with their own settings, or else the default ones."""
     owners = []
-    for owner in model.owners:
+    for owner in whole.owners:
         blur = (owner.spec.blur or Blur()) if on and owner.spec.generators else None
         owners.append(replace(owner, spec=msgspec.structs.replace(owner.spec, blur=blur)))
-    return replace(model, owners=owners)
+    return replace(whole, owners=owners)
 
 
-def exposed_agents(network: Network, plan: Plan) -> dict[str, list[str]]:
+def exposed_agents(network: Network, parameters: Parameters) -> dict[str, list[str]]:
     """Each agent's neighbours that can recover its c2 alone.
 
     One that hears all that it hears can. Where z_y is sent any can, since the first prices show what it heard.
@@ -76,7 +79,7 @@ def exposed_agents(network: Network, plan: Plan) -> dict[str, list[str]]:
     ids = network.ids
     heard = [{node, *near} for node, near in enumerate(adjacency(len(ids), network.edges()))]
     found = {
-        name: [ids[other] for other in sorted(own - {node}) if plan.sends_mismatch or own <= heard[other]]
+        name: [ids[other] for other in sorted(own - {node}) if parameters.sends_mismatch or own <= heard[other]]
         for node, (name, own) in enumerate(zip(ids, heard, strict=True))
     }
     return {name: others for name, others in found.items() if others}

@@ -14,8 +14,8 @@ from scipy.special import betaincinv
 from dmac.studies.simulation import batches
 from dmac.studies.simulation.batch import Batch, start_noise
 from dmac.studies.simulation.fleet import Fleet
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import Plan
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules import State, diff_dmac
 from dmac_agent.economics.python_cost import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, paper_noise
@@ -28,13 +28,15 @@ _PAPER_ROUNDS = 25
 _CHUNK_VALUES = 2_000_000
 
 
-def epsilon_lower_bound(model: Model, plan: Plan, target: int, trials: int, rng: np.random.Generator) -> float:
-    scores = _paper_scores if model.network.privacy.mode == "paper" else _start_scores
+def epsilon_lower_bound(
+    whole: WholeSystem, parameters: Parameters, target: int, trials: int, rng: np.random.Generator
+) -> float:
+    scores = _paper_scores if whole.network.privacy.mode == "paper" else _start_scores
     samples = []
     with closing(ProgressLine(after=1.0)) as progress:
         for changed in (False, True):
             chunks = []
-            for chunk in scores(model, plan, target, changed, 2 * trials, rng):
+            for chunk in scores(whole, parameters, target, changed, 2 * trials, rng):
                 chunks.append(chunk)
                 progress.show(f"testing ε: input {changed + 1} of 2, {sum(c.shape[1] for c in chunks):,} samples")
             # Rounding lets the many samples that share the extreme score count as equal.
@@ -65,27 +67,27 @@ def _bounds(original: Array, changed: Array, thresholds: Array, doubt: float = 1
     return np.asarray(np.log(low / high))
 
 
-def _change(model: Model, target: int) -> Array:
+def _change(whole: WholeSystem, target: int) -> Array:
     """More demand at the target, spread evenly over the periods: of all changes of size Δ, the plainest to see."""
-    network = model.network
+    network = whole.network
     change = np.zeros((len(network.agents), network.periods, 1))
     change[target] = network.privacy.delta / math.sqrt(network.periods)
     return change
 
 
 def _start_scores(
-    model: Model, plan: Plan, target: int, changed: bool, trials: int, rng: np.random.Generator
+    whole: WholeSystem, parameters: Parameters, target: int, changed: bool, trials: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """The inputs differ only through z_y(0). Score the target's own value, and the honest agents' total."""
-    network, change = model.network, _change(model, target)
-    size, coalition = len(network.agents), _coalition(model, plan, target)
+    network, change = whole.network, _change(whole, target)
+    size, coalition = len(network.agents), _coalition(whole, parameters, target)
     honest = [node for node in range(size) if node not in coalition]
     if network.privacy.mode == "exact":
         change[next(node for node in honest if node != target)] = -change[target]
-    means = [Batch(model, plan, 1, rng, side * change).unmasked for side in (0, 1)]
+    means = [Batch(whole, parameters, 1, rng, side * change).unmasked for side in (0, 1)]
     chunk = max(_CHUNK_VALUES // (size * network.periods), 1)
     for first in range(0, trials, chunk):
-        seen = means[changed] + start_noise(network, plan.account, min(chunk, trials - first), rng, coalition)
+        seen = means[changed] + start_noise(network, parameters.account, min(chunk, trials - first), rng, coalition)
         scores = []
         for group in ([target], honest):
             distances = [np.abs((seen - mean)[group].sum(0)).sum(0) for mean in means]
@@ -93,36 +95,36 @@ def _start_scores(
         yield np.array(scores)
 
 
-def _coalition(model: Model, plan: Plan, target: int) -> set[int]:
+def _coalition(whole: WholeSystem, parameters: Parameters, target: int) -> set[int]:
     """As many agents as may collude: noise holders first, then the target's neighbours."""
-    network = model.network
-    if not plan.account.mask_scale:
+    network = whole.network
+    if not parameters.account.mask_scale:
         return set()
     ids, near = network.ids, adjacency(len(network.agents), network.edges())[target]
     others = [node for node in range(len(ids)) if node != target]
-    others.sort(key=lambda node: (not plan.account.offset_scale_of(ids[node]), node not in near))
+    others.sort(key=lambda node: (not parameters.account.offset_scale_of(ids[node]), node not in near))
     return set(others[: network.privacy.colluders])
 
 
 def _paper_scores(
-    model: Model, plan: Plan, target: int, changed: bool, trials: int, rng: np.random.Generator
+    whole: WholeSystem, parameters: Parameters, target: int, changed: bool, trials: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    change = _change(model, target)
-    for batch in batches(model, plan, trials, rng, changed * change):
-        yield privacy_loss(batch, model, plan, target, changed)[:1]
+    change = _change(whole, target)
+    for batch in batches(whole, parameters, trials, rng, changed * change):
+        yield privacy_loss(batch, whole, parameters, target, changed)[:1]
 
 
-def privacy_loss(batch: Batch, model: Model, plan: Plan, target: int, changed: bool = False) -> Array:
+def privacy_loss(batch: Batch, whole: WholeSystem, parameters: Parameters, target: int, changed: bool = False) -> Array:
     """Paper mode: each transcript's log-likelihood ratio, and the most that its noise could have made it.
 
     Given the messages, the target's state under either input follows, and so does the noise it must have drawn.
     """
     own, trials = slice(target, target + 1), len(batch.step)
-    fleet = Fleet(Model(model.network, model.owners[own]), plan, trials, np.random.default_rng(0))
+    fleet = Fleet(WholeSystem(whole.network, whole.owners[own]), parameters, trials, np.random.default_rng(0))
     price, mismatch, supply = (values[own] for values in batch.state)
-    change = _change(model, target)[own]
+    change = _change(whole, target)[own]
     states: list[State] = [(price, mismatch + (changed - side) * change, supply) for side in (0, 1)]
-    loss, noise = np.zeros((2, trials)), paper_noise(model.network, model.network.agents[target], 1)[0]
+    loss, noise = np.zeros((2, trials)), paper_noise(whole.network, whole.network.agents[target], 1)[0]
     for _ in range(min(_PAPER_ROUNDS, noise.rounds - CLOSING_ROUNDS)):
         scales = batch.noise_scales()[:, own]
         batch.advance(supervised=False)
@@ -130,5 +132,5 @@ def privacy_loss(batch: Batch, model: Model, plan: Plan, target: int, changed: b
         for value, scale, original, other in zip(sent, scales, *states, strict=False):
             loss[0] += ((np.abs(value - original) - np.abs(value - other)) / scale).sum((0, 1))
             loss[1] += (np.abs(original - other) / scale).sum((0, 1))
-        states = [diff_dmac(state, sent, pull, plan.step, fleet.respond) for state in states]
+        states = [diff_dmac(state, sent, pull, parameters.step, fleet.respond) for state in states]
     return loss

@@ -12,8 +12,8 @@ import numpy as np
 
 from dmac.studies.simulation import batches, simulate
 from dmac.studies.simulation.batch import Batch
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import Plan
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules import RELAXATION
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.best_response import needs_solver
@@ -25,7 +25,9 @@ _MOST_ROUNDS = 400
 _AGENT_TRIALS = 2800
 
 
-def curvature_recovery(plain: Model, blurred: Model, plan: Plan, rng: np.random.Generator) -> dict[str, Any]:
+def curvature_recovery(
+    plain: WholeSystem, blurred: WholeSystem, parameters: Parameters, rng: np.random.Generator
+) -> dict[str, Any]:
     """Median relative errors, for each agent that has one quadratic generator and over all of them."""
     targets = [number for number, owner in enumerate(plain.owners) if _is_target(owner.spec)][:_MOST_AGENTS]
     found: dict[str, Any] = {"plain": None, "blur": None, "blur_extra_cost": None, "agents": {}}
@@ -35,10 +37,10 @@ def curvature_recovery(plain: Model, blurred: Model, plan: Plan, rng: np.random.
     trials = 5 if slow else min(max(_AGENT_TRIALS // len(plain.owners), 1), 200)
     units = [plain.owners[number].spec.generators[0] for number in targets]
     truth = np.array([[unit.a**2 / (2 * unit.c2)] for unit in units])
-    for key, model in (("plain", plain), ("blur", blurred)):
+    for key, whole in (("plain", plain), ("blur", blurred)):
         slopes = [
-            _slopes(batch, plan, targets, model.network.privacy.mode == "paper")
-            for batch in batches(model, plan, trials, rng)
+            _slopes(batch, parameters, targets, whole.network.privacy.mode == "paper")
+            for batch in batches(whole, parameters, trials, rng)
         ]
         with np.errstate(all="ignore"):
             errors = np.abs(truth / np.concatenate(slopes, axis=1) - 1)
@@ -62,7 +64,7 @@ def _median(errors: Array) -> float | None:
     return float(np.median(known)) if known.size else None
 
 
-def _slopes(batch: Batch, plan: Plan, targets: list[int], noisy: bool) -> Array:
+def _slopes(batch: Batch, parameters: Parameters, targets: list[int], noisy: bool) -> Array:
     """Supply moved over price moved, for each target and trial, from the first period's messages alone."""
     rows, weights = [], []
     with closing(ProgressLine(after=1.0)) as progress:
@@ -76,9 +78,9 @@ def _slopes(batch: Batch, plan: Plan, targets: list[int], noisy: bool) -> Array:
             progress.show(f"recovering c2: round {batch.round}")
     price, mismatch, price_pull, mismatch_pull, steps = np.array(rows).swapaxes(0, 1)
 
-    if plan.sends_mismatch:
+    if parameters.sends_mismatch:
         supply_moves = (np.diff(mismatch, axis=0) - mismatch_pull[:-1])[1:]
-        faced = price[1:] if plan.is_admm else (price + price_pull - steps * mismatch)[:-1]
+        faced = price[1:] if parameters.is_admm else (price + price_pull - steps * mismatch)[:-1]
     else:  # z_y is withheld, but it follows from the prices of the agent and all its neighbours.
         price_step = np.diff(price, axis=0) / RELAXATION
         faced, traded = price[:-1] + price_step, (price_pull / steps)[:-1]
@@ -89,5 +91,7 @@ def _slopes(batch: Batch, plan: Plan, targets: list[int], noisy: bool) -> Array:
             weight = np.array(weights[1:-1]) ** 2
             return np.asarray((weight * supply_moves * price_moves).sum(0) / (weight * price_moves**2).sum(0))
         # Rounds spent at a limit show no move. The median passes over those that reach one.
-        clear = (np.abs(supply_moves) > 100 * plan.tolerance) & (np.abs(price_moves) > 100 * plan.price_tolerance)
+        clear = (np.abs(supply_moves) > 100 * parameters.tolerance) & (
+            np.abs(price_moves) > 100 * parameters.price_tolerance
+        )
         return np.asarray(np.nanmedian(np.where(clear, supply_moves / price_moves, np.nan), axis=0))

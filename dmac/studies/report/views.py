@@ -139,7 +139,7 @@ def trusted_view(system: Path) -> Page:
         page = operator_view(system)
         page.view, page.outcome, page.converged = "no dispatch to show", str(error), False
         return page
-    summary, reference, network = checked.summary(), checked.reference, checked.model.network
+    summary, reference, network = checked.summary(), checked.reference, checked.whole.network
     facts = _common_facts(
         summary["privacy"], summary["epsilon"], summary["expected_imbalance"], summary["rounds"], summary["price"]
     )
@@ -159,7 +159,7 @@ def trusted_view(system: Path) -> Page:
         *sections.by_period(
             "Imbalance", "Supply less demand.", {"imbalance": checked.imbalance.round(4).tolist()}, "MW"
         ),
-        *sections.dispatch(checked.model.owners, checked.results, reference),
+        *sections.dispatch(checked.whole.owners, checked.results, reference),
         *logged[2:],
     ]
     notes = [*(entry["protects"] for entry in entries[:1]), *summary["warnings"]]

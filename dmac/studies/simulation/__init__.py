@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from dmac.studies.reference import Solution
 from dmac.studies.simulation.batch import Batch
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import Plan, plan_for
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.economics.best_response import needs_solver
 from dmac_agent.economics.python_cost import Array
 from dmac_protocol.errors import DmacError
@@ -54,24 +54,24 @@ def _mean(values: Array) -> float:
 
 
 def batches(
-    model: Model, plan: Plan, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
+    whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
 ) -> Iterator[Batch]:
     """The trials, in batches small enough for the cache."""
-    network = model.network
-    solved = sum(needs_solver(owner.spec) for owner in model.owners)
+    network = whole.network
+    solved = sum(needs_solver(owner.spec) for owner in whole.owners)
     size = min(_BATCH_VALUES // (len(network.agents) * network.periods), _BATCH_SOLVERS // solved if solved else trials)
     for first in range(0, trials, max(size, 1)):
-        yield Batch(model, plan, min(max(size, 1), trials - first), rng, extra_demand)
+        yield Batch(whole, parameters, min(max(size, 1), trials - first), rng, extra_demand)
 
 
-def simulate(model: Model, trials: int, seed: int) -> Simulation:
+def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
     if not (isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS and isinstance(seed, Integral) and seed >= 0):
         raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
-    plan, reference, ids = plan_for(model.network), model.reference(), model.network.ids
+    parameters, reference, ids = parameters_for(whole.network), whole.reference(), whole.network.ids
     status: list[str] = []
     rounds, prices, supplies, costs, outputs = [], [], [], [], []
     with closing(ProgressLine(after=1.0)) as progress:
-        for batch in batches(model, plan, trials, np.random.default_rng(seed)):
+        for batch in batches(whole, parameters, trials, np.random.default_rng(seed)):
             while batch.fleet.active.any():
                 batch.advance()
                 progress.show(f"{len(status):,} of {trials:,} trials done; round {batch.round:,}")
@@ -88,12 +88,12 @@ def simulate(model: Model, trials: int, seed: int) -> Simulation:
         status=status,
         rounds=np.concatenate(rounds),
         price=np.concatenate(prices) + unknown,
-        imbalance=np.concatenate(supplies) - model.demand + unknown,
+        imbalance=np.concatenate(supplies) - whole.demand + unknown,
         cost=np.concatenate(costs) + unknown[:, 0],
         squared_error=sum(
             (((dispatch[name] - reference.dispatch[name]) ** 2).sum(1) for name in ids), np.zeros(trials)
         ),
         dispatch=dispatch,
-        epsilon=plan.account.epsilon,
+        epsilon=parameters.account.epsilon,
         reference=reference,
     )

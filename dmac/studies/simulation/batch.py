@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from dmac.studies.simulation.fleet import Fleet
-from dmac.systems.whole import Model
+from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.gossip import first_supply
-from dmac_agent.algorithms.parameters import Plan
+from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules import RULES, Pair, State
 from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
 from dmac_agent.economics.python_cost import Array
@@ -39,18 +39,23 @@ class Batch:
     """Arrays are agents × periods × trials. After `advance`, `sent` and `pull` are those of the round just played."""
 
     def __init__(
-        self, model: Model, plan: Plan, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
+        self,
+        whole: WholeSystem,
+        parameters: Parameters,
+        trials: int,
+        rng: np.random.Generator,
+        extra_demand: Array | float = 0.0,
     ) -> None:
-        network, account = model.network, plan.account
-        self._plan, self._rng = plan, rng
-        self.fleet = Fleet(model, plan, trials, rng)
+        network, account = whole.network, parameters.account
+        self._parameters, self._rng = parameters, rng
+        self.fleet = Fleet(whole, parameters, trials, rng)
         shape = self.fleet.supply.shape
         self._incidence, weights = incidence(shape[0], network.edges())
-        self._gather = (self._incidence.T @ sparse.diags_array(-plan.weight_scale * weights)).tocsr()
+        self._gather = (self._incidence.T @ sparse.diags_array(-parameters.weight_scale * weights)).tocsr()
 
-        price = np.full(shape, plan.start_price)
-        supply = first_supply(plan, price, self.fleet.respond)
-        demand = np.array([owner.demand for owner in model.owners])[:, :, None] + extra_demand
+        price = np.full(shape, parameters.start_price)
+        supply = first_supply(parameters, price, self.fleet.respond)
+        demand = np.array([owner.demand for owner in whole.owners])[:, :, None] + extra_demand
         self.unmasked = supply + self.fleet.origin - demand
         self.state: State = price, self.unmasked + start_noise(network, account, trials, rng), supply
 
@@ -61,15 +66,15 @@ class Batch:
             self._noise = table.transpose(2, 1, 0)[..., None, None]
 
         self.round = 0
-        self.step = np.full(trials, plan.step)
+        self.step = np.full(trials, parameters.step)
         self.rounds = np.zeros(trials, int)
         self.verdicts: list[ExitStatus | None] = [None] * trials
         self.price = np.zeros(shape[1:])
         self.sent: Pair = self.state[:2]
-        self._supervisors = [Supervisor(plan) for _ in range(trials)]
+        self._supervisors = [Supervisor(parameters) for _ in range(trials)]
         self._flags = [UNGRADED] * trials
-        self._watch = Watch(plan, self.state, lambda values: values.max((0, 1)))
-        self._total = np.zeros((3, *shape)) if plan.adaptive else np.zeros(0)
+        self._watch = Watch(parameters, self.state, lambda values: values.max((0, 1)))
+        self._total = np.zeros((3, *shape)) if parameters.adaptive else np.zeros(0)
         self._epoch_start = 0
 
     def noise_scales(self) -> Array:
@@ -79,22 +84,25 @@ class Batch:
         return np.asarray(np.maximum(first * q**self.round, floor) * (self.round < rounds))
 
     def advance(self, supervised: bool = True) -> None:
-        plan, state, last_mismatch = self._plan, self.state, self.sent[1]
+        parameters, state, last_mismatch = self._parameters, self.state, self.sent[1]
         self.sent = state[:2]
-        if self._noise is not None and self.round < plan.account.noisy_rounds:
+        if self._noise is not None and self.round < parameters.account.noisy_rounds:
             eta, zeta = self.noise_scales() * self._rng.laplace(size=(2, *state[0].shape))
             self.sent = state[0] + eta, state[1] + zeta
             closing = self.round >= self._noise[3, 0] - CLOSING_ROUNDS
             state = state[0], np.where(closing, self.sent[1], state[1]), state[2]
-        self.pull: Pair = self._pull(self.sent[0]), self._pull(self.sent[1]) if plan.sends_mismatch else 0 * state[1]
-        self.state = RULES[plan.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
-        if plan.adaptive:
+        self.pull: Pair = (
+            self._pull(self.sent[0]),
+            self._pull(self.sent[1]) if parameters.sends_mismatch else 0 * state[1],
+        )
+        self.state = RULES[parameters.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
+        if parameters.adaptive:
             for total, values in zip(self._total, self.state, strict=True):
                 total += values
         self.round += 1
-        if supervised and self.round > 1 and not (self.round - 1) % plan.window:
+        if supervised and self.round > 1 and not (self.round - 1) % parameters.window:
             self._supervise(last_mismatch)
-        if self.round >= plan.max_rounds:
+        if self.round >= parameters.max_rounds:
             for trial in np.flatnonzero(self.fleet.active).tolist():
                 self._end(trial, ExitStatus.NOT_CONVERGED)
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from dmac.systems.whole import Model
-from dmac_agent.algorithms.parameters import Plan
-from dmac_agent.economics.best_response import LocalProblem
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.offers import Piece
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.economics.owner import Owner
@@ -21,22 +21,22 @@ _NOTHING = Piece(0.0, 0.0, 1.0)
 class Fleet:
     """Supply curves are evaluated as arrays. Agents that need a solver have one for each trial."""
 
-    def __init__(self, model: Model, plan: Plan, trials: int, rng: np.random.Generator) -> None:
+    def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
         def draw(scale: float, grid: float) -> int:
             return round(rng.laplace(0, scale / grid))
 
-        self._owners, self._periods, self._trials = model.owners, model.network.periods, trials
-        self._kept: dict[int, list[LocalProblem]] = {}
+        self._owners, self._periods, self._trials = whole.owners, whole.network.periods, trials
+        self._kept: dict[int, list[OwnProblem]] = {}
         self._solved: list[int] = []
         self.active = np.ones(trials, bool)
-        columns = trials if any(owner.spec.blur for owner in model.owners) else 1
+        columns = trials if any(owner.spec.blur for owner in whole.owners) else 1
         slots: list[int] = []
         stretches, origins = [], []
-        for number, owner in enumerate(model.owners):
-            problems = [owner.checked_problem(model.network, plan)]
+        for number, owner in enumerate(whole.owners):
+            problems = [owner.checked_problem(whole.network, parameters)]
             is_curve = isinstance(problems[0], CurveProblem)
             if owner.spec.blur or not is_curve:
-                problems = [owner.blurred_problem(model.network, plan, draw) for _ in range(trials)]
+                problems = [owner.blurred_problem(whole.network, parameters, draw) for _ in range(trials)]
             origins.append(problems[0].origin)
             if not _is_plain(owner) or not is_curve:
                 self._kept[number] = problems
@@ -47,12 +47,12 @@ class Fleet:
                 slots.append(number * self._periods + period)
                 stretches.append(rows * (columns // len(rows)))
         self.origin = np.array(origins)[:, :, None]
-        self.supply = np.zeros((len(model.owners), self._periods, trials))
+        self.supply = np.zeros((len(whole.owners), self._periods, trials))
         self._slots = np.array(slots, int)
         self._below, self._width, self._marginal, self._rise = (
             np.array(stretches).reshape(-1, columns, 4).transpose(2, 0, 1).copy()
         )
-        shape = (len(model.owners) * self._periods, len(slots))
+        shape = (len(whole.owners) * self._periods, len(slots))
         self._sum = sparse.csr_array((np.ones(len(slots)), (self._slots, np.arange(len(slots)))), shape=shape)
 
     def respond(self, price: Array, penalty: Array | float) -> Array:
@@ -91,7 +91,7 @@ def _is_plain(owner: Owner) -> bool:
     return len(spec.generators) == 1 and not spec.generators[0].points and not spec.renewables
 
 
-def _stretch_rows(problems: list[LocalProblem], periods: int) -> Iterator[tuple[int, list[tuple[float, ...]]]]:
+def _stretch_rows(problems: list[OwnProblem], periods: int) -> Iterator[tuple[int, list[tuple[float, ...]]]]:
     """For each period and each stretch of its curve: the supply below it and the stretch, in each variant."""
     for period in range(periods):
         curves = [problem.curves[period].stretches for problem in problems if isinstance(problem, CurveProblem)]

@@ -25,7 +25,7 @@ from dmac.systems.draft import AgentData, Draft, draft_from
 from dmac.systems.examples import EXAMPLES
 from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.whole import WholeSystem
-from dmac_agent.economics.python_cost import Array
+from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.limits import MAX_PERIODS
 from dmac_protocol.network import load_network, with_options

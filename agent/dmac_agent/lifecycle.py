@@ -18,7 +18,7 @@ from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.economics.owner import Owner
 from dmac_agent.gossip_run import GossipRun, nonce_of, start_agent
 from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
-from dmac_agent.privacy.blur import blur_epsilon
+from dmac_agent.privacy.blur import blur_epsilon, blurred_problem
 from dmac_agent.privacy.ledger import Spend, charge, check_budget
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.storage import results as store
@@ -59,7 +59,7 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
         reporter = stack.enter_context(closing(Reporter(gate, network.coordinator, neighbourhood.fingerprint, say)))
         try:
             owner = Owner.load(system, network, neighbourhood.member.id)
-            owner.checked_problem(network, neighbourhood.parameters)
+            owner.checked_problem(network.bounds, neighbourhood.parameters.needs_strong_convexity)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
             inbox = stack.enter_context(closing(Inbox(gate, address, reporter)))
             return _Agent(neighbourhood, owner, key, options, gate, inbox, reporter, say).take_part()
@@ -176,8 +176,11 @@ class _Agent:
         network, spend = neighbourhood.network, self._spend(state.spend, state.run)
         check_budget(folder, owner.spec.budget, spend)
         charge(folder, spend)
-        problem = owner.blurred_problem(
-            network, neighbourhood.parameters, NoiseSource(derive(state.secret, "blur")).steps
+        problem = blurred_problem(
+            owner,
+            network.bounds,
+            neighbourhood.parameters.needs_strong_convexity,
+            NoiseSource(derive(state.secret, "blur")).steps,
         )
         result = store.read_result(folder)
         if result is None or result.run != state.run:

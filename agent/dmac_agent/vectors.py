@@ -1,8 +1,11 @@
 """One period is a plain float: that is several times faster, and keeps numpy out of the process."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-Vector: TypeAlias = Any
+if TYPE_CHECKING:
+    from dmac_agent.arrays import Array
+
+Vector: TypeAlias = "float | Array"
 """A float for one period, an array for several, and agents × periods × trials in the simulator."""
 
 
@@ -15,4 +18,13 @@ def as_vector(values: list[float]) -> Vector:
 
 
 def as_list(vector: Vector) -> list[float]:
-    return [vector] if type(vector) is float else vector.tolist()
+    return [vector] if isinstance(vector, float) else list(vector.tolist())
+
+
+def largest(vector: Vector) -> float:
+    return vector if isinstance(vector, float) else float(vector.max())
+
+
+def magnitude(vector: Vector) -> Vector:
+    """`abs`, whose type a checker cannot infer for a union."""
+    return vector.__abs__()

@@ -102,7 +102,7 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
     neighbourhood = _neighbourhood(system, agent_id, given)
     Owner.load(system, neighbourhood.network, neighbourhood.member.id).checked_problem(
-        neighbourhood.network, neighbourhood.parameters
+        neighbourhood.network.bounds, neighbourhood.parameters.needs_strong_convexity
     )
     peers = check_peers(system, neighbourhood, None if offline else timeout)
     bad = [peer["peer"] for peer in peers if peer["finding"] != "ok"]

@@ -48,7 +48,8 @@ def briefing(network: Network, parameters: Parameters) -> list[str]:
     account, headroom = parameters.account, network.bounds.headroom
     epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
     lines = [
-        f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}. {protection(network)}"
+        f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}. "
+        + protection(network)
     ]
     if account.imbalance_rms:
         lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from dmac.operation.launch import Summary, summary_of
 from dmac.studies.reference import Solution
 from dmac.systems.whole import WholeSystem
+from dmac_agent.arrays import Array
 from dmac_agent.economics.outputs import supply_of
-from dmac_agent.economics.python_cost import Array
 from dmac_agent.storage.results import Result, read_result
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dmac.studies.reference import Solution, solve
+from dmac_agent.arrays import Array
 from dmac_agent.economics.owner import Owner
-from dmac_agent.economics.python_cost import Array
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network, load_network, with_options

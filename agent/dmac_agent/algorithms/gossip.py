@@ -1,21 +1,29 @@
-"""One agent's rounds as a state machine, with no socket, clock or file."""
+"""One agent's rounds under a gossip rule, as a state machine, with no socket, clock or file."""
 
 from collections.abc import Sequence
+from typing import cast
 
+from dmac_agent.algorithms import diff_dmac, relaxed_admm, tracking_admm
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.rules import RULES, Pair, Respond, State
+from dmac_agent.algorithms.state import Pair, Rule, State
 from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
-from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.best_response import OwnProblem, Respond
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS
 from dmac_agent.privacy.masks import RoundMask
-from dmac_agent.vectors import Vector
+from dmac_agent.vectors import Vector, as_list, as_vector, largest
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import WIRE, Flags, Round
+
+RULES: dict[str, Rule] = {
+    "diff-dmac": diff_dmac.update,
+    "tracking-admm": tracking_admm.update,
+    "relaxed-admm": relaxed_admm.update,
+}
 
 
 def first_supply(parameters: Parameters, price: Vector, respond: Respond) -> Vector:
     """The start depends on the public μ(0), and on the cost only as measured from the lower limits."""
-    return respond(price, parameters.step if parameters.is_admm else 0.0)
+    return respond(price, 0.0 if parameters.needs_strong_convexity else parameters.step)
 
 
 class GossipAgent:
@@ -38,33 +46,30 @@ class GossipAgent:
         self._parameters, self._run, self._weights, self._mask = parameters, run, weights, mask
         self._respond, self._forget = problem.respond, problem.forget
         self._rule = RULES[parameters.rule]
-        self._scalar = type(state[0]) is float
-        self._watch = Watch(parameters, state, float if self._scalar else lambda vector: float(vector.max()))
+        self._watch = Watch(parameters, state, largest)
         self._supervisor = Supervisor(parameters)
         self._flags = UNGRADED
-        self._last_mismatch: Vector = None
+        self._last_mismatch: Vector = 0.0
         self._total: State = (0.0, 0.0, 0.0)
         self._epoch_start = 0
         self.message = self._compose()
 
     def _compose(self) -> Round:
-        price, mismatch = self.sent = self._mask(*self.state[:2]) if self._mask else self.state[:2]
-        prices, mismatches = ([price], [mismatch]) if self._scalar else (price.tolist(), mismatch.tolist())
-        return Round(
-            WIRE, self._run, self.rounds, self._flags, prices, mismatches if self._parameters.sends_mismatch else []
-        )
+        mask = self._mask
+        self.sent = diff_dmac.transmit(self.state, mask.add_eta, mask.add_zeta) if mask else self.state[:2]
+        mismatch = as_list(self.sent[1]) if self._parameters.sends_mismatch else []
+        return Round(WIRE, self._run, self.rounds, self._flags, as_list(self.sent[0]), mismatch)
 
     def advance(self, heard: Sequence[Round]) -> None:
-        flags, scalar = self._flags, self._scalar
+        flags = self._flags
         price, mismatch = sent = self.sent
         price_pull, mismatch_pull = 0.0 * price, 0.0 * price
         for weight, other in zip(self._weights, heard, strict=True):
-            price_pull += weight * ((other.price[0] if scalar else other.price) - price)
+            price_pull += weight * (as_vector(other.price) - price)
             if other.mismatch:
-                mismatch_pull += weight * ((other.mismatch[0] if scalar else other.mismatch) - mismatch)
+                mismatch_pull += weight * (as_vector(other.mismatch) - mismatch)
             if other.flags != flags:
-                (a, b, c, d), (e, f, g, h) = flags, other.flags  # Spelled out: this is the hot path.
-                flags = a if a > e else e, b if b > f else f, c if c > g else g, d if d > h else h
+                flags = cast(Flags, tuple(map(max, flags, other.flags)))
         pull = price_pull, mismatch_pull
 
         parameters, round_number = self._parameters, self.rounds
@@ -85,8 +90,8 @@ class GossipAgent:
             self.message = self._compose()
 
     def _close_noise(self, last: bool) -> None:
-        """Follow the masked mismatch with a cold solver, so that what is sent after the noise tells nothing new."""
-        self.state = self.state[0], self.sent[1], self.state[2]
+        """The solver starts cold, or its last bits would still depend on what the noise hides."""
+        self.state = diff_dmac.closing(self.state, self.sent)
         self._forget()
         if last:
             self._mask = None
@@ -95,7 +100,7 @@ class GossipAgent:
         """Act on the grades that all agents now share, and return this agent's for the next window."""
         self.level = None if agreed == UNGRADED else agreed[0]
         self.verdict, new_epoch, average = self._supervisor.decide(self.rounds - 1, agreed)
-        own = grade(*self._watch.measure(self.state, self.sent, pull, self._last_mismatch))
+        own = grade(*map(float, self._watch.measure(self.state, self.sent, pull, self._last_mismatch)))
         if average:
             total, count = self._total, self.rounds - self._epoch_start
             self.state = total[0] / count, total[1] / count, total[2] / count

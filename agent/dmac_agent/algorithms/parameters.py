@@ -34,8 +34,8 @@ class Parameters:
     account: Account
 
     @property
-    def is_admm(self) -> bool:
-        return self.rule != "diff-dmac"
+    def needs_strong_convexity(self) -> bool:
+        return self.rule == "diff-dmac"
 
 
 def parameters_for(network: Network) -> Parameters:

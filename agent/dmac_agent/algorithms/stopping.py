@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.rules import Pair, State
-from dmac_agent.vectors import Vector
+from dmac_agent.algorithms.state import Pair, State
+from dmac_agent.vectors import Vector, magnitude
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import MAX_LEVEL, Flags
 
@@ -36,19 +36,20 @@ class Watch:
         """Sizes in units of the tolerances, all of them functions of masked values. See `grade`."""
         parameters, largest = self._parameters, self._largest
         price, mismatch = sent
-        tolerance, size = parameters.tolerance, largest(abs(mismatch))
+        tolerance, size = parameters.tolerance, largest(magnitude(mismatch))
         # Two quiet rounds in a row show a fixed point; one could be an oscillation passing through zero.
-        residual = largest(abs(mismatch) + abs(last_mismatch)) / (2 * tolerance)
-        disagreement = largest(abs(pull[0])) / parameters.price_tolerance
-        drift = largest(abs(mismatch - self._earlier_mismatch) + abs(pull[1])) / (1e-4 * size + tolerance)
+        residual = largest(magnitude(mismatch) + magnitude(last_mismatch)) / (2 * tolerance)
+        disagreement = largest(magnitude(pull[0])) / parameters.price_tolerance
+        drift = largest(magnitude(mismatch - self._earlier_mismatch) + magnitude(pull[1])) / (1e-4 * size + tolerance)
         self._earlier_mismatch = mismatch
         low, high = parameters.price_reach
-        beyond = largest(((price > high) & (mismatch < -2 * tolerance)) | ((price < low) & (mismatch > 2 * tolerance)))
+        short, over = (price > high) & (mismatch < -2 * tolerance), (price < low) & (mismatch > 2 * tolerance)
+        beyond = largest(1.0 * (short | over))
         if not parameters.adaptive:
             return residual, disagreement, drift, beyond, 0 * size, 0 * size
         # The ADMM rules add no noise in a round, so their state follows from the masked values.
-        price_travel = largest(abs(state[0] - self.anchor[0])) / parameters.price_tolerance
-        trade_travel = largest(abs(state[2] - state[1] - self.anchor[2] + self.anchor[1])) / parameters.tolerance
+        price_travel = largest(magnitude(state[0] - self.anchor[0])) / parameters.price_tolerance
+        trade_travel = largest(magnitude(state[2] - state[1] - self.anchor[2] + self.anchor[1])) / parameters.tolerance
         return residual, disagreement, drift, beyond, price_travel, trade_travel
 
 

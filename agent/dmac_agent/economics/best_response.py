@@ -1,15 +1,18 @@
-"""An agent's own problem, and its check against the public bounds."""
+"""What every solver of an owner's own problem offers, and its check against the public bounds."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from dmac_agent.algorithms.rules import Respond
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.offers import Offer
+from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.network import Bounds
+
+Respond = Callable[[Vector, Vector], Vector]
+"""From a price v and a penalty ρ, the supply P = A·x − origin that minimises f(x) − vᵀP + ρ/2·‖P‖²."""
 
 
 class Extent(NamedTuple):
@@ -25,9 +28,8 @@ class OwnProblem(Protocol):
     origin: list[float]
     """What the units supply at their lower limits. `respond` measures from here."""
 
-    @property
-    def respond(self) -> Respond:
-        """From a price and a penalty, the supply P = A·x − origin that minimises f(x) − price·P + penalty/2·‖P‖²."""
+    def respond(self, price: Vector, penalty: Vector) -> Vector:
+        """See `Respond`."""
 
     def forget(self) -> None:
         """Make the next response independent of earlier ones, to the last bit."""
@@ -41,18 +43,6 @@ class OwnProblem(Protocol):
 def needs_solver(spec: AgentSpec) -> bool:
     bent = any(unit.ramp is not None or unit.emission for unit in spec.generators)
     return bent or bool(spec.batteries or spec.flexible_loads or spec.blocks)
-
-
-def own_problem(spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path) -> OwnProblem:
-    if needs_solver(spec):
-        from dmac_agent.economics.quadratic import QuadraticProblem
-        from dmac_agent.economics.unit_matrices import unit_matrices
-
-        return QuadraticProblem(unit_matrices(spec, offers, periods, hours, folder), str(folder / AGENT_FILE))
-
-    from dmac_agent.economics.supply_curve import CurveProblem
-
-    return CurveProblem(offers, periods)
 
 
 def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, folder: Path) -> None:

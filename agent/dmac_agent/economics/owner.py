@@ -6,15 +6,14 @@ from pathlib import Path
 
 import msgspec
 
-from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.economics.agent_file import AgentSpec, Budget, load_spec, series
-from dmac_agent.economics.best_response import OwnProblem, check_bounds, own_problem
+from dmac_agent.economics.best_response import OwnProblem, check_bounds, needs_solver
 from dmac_agent.economics.offers import Offer, offers_of
 from dmac_agent.economics.outputs import UnitOutput, describe
-from dmac_agent.privacy.blur import Draw, blurred, steepened
+from dmac_agent.economics.supply_curve import CurveProblem
 from dmac_protocol.files import read_bytes
-from dmac_protocol.layout import agent_folder
-from dmac_protocol.network import Network
+from dmac_protocol.layout import AGENT_FILE, agent_folder
+from dmac_protocol.network import Bounds, Network
 from dmac_protocol.schema import essence
 
 
@@ -36,20 +35,17 @@ class Owner:
 
     def problem(self, offers: list[Offer] | None = None) -> OwnProblem:
         offers = offers_of(self.spec, self.periods) if offers is None else offers
-        return own_problem(self.spec, offers, self.periods, self.hours, self.folder)
+        if not needs_solver(self.spec):
+            return CurveProblem(offers, self.periods)
+        from dmac_agent.economics.quadratic import QuadraticProblem
+        from dmac_agent.economics.unit_matrices import unit_matrices
 
-    def checked_problem(self, network: Network, parameters: Parameters) -> OwnProblem:
+        parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder)
+        return QuadraticProblem(parts, str(self.folder / AGENT_FILE))
+
+    def checked_problem(self, bounds: Bounds, needs_strong_convexity: bool) -> OwnProblem:
         problem = self.problem()
-        check_bounds(problem.extent(), network.bounds, not parameters.is_admm, self.folder)
-        return problem
-
-    def blurred_problem(self, network: Network, parameters: Parameters, draw: Draw) -> OwnProblem:
-        offers = blurred(self.spec, offers_of(self.spec, self.periods), network.bounds, draw)
-        problem = self.problem(offers)
-        # Units that are each within the response bound may pass it together, and diff-dmac relies on it.
-        while not parameters.is_admm and problem.extent().response > (network.bounds.response_max or 0) * (1 + 1e-12):
-            offers = steepened(offers)
-            problem = self.problem(offers)
+        check_bounds(problem.extent(), bounds, needs_strong_convexity, self.folder)
         return problem
 
     def outputs(self, values: list[list[float]]) -> list[UnitOutput]:

@@ -8,13 +8,12 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_bytes
 from dmac_protocol.layout import AGENT_FILE
 
-Array = NDArray[np.float64]
 CostFunction = Callable[[Array], tuple[float, Array]]
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import daqp
 import numpy as np
 
+from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Extent
-from dmac_agent.economics.python_cost import Array
 from dmac_agent.economics.unit_matrices import UnitMatrices
 from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError, ExitStatus
@@ -108,14 +108,15 @@ class QuadraticProblem:
     def forget(self) -> None:
         self._u, self._penalty = self._first_u, -1.0
 
-    def respond(self, price: Vector, penalty: float) -> Vector:
+    def respond(self, price: Vector, penalty: Vector) -> Vector:
+        assert isinstance(penalty, float)
         if len(self._u):
             if penalty != self._penalty:
                 self._set_penalty(penalty)
             linear = self._linear - np.atleast_1d(price) @ self._coupling
             self._u = self._newton(linear) if self._curved else self._quadratic(linear)
         supply = self._coupling @ self._u
-        return float(supply[0]) if type(price) is float else supply
+        return float(supply[0]) if isinstance(price, float) else supply
 
     def _set_penalty(self, penalty: float) -> None:
         """Where the cost is flat in some direction, a faint pull to the last point makes the answer unique."""

@@ -5,10 +5,9 @@ from bisect import bisect_right
 from collections import defaultdict
 from itertools import pairwise
 
-from dmac_agent.algorithms.rules import Respond
 from dmac_agent.economics.best_response import Extent
 from dmac_agent.economics.offers import Offer, Piece
-from dmac_agent.vectors import Vector
+from dmac_agent.vectors import Vector, as_list, as_vector
 
 
 class SupplyCurve:
@@ -103,12 +102,14 @@ class CurveProblem:
         self.origin = [
             math.fsum(offer.unit.a * _least_supply_at(offer, period) for offer in offers) for period in range(periods)
         ]
-        self.respond: Respond = self.curves[0].respond if periods == 1 else self._respond_in_each
 
-    def _respond_in_each(self, price: Vector, penalty: float) -> Vector:
-        supply = price.copy()
-        supply[:] = [curve.respond(value, penalty) for curve, value in zip(self.curves, price.tolist(), strict=True)]
-        return supply
+    def respond(self, price: Vector, penalty: Vector) -> Vector:
+        assert isinstance(penalty, float)
+        if isinstance(price, float):
+            return self.curves[0].respond(price, penalty)
+        return as_vector(
+            [curve.respond(each, penalty) for curve, each in zip(self.curves, as_list(price), strict=True)]
+        )
 
     def forget(self) -> None:
         """A curve has no memory."""

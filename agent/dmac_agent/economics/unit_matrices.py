@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec, Battery, Block, FlexibleLoad, series
 from dmac_agent.economics.offers import Offer
-from dmac_agent.economics.python_cost import Array, CostFunction, load_cost
+from dmac_agent.economics.python_cost import CostFunction, load_cost
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.limits import MAX_VARIABLES

@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 
 from dmac_agent.economics.agent_file import AgentSpec, Blur
-from dmac_agent.economics.offers import Offer, Piece
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.offers import Offer, Piece, offers_of
+from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import SLIP, power_of_two_below
 from dmac_protocol.network import Bounds
 
@@ -33,8 +35,14 @@ def blurred(spec: AgentSpec, offers: list[Offer], bounds: Bounds, draw: Draw) ->
     return [_blur_offer(offer, spec.blur, bounds, draw) for offer in offers[:count]] + offers[count:]
 
 
-def steepened(offers: list[Offer]) -> list[Offer]:
-    return [_reshaped(offer, _first(offer).marginal, _first(offer).rise * 1.05) for offer in offers]
+def blurred_problem(owner: Owner, bounds: Bounds, needs_strong_convexity: bool, draw: Draw) -> OwnProblem:
+    offers = blurred(owner.spec, offers_of(owner.spec, owner.periods), bounds, draw)
+    problem = owner.problem(offers)
+    # Units that are each within the response bound may pass it together, and diff-dmac relies on it.
+    while needs_strong_convexity and problem.extent().response > (bounds.response_max or 0) * (1 + 1e-12):
+        offers = [_reshaped(offer, _first(offer).marginal, _first(offer).rise * 1.05) for offer in offers]
+        problem = owner.problem(offers)
+    return problem
 
 
 def _blur_offer(offer: Offer, blur: Blur, bounds: Bounds, draw: Draw) -> Offer:

@@ -4,10 +4,9 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from itertools import chain, count
 
-from dmac_agent.algorithms.rules import Pair
 from dmac_agent.privacy.accountant import Account, Decaying
 from dmac_agent.privacy.sampler import NoiseSource, derive
-from dmac_agent.vectors import Vector, as_list, as_vector
+from dmac_agent.vectors import Vector, as_list, as_vector, largest, magnitude
 from dmac_protocol.keys import KeyPair
 
 _BATCH_VALUES = 64
@@ -27,24 +26,20 @@ class RoundMask:
         self._zeta_steps = round_noise(zeta, periods, derive(secret, "zeta"))
         self._extra = NoiseSource(derive(secret, "extra"))
         self.rounds = eta.rounds
-        self._scalar, self._excess = periods == 1, 0.0
+        self._excess = 0.0
         self._price_range, self._mismatch_range = eta.grid * _RANGE_STEPS, zeta.grid * _RANGE_STEPS
 
-    def notice(self, sent: Pair, pull: Pair, step: float) -> None:
-        price = abs(sent[0]) + abs(pull[0]) + step * abs(sent[1])
-        size = price / self._price_range + (abs(sent[1]) + abs(pull[1])) / self._mismatch_range
-        size = size if self._scalar else float(size.max())
+    def notice(self, sent: tuple[Vector, Vector], pull: tuple[Vector, Vector], step: float) -> None:
+        price = magnitude(sent[0]) + magnitude(pull[0]) + step * magnitude(sent[1])
+        size = largest(price / self._price_range + (magnitude(sent[1]) + magnitude(pull[1])) / self._mismatch_range)
         if size > 1 or self._excess > 1:
             self._excess = max(size, self._excess * self._eta.q)
 
-    def __call__(self, price: Vector, mismatch: Vector) -> Pair:
-        eta, zeta = self._eta, self._zeta
-        if self._scalar and self._excess <= 1:
-            return (
-                (round(price / eta.grid) + next(self._eta_steps)) * eta.grid,
-                (round(mismatch / zeta.grid) + next(self._zeta_steps)) * zeta.grid,
-            )
-        return self._masked(price, eta, self._eta_steps), self._masked(mismatch, zeta, self._zeta_steps)
+    def add_eta(self, price: Vector) -> Vector:
+        return self._masked(price, self._eta, self._eta_steps)
+
+    def add_zeta(self, mismatch: Vector) -> Vector:
+        return self._masked(mismatch, self._zeta, self._zeta_steps)
 
     def _masked(self, vector: Vector, noise: Decaying, steps: Iterator[int]) -> Vector:
         totals = [round(value / noise.grid) + next(steps) for value in as_list(vector)]

@@ -15,9 +15,10 @@ from dmac.studies.simulation import batches
 from dmac.studies.simulation.batch import Batch, start_noise
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms import diff_dmac
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.rules import State, diff_dmac
-from dmac_agent.economics.python_cost import Array
+from dmac_agent.algorithms.state import State
+from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, paper_noise
 from dmac_protocol.progress import ProgressLine
 from dmac_topologies.connectivity import adjacency
@@ -132,5 +133,5 @@ def privacy_loss(batch: Batch, whole: WholeSystem, parameters: Parameters, targe
         for value, scale, original, other in zip(sent, scales, *states, strict=False):
             loss[0] += ((np.abs(value - original) - np.abs(value - other)) / scale).sum((0, 1))
             loss[1] += (np.abs(original - other) / scale).sum((0, 1))
-        states = [diff_dmac(state, sent, pull, parameters.step, fleet.respond) for state in states]
+        states = [diff_dmac.update(state, sent, pull, parameters.step, fleet.respond) for state in states]
     return loss

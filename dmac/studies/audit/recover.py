@@ -14,10 +14,10 @@ from dmac.studies.simulation import batches, simulate
 from dmac.studies.simulation.batch import Batch
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.rules import RELAXATION
+from dmac_agent.algorithms.relaxed_admm import RELAXATION
+from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.best_response import needs_solver
-from dmac_agent.economics.python_cost import Array
 from dmac_protocol.progress import ProgressLine
 
 _MOST_AGENTS = 50
@@ -80,7 +80,7 @@ def _slopes(batch: Batch, parameters: Parameters, targets: list[int], noisy: boo
 
     if parameters.sends_mismatch:
         supply_moves = (np.diff(mismatch, axis=0) - mismatch_pull[:-1])[1:]
-        faced = price[1:] if parameters.is_admm else (price + price_pull - steps * mismatch)[:-1]
+        faced = price[1:] if parameters.rule == "tracking-admm" else (price + price_pull - steps * mismatch)[:-1]
     else:  # z_y is withheld, but it follows from the prices of the agent and all its neighbours.
         price_step = np.diff(price, axis=0) / RELAXATION
         faced, traded = price[:-1] + price_step, (price_pull / steps)[:-1]

@@ -7,8 +7,8 @@ import numpy as np
 
 from dmac.studies.reference.merit_order import solve_by_merit_order
 from dmac.studies.reference.solution import Solution
+from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.python_cost import Array
 
 __all__ = ["Solution", "solve"]
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dmac.studies.reference.solution import Solution
+from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import (
     AgentSpec,
     Battery,
@@ -22,7 +23,7 @@ from dmac_agent.economics.agent_file import (
     series,
     slope,
 )
-from dmac_agent.economics.python_cost import Array, CostFunction, load_cost
+from dmac_agent.economics.python_cost import CostFunction, load_cost
 from dmac_protocol.errors import DmacError, ExitStatus
 
 Terms = list[tuple[int, float]]

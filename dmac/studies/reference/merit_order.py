@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from dmac.studies.reference.solution import Solution
+from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec, Generator, convex_hull, piecewise_cost, series, slope
-from dmac_agent.economics.python_cost import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 
 

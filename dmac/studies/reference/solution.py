@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from dmac_agent.economics.python_cost import Array
+from dmac_agent.arrays import Array
 
 
 @dataclass(frozen=True)

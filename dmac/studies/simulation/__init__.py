@@ -12,8 +12,8 @@ from dmac.studies.reference import Solution
 from dmac.studies.simulation.batch import Batch
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
+from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import needs_solver
-from dmac_agent.economics.python_cost import Array
 from dmac_protocol.errors import DmacError
 from dmac_protocol.progress import ProgressLine
 

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms.gossip import first_supply
+from dmac_agent.algorithms import diff_dmac
+from dmac_agent.algorithms.gossip import RULES, first_supply
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.rules import RULES, Pair, State
 from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
-from dmac_agent.economics.python_cost import Array
+from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, Account, paper_noise
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.network import Network
@@ -54,10 +54,10 @@ class Batch:
         self._gather = (self._incidence.T @ sparse.diags_array(-parameters.weight_scale * weights)).tocsr()
 
         price = np.full(shape, parameters.start_price)
-        supply = first_supply(parameters, price, self.fleet.respond)
+        supply = np.asarray(first_supply(parameters, price, self.fleet.respond))
         demand = np.array([owner.demand for owner in whole.owners])[:, :, None] + extra_demand
         self.unmasked = supply + self.fleet.origin - demand
-        self.state: State = price, self.unmasked + start_noise(network, account, trials, rng), supply
+        self.state = price, self.unmasked + start_noise(network, account, trials, rng), supply
 
         self._noise: Array | None = None
         if network.privacy.mode == "paper":
@@ -70,10 +70,10 @@ class Batch:
         self.rounds = np.zeros(trials, int)
         self.verdicts: list[ExitStatus | None] = [None] * trials
         self.price = np.zeros(shape[1:])
-        self.sent: Pair = self.state[:2]
+        self.sent = self.state[:2]
         self._supervisors = [Supervisor(parameters) for _ in range(trials)]
         self._flags = [UNGRADED] * trials
-        self._watch = Watch(parameters, self.state, lambda values: values.max((0, 1)))
+        self._watch = Watch(parameters, self.state, lambda values: np.max(values, axis=(0, 1)))
         self._total = np.zeros((3, *shape)) if parameters.adaptive else np.zeros(0)
         self._epoch_start = 0
 
@@ -87,15 +87,19 @@ class Batch:
         parameters, state, last_mismatch = self._parameters, self.state, self.sent[1]
         self.sent = state[:2]
         if self._noise is not None and self.round < parameters.account.noisy_rounds:
-            eta, zeta = self.noise_scales() * self._rng.laplace(size=(2, *state[0].shape))
-            self.sent = state[0] + eta, state[1] + zeta
+            eta, zeta = self.noise_scales() * np.asarray(self._rng.laplace(size=(2, *state[0].shape)))
+            z_price, z_mismatch = map(np.asarray, diff_dmac.transmit(state, eta.__add__, zeta.__add__))
+            self.sent = z_price, z_mismatch
             closing = self.round >= self._noise[3, 0] - CLOSING_ROUNDS
-            state = state[0], np.where(closing, self.sent[1], state[1]), state[2]
-        self.pull: Pair = (
+            state = state[0], np.where(closing, diff_dmac.closing(state, self.sent)[1], state[1]), state[2]
+        self.pull = (
             self._pull(self.sent[0]),
             self._pull(self.sent[1]) if parameters.sends_mismatch else 0 * state[1],
         )
-        self.state = RULES[parameters.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
+        price, mismatch, supply = map(
+            np.asarray, RULES[parameters.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
+        )
+        self.state = price, mismatch, supply
         if parameters.adaptive:
             for total, values in zip(self._total, self.state, strict=True):
                 total += values

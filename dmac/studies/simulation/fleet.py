@@ -8,12 +8,14 @@ from scipy import sparse
 
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.offers import Piece
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.economics.owner import Owner
-from dmac_agent.economics.python_cost import Array
 from dmac_agent.economics.supply_curve import CurveProblem
+from dmac_agent.privacy.blur import blurred_problem
+from dmac_agent.vectors import Vector
 
 _NOTHING = Piece(0.0, 0.0, 1.0)
 
@@ -30,13 +32,14 @@ class Fleet:
         self._solved: list[int] = []
         self.active = np.ones(trials, bool)
         columns = trials if any(owner.spec.blur for owner in whole.owners) else 1
+        bounds, strict = whole.network.bounds, parameters.needs_strong_convexity
         slots: list[int] = []
         stretches, origins = [], []
         for number, owner in enumerate(whole.owners):
-            problems = [owner.checked_problem(whole.network, parameters)]
+            problems = [owner.checked_problem(bounds, strict)]
             is_curve = isinstance(problems[0], CurveProblem)
             if owner.spec.blur or not is_curve:
-                problems = [owner.blurred_problem(whole.network, parameters, draw) for _ in range(trials)]
+                problems = [blurred_problem(owner, bounds, strict, draw) for _ in range(trials)]
             origins.append(problems[0].origin)
             if not _is_plain(owner) or not is_curve:
                 self._kept[number] = problems
@@ -55,7 +58,8 @@ class Fleet:
         shape = (len(whole.owners) * self._periods, len(slots))
         self._sum = sparse.csr_array((np.ones(len(slots)), (self._slots, np.arange(len(slots)))), shape=shape)
 
-    def respond(self, price: Array, penalty: Array | float) -> Array:
+    def respond(self, price: Vector, penalty: Vector) -> Array:
+        price = np.asarray(price)
         wanted = price.reshape(-1, self._trials)[self._slots] - self._marginal - penalty * self._below
         taken = (wanted / np.maximum(self._rise + penalty, 1e-200)).clip(0, self._width)
         supply = (self._sum @ taken).reshape(price.shape)

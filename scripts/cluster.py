@@ -8,7 +8,8 @@ from pathlib import Path
 
 from dmac.operation.launch import dmac_command
 from dmac_agent.storage.journal import record_size
-from dmac_agent.storage.results import JOURNAL_FILE, read_result
+from dmac_agent.storage.results import read_result
+from dmac_agent.storage.unfinished import JOURNAL_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network
 from dmac_topologies.connectivity import adjacency

@@ -15,7 +15,7 @@ import click
 import dmac
 from cluster import Cluster, results_of, wait_until
 from dmac_agent.privacy.ledger import read_ledger
-from dmac_agent.storage.results import JOURNAL_FILE, STATE_FILE
+from dmac_agent.storage.unfinished import JOURNAL_FILE, STATE_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import MODES
 from testbed import Testbed, unavailable

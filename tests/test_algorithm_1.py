@@ -11,10 +11,10 @@ import pytest
 from dmac.systems import build, examples
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.lifecycle import seeded_secret
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import round_noise
 from dmac_agent.privacy.sampler import derive
+from dmac_agent.runs.choosing import seeded_secret
 from dmac_agent.storage.journal import Journal
 from dmac_topologies.connectivity import adjacency
 from support import cli, saved

@@ -9,10 +9,10 @@ from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.stopping import UNGRADED, Watch
 from dmac_agent.economics.agent_file import AgentSpec, Generator
 from dmac_agent.economics.offers import offers_of
-from dmac_agent.gossip_run import start_agent
 from dmac_agent.privacy.blur import blurred
 from dmac_agent.privacy.sampler import derive
-from dmac_agent.storage.results import Unfinished
+from dmac_agent.runs.gossip import start_agent
+from dmac_agent.storage.unfinished import Unfinished
 from dmac_protocol.messages import Round
 from support import fourteen, system_of
 

@@ -14,8 +14,9 @@ from dmac.operation import launch
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.owner import Owner
-from dmac_agent.lifecycle import AgentOptions, run_agent
+from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.ledger import read_ledger
+from dmac_agent.runs.context import AgentOptions
 from dmac_agent.storage.results import RESULT_FILE
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.layout import agent_folder

@@ -11,8 +11,9 @@ from typing import Any
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.verdict import explain
-from dmac_agent.lifecycle import AgentOptions, run_agent
+from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.accountant import protection
+from dmac_agent.runs.context import AgentOptions
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_coordinator.service import Launch, coordinate
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError

@@ -44,7 +44,7 @@ class Watch:
         self._earlier_mismatch = mismatch
         low, high = parameters.price_reach
         short, over = (price > high) & (mismatch < -2 * tolerance), (price < low) & (mismatch > 2 * tolerance)
-        beyond = largest(1.0 * (short | over))
+        beyond = largest(0 * price + (short | over))
         if not parameters.adaptive:
             return residual, disagreement, drift, beyond, 0 * size, 0 * size
         # The ADMM rules add no noise in a round, so their state follows from the masked values.

@@ -5,6 +5,7 @@ import traceback
 import types
 from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,16 @@ def _describe(error: BaseException, path: Path) -> str:
     return type(error).__name__ + (f" at line {line}" if line else "")
 
 
+@lru_cache(maxsize=256)
+def _executed(path: Path, source: bytes) -> types.ModuleType:
+    """A file runs once, however many blocks and results use it."""
+    module = types.ModuleType("owner_cost")
+    module.__file__ = str(path)
+    with redirect_stdout(sys.stderr):  # It may print, and stdout may be promised to JSON.
+        exec(compile(source, path, "exec"), module.__dict__)
+    return module
+
+
 def load_cost(folder: Path, reference: str) -> CostFunction:
     """The function that `file.py:name` names. Its exceptions are reported by type and line: their text is private."""
     place = f"{folder / AGENT_FILE}: python"
@@ -34,12 +45,8 @@ def load_cost(folder: Path, reference: str) -> CostFunction:
     if path.suffix != ".py":
         raise DmacError(f"{place}: write file.py:function, with the file in the agent's folder")
     source = read_bytes(path)
-    module = types.ModuleType("owner_cost")
-    module.__file__ = str(path)
     try:
-        with redirect_stdout(sys.stderr):  # It may print, and stdout may be promised to JSON.
-            exec(compile(source, path, "exec"), module.__dict__)
-        function = getattr(module, name)
+        function = getattr(_executed(path, source), name)
     except (Exception, SystemExit) as error:
         raise DmacError(f"{place}: loading {reference} raised {_describe(error, path)}; mend the file") from None
 

@@ -59,6 +59,10 @@ def round_noise(noise: Decaying, periods: int, secret: bytes) -> Iterator[int]:
     return chain.from_iterable(map(batch, count(0, rounds)))
 
 
+def nonce_of(secret: bytes) -> bytes:
+    return derive(secret, "nonce")[:16]
+
+
 def pair_secret(own: KeyPair, nonce: bytes, other_key: bytes, other_nonce: bytes) -> tuple[int, bytes]:
     """This end's sign, and a secret that only the two ends of a link know and that either makes fresh."""
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey

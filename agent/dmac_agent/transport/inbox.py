@@ -5,7 +5,7 @@ from collections.abc import Callable
 import zmq
 
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.messages import MAX_PEER_BYTES
+from dmac_protocol.messages import MAX_PEER_BYTES, Round, Status, Stop, decode_peer
 from dmac_protocol.sockets import FloodGuard, Gate, Socket
 
 _WAIT_MS = 50
@@ -14,7 +14,7 @@ _WAIT_MS = 50
 class Inbox:
     def __init__(self, gate: Gate, address: str, reporter: Reporter) -> None:
         self._gate, self._address, self._reporter = gate, address, reporter
-        self.socket = self._listen(0.0)
+        self._socket = self._listen(0.0)
         self._strangers = 0
         self.watch_memory()
 
@@ -22,6 +22,14 @@ class Inbox:
         socket = self._gate.listen(zmq.PULL, self._address, MAX_PEER_BYTES, retry_seconds)
         socket.rcvtimeo = _WAIT_MS
         return socket
+
+    def receive(self) -> tuple[int, Round | Status | Stop | None] | None:
+        """The sender's place and its message, which is None for junk. Nothing, if none comes soon."""
+        try:
+            frame = self._socket.recv(copy=False)
+        except zmq.Again:
+            return None
+        return int(frame.get("User-Id")), decode_peer(frame.bytes)
 
     def watch_memory(self) -> None:
         """Take the present use of memory as normal."""
@@ -35,9 +43,9 @@ class Inbox:
         if self._guard.tripped():
             self._reporter.fault("flood")
             redial()
-            self.socket.close()
-            self.socket = self._listen(5.0)
+            self._socket.close()
+            self._socket = self._listen(5.0)
             self._guard.release()
 
     def close(self) -> None:
-        self.socket.close()
+        self._socket.close()

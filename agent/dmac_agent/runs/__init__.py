@@ -1,0 +1,1 @@
+"""An agent's part in a run: where its rule, noise, links and files meet."""

@@ -1,0 +1,103 @@
+"""Which run an agent takes part in: its unfinished one, or the next that the coordinator starts."""
+
+import hashlib
+import os
+import time
+
+from dmac_agent.privacy.ledger import check_budget
+from dmac_agent.runs.context import Agent
+from dmac_agent.runs.playing import play
+from dmac_agent.runs.records import give_up, spend_of
+from dmac_agent.storage.results import Result, read_result
+from dmac_agent.storage.unfinished import (
+    Unfinished,
+    boot_id,
+    read_unfinished,
+    write_unfinished,
+)
+from dmac_agent.transport.links import Superseded
+from dmac_agent.transport.reporter import Reporter
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.schema import FORMAT
+
+_SUPERSEDED = "the coordinator started another run"
+
+
+def take_part(agent: Agent) -> Result:
+    """One new run at most, whatever the coordinator says: each would show the neighbours fresh noise."""
+    if unfinished := _resumable(agent):
+        try:
+            return play(agent, unfinished, resumed=True)
+        except Superseded:
+            give_up(agent, unfinished, _SUPERSEDED)
+    check_budget(agent.owner.folder, agent.owner.spec.budget, spend_of(agent, "", ""))
+    last = read_result(agent.owner.folder)
+    run = _await_run(agent, last)
+    if last and last.run == run and last.outcome:
+        agent.reporter.begin(run)
+        agent.reporter.finish(last.outcome)
+        return last
+    state = _new_state(agent, run)
+    try:
+        return play(agent, state, resumed=False)
+    except Superseded:
+        give_up(agent, state, _SUPERSEDED)
+        raise DmacError(f"{_SUPERSEDED}; start this agent again to join it", ExitStatus.INTERRUPTED) from None
+
+
+def _resumable(agent: Agent) -> Unfinished | None:
+    folder, options = agent.owner.folder, agent.options
+    state = read_unfinished(folder)
+    if state and (options.fresh or options.launched_for not in (None, state.run)):
+        give_up(agent, state, "the owner started afresh")
+        return None
+    if state and (state.inputs, state.fingerprint) != (agent.owner.digest(), agent.neighbourhood.fingerprint):
+        changed = "agent.toml" if state.inputs != agent.owner.digest() else "network.toml or an option"
+        raise DmacError(
+            f"{folder}: {changed} has changed since run {state.run} began, so it cannot be resumed; "
+            "undo the change, or give that run up with --fresh",
+            ExitStatus.CANNOT_RESUME,
+        )
+    return state
+
+
+def _await_run(agent: Agent, last: Result | None) -> str:
+    reporter, network, parent = agent.reporter, agent.network, os.getppid()
+    reporter.begin(None)
+    reporter.given_up = last.run if last and last.status == "failed" else None
+    agent.say(f"waiting for the coordinator at {network.coordinator.address} to start a run")
+    deadline = time.monotonic() + network.solver.patience
+    while reporter.announced is None or (reporter.announced == reporter.given_up and not agent.options.launched_for):
+        if time.monotonic() > deadline or (agent.options.launched_for and os.getppid() != parent):
+            raise _no_start(reporter, network.solver.patience)
+        reporter.serve(0.05)
+        agent.inbox.tend()
+    return reporter.announced
+
+
+def _new_state(agent: Agent, run: str) -> Unfinished:
+    seed = agent.network.privacy.noise_seed
+    secret = os.urandom(32) if seed is None else seeded_secret(seed, agent.neighbourhood.member.id)
+    state = Unfinished(
+        FORMAT,
+        run,
+        os.urandom(12).hex(),
+        secret,
+        agent.neighbourhood.fingerprint,
+        agent.owner.digest(),
+        boot_id(),
+    )
+    write_unfinished(agent.owner.folder, state)
+    return state
+
+
+def seeded_secret(seed: int, agent_id: str) -> bytes:
+    return hashlib.sha256(f"{seed} {agent_id}".encode()).digest()
+
+
+def _no_start(reporter: Reporter, patience: float) -> DmacError:
+    if reporter.differs:
+        message = "the coordinator holds a different network.toml; ask the operator for the current one"
+        return DmacError(message, ExitStatus.NETWORK_DIFFERS)
+    cause = "the coordinator is still waiting for others" if reporter.reached else "the coordinator did not answer"
+    return DmacError(f"no run started in {patience:g} s: {cause}; try `dmac check`", ExitStatus.PEER_LOST)

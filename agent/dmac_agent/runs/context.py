@@ -1,0 +1,45 @@
+"""What an agent holds from its start to its end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.owner import Owner
+from dmac_agent.transport.inbox import Inbox
+from dmac_agent.transport.reporter import Reporter
+from dmac_protocol.keys import KeyPair
+from dmac_protocol.network import Network
+from dmac_protocol.sockets import Gate
+
+
+@dataclass(frozen=True)
+class AgentOptions:
+    listen: str | None = None
+    fresh: bool = False
+    keep_journal: bool = False
+    launched_for: str | None = None
+    """Set by a launcher: give up any unfinished run but this one, and stop waiting if the launcher dies."""
+
+
+@dataclass(frozen=True)
+class Agent:
+    neighbourhood: Neighbourhood
+    owner: Owner
+    problem: OwnProblem
+    """The true one, before any blur."""
+    key: KeyPair
+    options: AgentOptions
+    gate: Gate
+    inbox: Inbox
+    reporter: Reporter
+    say: Callable[[str], None]
+
+    @property
+    def network(self) -> Network:
+        return self.neighbourhood.network
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.neighbourhood.parameters

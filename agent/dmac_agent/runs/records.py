@@ -1,0 +1,60 @@
+"""What an agent records of a run: its spend, and its result."""
+
+import time
+
+from msgspec.structs import replace
+
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
+from dmac_agent.privacy.blur import blur_epsilon
+from dmac_agent.privacy.ledger import Spend
+from dmac_agent.runs.context import Agent
+from dmac_agent.storage.results import Result, read_result, write_result
+from dmac_agent.storage.unfinished import Unfinished, forget_unfinished
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.messages import Outcome
+from dmac_protocol.schema import FORMAT
+
+
+def spend_of(agent: Agent, spend_id: str, run: str) -> Spend:
+    privacy, spec = agent.network.privacy, agent.owner.spec
+    blur = blur_epsilon(spec) if privacy.noise_seed is None else None
+    spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, agent.parameters.account.epsilon, blur)
+    if privacy.mode in ("shared", "exact"):
+        spend.colluders = privacy.colluders
+    if spec.blur:
+        spend.blur_deltas = spec.blur.price_delta, spec.blur.curvature_delta
+    return spend
+
+
+def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProblem) -> Result:
+    network, parameters = agent.network, agent.parameters
+    own_epsilon = spend.epsilon
+    if own_epsilon is not None and network.privacy.mode == "paper":
+        noise = paper_noise(network, agent.neighbourhood.member, parameters.account.noise_factor)
+        own_epsilon = theorem_epsilon(network, noise, parameters.step, problem.extent().response)
+        own_epsilon += rounding_epsilon(network, noise[0])
+    return Result(
+        format=FORMAT,
+        id=agent.neighbourhood.member.id,
+        run=state.run,
+        started=spend.time,
+        inputs=state.inputs,
+        status="unfinished",
+        message="the run is under way, or was interrupted",
+        privacy=network.privacy.mode,
+        rule=parameters.rule,
+        published_epsilon=spend.epsilon,
+        expected_imbalance=parameters.account.imbalance_rms,
+        epsilon=own_epsilon,
+        blur_epsilon=spend.blur_epsilon,
+    )
+
+
+def give_up(agent: Agent, state: Unfinished, message: str, outcome: Outcome | None = None) -> None:
+    last = read_result(agent.owner.folder)
+    if last and last.run == state.run and last.outcome is None:
+        outcome = outcome or Outcome(ExitStatus.INTERRUPTED)
+        failed = replace(last, status="failed", message=message, outcome=outcome, faults=agent.reporter.faults())
+        write_result(agent.owner.folder, failed)
+    forget_unfinished(agent.owner.folder, agent.options.keep_journal)

@@ -1,0 +1,45 @@
+"""The state of a run that is under way."""
+
+from pathlib import Path
+
+from msgspec import Struct
+
+from dmac_protocol.schema import read_json, write_json
+
+STATE_FILE = "unfinished.json"
+JOURNAL_FILE = "journal.bin"
+
+
+class Unfinished(Struct):
+    """With the journal, all that is needed to replay a run."""
+
+    format: int
+    run: str
+    spend: str
+    secret: bytes
+    fingerprint: bytes
+    inputs: str
+    boot: str
+
+
+def boot_id() -> str:
+    """Changes when Linux restarts, and so may have lost writes that were never synced."""
+    path = Path("/proc/sys/kernel/random/boot_id")
+    return path.read_text().strip() if path.exists() else ""
+
+
+def read_unfinished(folder: Path) -> Unfinished | None:
+    path = folder / STATE_FILE
+    return read_json(path, Unfinished) if path.exists() else None
+
+
+def write_unfinished(folder: Path, state: Unfinished) -> None:
+    (folder / JOURNAL_FILE).unlink(missing_ok=True)
+    write_json(folder / STATE_FILE, state)
+
+
+def forget_unfinished(folder: Path, keep_journal: bool = False) -> None:
+    """The secret goes with the state: whoever had it could take the noise off a recorded run."""
+    (folder / STATE_FILE).unlink(missing_ok=True)
+    if not keep_journal:
+        (folder / JOURNAL_FILE).unlink(missing_ok=True)

@@ -1,0 +1,41 @@
+"""What an agent knows of one neighbour in one run. No socket is involved."""
+
+from dataclasses import dataclass
+
+from dmac_protocol.errors import DmacError, ExitStatus, PeerError
+from dmac_protocol.messages import FaultKind, Status
+
+
+@dataclass
+class Peer:
+    id: str
+    nonce: bytes | None = None
+    finished: bool = False
+    differs: bool = False
+    heard_at: float = 0.0
+    last_sent: tuple[int, bytes] = (-1, b"")
+    """The latest round sent to it, which the journal may not hold yet."""
+
+    def take(self, status: Status, own: Status, now: float) -> FaultKind | None:
+        """Learn from its status, or say what is wrong with that."""
+        if status.fingerprint != own.fingerprint:
+            self.differs = True
+            return "network_differs"
+        if self.nonce not in (None, status.nonce):
+            return "junk"
+        if status.your_nonce not in (None, own.nonce) and self.nonce is None:
+            raise DmacError(
+                f"{self.id} knew this agent earlier in this run, but the run's state is gone; start a new run",
+                ExitStatus.CANNOT_RESUME,
+            )
+        self.nonce, self.differs, self.heard_at = status.nonce, False, now
+        self.finished |= status.finished
+        return None
+
+
+def blame(peer: str, code: ExitStatus, source: str) -> PeerError:
+    if code is ExitStatus.NETWORK_DIFFERS:
+        return PeerError(f"{peer} holds a different network.toml ({source}); give all the same file", peer, code)
+    return PeerError(
+        f"{peer} stayed away ({source}); start again with it, or without it after `dmac network remove`", peer
+    )

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from dmac.operation.launch import as_flags, dmac_command
 from dmac.studies import simulation
-from dmac.studies.reference import Solution
+from dmac.studies.reference import Solution, solve
 from dmac.studies.simulation import Simulation
 from dmac.studies.verification import verify
 from dmac.systems import build
@@ -169,7 +169,7 @@ class System:
 
     def reference(self) -> Solution:
         """The centralized optimum."""
-        return self._whole().reference()
+        return solve(self._whole())
 
     def simulate(self, trials: int = 100, *, seed: int = 0, **options: Any) -> Simulation:
         """Many trials in this process. No ledger is charged."""

@@ -1,6 +1,7 @@
 import pytest
 
 from dmac import DmacError
+from dmac.studies.reference import solve
 from dmac.systems.build import design
 from dmac.systems.importers import ImportOptions, import_file
 from support import CASES, needs_cases
@@ -48,7 +49,7 @@ def test_the_format_as_it_bears_on_dispatch(tmp_path):
     whole = design(read(tmp_path, CASE))
     assert whole.network.ids == ["bus1", "bus4"]
     assert whole.demand == [60]
-    best = whole.reference()
+    best = solve(whole)
     assert best.dispatch == {"bus1": pytest.approx([50]), "bus4": pytest.approx([20, -10])}
     assert best.cost == pytest.approx(250 + 500 + 7 + 100 - 990)
     assert len(read(tmp_path, CASE, agents=1).specs) == 1

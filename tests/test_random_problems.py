@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dmac.studies.reference import solve
 from dmac.studies.reference.conic import solve_by_clarabel
 from dmac.studies.simulation import simulate
 from support import system_of
@@ -54,7 +55,7 @@ def test_one_period(problem):
 def test_the_two_reference_solvers_agree(problem):
     whole = problem[0]
     conic = solve_by_clarabel([owner.spec for owner in whole.owners], [None] * len(whole.owners), whole.demand, 1.0)
-    assert conic.cost == pytest.approx(whole.reference().cost, rel=1e-6, abs=1e-4)
+    assert conic.cost == pytest.approx(solve(whole).cost, rel=1e-6, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -1,1 +1,1 @@
-"""One owner's private side. With one period and plain generators, nothing here imports numpy."""
+"""One owner's private side; see `lifecycle`. With one period and plain generators, nothing here imports numpy."""

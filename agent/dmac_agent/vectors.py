@@ -22,7 +22,7 @@ def as_list(vector: Vector) -> list[float]:
 
 
 def largest(vector: Vector) -> float:
-    return vector if isinstance(vector, float) else float(vector.max())
+    return float(vector if isinstance(vector, float | bool) else vector.max())
 
 
 def magnitude(vector: Vector) -> Vector:

@@ -11,6 +11,7 @@ import msgspec
 from dmac.cli import options
 from dmac.cli.output import finish, note, run_lines, table
 from dmac.operation import launch
+from dmac.operation.summary import briefing, span, summary_of
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.owner import Owner
@@ -55,15 +56,13 @@ def agent(
     neighbourhood = _neighbourhood(system, agent_id, given)
     name = neighbourhood.member.id
     if not launched_for:
-        note(*launch.briefing(neighbourhood.network, neighbourhood.parameters))
+        note(*briefing(neighbourhood.network, neighbourhood.parameters))
     own = AgentOptions(listen, fresh, keep_journal, launched_for)
     result = run_agent(system, neighbourhood, own, say=lambda text: note(f"{name}: {text}"))
     assert result.outcome
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
-    lines = (
-        [f"{name}: {result.message} at {launch.span(price, '.6f')} $/MWh; your dispatch is in {path}"] if price else []
-    )
-    finish(launch.summary_of(result.outcome, result.message), False, lines)
+    lines = [f"{name}: {result.message} at {span(price, '.6f')} $/MWh; your dispatch is in {path}"] if price else []
+    finish(summary_of(result.outcome, result.message), False, lines)
 
 
 @click.command()
@@ -80,7 +79,7 @@ def coordinator(system: Path, listen: str | None, as_json: bool, **given: Any) -
     """
     network = with_options(load_network(system), given)
     parameters = parameters_for(network)
-    note(*launch.briefing(network, parameters))
+    note(*briefing(network, parameters))
     summary = launch.coordinate_run(system, network, parameters, listen)
     finish(summary, as_json, run_lines(summary))
 
@@ -180,13 +179,15 @@ def deploy(system: Path | None, target: str, out: Path, image: str, demo: bool, 
       dmac deploy grid --to kubernetes --out manifests
     """
     from dmac.operation.deploy import compose, write_deployment
+    from dmac.operation.deploy.naming import PORT
+    from dmac.systems import demo as demo_data
 
     if demo:
-        click.echo(compose.demo_file(), nl=False)
+        click.echo(compose.demo_file(demo_data.demo_system().network.ids), nl=False)
     elif system is None:
         raise DmacError("give the system's folder, or --demo")
     elif fill_demo_volumes:
-        click.echo(compose.fill_demo_volumes(system))
+        click.echo(demo_data.fill_demo_volumes(system, PORT))
     else:
         click.echo(write_deployment(system, target, out, image))
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import click
 
-from dmac.operation.launch import Summary, span, summary_of
+from dmac.operation.summary import Summary, span, summary_of
 from dmac_protocol.errors import DmacError
 from dmac_protocol.messages import Outcome
 

@@ -9,6 +9,7 @@ import click
 from dmac.cli import options
 from dmac.cli.output import comparison_lines, finish, note, run_lines
 from dmac.operation import launch
+from dmac.operation.summary import briefing, settings_of
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
@@ -28,8 +29,9 @@ def demo(as_json: bool, **given: Any) -> None:
     from dmac.api import run_in_new_process
     from dmac.studies.verification import verify
     from dmac.systems import build, examples
+    from dmac.systems.demo import demo_system
 
-    whole = build.demo_system()
+    whole = demo_system()
     note(examples.SOURCE_NOTE)
     with tempfile.TemporaryDirectory(prefix="dmac-demo-") as folder:
         build.save(whole, Path(folder))
@@ -59,10 +61,8 @@ def run(
     network = with_options(load_network(system), given)
     parameters = parameters_for(network)
     if dry_run:
-        finish(
-            {"format": FORMAT} | launch.settings_of(network, parameters), as_json, launch.briefing(network, parameters)
-        )
-    note(*launch.briefing(network, parameters))
+        finish({"format": FORMAT} | settings_of(network, parameters), as_json, briefing(network, parameters))
+    note(*briefing(network, parameters))
     summary = launch.run_here(system, network, parameters, launch.LaunchOptions(given, restarts, resume, keep_journal))
     finish(summary, as_json, run_lines(summary))
 

@@ -9,7 +9,7 @@ import click
 
 from dmac.cli import options
 from dmac.cli.output import epsilon_text, finish, table
-from dmac.operation.launch import settings_of
+from dmac.operation.summary import settings_of
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT

@@ -129,7 +129,7 @@ def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **
     Example:
       dmac network assemble grid cards/*.toml --price-max 20 --range-max 100 --privacy shared
     """
-    from dmac.operation.launch import briefing
+    from dmac.operation.summary import briefing
     from dmac.systems import joining
 
     limits = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}

@@ -3,26 +3,21 @@
 import importlib
 import os
 import sys
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dmac.operation.summary import Summary, settings_of, summary_of
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.verdict import explain
 from dmac_agent.lifecycle import run_agent
-from dmac_agent.privacy.accountant import protection
 from dmac_agent.runs.context import AgentOptions
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_coordinator.service import Launch, coordinate
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.limits import MAX_LOCAL_AGENTS
-from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
-from dmac_protocol.schema import FORMAT
-
-Summary = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -42,57 +37,6 @@ def as_flags(options: dict[str, Any]) -> list[str]:
 def dmac_command(*arguments: str) -> list[str]:
     # -P: a dmac.py or random.py of the user's, in the working folder, must not be imported.
     return [sys.executable, "-P", "-m", "dmac", *arguments]
-
-
-def briefing(network: Network, parameters: Parameters) -> list[str]:
-    """What a user should know before a run."""
-    account, headroom = parameters.account, network.bounds.headroom
-    epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
-    lines = [
-        f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}. "
-        + protection(network)
-    ]
-    if account.imbalance_rms:
-        lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
-        if headroom is not None and 3 * account.imbalance_rms > headroom:
-            lines.append(
-                f"Warning: the noise could exceed the system's headroom of about {headroom:g} MW, and the run would "
-                "then end as infeasible. Raise --epsilon, lower --delta, or use a mode with less noise."
-            )
-    return lines
-
-
-def span(values: Sequence[float], spec: str) -> str:
-    """One value, or the range of several."""
-    low, high = (format(value, spec) for value in (min(values), max(values)))
-    return low if low == high else f"{low} to {high}"
-
-
-def summary_of(outcome: Outcome, message: str) -> Summary:
-    return {
-        "format": FORMAT,
-        "status": outcome.code.word,
-        "exit_status": int(outcome.code),
-        "message": message,
-        "rounds": outcome.rounds,
-        "round_seconds": outcome.round_seconds,
-        "price": outcome.price,
-        "shortfall": outcome.shortfall,
-        "culprit": outcome.culprit,
-        "epsilon": None,
-    }
-
-
-def settings_of(network: Network, parameters: Parameters) -> Summary:
-    return {
-        "privacy": network.privacy.mode,
-        "rule": parameters.rule,
-        "step": parameters.step,
-        "epsilon": parameters.account.epsilon,
-        "delta": network.privacy.delta,
-        "protects": protection(network),
-        "expected_imbalance": parameters.account.imbalance_rms,
-    }
 
 
 def coordinate_run(

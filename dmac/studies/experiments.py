@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmac.studies.audit.distinguish import epsilon_lower_bound
+from dmac.studies.reference import solve
 from dmac.studies.simulation import simulate
 from dmac.studies.simulation.batch import Batch
 from dmac.systems import build
+from dmac.systems.demo import demo_system
 from dmac.systems.draft import draft_from
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
@@ -31,7 +33,7 @@ class Experiment:
 
 def unbound_system() -> WholeSystem:
     """The paper's system with limits too wide to bind, and the same step."""
-    whole = build.demo_system()
+    whole = demo_system()
     agents = [
         {
             "id": spec.id,
@@ -56,8 +58,8 @@ def theorem_2_bounds(whole: WholeSystem) -> tuple[float, float]:
 
 
 def convergence(seed: int) -> Experiment:
-    whole = build.demo_system()
-    optimum = np.array(list(whole.reference().dispatch.values()))
+    whole = demo_system()
+    optimum = np.array(list(solve(whole).dispatch.values()))
     gains = np.array([[owner.spec.generators[0].a] for owner in whole.owners])
     columns: dict[str, list[float]] = {"round": [float(k) for k in range(1, _ROUNDS // 2 + 1)]}
     for alpha in (0.0005, 0.001, 0.0025):
@@ -79,7 +81,7 @@ def error_against_noise(seed: int) -> Experiment:
         "d_ζ, MW": list(_D_ZETAS),
         "MSE, no limit binds": [simulate(whole, TRIALS, seed).mse for whole in wholes],
         "MSE, the paper's limits": [
-            simulate(build.demo_system().with_options({"d_zeta": d}), TRIALS, seed).mse for d in _D_ZETAS
+            simulate(demo_system().with_options({"d_zeta": d}), TRIALS, seed).mse for d in _D_ZETAS
         ],
         "bound: Theorem 2, upper": list(upper),
         "bound: Theorem 2, lower": list(lower),
@@ -88,7 +90,7 @@ def error_against_noise(seed: int) -> Experiment:
 
 
 def _epsilon_against(key: str, label: str, values: tuple[float, ...], seed: int) -> dict[str, list[float]]:
-    base = build.demo_system()
+    base = demo_system()
     wholes = [base.with_options({"alpha": parameters_for(base.network).step, key: value}) for value in values]
     settings, rng = [parameters_for(whole.network) for whole in wholes], np.random.default_rng(seed)
     return {
@@ -111,7 +113,7 @@ def epsilon_against_decay(seed: int) -> Experiment:
 
 def accuracy_against_privacy(seed: int) -> Experiment:
     epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
-    errors = [simulate(build.demo_system().with_options({"epsilon": each}), TRIALS, seed).mse for each in epsilons]
+    errors = [simulate(demo_system().with_options({"epsilon": each}), TRIALS, seed).mse for each in epsilons]
     return Experiment("Accuracy against privacy", "MSE, MW²", {"ε": epsilons, "paper mode": errors})
 
 
@@ -119,7 +121,7 @@ def modes(seed: int) -> Experiment:
     epsilons = [0.5, 1.0, 2.0, 4.0, 8.0]
     columns = {"ε": epsilons}
     for mode in ("paper", "local", "shared", "exact"):
-        wholes = (build.demo_system().with_options({"privacy": mode, "epsilon": each}) for each in epsilons)
+        wholes = (demo_system().with_options({"privacy": mode, "epsilon": each}) for each in epsilons)
         columns[mode] = [simulate(whole, 4 * TRIALS, seed).imbalance_rms for whole in wholes]
     columns["bound: a trusted curator"] = [math.sqrt(2) / each for each in epsilons]
     return Experiment("What each mode costs, at Δ = 1 MW", "imbalance, MW RMS", columns)

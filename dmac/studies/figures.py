@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from dmac.studies.experiments import EXPERIMENTS, Experiment
-from dmac.systems.whole import counted
+from dmac_protocol.progress import counted
 
 _ABOUT = """\
 The experiments of Wu, Zhu, Liu and Guan (CDC 2022), on the system of `dmac demo`.

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from dmac.operation.launch import Summary, summary_of
-from dmac.studies.reference import Solution
+from dmac.operation.summary import Summary, summary_of
+from dmac.studies.reference import Solution, solve
 from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.outputs import supply_of
@@ -103,7 +103,7 @@ def verify(system: Path) -> Verification:
     results = _latest_results(system, whole)
     supply = np.sum([supply_of(result.units, whole.network.periods) for result in results], axis=0)
     imbalance, cost = supply - whole.demand, sum(result.cost or 0.0 for result in results)
-    reference = whole.reference()
+    reference = solve(whole)
     return Verification(whole, results, reference, imbalance, cost, _fault(whole, results, reference, imbalance, cost))
 
 
@@ -144,7 +144,7 @@ def _fault(whole: WholeSystem, results: list[Result], reference: Solution, imbal
         return f"not verified: the imbalance of {np.abs(imbalance).max():.3g} MW is more than the noise explains"
     if any(owner.spec.blur for owner in whole.owners):
         return None  # A blurred agent follows a cost that only it knew.
-    best = whole.reference(imbalance) if noise else reference
+    best = solve(whole, imbalance) if noise else reference
     price = max(float(np.abs(best.price).sum()), abs(whole.network.bounds.price_max))
     slack = _RELATIVE * max(abs(best.cost), hours * power * price, 1e-6)
     if abs(cost - best.cost) > slack:

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from dmac.systems.whole import counted
 from dmac_agent.economics.agent_file import series
 from dmac_agent.economics.owner import Owner
 from dmac_protocol.limits import MAX_NUMBER
 from dmac_protocol.network import Bounds
+from dmac_protocol.progress import counted
 
 
 def coarse(value: float, up: bool) -> float:

@@ -9,8 +9,7 @@ from msgspec.structs import replace
 
 from dmac.systems.bounds import bounds_for
 from dmac.systems.draft import Draft
-from dmac.systems.examples import paper
-from dmac.systems.whole import WholeSystem, counted
+from dmac.systems.whole import WholeSystem
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
 from dmac_protocol.errors import DmacError
@@ -18,6 +17,7 @@ from dmac_protocol.files import read_text, write_new
 from dmac_protocol.keys import create_key
 from dmac_protocol.layout import AGENT_FILE, agent_folder, coordinator_folder
 from dmac_protocol.network import Bounds, Member, Mode, Network, Party, Privacy, checked, save_network
+from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
 
@@ -53,11 +53,6 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> WholeSystem
         agents=[Member(name, f"agent{number}:1", f"{number:064x}") for number, name in enumerate(ids)],
     )
     return WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners)
-
-
-def demo_system() -> WholeSystem:
-    """The paper's experiment: 14 microgrids with random a_i."""
-    return design(paper(14, random.Random(0)))
 
 
 def default_mode(bounds: Bounds) -> Mode:

@@ -1,1 +1,1 @@
-"""What everyone may know: the network file, messages, keys and secure sockets."""
+"""What every party shares: the network file, messages, keys, secure sockets, and the handling of files."""

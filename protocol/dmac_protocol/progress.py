@@ -3,6 +3,11 @@
 import shutil
 import sys
 import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class ProgressLine:
@@ -22,3 +27,11 @@ class ProgressLine:
     def close(self) -> None:
         if self._live and self._shown:
             print("\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def counted(items: Sequence[T], doing: str) -> Iterator[T]:
+    """The items, with progress shown if they take long."""
+    with closing(ProgressLine(after=1.0)) as progress:
+        for number, item in enumerate(items, 1):
+            progress.show(f"{doing} {number:,} of {len(items):,}")
+            yield item

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dmac.studies.reference import solve
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_topologies.spectrum import incidence
@@ -26,7 +27,7 @@ def task_for(system: Path) -> tuple[dict, np.ndarray]:
     task["demand"] = [owner.spec.demand for owner in whole.owners]
     task["weights"] = (np.eye(len(units)) - ((links.T * weights) @ links).toarray()).tolist()
     task["start"] = parameters_for(whole.network).start_price
-    return task, np.concatenate(list(whole.reference().dispatch.values()))
+    return task, np.concatenate(list(solve(whole).dispatch.values()))
 
 
 def outputs(task: dict, prices: np.ndarray) -> np.ndarray:

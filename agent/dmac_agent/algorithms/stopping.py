@@ -6,7 +6,7 @@ highest grades, so one window later every agent holds the same ones and decides 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.state import Pair, State
@@ -44,7 +44,7 @@ class Watch:
         self._earlier_mismatch = mismatch
         low, high = parameters.price_reach
         short, over = (price > high) & (mismatch < -2 * tolerance), (price < low) & (mismatch > 2 * tolerance)
-        beyond = largest(0 * price + (short | over))
+        beyond = largest(cast(Vector, short | over))
         if not parameters.adaptive:
             return residual, disagreement, drift, beyond, 0 * size, 0 * size
         # The ADMM rules add no noise in a round, so their state follows from the masked values.

@@ -6,9 +6,8 @@ from typing import Any
 import yaml
 
 from dmac.operation.deploy.naming import CONTAINER_USER, MOUNT, PORT, container_network, host_name
-from dmac.systems import build, examples
 from dmac_protocol.errors import DmacError
-from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, folder_name
+from dmac_protocol.layout import KEY_FILE, NETWORK_FILE, folder_name
 from dmac_protocol.network import Network
 
 Mount = str | dict[str, Any]
@@ -43,8 +42,8 @@ def _after(service: str) -> dict[str, Any]:
     return {"depends_on": {service: {"condition": "service_completed_successfully"}}}
 
 
-def demo_file() -> str:
-    folders = _folders(build.demo_system().network.ids)
+def demo_file(ids: list[str]) -> str:
+    folders = _folders(ids)
     own = {name: f"{name}:{MOUNT}/{folder}" for name, folder in folders.items()}
     public = f"public:{MOUNT}"
     setup = {
@@ -57,19 +56,6 @@ def demo_file() -> str:
     services = _services(common, f"{public}:ro", dict(own), [f"{mount}:ro" for mount in (public, *own.values())])
     document = {"services": {"setup": setup} | services, "volumes": {name: {} for name in ("public", *own)}}
     return _text(document, "The 14-agent demo: the output of `dmac deploy --demo`.")
-
-
-def fill_demo_volumes(system: Path) -> str:
-    """The demo's set-up service. Volumes that are already filled keep their keys and ledgers."""
-    if (system / NETWORK_FILE).exists():
-        return "The volumes already hold the demo."
-    whole = build.demo_system()
-    folders = _folders(whole.network.ids)
-    for folder in folders.values():
-        for name in (KEY_FILE, AGENT_FILE):  # Left by a set-up that was cut short.
-            (system / folder / name).unlink(missing_ok=True)
-    build.write_system(whole, system, [f"{name}:{PORT}" for name in folders])
-    return f"Made {len(whole.owners)} microgrids with fresh keys. {examples.SOURCE_NOTE}"
 
 
 def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:

@@ -1,26 +1,27 @@
 """The centralized solution. It reads the agents' files, and shares no solving code with them."""
 
-from collections.abc import Sequence
-from pathlib import Path
-
-import numpy as np
-
 from dmac.studies.reference.merit_order import solve_by_merit_order
 from dmac.studies.reference.solution import Solution
+from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec
 
 __all__ = ["Solution", "solve"]
 
 
-def solve(specs: Sequence[AgentSpec], folders: Sequence[Path], demand: Array, hours: float) -> Solution:
-    """The cheapest way to meet `demand`, one total a period. Raises DmacError if there is none."""
+def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
+    """The cheapest way to meet the demand. Raises DmacError if there is none."""
+    specs, demand, hours = (
+        [owner.spec for owner in whole.owners],
+        whole.demand + extra_demand,
+        whole.network.period_hours,
+    )
     if all(_periods_are_independent(spec) for spec in specs):
-        return solve_by_merit_order(specs, np.asarray(demand), hours)
+        return solve_by_merit_order(specs, demand, hours)
 
     from dmac.studies.reference.conic import solve_by_clarabel
 
-    return solve_by_clarabel(specs, folders, np.asarray(demand), hours)
+    return solve_by_clarabel(specs, [owner.folder for owner in whole.owners], demand, hours)
 
 
 def _periods_are_independent(spec: AgentSpec) -> bool:

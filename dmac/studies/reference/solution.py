@@ -1,3 +1,5 @@
+"""What the reference returns."""
+
 from dataclasses import dataclass
 
 from dmac_agent.arrays import Array

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dmac.operation.launch import span
+from dmac.operation.summary import span
 from dmac.studies.report import charts, sections
 from dmac.studies.report.sections import Event, Section
 from dmac.studies.verification import verify, warnings_of

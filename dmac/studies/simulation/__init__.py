@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import NDArray
 
-from dmac.studies.reference import Solution
+from dmac.studies.reference import Solution, solve
 from dmac.studies.simulation.batch import Batch
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
@@ -67,7 +67,7 @@ def batches(
 def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
     if not (isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS and isinstance(seed, Integral) and seed >= 0):
         raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
-    parameters, reference, ids = parameters_for(whole.network), whole.reference(), whole.network.ids
+    parameters, reference, ids = parameters_for(whole.network), solve(whole), whole.network.ids
     status: list[str] = []
     rounds, prices, supplies, costs, outputs = [], [], [], [], []
     with closing(ProgressLine(after=1.0)) as progress:

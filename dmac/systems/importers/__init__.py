@@ -1,20 +1,12 @@
 """The files that engineers have: tables of units, profiles and MATPOWER cases."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 from dmac.systems.draft import Draft
+from dmac.systems.importers.options import ImportOptions
 from dmac_protocol.errors import DmacError
 
-
-@dataclass(frozen=True)
-class ImportOptions:
-    agents: int | None = None
-    per_unit: bool = False
-    profiles: Path | None = None
-    period_hours: float | None = None
-    encoding: str | None = None
-    decimal: str | None = None
+__all__ = ["ImportOptions", "import_file"]
 
 
 def import_file(path: Path, options: ImportOptions) -> Draft:

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from dmac.systems.draft import AgentData, Draft, draft_from
-from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.columns import find_columns, known_titles, plain
 from dmac.systems.importers.numbers import NumberReader
+from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.profiles import read_profiles
 from dmac.systems.importers.sheets import Sheet, read_sheet, text_of
 from dmac_agent.economics.agent_file import series

@@ -1,0 +1,63 @@
+"""A run in public terms: the briefing before it, and the keys of its JSON summary."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.privacy.accountant import protection
+from dmac_protocol.messages import Outcome
+from dmac_protocol.network import Network
+from dmac_protocol.schema import FORMAT
+
+Summary = dict[str, Any]
+
+
+def briefing(network: Network, parameters: Parameters) -> list[str]:
+    """What a user should know before a run."""
+    account, headroom = parameters.account, network.bounds.headroom
+    epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
+    lines = [
+        f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}. "
+        + protection(network)
+    ]
+    if account.imbalance_rms:
+        lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
+        if headroom is not None and 3 * account.imbalance_rms > headroom:
+            lines.append(
+                f"Warning: the noise could exceed the system's headroom of about {headroom:g} MW, and the run would "
+                "then end as infeasible. Raise --epsilon, lower --delta, or use a mode with less noise."
+            )
+    return lines
+
+
+def span(values: Sequence[float], spec: str) -> str:
+    """One value, or the range of several."""
+    low, high = (format(value, spec) for value in (min(values), max(values)))
+    return low if low == high else f"{low} to {high}"
+
+
+def summary_of(outcome: Outcome, message: str) -> Summary:
+    return {
+        "format": FORMAT,
+        "status": outcome.code.word,
+        "exit_status": int(outcome.code),
+        "message": message,
+        "rounds": outcome.rounds,
+        "round_seconds": outcome.round_seconds,
+        "price": outcome.price,
+        "shortfall": outcome.shortfall,
+        "culprit": outcome.culprit,
+        "epsilon": None,
+    }
+
+
+def settings_of(network: Network, parameters: Parameters) -> Summary:
+    return {
+        "privacy": network.privacy.mode,
+        "rule": parameters.rule,
+        "step": parameters.step,
+        "epsilon": parameters.account.epsilon,
+        "delta": network.privacy.delta,
+        "protects": protection(network),
+        "expected_imbalance": parameters.account.imbalance_rms,
+    }

@@ -94,3 +94,7 @@ def cli(*arguments, status=0, **popen):
 def run_and_verify(system, *flags):
     cli("run", system, *flags)
     return cli("verify", system, "--json").json
+
+
+def round_message(run, number, price=(1e6,), mismatch=(1e6,)):
+    return [0, 1, run, number, [0, 0, 0, 0], list(price), list(mismatch)]

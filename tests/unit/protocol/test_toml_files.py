@@ -3,7 +3,7 @@ import pytest
 from dmac import DmacError
 from dmac.systems.whole import WholeSystem
 from dmac_protocol.network import load_network
-from support import edit, run_and_verify
+from support import edit
 
 AGENT, NETWORK = "agents/mg01/agent.toml", "network.toml"
 BLOCK = "[[block]]\ncoupling = [[1, 1]]\nlower = [0, 0]\nupper = [1, 1]\n"
@@ -59,7 +59,3 @@ def test_a_huge_file_is_refused_unread(small):
         file.truncate(65 * 2**20)
     with pytest.raises(DmacError, match="limit of 64 MB"):
         load_network(small)
-
-
-def test_a_system_can_be_moved(small, tmp_path):
-    assert run_and_verify(small.rename(tmp_path / "moved"), "--privacy=none")["verified"]

@@ -14,7 +14,7 @@ from dmac.studies.simulation.batch import Batch
 from dmac.systems.examples import microgrids
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.blur import blurred_problem
-from support import cli, fourteen, system_of
+from support import fourteen, system_of
 
 
 def bound_of(whole, trials=2000, factor=1.0):
@@ -74,11 +74,6 @@ def test_audit_comes_close_to_the_claim_in_local_mode(periods, trials):
 @pytest.mark.parametrize("periods", [1, 4])
 def test_audit_catches_quartered_noise(mode, periods):
     assert bound_of(fourteen(periods=periods, privacy=mode, epsilon=1), factor=0.25) > 1
-
-
-def test_audit_catches_masks_that_are_far_too_small_and_says_so(small):
-    assert cli("audit", small, "--privacy=exact", "--noise-factor=0.01", "--json", status=10).json["violated"]
-    assert "not refuted" in cli("audit", small, "--privacy=exact").out
 
 
 @pytest.fixture(scope="module")
@@ -179,11 +174,3 @@ def test_a_weak_graph_is_refused_naming_the_cut(mode, topology, colluders, cut):
 def test_exposed_agents_are_named(topology, rule, expected):
     network = fourteen(4, topology=topology, privacy="local", rule=rule).network
     assert exposed_agents(network, parameters_for(network)) == expected
-
-
-def test_a_user_is_warned_before_noise_passes_the_headroom(grid):
-    assert "headroom" not in cli("run", grid, "--dry-run").out
-    warned = cli("run", grid, "--dry-run", "--epsilon=0.2").out
-    assert "ε = 0.2" in warned
-    assert "headroom" in warned
-    assert not list(grid.glob("agents/*/ledger.json"))

@@ -112,7 +112,8 @@ def test_an_owners_python_cost_matches_slsqp(small):
         file.write('c2 = [[0.1, 0], [0, 0.1]]\npython = "cost.py:fuel"\n')
     assert "public bounds" in cli("run", small, "--privacy=none", status=2).err
     cli("network", "refresh", small)
-    assert cli("run", small, "--privacy=none", "--json").json["status"] == "converged"
+    done = cli("run", small, "--privacy=none", "--json")
+    assert (done.json["status"], done.err.count("noise on stdout")) == ("converged", 1)  # The file ran once.
     summary = cli("verify", small, "--json").json
     assert_at_optimum(summary)
 
@@ -178,3 +179,7 @@ def test_each_agent_keeps_its_own_epsilon_and_may_have_its_own_noise(small):
     for epsilon, c in ((published, bound), (own, 1 / 0.07)):
         theorem = (1 / (0.005 * 0.5) + 1 / 2) * 0.005 / (0.81 - 0.005 * c * 1.9)
         assert theorem < epsilon < theorem + 0.01
+
+
+def test_a_system_can_be_moved(small, tmp_path):
+    assert run_and_verify(small.rename(tmp_path / "moved"), "--privacy=none")["verified"]

@@ -19,6 +19,7 @@ from testbed import Testbed, unavailable
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+TOPS = ("dmac", "agent", "coordinator", "protocol", "topologies")
 ROLES = ("# each owner", "# the operator")
 
 
@@ -30,6 +31,16 @@ def test_the_reference_tables_are_current():
     assert reference_tables.PAGE.read_text() == reference_tables.current_text(), "run scripts/reference_tables.py"
 
 
+def test_the_architecture_page_maps_the_tree():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    rows = re.findall(r"^\| `([\w/]+)/` \|.*\| (.*) \|$", page, re.MULTILINE)
+    packages = [path.parent for top in TOPS for path in (ROOT / top).rglob("__init__.py")]
+    assert {folder: set(re.findall(r"`(\w+)`", modules)) for folder, modules in rows} == {
+        str(package.relative_to(ROOT)): {path.stem for path in package.glob("[!_]*.py")} for package in packages
+    }
+    assert all((package / "__init__.py").read_text().startswith('"""') for package in packages)
+
+
 def test_every_command_has_an_example():
     for name, command in reference_tables.commands(dmac):
         assert f"dmac {name}" in command.help.split("Example:")[1]
@@ -37,7 +48,7 @@ def test_every_command_has_an_example():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_tests_exist(page):
-    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     for name in re.findall(r"`(test_\w+)`", page.read_text()):
         assert f"def {name}(" in tests
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):

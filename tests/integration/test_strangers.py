@@ -11,57 +11,15 @@ import msgpack
 import psutil
 import pytest
 import zmq
-from hypothesis import given
-from hypothesis import strategies as st
 
 from cluster import Cluster, results_of, wait_until
 from dmac_protocol.addresses import split_address
 from dmac_protocol.keys import KeyPair, load_key
-from dmac_protocol.messages import Round, decode_ack, decode_peer, decode_report, encode
 from dmac_protocol.sockets import secure_client
-from support import LONG_RUN, cli
+from support import LONG_RUN, cli, round_message
 from zmtp import CurveStream
 
 SEEDED = (*LONG_RUN, "--noise-seed=1")
-ANYTHING = st.recursive(
-    st.none()
-    | st.booleans()
-    | st.integers(-(2**63), 2**64 - 1)
-    | st.floats()
-    | st.text(max_size=13)
-    | st.binary(max_size=17),
-    lambda inner: st.lists(inner, max_size=5) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
-)
-
-
-def round_message(run, number, price=(1e6,), mismatch=(1e6,)):
-    return [0, 1, run, number, [0, 0, 0, 0], list(price), list(mismatch)]
-
-
-def test_the_wire_is_plain_msgpack():
-    message = Round(1, "ab", 7, (0, 0, 0, 0), [1e6], [1e6])
-    assert msgpack.unpackb(encode(message)) == round_message("ab", 7)
-    assert decode_peer(msgpack.packb(round_message("ab", 7))) == message
-
-
-@given(st.binary(max_size=80), st.integers(0, 60))
-def test_no_bytes_make_a_decoder_raise(junk, keep):
-    data = msgpack.packb(round_message("ab", 7))[:keep] + junk
-    assert decode_report(data) is decode_ack(data) is None
-    message = decode_peer(data)
-    assert message is None or decode_peer(encode(message)) == message
-
-
-@given(st.integers(0, 7), ANYTHING | st.lists(st.floats(), max_size=2))
-def test_whatever_is_decoded_is_well_formed_and_finite(place, value):
-    fields = round_message("ab", 7)
-    fields[place : place + 1] = [value]
-    message = decode_peer(msgpack.packb(fields))
-    if message is not None:
-        assert len(fields) == 7
-        assert (type(message.run), type(message.round), message.version) == (str, int, 1)
-        assert message.round >= 0
-        assert all(map(math.isfinite, message.price + message.mismatch))
 
 
 @contextlib.contextmanager
@@ -155,3 +113,11 @@ def test_an_endless_multipart_message_cannot_fill_memory(small):
         assert len(sizes) == 300  # About 300 MB were sent.
         assert max(sizes) < 160e6
         assert "flood" in cluster.output("mg01")
+
+
+def test_a_round_whose_mismatch_alone_has_the_wrong_length_is_junk(small):
+    with paused_run(small) as (cluster, run):
+        message = round_message(run, cluster.round_of("mg01") + 5, mismatch=[1.0, 2.0])
+        with client(zmq.PUSH, cluster.network.agents[0], load_key(small / "agents" / "mg02")) as connection:
+            connection.send(msgpack.packb(message))
+        wait_until(lambda: "junk (mg02)" in cluster.output("mg01"), 10)

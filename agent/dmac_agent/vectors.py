@@ -1,12 +1,16 @@
 """One period is a plain float: that is several times faster, and keeps numpy out of the process."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 if TYPE_CHECKING:
     from dmac_agent.arrays import Array
 
 Vector: TypeAlias = "float | Array"
 """A float for one period, an array for several, and agents × periods × trials in the simulator."""
+
+magnitude = cast("Callable[[Vector], Vector]", abs)
+"""For a union, a type checker cannot infer what `abs` returns."""
 
 
 def as_vector(values: list[float]) -> Vector:
@@ -18,13 +22,8 @@ def as_vector(values: list[float]) -> Vector:
 
 
 def as_list(vector: Vector) -> list[float]:
-    return [vector] if isinstance(vector, float) else list(vector.tolist())
+    return [vector] if isinstance(vector, float) else vector.tolist()
 
 
 def largest(vector: Vector) -> float:
-    return float(vector if isinstance(vector, float | bool) else vector.max())
-
-
-def magnitude(vector: Vector) -> Vector:
-    """`abs`, whose type a checker cannot infer for a union."""
-    return vector.__abs__()
+    return vector if isinstance(vector, (float, bool)) else float(vector.max())

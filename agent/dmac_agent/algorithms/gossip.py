@@ -1,6 +1,7 @@
 """One agent's rounds under a gossip rule, as a state machine, with no socket, clock or file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import cast
 
 from dmac_agent.algorithms import diff_dmac, relaxed_admm, tracking_admm
@@ -46,6 +47,7 @@ class GossipAgent:
         self._parameters, self._run, self._weights, self._mask = parameters, run, weights, mask
         self._respond, self._forget = problem.respond, problem.forget
         self._rule = RULES[parameters.rule]
+        self._read: Callable[[list[float]], Vector] = itemgetter(0) if isinstance(state[0], float) else as_vector
         self._watch = Watch(parameters, state, largest)
         self._supervisor = Supervisor(parameters)
         self._flags = UNGRADED
@@ -61,15 +63,15 @@ class GossipAgent:
         return Round(WIRE, self._run, self.rounds, self._flags, as_list(self.sent[0]), mismatch)
 
     def advance(self, heard: Sequence[Round]) -> None:
-        flags = self._flags
         price, mismatch = sent = self.sent
         price_pull, mismatch_pull = 0.0 * price, 0.0 * price
+        grades, read = {self._flags}, self._read
         for weight, other in zip(self._weights, heard, strict=True):
-            price_pull += weight * (as_vector(other.price) - price)
+            price_pull += weight * (read(other.price) - price)
             if other.mismatch:
-                mismatch_pull += weight * (as_vector(other.mismatch) - mismatch)
-            if other.flags != flags:
-                flags = cast(Flags, tuple(map(max, flags, other.flags)))
+                mismatch_pull += weight * (read(other.mismatch) - mismatch)
+            grades.add(other.flags)
+        flags = cast("Flags", tuple(map(max, *grades))) if len(grades) > 1 else self._flags
         pull = price_pull, mismatch_pull
 
         parameters, round_number = self._parameters, self.rounds

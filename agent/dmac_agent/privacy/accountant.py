@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.network import Member, Network
@@ -26,7 +27,7 @@ class Decaying:
     q: float
     grid: float
 
-    @property
+    @cached_property
     def floor(self) -> float:
         return self.grid * _FLOOR_STEPS
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import chain, count
 
 from dmac_agent.privacy.accountant import Account, Decaying
@@ -21,9 +22,9 @@ class RoundMask:
     """
 
     def __init__(self, eta: Decaying, zeta: Decaying, periods: int, secret: bytes) -> None:
-        self._eta, self._zeta = eta, zeta
-        self._eta_steps = round_noise(eta, periods, derive(secret, "eta"))
-        self._zeta_steps = round_noise(zeta, periods, derive(secret, "zeta"))
+        self._eta = eta
+        self.add_eta = partial(self._masked, eta, round_noise(eta, periods, derive(secret, "eta")))
+        self.add_zeta = partial(self._masked, zeta, round_noise(zeta, periods, derive(secret, "zeta")))
         self._extra = NoiseSource(derive(secret, "extra"))
         self.rounds = eta.rounds
         self._excess = 0.0
@@ -35,13 +36,9 @@ class RoundMask:
         if size > 1 or self._excess > 1:
             self._excess = max(size, self._excess * self._eta.q)
 
-    def add_eta(self, price: Vector) -> Vector:
-        return self._masked(price, self._eta, self._eta_steps)
-
-    def add_zeta(self, mismatch: Vector) -> Vector:
-        return self._masked(mismatch, self._zeta, self._zeta_steps)
-
-    def _masked(self, vector: Vector, noise: Decaying, steps: Iterator[int]) -> Vector:
+    def _masked(self, noise: Decaying, steps: Iterator[int], vector: Vector) -> Vector:
+        if isinstance(vector, float) and self._excess <= 1:
+            return (round(vector / noise.grid) + next(steps)) * noise.grid
         totals = [round(value / noise.grid) + next(steps) for value in as_list(vector)]
         if self._excess > 1:
             totals = [total + self._extra.steps(self._excess * noise.floor, noise.grid) for total in totals]

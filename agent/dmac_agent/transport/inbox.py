@@ -23,13 +23,16 @@ class Inbox:
         socket.rcvtimeo = _WAIT_MS
         return socket
 
-    def receive(self) -> tuple[int, Round | Status | Stop | None] | None:
-        """The sender's place and its message, which is None for junk. Nothing, if none comes soon."""
-        try:
-            frame = self._socket.recv(copy=False)
-        except zmq.Again:
-            return None
-        return int(frame.get("User-Id")), decode_peer(frame.bytes)
+    def receive(self, most: int) -> list[tuple[int, Round | Status | Stop | None]]:
+        """Each sender's place and its message, which is None for junk. Fewer than `most`, if they are slow to come."""
+        frames = []
+        for _ in range(most):
+            try:
+                frames.append(self._socket.recv(0, False))
+            except zmq.Again:
+                break
+        # Decoding in one burst, not between waits, finds the CPU's cache warm.
+        return [(int(frame.get(b"User-Id")), decode_peer(frame.bytes)) for frame in frames]
 
     def watch_memory(self) -> None:
         """Take the present use of memory as normal."""

@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol
 
 from dmac_agent.transport.inbox import Inbox
@@ -19,6 +19,8 @@ _AHEAD = 64
 _TICK = 0.2
 _FLUSH_MS = 2000
 _STOP_CODES = (ExitStatus.PEER_LOST, ExitStatus.NETWORK_DIFFERS)
+
+Places = tuple[int, ...]
 
 
 class Superseded(Exception):
@@ -47,10 +49,12 @@ class Links:
         patience: float,
     ) -> None:
         self.bytes_sent = 0
-        self.everyone = range(len(peers))
+        self.everyone = tuple(range(len(peers)))
         self._inbox, self._outboxes, self._reporter = inbox, outboxes, reporter
         self._peers, self._status, self._traffic, self._patience = peers, status, traffic, patience
         self._pending: defaultdict[int, dict[int, Round]] = defaultdict(dict)
+        self._last_sent: dict[Places, tuple[int, bytes]] = {}
+        """The latest round that went to each group of neighbours, which the journal may not hold yet."""
         self._round = self._furthest = 0
         self._next_tick = time.monotonic() + _TICK
 
@@ -65,14 +69,13 @@ class Links:
         self._round = round_number
         self._tell_all(wants_reply=True)
 
-    def send(self, message: Round, places: Sequence[int]) -> None:
+    def send(self, message: Round, places: Places) -> None:
         frame = encode(message)
-        for place in places:
-            self._peers[place].last_sent = message.round, frame
-            self._outboxes.send(place, frame)
+        self._outboxes.send(frame, *places)
+        self._last_sent[places] = message.round, frame
         self.bytes_sent += len(places) * len(frame)
 
-    def gather(self, number: int, places: Sequence[int]) -> list[Round]:
+    def gather(self, number: int, places: Places) -> list[Round]:
         """These neighbours' messages of a round."""
         if number != self._round:
             self._pending.pop(self._round, None)
@@ -80,10 +83,8 @@ class Links:
             if number < self._furthest and not number % (_AHEAD // 2):
                 self._tell_all(wants_reply=True)
         heard = self._pending[number]
-        for place in places:
-            while place not in heard and self._receive():
-                pass
-            if place not in heard:
+        while missing := set(places).difference(heard):
+            if not self._receive(len(missing)):
                 self._wait(places, heard.__contains__)
         if time.monotonic() > self._next_tick:
             self._tick()
@@ -98,38 +99,34 @@ class Links:
         self._outboxes.close(_FLUSH_MS)
 
     def call_off(self, error: PeerError) -> None:
-        for place in self.everyone:
-            self._outboxes.send(place, encode(Stop(WIRE, self._status.run, error.peer, error.status)))
+        self._outboxes.send(encode(Stop(WIRE, self._status.run, error.peer, error.status)), *self.everyone)
         self._outboxes.close(_FLUSH_MS // 4, unreachable=error.peer)
 
     def _tell(self, place: int, wants_reply: bool) -> None:
         status = self._status
         status.your_nonce, status.needs, status.wants_reply = self._peers[place].nonce, self._round, wants_reply
-        self._outboxes.send(place, encode(status))
+        self._outboxes.send(encode(status), place)
 
     def _tell_all(self, wants_reply: bool) -> None:
         for place, peer in enumerate(self._peers):
             if not (wants_reply and peer.finished and self._status.finished):
                 self._tell(place, wants_reply)
 
-    def _receive(self) -> bool:
-        """Take one frame. True if it came in time and was a new message of a round."""
-        if not (received := self._inbox.receive()):
-            return False
-        place, message = received
-        name = self._peers[place].id
-        if message is None or message.run != self._status.run:
-            self._reporter.fault("junk", name)
-        elif isinstance(message, Status):
-            self._on_status(place, message)
-        elif isinstance(message, Stop):
-            if message.code in _STOP_CODES and not self._status.finished:
-                raise blame(message.culprit, message.code, f"says {name}")
-        elif not self._traffic.fits(place, message) or message.round > max(self._round + _AHEAD, self._furthest):
-            self._reporter.fault("junk", name)
-        elif 0 <= message.round - self._round <= _AHEAD:  # Any other is a round that was sent again.
-            return self._pending[message.round].setdefault(place, message) is message
-        return False
+    def _receive(self, most: int) -> bool:
+        """Take up to `most` frames. True if all came in time and were new messages of a round."""
+        for place, message in self._inbox.receive(most):
+            if message is None or message.run != self._status.run:
+                self._reporter.fault("junk", self._peers[place].id)
+            elif type(message) is Round:
+                if 0 <= message.round - self._round <= _AHEAD and self._traffic.fits(place, message):
+                    most -= self._pending[message.round].setdefault(place, message) is message
+                elif not self._traffic.fits(place, message) or message.round > max(self._round, self._furthest):
+                    self._reporter.fault("junk", self._peers[place].id)  # Any other is a round that was sent again.
+            elif isinstance(message, Status):
+                self._on_status(place, message)
+            elif isinstance(message, Stop) and message.code in _STOP_CODES and not self._status.finished:
+                raise blame(message.culprit, message.code, f"says {self._peers[place].id}")
+        return not most
 
     def _on_status(self, place: int, status: Status) -> None:
         peer = self._peers[place]
@@ -141,11 +138,12 @@ class Links:
         self._furthest = max(self._furthest, status.needs)
         if status.wants_reply:
             self._tell(place, wants_reply=False)
+            latest = dict(sent for group, sent in self._last_sent.items() if place in group)
             for number in range(status.needs, min(status.needs + _AHEAD, self._round + 1)):
-                if number == peer.last_sent[0]:
-                    self._outboxes.send(place, peer.last_sent[1])
+                if number in latest:
+                    self._outboxes.send(latest[number], place)
                 elif message := self._traffic.sent_earlier(place, number):
-                    self._outboxes.send(place, encode(message))
+                    self._outboxes.send(encode(message), place)
 
     def _tick(self) -> None:
         self._next_tick = time.monotonic() + _TICK
@@ -155,11 +153,11 @@ class Links:
         if self._reporter.announced not in (None, self._status.run):
             raise Superseded
 
-    def _wait(self, places: Sequence[int], satisfied: Callable[[int], bool]) -> None:
+    def _wait(self, places: Places, satisfied: Callable[[int], bool]) -> None:
         """Receive until these neighbours satisfy the test, asking again and redialling while any does not."""
         wait = Wait(self._patience, time.monotonic())
         while missing := [self._peers[place] for place in places if not satisfied(place)]:
-            self._receive()
+            self._receive(1)
             now = time.monotonic()
             if now > self._next_tick:
                 self._tick()

@@ -1,6 +1,5 @@
 """One outgoing socket a neighbour."""
 
-import contextlib
 from collections.abc import Sequence
 
 import zmq
@@ -25,9 +24,12 @@ class Outboxes:
         self.close()
         self._sockets = self._dial()
 
-    def send(self, place: int, frame: bytes) -> None:
-        with contextlib.suppress(zmq.Again):  # What a full queue drops, the neighbour asks for again.
-            self._sockets[place].send(frame, _NOBLOCK)
+    def send(self, frame: bytes, *places: int) -> None:
+        for place in places:
+            try:
+                self._sockets[place].send(frame, _NOBLOCK)
+            except zmq.Again:
+                continue  # What a full queue drops, the neighbour asks for again.
 
     def close(self, flush_ms: int = 0, unreachable: str | None = None) -> None:
         for peer, socket in zip(self._peers, self._sockets, strict=True):

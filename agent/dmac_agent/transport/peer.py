@@ -13,8 +13,6 @@ class Peer:
     finished: bool = False
     differs: bool = False
     heard_at: float = 0.0
-    last_sent: tuple[int, bytes] = (-1, b"")
-    """The latest round sent to it, which the journal may not hold yet."""
 
     def take(self, status: Status, own: Status, now: float) -> FaultKind | None:
         """Learn from its status, or say what is wrong with that."""

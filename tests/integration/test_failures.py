@@ -94,9 +94,12 @@ def test_a_killed_agent_ends_the_run_unless_it_may_restart(small):
 
 
 def test_a_second_run_cannot_disturb_the_first(small):
-    with started("run", small, *LONG_RUN, "--q=0.998") as process:
+    with started("run", small, *LONG_RUN) as process:
         in_mid_run(small)
+        held = psutil.Process(process.pid).children()[0]
+        held.suspend()
         assert "in use" in cli("run", small, status=6).err
+        held.resume()
         assert finished(process).status == 0
 
 

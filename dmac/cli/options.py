@@ -25,6 +25,7 @@ json_option = click.option(
 id_option = click.option("--id", "agent_id", help="The agent; not needed where DIR holds only one owner's folder.")
 listen_option = click.option("--listen", metavar="HOST:PORT", help="Listen here, if not at the advertised address.")
 journal_option = click.option("--keep-journal", is_flag=True, help="Keep each round's messages in journal.bin.")
+seed_option = click.option("--seed", type=SEED, default=0, help="Seeds the simulated noise (0).")
 agents_option = click.option(
     "--agents", type=click.IntRange(1, MAX_AGENTS), help="How many agents to generate (14), or to group a case into."
 )

@@ -31,7 +31,7 @@ from dmac_protocol.schema import (
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
-Rule = Literal["auto", "diff-dmac", "tracking-admm", "relaxed-admm"]
+Rule = Literal["auto", "diff-dmac", "tracking-admm", "relaxed-admm", "totals"]
 MODES: tuple[Mode, ...] = get_args(Mode)
 RULES: tuple[Rule, ...] = get_args(Rule)
 
@@ -62,13 +62,19 @@ class Privacy(Table, frozen=True):
 
 class Solver(Table, frozen=True):
     rule: Annotated[
-        Rule, doc(f"One of {', '.join(RULES)}; auto is diff-dmac in paper mode or with alpha, else relaxed-admm")
+        Rule,
+        doc(
+            f"One of {', '.join(RULES)}; auto is diff-dmac in paper mode or with alpha, "
+            "else totals in shared and exact, else relaxed-admm"
+        ),
     ] = "auto"
     alpha: Annotated[Positive | None, doc("diff-dmac's step, $/MWh per MW; derived if unset")] = None
-    rho: Annotated[Positive | None, doc("A fixed ADMM penalty, $/MWh per MW; adaptive if unset")] = None
+    rho: Annotated[
+        Positive | None, doc("A fixed penalty for the ADMM rules and totals, $/MWh per MW; adaptive if unset")
+    ] = None
     start_price: Annotated[Number | None, doc("μ(0), $/MWh; the middle of the price bounds if unset")] = None
     tolerance: Annotated[Positive | None, doc("Mismatch per agent at which to stop, MW; derived if unset")] = None
-    max_rounds: Annotated[int, Meta(ge=1, le=10**8, description="Rounds after which to give up")] = 100_000
+    max_rounds: Annotated[int, Meta(ge=1, le=10**8, description="Rounds, or totals, after which to give up")] = 100_000
     patience: Annotated[float, Meta(ge=0.1, le=1e7, description="Seconds to wait for a silent peer")] = 120.0
 
 

@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 
 from dmac_agent.privacy.accountant import Account, account_for
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.limits import MAX_TOTALS
 from dmac_protocol.network import GraphFacts, Network
+from dmac_topologies.tree import Tree, spanning_tree
 
 _RELATIVE_TOLERANCE = 1e-9
 _TOTAL_TOLERANCE = 4e-6
@@ -15,6 +18,8 @@ _RELATIVE_PRECISION = 1e-13
 @dataclass(frozen=True)
 class Parameters:
     rule: str
+    size: int
+    periods: int
     step: float
     stable_step: float
     """The largest α that is surely stable; infinite for the ADMM rules."""
@@ -29,9 +34,16 @@ class Parameters:
     max_rounds: int
     tolerance: float
     price_tolerance: float
+    price_bounds: tuple[float, float]
+    span: float
+    """The size of a large change of price."""
     price_reach: tuple[float, float]
     """Prices beyond which a supply that has stopped moving is taken to be all there is."""
     account: Account
+    sum_grid: float
+    """Totals are whole multiples of this, in MW. It is a power of ten, so that typed numbers add up exactly."""
+    tree: Tree | None
+    """The totals rule's; None for the gossip rules."""
 
     @property
     def needs_strong_convexity(self) -> bool:
@@ -50,7 +62,10 @@ def parameters_for(network: Network) -> Parameters:
         step, stable_step = _alpha(network, graph)
         margin = 0.0 if network.periods == 1 else network.periods * span
     else:
-        step, stable_step = solver.rho or span / bounds.range_max * math.sqrt(gap), math.inf
+        step, stable_step = (
+            solver.rho or span / bounds.range_max * (1.0 if rule == "totals" else math.sqrt(gap)),
+            math.inf,
+        )
         margin = (network.periods * span) if solver.rho else 1000 * span
 
     derived = min(_RELATIVE_TOLERANCE * bounds.demand_scale, _TOTAL_TOLERANCE / size)
@@ -59,27 +74,39 @@ def parameters_for(network: Network) -> Parameters:
 
     return Parameters(
         rule=rule,
+        size=size,
+        periods=network.periods,
         step=step,
         stable_step=stable_step,
         adaptive=rule != "diff-dmac" and solver.rho is None,
-        sends_mismatch=rule != "relaxed-admm",
+        sends_mismatch=rule in ("diff-dmac", "tracking-admm"),
         weight_scale=1.0 if rule == "diff-dmac" else 1 / graph.radius,
         start_price=(bounds.price_min + bounds.price_max) / 2 if solver.start_price is None else solver.start_price,
         window=max(graph.diameter, 1),
         epoch=max(8 / math.sqrt(gap), 2 * math.sqrt(size), 2 / gap if rule == "tracking-admm" else 0),
-        max_rounds=solver.max_rounds,
+        max_rounds=min(solver.max_rounds, MAX_TOTALS) if rule == "totals" else solver.max_rounds,
         tolerance=tolerance,
         price_tolerance=price_tolerance,
+        price_bounds=(bounds.price_min, bounds.price_max),
+        span=span,
         price_reach=(bounds.price_min - margin, bounds.price_max + margin),
         account=account_for(network, step, tolerance),
+        sum_grid=_power_of_ten_below(min(tolerance / 64, network.privacy.delta * 2**-25)),
+        tree=spanning_tree(size, network.edges()) if rule == "totals" else None,
     )
 
 
+def _power_of_ten_below(value: float) -> float:
+    return float(f"1e{Decimal(value).adjusted()}")
+
+
 def _rule(network: Network) -> str:
-    solver, is_paper = network.solver, network.privacy.mode == "paper"
-    rule = solver.rule
+    solver, mode = network.solver, network.privacy.mode
+    rule, is_paper = solver.rule, mode == "paper"
     if rule == "auto":
-        rule = "diff-dmac" if is_paper or solver.alpha else "relaxed-admm"
+        rule = "diff-dmac" if is_paper or solver.alpha else "totals" if mode in ("shared", "exact") else "relaxed-admm"
+    if rule == "totals" and mode in ("paper", "local"):
+        raise DmacError(f"the totals rule does not go with {mode} mode; use --privacy exact or shared, or --rule auto")
     if is_paper and (rule != "diff-dmac" or network.bounds.response_max is None):
         cause = "is not strongly convex" if rule == "diff-dmac" else f"is minimised by {rule}"
         raise DmacError(
@@ -91,7 +118,9 @@ def _rule(network: Network) -> str:
             "drop alpha and use --rule auto"
         )
     if solver.rho if rule == "diff-dmac" else solver.alpha:
-        raise DmacError(f"the rule is {rule}: alpha is diff-dmac's step and rho is ADMM's; drop the other one")
+        raise DmacError(
+            f"the rule is {rule}: alpha is diff-dmac's step and rho is the other rules'; drop the other one"
+        )
     return rule
 
 

@@ -31,6 +31,12 @@ class OwnProblem(Protocol):
     def respond(self, price: Vector, penalty: Vector) -> Vector:
         """See `Respond`."""
 
+    def offered(self, prices: list[float]) -> list[list[float]]:
+        """For independent periods: what the units supply at these prices, in parts that add up to each period's."""
+
+    def settle(self, prices: list[float], supply: list[float]) -> None:
+        """Supply just this, as cheaply as can be. It is a blend of what was offered near these prices."""
+
     def forget(self) -> None:
         """Make the next response independent of earlier ones, to the last bit."""
 
@@ -41,8 +47,12 @@ class OwnProblem(Protocol):
 
 
 def needs_solver(spec: AgentSpec) -> bool:
-    bent = any(unit.ramp is not None or unit.emission for unit in spec.generators)
-    return bent or bool(spec.batteries or spec.flexible_loads or spec.blocks)
+    return links_periods(spec) or any(unit.emission for unit in spec.generators)
+
+
+def links_periods(spec: AgentSpec) -> bool:
+    ramps = any(unit.ramp is not None for unit in spec.generators)
+    return ramps or bool(spec.batteries or spec.flexible_loads or spec.blocks)
 
 
 def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, folder: Path) -> None:

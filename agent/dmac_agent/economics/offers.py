@@ -22,6 +22,11 @@ class Piece(NamedTuple):
     def top(self) -> float:
         return self.marginal + self.rise * self.width
 
+    def taken_at(self, price: float) -> float:
+        if price >= self.top:
+            return self.width
+        return (price - self.marginal) / self.rise if price > self.marginal else 0.0
+
 
 class Offer(NamedTuple):
     unit: Generator

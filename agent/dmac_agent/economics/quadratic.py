@@ -97,12 +97,14 @@ class QuadraticProblem:
         self._floor = _diagonal_blocks(floors)[self._square]
         self._penalty, self._pull, self._fixed_part = -1.0, 0.0, self._hessian
         self._u = np.zeros(len(self._width))
-        self._strongly_convex = True
+        self._strongly_convex, self._steepness = True, 1.0
         if len(self._u):
             eigenvalues = np.linalg.eigvalsh(self._floor)
             self._strongly_convex = eigenvalues[0] > 1e-10 * eigenvalues[-1]
             self._polytope.shape(np.eye(len(self._u)))
             self._u = self._polytope.minimise(self._u)
+            marginals = np.abs(self._linear) + np.abs(self._floor) @ self._width
+            self._steepness = (float(marginals.max()) or 1.0) / float(self._width.max())
         self._first_u = self._u
 
     def forget(self) -> None:
@@ -118,13 +120,27 @@ class QuadraticProblem:
         supply = self._coupling @ self._u
         return float(supply[0]) if isinstance(price, float) else supply
 
+    def offered(self, prices: list[float]) -> list[list[float]]:
+        return [[value] for value in np.atleast_1d(self.respond(np.array(prices), 0.0)).tolist()]
+
+    def settle(self, prices: list[float], supply: list[float]) -> None:
+        """The method of multipliers, which starts all but at its answer."""
+        price, wanted = np.array(prices), np.array(supply)
+        for _ in range(_MAX_STEPS if len(self._u) else 0):
+            miss = wanted - self.respond(price + self._steepness * wanted, self._steepness)
+            if np.abs(miss).max() <= 1e-12 * self._width.max():
+                break
+            price = price + self._steepness * miss
+
     def _set_penalty(self, penalty: float) -> None:
         """Where the cost is flat in some direction, a faint pull to the last point makes the answer unique."""
         self._penalty = penalty
         total = self._hessian + penalty * self._coupling.T @ self._coupling
         if not self._strongly_convex:
             self._pull = _FAINT_PULL * penalty * (float(np.square(self._coupling).max()) or 1.0)
-            self._pull = max(self._pull, 1e-9 * float(total.diagonal().max()))
+            self._pull = max(
+                self._pull, 1e-9 * float(total.diagonal().max()), 0.0 if penalty else 1e-6 * self._steepness
+            )
         self._fixed_part = total
         if not self._curved:
             self._polytope.shape(total + self._pull * np.eye(len(total)))
@@ -137,7 +153,10 @@ class QuadraticProblem:
                 break
             # A move that shows in the supply keeps the run going, so the next round can finish it.
             move = u - last
-            if np.abs(move).max() <= 100 * np.abs(self._coupling @ move).max() + 1e-9 * self._width.max():
+            if (
+                np.abs(move).max()
+                <= 100 * bool(self._penalty) * np.abs(self._coupling @ move).max() + 1e-9 * self._width.max()
+            ):
                 break
         return u
 

@@ -111,6 +111,15 @@ class CurveProblem:
             [curve.respond(each, penalty) for curve, each in zip(self.curves, as_list(price), strict=True)]
         )
 
+    def offered(self, prices: list[float]) -> list[list[float]]:
+        return [
+            [piece.taken_at(price) for piece in curve.pieces] for curve, price in zip(self.curves, prices, strict=True)
+        ]
+
+    def settle(self, prices: list[float], supply: list[float]) -> None:
+        for curve, value in zip(self.curves, supply, strict=True):
+            curve.supply = value
+
     def forget(self) -> None:
         """A curve has no memory."""
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dmac.studies.reference import Solution, solve
 from dmac.studies.simulation.batch import Batch
+from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.arrays import Array
@@ -53,15 +54,18 @@ def _mean(values: Array) -> float:
     return float(known.mean()) if known.size else float("nan")
 
 
-def batches(
-    whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
-) -> Iterator[Batch]:
+def batch_sizes(whole: WholeSystem, trials: int) -> list[int]:
     """The trials, in batches small enough for the cache."""
     network = whole.network
     solved = sum(needs_solver(owner.spec) for owner in whole.owners)
     size = min(_BATCH_VALUES // (len(network.agents) * network.periods), _BATCH_SOLVERS // solved if solved else trials)
-    for first in range(0, trials, max(size, 1)):
-        yield Batch(whole, parameters, min(max(size, 1), trials - first), rng, extra_demand)
+    return [min(max(size, 1), trials - first) for first in range(0, trials, max(size, 1))]
+
+
+def batches(
+    whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator, extra_demand: Array | float = 0.0
+) -> Iterator[Batch]:
+    return (Batch(whole, parameters, size, rng, extra_demand) for size in batch_sizes(whole, trials))
 
 
 def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
@@ -69,9 +73,11 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
         raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
     parameters, reference, ids = parameters_for(whole.network), solve(whole), whole.network.ids
     status: list[str] = []
+    rng = np.random.default_rng(seed)
     rounds, prices, supplies, costs, outputs = [], [], [], [], []
     with closing(ProgressLine(after=1.0)) as progress:
-        for batch in batches(whole, parameters, trials, np.random.default_rng(seed)):
+        for size in batch_sizes(whole, trials):
+            batch = (TotalsBatch if parameters.tree else Batch)(whole, parameters, size, rng)
             while batch.fleet.active.any():
                 batch.advance()
                 progress.show(f"{len(status):,} of {trials:,} trials done; round {batch.round:,}")

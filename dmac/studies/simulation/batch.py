@@ -1,4 +1,4 @@
-"""Many trials of a whole system in step, on the agents' own rules and supervisor.
+"""Many trials of a whole system in step, on the agents' own gossip rules and supervisor.
 
 Noise here comes from numpy's generator and lies on no grid: it serves studies, and protects nothing.
 """
@@ -21,13 +21,17 @@ from dmac_protocol.network import Network
 from dmac_topologies.spectrum import incidence
 
 
+def offsets(network: Network, account: Account, trials: int, rng: np.random.Generator) -> Array:
+    scales = np.array([account.offset_scale_of(name) for name in network.ids])[:, None, None]
+    return np.asarray(scales * rng.laplace(size=(len(scales), network.periods, trials)))
+
+
 def start_noise(
     network: Network, account: Account, trials: int, rng: np.random.Generator, known_to: Collection[int] = ()
 ) -> Array:
     """What the offsets and pair masks add to each y(0), less the masks that the agents `known_to` share."""
     size, periods = len(network.agents), network.periods
-    scales = np.array([account.offset_scale_of(name) for name in network.ids])[:, None, None]
-    noise = scales * rng.laplace(size=(size, periods, trials))
+    noise = offsets(network, account, trials, rng)
     if account.mask_scale:
         edges = [edge for edge in network.edges() if edge[0] not in known_to and edge[1] not in known_to]
         masks = rng.laplace(0, account.mask_scale, (len(edges), periods * trials))

@@ -71,6 +71,12 @@ class Fleet:
         self.supply = np.where(self.active, supply, self.supply)
         return self.supply
 
+    def settle(self, trial: int, prices: list[float], supply: Array) -> None:
+        """End a trial at this supply of each agent."""
+        self.active[trial], self.supply[:, :, trial] = False, supply
+        for number in self._solved:
+            self._kept[number][trial].settle(prices, supply[number].tolist())
+
     def outputs(self) -> Iterator[tuple[Array, Array]]:
         """For each agent, its x (trials × variables) and its true cost in each trial."""
         for number, owner in enumerate(self._owners):

@@ -10,6 +10,7 @@ from dmac.studies.reference.conic import solve_by_clarabel
 from dmac.studies.simulation import simulate
 from support import system_of
 
+RULES = pytest.mark.parametrize("rule", ["relaxed-admm", "totals"])
 PRICES = st.sampled_from([20.0, 20.0, 20.01, 0.0, -5.0, 900.0]) | st.integers(500, 6000).map(lambda cents: cents / 100)
 
 
@@ -37,17 +38,18 @@ def problems(draw):
     return system_of(agents, topology=draw(st.sampled_from(["ring-random", "line", "star"])), privacy="none"), scale
 
 
-def assert_optimal(whole, scale):
-    result = simulate(whole, 1, 0)
+def assert_optimal(whole, scale, rule):
+    result = simulate(whole.with_options({"rule": rule}), 1, 0)
     assert result.status == ["converged"]
     assert np.abs(result.imbalance).max() <= 1e-6 * max(np.abs(whole.demand).max(), scale)
     assert result.cost[0] == pytest.approx(result.reference.cost, rel=1e-6, abs=1e-3 * scale)
 
 
+@RULES
 @settings(max_examples=250)
 @given(problems())
-def test_one_period(problem):
-    assert_optimal(*problem)
+def test_one_period(rule, problem):
+    assert_optimal(*problem, rule)
 
 
 @settings(max_examples=40)
@@ -58,8 +60,9 @@ def test_the_two_reference_solvers_agree(problem):
     assert conic.cost == pytest.approx(solve(whole).cost, rel=1e-6, abs=1e-4)
 
 
+@RULES
 @pytest.mark.parametrize("seed", range(30))
-def test_storage_ramps_and_flexible_loads(seed):
+def test_storage_ramps_and_flexible_loads(seed, rule):
     rng = np.random.default_rng(seed)
     periods, scale, hours = (
         int(rng.choice([1, 2, 6, 12])),
@@ -83,4 +86,4 @@ def test_storage_ramps_and_flexible_loads(seed):
         agents.append(
             {"id": f"a{number}", "demand": profile(30)} | {k: v for k, v in options.items() if rng.random() < 0.7}
         )
-    assert_optimal(system_of(agents, periods, hours=hours, privacy="none"), scale)
+    assert_optimal(system_of(agents, periods, hours=hours, privacy="none"), scale, rule)

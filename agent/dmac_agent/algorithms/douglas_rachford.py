@@ -1,0 +1,221 @@
+"""The totals rule for linked periods: Douglas-Rachford splitting, with Anderson acceleration and jitter.
+
+Agent i keeps an iterate v_i, with one value a period. In each step:
+
+    v_i ← v_i + jitter                       secret, and Gaussian with σ = η·‖f‖/√(n·m)
+    x_i = argmin f_i(x) + ρ/2·‖x − v_i‖²     its supply, measured from its lower limits
+    f_i = x_i − v_i + c                      with the one c for which Σ (x_i + f_i) meets the demand
+    v_i ← Σ_j w_j·(v_i + f_i)_j              over the last steps, with Anderson's weights w
+
+At the fixed point f = 0, and the price is ρ·c. Finding c and w takes one total: of the mismatch, of h_i = x_i − v_i
+plus the last c, and of h_i's inner products. Centring on the last c keeps those products small, and so precise.
+
+`Splitting` is public, and every agent derives it from the totals. `Iterate` is one agent's secret.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.arrays import Array
+from dmac_protocol.errors import ExitStatus
+
+JITTER = 0.1
+MEMORY = 20
+
+_FIRST_EPOCH = 10.0
+_EPOCH_GROWTH = 1.1
+_GOOD_GAIN = 16.0
+"""An epoch that shrinks the residual by this factor keeps its penalty."""
+_LARGEST_CHANGE = 8.0
+_PENALTY_RANGE = 1e7
+_SQUARE_BITS = 60
+
+
+@dataclass(frozen=True)
+class Step:
+    """How each agent makes its next iterate, and what it then reports."""
+
+    penalty: float
+    centre: Array
+    shift: Array
+    """The last total moved c by this, so the last f_i is the last h_i plus it."""
+    jitter: float = 0.0
+    weights: tuple[float, ...] = ()
+    """Of the plain steps before the latest; the latest takes what is left of 1."""
+    rescale: float = 1.0
+    """The old penalty over the new."""
+    remembered: int = 0
+    """How many past residuals stay in memory."""
+    ends_epoch: bool = False
+
+
+class Iterate:
+    """Arrays end with the periods. The simulator puts all the agents before them."""
+
+    def __init__(self, shape: tuple[int, ...], step: Step) -> None:
+        self._v = np.broadcast_to(step.centre, shape).copy()
+        self._plain: list[Array] = []
+        self._residuals: list[Array] = []
+        self._last: tuple[Array, Array] | None = None
+        self._anchor: tuple[Array, Array] | None = None
+
+    def aim(self, step: Step, normal: Array) -> Array:
+        """Move, with `normal` as the standard Gaussian draw. Returns the price to respond to, at the step's penalty."""
+        if self._last:
+            supply, centred = self._last
+            self._residuals.append(centred + step.shift)
+            self._plain.append(latest := self._v + self._residuals[-1])
+            if step.rescale != 1:
+                self._v = supply + step.rescale * (self._v - supply)
+            else:
+                earlier = self._plain[-1 - len(step.weights) : -1]
+                self._v = sum((w * (point - latest) for w, point in zip(step.weights, earlier, strict=True)), latest)
+            del self._plain[: len(self._plain) - step.remembered]
+            del self._residuals[: len(self._residuals) - step.remembered]
+        self._v = self._v + step.jitter * normal
+        return step.penalty * self._v
+
+    def report(self, step: Step, supply: Array) -> tuple[Array, list[float]]:
+        """h_i, and its products: with itself, with past residuals, and at an epoch's end how far things moved."""
+        centred = supply - self._v + step.centre
+        self._last = supply, centred
+        squares = [float(np.vdot(centred, other)) for other in (centred, *self._residuals)]
+        here = supply, step.penalty * (self._v - supply)
+        if step.ends_epoch and self._anchor:
+            moves = here[0] - self._anchor[0], (here[1] - self._anchor[1]) / step.penalty
+            squares += [float(np.vdot(move, move)) for move in moves]
+        if step.ends_epoch or not self._anchor:
+            self._anchor = here
+        return centred, squares
+
+
+class Splitting:
+    """A total holds the mismatch of each period, Σ h_i for each period, and then the products."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+        centre = np.full(parameters.periods, parameters.start_price / parameters.step)
+        self.step = Step(parameters.step, centre, 0 * centre)
+        self.verdict: ExitStatus | None = None
+        self.price = [parameters.start_price] * parameters.periods
+        self.residual = parameters.span / parameters.step
+        self._mismatch = 0 * centre
+        self._gram = np.zeros((0, 0))
+        self._sums = np.zeros((0, parameters.periods))
+        self._steps, self._epoch, self._epoch_end = 0, _FIRST_EPOCH, _FIRST_EPOCH
+        self._epoch_residual = self._to_beat = math.inf
+        self._epoch_mismatch = 0 * centre
+        self._travel = self.residual
+
+    @property
+    def query(self) -> list[float]:
+        return [self.step.penalty, *(self.step.penalty * self.step.centre).tolist(), *self.step.weights]
+
+    @property
+    def exact_query(self) -> list[float]:
+        """The part that every machine derives to the same bits. The weights may differ in their last ones."""
+        step = self.step
+        return [step.penalty, step.jitter, step.remembered, len(step.weights), *step.centre.tolist()]
+
+    @property
+    def units(self) -> list[float]:
+        """Squares shrink twice as fast as the residual, so their unit follows it."""
+        step, parameters = self.step, self._parameters
+        squares = [_square_unit(self.residual)] * (1 + step.remembered)
+        return (
+            [parameters.sum_grid] * (2 * parameters.periods)
+            + squares
+            + [_square_unit(self._travel)] * 2 * step.ends_epoch
+        )
+
+    @property
+    def shortfall(self) -> list[float]:
+        return [-value for value in self._mismatch.tolist()]
+
+    def take(self, total: list[float]) -> None:
+        parameters, step, periods = self._parameters, self.step, self._parameters.periods
+        self._mismatch, centred = np.reshape(total[: 2 * periods], (2, periods))
+        own, *products = total[2 * periods :]
+        shift = -(self._mismatch + centred) / parameters.size
+        square = max(own + math.fsum((shift * (centred - self._mismatch)).tolist()), 0.0)
+        centre, self.residual = step.centre + shift, max(math.sqrt(square), parameters.sum_grid)
+        self.price = (step.penalty * centre).tolist()
+        self._remember(square, np.array(products[: step.remembered]) + self._sums @ shift)
+        self._steps += 1
+        self._travel = max(self._travel, self.residual)
+
+        rescale = self._end_epoch(*products[-2:]) if step.ends_epoch else 1.0
+        weights: tuple[float, ...] = ()
+        if rescale != 1:
+            self._forget()
+        elif self.residual > self._to_beat:  # The jump did not help, so take the plain step that it replaced.
+            weights = (1.0,)
+            self._forget()
+        else:
+            weights = self._anderson()
+        if self._steps == 1:
+            self._epoch_residual = self.residual
+        self._gram, self._sums = self._gram[-MEMORY:, -MEMORY:], self._sums[-MEMORY:]
+        jitter = JITTER * self.residual / math.sqrt(parameters.size * periods)
+        ends_epoch = self._steps + 1 >= self._epoch_end
+        self.step = Step(
+            step.penalty / rescale, centre * rescale, shift, jitter, weights, rescale, len(self._gram), ends_epoch
+        )
+        if self._has_converged(step.penalty):
+            self.verdict = ExitStatus.CONVERGED
+
+    def _has_converged(self, penalty: float) -> bool:
+        parameters = self._parameters
+        limit = parameters.tolerance * math.sqrt(parameters.size * parameters.periods)
+        balanced = float(np.abs(self._mismatch).max()) <= parameters.size * parameters.tolerance
+        # A large penalty would hide a disagreement on price behind a small residual.
+        return balanced and self.residual * max(1.0, penalty / parameters.step / 10) <= limit
+
+    def _remember(self, square: float, products: Array) -> None:
+        self._gram = np.block([[self._gram, products[:, None]], [products[None], np.array([[square]])]])
+        self._sums = np.vstack([self._sums, -self._mismatch])
+
+    def _forget(self) -> None:
+        self._gram, self._sums, self._to_beat = self._gram[:0, :0], self._sums[:0], math.inf
+
+    def _anderson(self) -> tuple[float, ...]:
+        """The blend of the remembered steps with the least residual."""
+        gram = self._gram
+        if len(gram) < 2:
+            return ()
+        changes, square = np.diff(np.diff(gram, axis=0), axis=1), gram[-1, -1]
+        damping = 1e-9 * np.trace(changes) + 1e-12 * square + 1e-300
+        steps = np.linalg.solve(changes + damping * np.eye(len(changes)), np.diff(gram[-1]))
+        self._to_beat = self.residual
+        return tuple(np.diff(steps, prepend=0.0).tolist())
+
+    def _end_epoch(self, supply_travel: float, price_travel: float) -> float:
+        """Name infeasibility, or rebalance the penalty. Returns the old penalty over the new."""
+        parameters, penalty = self._parameters, self.step.penalty
+        is_slow = self.residual > self._epoch_residual / _GOOD_GAIN
+        self._epoch *= _EPOCH_GROWTH
+        self._epoch_end, self._epoch_residual = self._steps + self._epoch, self.residual
+        self._travel = max(math.sqrt(max(supply_travel, price_travel, 0.0)), self.residual)
+        if self._is_hopeless():
+            self.verdict = ExitStatus.INFEASIBLE
+        self._epoch_mismatch = self._mismatch
+        # The best penalty is about the distance that prices must go over the distance that supplies must.
+        change = math.sqrt(math.sqrt((max(price_travel, 0.0) + 1e-200) / (max(supply_travel, 0.0) + 1e-200)))
+        if not (parameters.adaptive and is_slow) or 0.7 < change < 1.4:
+            return 1.0
+        wanted = penalty * min(max(change, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
+        return penalty / min(max(wanted, parameters.step / _PENALTY_RANGE), parameters.step * _PENALTY_RANGE)
+
+    def _is_hopeless(self) -> bool:
+        """The mismatch has stood still for an epoch, though its price is far past the public bounds."""
+        parameters, price, mismatch = self._parameters, np.array(self.price), self._mismatch
+        (low, high), slack = parameters.price_reach, 2 * parameters.size * parameters.tolerance
+        beyond = ((price > high) & (mismatch < -slack)) | ((price < low) & (mismatch > slack))
+        return bool(beyond.any() and np.abs(mismatch - self._epoch_mismatch).max() <= 0.05 * np.abs(mismatch).max())
+
+
+def _square_unit(size: float) -> float:
+    return math.ldexp(1.0, 2 * math.frexp(size)[1] - _SQUARE_BITS)

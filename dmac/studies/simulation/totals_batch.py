@@ -1,0 +1,79 @@
+"""Many trials of a whole system under the totals rule. Masks cancel, so totals are plain sums here."""
+
+import numpy as np
+
+from dmac.studies.simulation.batch import offsets
+from dmac.studies.simulation.fleet import Fleet
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.price_search import PriceSearch
+from dmac_agent.algorithms.totals import Inquiry
+from dmac_agent.arrays import Array
+from dmac_agent.economics.best_response import links_periods
+from dmac_protocol.errors import ExitStatus
+
+
+class TotalsBatch:
+    """Arrays are agents × periods × trials. After `advance`, `totals` holds each running trial's latest total."""
+
+    def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
+        self.fleet, self._rng = Fleet(whole, parameters, trials, rng), rng
+        demand = np.array([owner.demand for owner in whole.owners])[:, :, None]
+        self._base = (self.fleet.origin - demand + offsets(whole.network, parameters.account, trials, rng)).sum(0)
+        self._linked = any(links_periods(owner.spec) for owner in whole.owners)
+        self.inquiries = [Inquiry(parameters) for _ in range(trials)]
+        self.round = 0
+        self.rounds = np.zeros(trials, int)
+        self.verdicts: list[ExitStatus | None] = [None] * trials
+        self.price = np.zeros((parameters.periods, trials))
+        self.totals: dict[int, list[float]] = {}
+        self._answers: list[Array] = []
+        self._iterates: dict[int, Iterate] = {}
+
+    def advance(self) -> None:
+        methods = {trial: self.inquiries[trial].method for trial in np.flatnonzero(self.fleet.active).tolist()}
+        if searches := {trial: each for trial, each in methods.items() if isinstance(each, PriceSearch)}:
+            self.totals = self._ask_prices(searches)
+        elif splittings := {trial: each for trial, each in methods.items() if isinstance(each, Splitting)}:
+            self.totals = self._split(splittings)
+        else:
+            self.totals = {trial: [float(self._linked)] for trial in methods}
+        self.round += 1
+        for trial, total in self.totals.items():
+            self.inquiries[trial].take(total)
+            if self.inquiries[trial].verdict is not None:
+                self._end(trial)
+
+    def _ask_prices(self, searches: dict[int, PriceSearch]) -> dict[int, list[float]]:
+        prices = np.zeros((2, *self.price.shape))
+        for trial, search in searches.items():
+            prices[:, :, trial] = np.reshape(search.query, (2, -1))
+        self._answers += [self.fleet.respond(np.broadcast_to(side, self.fleet.supply.shape), 0.0) for side in prices]
+        totals = np.concatenate([answer.sum(0) + self._base for answer in self._answers[-2:]]).T.tolist()
+        return {trial: totals[trial] for trial in searches}
+
+    def _split(self, splittings: dict[int, Splitting]) -> dict[int, list[float]]:
+        prices, penalties = np.zeros(self.fleet.supply.shape), np.ones(len(self.rounds))
+        shape = prices.shape[:2]
+        for trial, splitting in splittings.items():
+            if trial not in self._iterates:
+                self._iterates[trial] = Iterate(shape, splitting.step)
+            prices[:, :, trial] = self._iterates[trial].aim(splitting.step, self._rng.standard_normal(shape))
+            penalties[trial] = splitting.step.penalty
+        supply, totals = self.fleet.respond(prices, penalties), {}
+        for trial, splitting in splittings.items():
+            own = supply[:, :, trial].copy()
+            centred, squares = self._iterates[trial].report(splitting.step, own)
+            totals[trial] = [*(own.sum(0) + self._base[:, trial]).tolist(), *centred.sum(0).tolist(), *squares]
+        return totals
+
+    def _end(self, trial: int) -> None:
+        method, verdict = self.inquiries[trial].method, self.inquiries[trial].verdict
+        self.fleet.active[trial], self.verdicts[trial], self.rounds[trial] = False, verdict, self.round
+        if method is None or verdict is not ExitStatus.CONVERGED:
+            return
+        self.price[:, trial] = method.price
+        if isinstance(method, PriceSearch):
+            blend = method.blend(lambda answer, period: self._answers[answer][:, period, trial])
+            self.fleet.settle(trial, method.price, np.array(blend).T)

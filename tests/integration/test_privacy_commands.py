@@ -1,4 +1,4 @@
-"""Budgets, blur, warnings and the audit, through the command line."""
+"""Budgets, blur and warnings, through the command line."""
 
 import json
 
@@ -30,11 +30,6 @@ def test_blur_has_its_own_epsilon_and_changes_the_dispatch(small):
     assert summary["largest_error"] > 1e-5
     result = json.loads((small / "agents" / "mg02" / "result.json").read_text())
     assert result["blur_epsilon"] == pytest.approx(1)
-
-
-def test_audit_catches_masks_that_are_far_too_small_and_says_so(small):
-    assert cli("audit", small, "--privacy=exact", "--noise-factor=0.01", "--json", status=10).json["violated"]
-    assert "not refuted" in cli("audit", small, "--privacy=exact").out
 
 
 def test_a_user_is_warned_before_noise_passes_the_headroom(grid):

@@ -12,8 +12,14 @@ WIRE: Literal[1] = 1
 VALUE_LIMIT = 1e100
 MAX_LEVEL = 127
 MAX_EVENTS = 200
-MAX_PEER_BYTES = 2048
+SLOT_BYTES = 16
 MAX_REPORT_BYTES = 32_768
+
+
+def peer_bytes(periods: int) -> int:
+    """Room for the longest message between neighbours: a `Sum` of two values a period, and some squares."""
+    return 1024 + 2 * SLOT_BYTES * periods
+
 
 RunId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
 Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
@@ -37,6 +43,14 @@ class Round(Message, tag=0):
     flags: Flags
     price: Values
     mismatch: Values
+
+
+class Sum(Message, tag=5):
+    """The totals rule. To the parent, a subtree's masked z_y; to a child, the total, from which it derives z_μ."""
+
+    run: str
+    round: Count
+    value: bytes
 
 
 class Status(Message, tag=1):
@@ -127,6 +141,8 @@ class Decoder(Generic[M]):
             return None
 
 
-decode_peer = Decoder[Round | Status | Stop](Round | Status | Stop).__call__
+PeerMessage = Round | Sum | Status | Stop
+
+decode_peer = Decoder[PeerMessage](PeerMessage).__call__
 decode_report = Decoder[Report](Report).__call__
 decode_ack = Decoder[Ack](Ack).__call__

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain, count
 
 from dmac_agent.privacy.accountant import Account, Decaying
+from dmac_agent.privacy.masked_sum import in_steps
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.vectors import Vector, as_list, as_vector, largest, magnitude
 from dmac_protocol.keys import KeyPair
@@ -84,3 +85,9 @@ def masked_start(
         (round(value / grid) + sum(sign * source.steps(scale, grid) for sign, source, scale in terms)) * grid
         for value in mismatch
     ]
+
+
+def masked_base(mismatch: list[float], scale: float, grid: float, secret: bytes) -> list[int]:
+    """The totals rule: the mismatch in grid steps, with an offset of `scale` that is drawn once for the whole run."""
+    source = NoiseSource(derive(secret, "offset"))
+    return [steps + (source.steps(scale, grid) if scale else 0) for steps in in_steps(mismatch, grid)]

@@ -1,10 +1,14 @@
-"""Exact discrete Laplace noise from a secret. Only integer arithmetic touches the random bits."""
+"""Noise from a secret. Laplace noise is discrete and exact: only integer arithmetic touches its random bits."""
 
 import hashlib
 import math
 import struct
 from collections.abc import Iterator
 from itertools import chain, count
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dmac_agent.arrays import Array
 
 _WORD = 2**64
 _BLOCK = struct.Struct("<512Q")
@@ -59,3 +63,12 @@ class NoiseSource:
     def steps(self, scale: float, grid: float) -> int:
         """Noise of at least `scale`, as a number of grid steps."""
         return self.laplace(math.ceil(scale / grid))
+
+
+def gaussian(secret: bytes, count: int) -> "Array":
+    """Standard normal values by Box and Muller's method. They serve as jitter, for which no ε is claimed."""
+    import numpy as np
+
+    words = np.frombuffer(hashlib.shake_256(secret).digest(16 * count), "<u8").reshape(2, count)
+    radius, turn = ((words >> 11) + 1) / 2.0**53
+    return np.asarray(np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * turn))

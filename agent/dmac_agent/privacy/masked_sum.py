@@ -1,0 +1,75 @@
+"""Sums that tell only their total. A vector is one large integer, and masks are uniform over its whole ring."""
+
+import hashlib
+import math
+import struct
+from collections.abc import Sequence
+
+from dmac_protocol.errors import DmacError
+from dmac_protocol.messages import SLOT_BYTES
+
+
+class Layout:
+    """A count of contributors, then `values` in grid steps, then `squares` in squared steps and twice the room.
+
+    Each number is lifted to be positive, and kept so small that `agents` of them cannot carry into the next.
+    """
+
+    def __init__(self, agents: int, values: int, squares: int) -> None:
+        self._agents = agents
+        self._widths = [SLOT_BYTES] * values + [2 * SLOT_BYTES] * squares
+        self._lifts = {width: 2 ** (8 * width - 1) // agents for width in set(self._widths)}
+        self.size = SLOT_BYTES + sum(self._widths)
+
+    def pack(self, numbers: Sequence[int]) -> int:
+        parts = [(1).to_bytes(SLOT_BYTES, "little")]
+        for number, width in zip(numbers, self._widths, strict=True):
+            if abs(number) >= self._lifts[width]:
+                raise out_of_range()
+            parts.append((number + self._lifts[width]).to_bytes(width, "little"))
+        return as_number(b"".join(parts))
+
+    def as_bytes(self, number: int) -> bytes:
+        return (number & ((1 << 8 * self.size) - 1)).to_bytes(self.size, "little")
+
+    def unpack(self, total: bytes) -> list[int] | None:
+        """None unless it counts every agent, which it all but never does if some mask has not cancelled."""
+        if as_number(total[:SLOT_BYTES]) != self._agents:
+            return None
+        numbers, start = [], SLOT_BYTES
+        for width in self._widths:
+            numbers.append(as_number(total[start : start + width]) - self._agents * self._lifts[width])
+            start += width
+        return numbers
+
+
+def as_number(data: bytes) -> int:
+    return int.from_bytes(data, "little")
+
+
+def in_steps(values: Sequence[float], grid: float) -> list[int]:
+    if not all(math.isfinite(value / grid) for value in values):
+        raise out_of_range()
+    return [round(value / grid) for value in values]
+
+
+def out_of_range() -> DmacError:
+    return DmacError("a value is too large for the masked sum; check the units in agent.toml, or raise --tolerance")
+
+
+class Masks:
+    """One agent's masks. A link's two ends agree only if they agree on all that has happened in the run."""
+
+    def __init__(self, pairs: Sequence[tuple[int, bytes]], fingerprint: bytes, run: str) -> None:
+        """Each pair is this end's sign and the link's secret, made with both nonces. The fingerprint has the roster."""
+        self._pairs = pairs
+        self._history = hashlib.blake2b(fingerprint + run.encode(), person=b"dmac totals").digest()
+
+    def context(self, step: int, query: Sequence[float]) -> bytes:
+        return hashlib.blake2b(self._history + struct.pack(f"<Q{len(query)}d", step, *query)).digest()
+
+    def mask(self, context: bytes, size: int) -> int:
+        return sum(sign * as_number(hashlib.shake_256(secret + context).digest(size)) for sign, secret in self._pairs)
+
+    def record(self, context: bytes, total: bytes) -> None:
+        self._history = hashlib.blake2b(context + total).digest()

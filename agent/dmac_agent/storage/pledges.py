@@ -1,0 +1,36 @@
+"""A digest of each answer under the totals rule, on disk before the answer leaves.
+
+Two answers under one mask would give away their difference. So a step that is played again, after any kind of crash,
+must repeat both its query and its answer.
+"""
+
+import os
+from pathlib import Path
+
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.files import sync_folder
+
+PLEDGE_BYTES = 16
+
+
+class Pledges:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+        sync_folder(path.parent)
+
+    def close(self) -> None:
+        os.close(self._file)
+
+    def make(self, step: int, digest: bytes) -> None:
+        earlier = os.pread(self._file, PLEDGE_BYTES, step * PLEDGE_BYTES)
+        if len(earlier) < PLEDGE_BYTES or not any(earlier):  # A pledge that a crash cut short was never acted on.
+            if os.pwrite(self._file, digest, step * PLEDGE_BYTES) != PLEDGE_BYTES:
+                raise OSError(28, "No space left for the pledges")
+        elif earlier != digest:
+            raise DmacError(
+                f"{self._path}: a step would now be answered otherwise than before, so the software, the machine or "
+                "a neighbour's total changed; restore it, or give the run up with --fresh",
+                ExitStatus.CANNOT_RESUME,
+            )
+        os.fsync(self._file)  # An earlier life may have died between its write and its sync.

@@ -1,5 +1,6 @@
 """A system's parties as separately started processes, for tests, the soak and the benchmark."""
 
+import contextlib
 import subprocess
 import time
 from collections.abc import Callable, Sequence
@@ -8,8 +9,9 @@ from pathlib import Path
 
 from dmac.operation.launch import dmac_command
 from dmac_agent.storage.journal import record_size
+from dmac_agent.storage.pledges import PLEDGE_BYTES
 from dmac_agent.storage.results import read_result
-from dmac_agent.storage.unfinished import JOURNAL_FILE
+from dmac_agent.storage.unfinished import JOURNAL_FILE, PLEDGE_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network
 from dmac_topologies.connectivity import adjacency
@@ -72,11 +74,14 @@ class Cluster(AbstractContextManager["Cluster"]):
 
     def round_of(self, name: str) -> int:
         """How many rounds an agent has journalled; −1 if it is in no run."""
-        try:
-            size = (agent_folder(self.system, name) / JOURNAL_FILE).stat().st_size
-        except FileNotFoundError:
-            return -1
-        return size // record_size(len(self.neighbours[name]), self.network.periods) - 1
+        folder = agent_folder(self.system, name)
+        with contextlib.suppress(FileNotFoundError):
+            return (folder / PLEDGE_FILE).stat().st_size // PLEDGE_BYTES - 1
+        with contextlib.suppress(FileNotFoundError):
+            return (folder / JOURNAL_FILE).stat().st_size // record_size(
+                len(self.neighbours[name]), self.network.periods
+            ) - 1
+        return -1
 
     def reach(self, name: str, round_number: int) -> None:
         wait_until(lambda: self.round_of(name) >= round_number)

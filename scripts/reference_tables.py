@@ -45,7 +45,7 @@ def table(header: tuple[str, ...], rows: object) -> str:
 
 
 def tables() -> dict[str, str]:
-    wire = (messages.Round, messages.Status, messages.Stop, messages.Report, messages.Ack)
+    wire = (messages.Round, messages.Status, messages.Stop, messages.Report, messages.Ack, messages.Sum)
     sizes = {
         "a file's size, MB": limits.MAX_FILE_BYTES >> 20,
         "agents": limits.MAX_AGENTS,
@@ -53,6 +53,7 @@ def tables() -> dict[str, str]:
         "links": MAX_EDGES,
         "units of one agent": limits.MAX_UNITS,
         "variables (about units × periods) of an agent with ramps, storage or blocks": limits.MAX_VARIABLES,
+        "totals in one run": limits.MAX_TOTALS,
         "periods": limits.MAX_PERIODS,
         "characters in an id": limits.MAX_ID_LENGTH,
         "the size of any number": int(limits.MAX_NUMBER),

@@ -35,7 +35,7 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             owner = Owner.load(system, network, neighbourhood.member.id)
             problem = owner.checked_problem(network.bounds, neighbourhood.parameters.needs_strong_convexity)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
-            inbox = stack.enter_context(closing(Inbox(gate, address, reporter)))
+            inbox = stack.enter_context(closing(Inbox(gate, address, network.periods, reporter)))
             return take_part(Agent(neighbourhood, owner, problem, key, options, gate, inbox, reporter, say))
         except DmacError as error:
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))

@@ -51,9 +51,13 @@ def run_lines(summary: Summary) -> list[str]:
     if summary["status"] != "converged":
         return []
     return [
-        f"Converged in {summary['rounds']:,} rounds ({summary['round_seconds']:.2f} s).",
+        f"Converged in {summary['rounds']:,} {steps_word(summary)} ({summary['round_seconds']:.2f} s).",
         f"Price {span(summary['price'], 'z.6f')} $/MWh; {epsilon_text(summary)}.",
     ]
+
+
+def steps_word(summary: Summary) -> str:
+    return "rounds" if summary["totals"] is None else "totals"
 
 
 def epsilon_text(summary: Summary) -> str:
@@ -73,7 +77,7 @@ def comparison_lines(summary: Summary) -> list[str]:
         "",
         f"price      {span(summary['price'], 'z.6f')} $/MWh (optimum {span(reference['price'], 'z.6f')})",
         f"cost       {summary['cost']:.5f} $ (optimum {reference['cost']:.5f})",
-        f"rounds     {summary['rounds']:,} in {summary['round_seconds']:.2f} s; {epsilon_text(summary)}",
+        f"{steps_word(summary):11}{summary['rounds']:,} in {summary['round_seconds']:.2f} s; {epsilon_text(summary)}",
         f"imbalance  {span(summary['imbalance'], '+z' + digits)} MW (supply − demand)",
     ]
     if summary["expected_imbalance"]:

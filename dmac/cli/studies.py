@@ -9,7 +9,7 @@ import click
 
 from dmac.cli import options
 from dmac.cli.audit import audit
-from dmac.cli.output import epsilon_text, finish
+from dmac.cli.output import epsilon_text, finish, steps_word
 from dmac.operation.summary import settings_of
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
@@ -34,10 +34,10 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
 
     whole = WholeSystem.load(system).with_options(given)
     result = simulation.simulate(whole, trials, seed)
-    counts = Counter(result.status)
+    counts, parameters = Counter(result.status), parameters_for(whole.network)
     status = "converged" if counts["converged"] else counts.most_common(1)[0][0]
     tally = ", ".join(f"{count:,} {word.replace('_', ' ')}" for word, count in counts.most_common())
-    summary = {"format": FORMAT} | settings_of(whole.network, parameters_for(whole.network))
+    summary = {"format": FORMAT} | settings_of(whole.network, parameters)
     summary |= {
         "status": status,
         "exit_status": int(ExitStatus[status.upper()]),
@@ -47,11 +47,12 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
         "imbalance_rms": None if math.isnan(result.imbalance_rms) else result.imbalance_rms,
         "mse": None if math.isnan(result.mse) else result.mse,
     }
+    summary["totals"], summary["hops"] = parameters.totals_and_hops(summary["rounds"])
     lines = [
         f"{summary['message']}; {epsilon_text(summary)}",
         f"imbalance  {result.imbalance_rms:.4g} MW RMS (expected {summary['expected_imbalance']:.4g})",
         f"MSE        {result.mse:.4g} MW², as E‖x − x*‖²",
-        f"rounds     {summary['rounds']:,} (median)",
+        f"{steps_word(summary):11}{summary['rounds']:,} (median)",
     ]
     finish(summary, as_json, lines if counts["converged"] else [])
 

@@ -45,6 +45,7 @@ def coordinate_run(
     settings = settings_of(network, parameters)
     ending = coordinate(system, network, settings, listen, launch)
     summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, parameters))
+    summary["totals"], summary["hops"] = parameters.totals_and_hops(ending.outcome.rounds)
     return summary | settings | {"run": ending.run, "bytes_sent": ending.outcome.bytes_sent}
 
 
@@ -58,7 +59,8 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
     run = _run_to_resume(system) if options.resume else os.urandom(6).hex()
     if network.periods > 1:
         importlib.import_module("dmac_agent.economics.quadratic")
-    if parameters.account.mask_scale:
+        importlib.import_module("dmac_agent.algorithms.douglas_rachford")
+    if parameters.account.mask_scale or parameters.tree:
         importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
 
     def serve(agent_id: str) -> int:

@@ -43,6 +43,8 @@ def summary_of(outcome: Outcome, message: str) -> Summary:
         "exit_status": int(outcome.code),
         "message": message,
         "rounds": outcome.rounds,
+        "totals": None,
+        "hops": None,
         "round_seconds": outcome.round_seconds,
         "price": outcome.price,
         "shortfall": outcome.shortfall,

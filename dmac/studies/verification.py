@@ -41,6 +41,8 @@ class Verification:
         return summary_of(outcome, self.fault or first.message) | {
             "exit_status": int(ExitStatus.CHECK_FAILED if self.fault else ExitStatus.CONVERGED),
             "verified": self.fault is None,
+            "totals": first.totals,
+            "hops": outcome.rounds if first.hops is None else first.hops,
             "run": first.run,
             "privacy": first.privacy,
             "rule": first.rule,

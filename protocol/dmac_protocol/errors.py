@@ -15,6 +15,7 @@ class ExitStatus(IntEnum):
     CANNOT_RESUME = 8
     NETWORK_DIFFERS = 9
     CHECK_FAILED = 10
+    SPOILED = 11
     INTERRUPTED = 130
 
     @property
@@ -36,10 +37,11 @@ _MEANINGS = {
     ExitStatus.NOT_CONVERGED: "the step is unstable, or the rounds ran out",
     ExitStatus.PEER_LOST: "a peer died or stayed away",
     ExitStatus.ADDRESS: "the listening address is in use, or is not on this machine",
-    ExitStatus.BUDGET: "the run would pass an owner's privacy budget",
+    ExitStatus.BUDGET: "the run would pass an owner's privacy budget, or hide it among too few",
     ExitStatus.CANNOT_RESUME: "an unfinished run cannot be resumed, because its inputs or its state changed",
-    ExitStatus.NETWORK_DIFFERS: "a peer holds a different network.toml",
+    ExitStatus.NETWORK_DIFFERS: "a peer holds a different network.toml, or runs another release",
     ExitStatus.CHECK_FAILED: "verify, audit or check found a fault",
+    ExitStatus.SPOILED: "the masked sums did not add up, so some party sent a false value",
     ExitStatus.INTERRUPTED: "stopped by Ctrl-C or SIGTERM",
 }
 

@@ -135,10 +135,10 @@ class FloodGuard:
     """Notices memory that grows inside libzmq, which buffers an endless multipart message without limit."""
 
     def __init__(self) -> None:
-        self._limit = _resident_bytes() + _FLOOD_BYTES
+        self.limit = _resident_bytes() + _FLOOD_BYTES
 
     def tripped(self) -> bool:
-        return _resident_bytes() > self._limit
+        return _resident_bytes() > self.limit
 
     def release(self) -> None:
         """Call once the flooded socket is closed: glibc keeps freed memory until it is asked for it."""
@@ -148,7 +148,7 @@ class FloodGuard:
         if trim:
             trim(0)
         else:
-            self._limit = _resident_bytes() + _FLOOD_BYTES
+            self.limit = _resident_bytes() + _FLOOD_BYTES
 
 
 def _resident_bytes() -> int:

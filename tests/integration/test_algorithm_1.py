@@ -16,6 +16,7 @@ from dmac_agent.privacy.masks import round_noise
 from dmac_agent.privacy.sampler import derive
 from dmac_agent.runs.choosing import seeded_secret
 from dmac_agent.storage.journal import Journal
+from dmac_protocol.messages import Round
 from dmac_topologies.connectivity import adjacency
 from support import cli, saved
 
@@ -31,7 +32,7 @@ def run(tmp_path_factory):
     network, rounds = whole.network, summary["rounds"]
     near, sent, noise = adjacency(14, network.edges()), [], []
     for owner, member, others in zip(whole.owners, network.agents, near, strict=True):
-        with closing(Journal(owner.folder / "journal.bin", len(others), 1)) as journal:
+        with closing(Journal(owner.folder / "journal.bin", len(others), 1, Round)) as journal:
             sent.append([(own.price[0], own.mismatch[0]) for own, *_ in journal.replay()])
         noise.append(
             [

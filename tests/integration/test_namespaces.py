@@ -11,6 +11,7 @@ import soak
 from cluster import Cluster, results_of
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import read_result
+from dmac_protocol.messages import Round
 from support import cli, fourteen, saved
 from testbed import Testbed, unavailable
 
@@ -117,7 +118,7 @@ def test_a_capture_shows_no_plaintext_value(play, tmp_path):
             process.communicate(timeout=10)
     data = (tmp_path / "links.pcap").read_bytes()
     assert data.count(b"\x07MESSAGE") > 4 * outcome.rounds
-    with closing(Journal(cluster.system / "agents" / "mg01" / "journal.bin", 4, 1)) as journal:
+    with closing(Journal(cluster.system / "agents" / "mg01" / "journal.bin", 4, 1, Round)) as journal:
         messages = [message for record in journal.replay() for message in record]
     values = {value for message in messages for value in (*message.price, *message.mismatch) if value % 0.25}
     assert len(values) > 100

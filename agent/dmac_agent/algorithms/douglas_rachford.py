@@ -31,7 +31,6 @@ _GOOD_GAIN = 16.0
 """An epoch that shrinks the residual by this factor keeps its penalty."""
 _LARGEST_CHANGE = 8.0
 _PENALTY_RANGE = 1e7
-_SQUARE_BITS = 60
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,6 @@ class Splitting:
         self._steps, self._epoch, self._epoch_end = 0, _FIRST_EPOCH, _FIRST_EPOCH
         self._epoch_residual = self._to_beat = math.inf
         self._epoch_mismatch = 0 * centre
-        self._travel = self.residual
 
     @property
     def query(self) -> list[float]:
@@ -121,15 +119,9 @@ class Splitting:
         return [step.penalty, step.jitter, step.remembered, len(step.weights), *step.centre.tolist()]
 
     @property
-    def units(self) -> list[float]:
-        """Squares shrink twice as fast as the residual, so their unit follows it."""
-        step, parameters = self.step, self._parameters
-        squares = [_square_unit(self.residual)] * (1 + step.remembered)
-        return (
-            [parameters.sum_grid] * (2 * parameters.periods)
-            + squares
-            + [_square_unit(self._travel)] * 2 * step.ends_epoch
-        )
+    def squares(self) -> int:
+        """How many products end the coming total."""
+        return 1 + self.step.remembered + 2 * self.step.ends_epoch
 
     @property
     def shortfall(self) -> list[float]:
@@ -145,7 +137,6 @@ class Splitting:
         self.price = (step.penalty * centre).tolist()
         self._remember(square, np.array(products[: step.remembered]) + self._sums @ shift)
         self._steps += 1
-        self._travel = max(self._travel, self.residual)
 
         rescale = self._end_epoch(*products[-2:]) if step.ends_epoch else 1.0
         weights: tuple[float, ...] = ()
@@ -198,7 +189,6 @@ class Splitting:
         is_slow = self.residual > self._epoch_residual / _GOOD_GAIN
         self._epoch *= _EPOCH_GROWTH
         self._epoch_end, self._epoch_residual = self._steps + self._epoch, self.residual
-        self._travel = max(math.sqrt(max(supply_travel, price_travel, 0.0)), self.residual)
         if self._is_hopeless():
             self.verdict = ExitStatus.INFEASIBLE
         self._epoch_mismatch = self._mismatch
@@ -215,7 +205,3 @@ class Splitting:
         (low, high), slack = parameters.price_reach, 2 * parameters.size * parameters.tolerance
         beyond = ((price > high) & (mismatch < -slack)) | ((price < low) & (mismatch > slack))
         return bool(beyond.any() and np.abs(mismatch - self._epoch_mismatch).max() <= 0.05 * np.abs(mismatch).max())
-
-
-def _square_unit(size: float) -> float:
-    return math.ldexp(1.0, 2 * math.frexp(size)[1] - _SQUARE_BITS)

@@ -49,6 +49,10 @@ class Parameters:
     def needs_strong_convexity(self) -> bool:
         return self.rule == "diff-dmac"
 
+    def totals_and_hops(self, rounds: int) -> tuple[int | None, int]:
+        """Under the totals rule a round is a total, which goes up the tree and down again."""
+        return (rounds, 2 * self.tree.depth * rounds) if self.tree else (None, rounds)
+
 
 def parameters_for(network: Network) -> Parameters:
     solver, bounds, graph, size = network.solver, network.bounds, network.graph, len(network.agents)

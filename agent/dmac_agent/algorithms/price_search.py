@@ -105,7 +105,7 @@ class PriceSearch:
     def __init__(self, parameters: Parameters) -> None:
         self.brackets = [Bracket(parameters) for _ in range(parameters.periods)]
         self.verdict: ExitStatus | None = None
-        self.units = [parameters.sum_grid] * (2 * parameters.periods)
+        self.squares = 0
 
     @property
     def query(self) -> list[float]:

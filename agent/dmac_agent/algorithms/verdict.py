@@ -2,22 +2,26 @@
 
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_protocol.errors import ExitStatus
+from dmac_protocol.limits import MAX_TOTALS
 from dmac_protocol.messages import Outcome
 
 
 def explain(outcome: Outcome, parameters: Parameters) -> str:
+    steps = "totals" if parameters.tree else "rounds"
     if outcome.code is ExitStatus.CONVERGED:
-        return f"converged in {outcome.rounds:,} rounds"
+        return f"converged in {outcome.rounds:,} {steps}"
     if outcome.code is ExitStatus.INFEASIBLE and outcome.shortfall:
         return _infeasible(outcome.shortfall, parameters.account.imbalance_rms)
     if outcome.code is ExitStatus.NOT_CONVERGED:
         if parameters.step > parameters.stable_step:
             cure = f"alpha = {parameters.step:g} is unstable; drop it, or keep it below {parameters.stable_step:.2g}"
+        elif parameters.tree and (outcome.rounds >= MAX_TOTALS or not parameters.adaptive):
+            cure = "loosen --tolerance, and drop any rho"
         elif parameters.adaptive:
             cure = "raise --max-rounds, or loosen --tolerance"
         else:
             cure = "raise --max-rounds, or use --privacy local with no alpha or rho, so that the step adapts"
-        return f"not converged after {outcome.rounds:,} rounds: {cure}"
+        return f"not converged after {outcome.rounds:,} {steps}: {cure}"
     return outcome.code.meaning
 
 

@@ -7,32 +7,41 @@ a checksum, so a torn one is dropped and any round can be read back without an i
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import GenericAlias
+from typing import Generic, TypeVar
 
 import msgspec
 
-from dmac_protocol.messages import Round, encode
+from dmac_protocol.messages import Round, Sum, encode, peer_bytes
+
+M = TypeVar("M", Round, Sum)
 
 _HEAD = struct.Struct("<II")
 
 
-def record_size(neighbours: int, periods: int) -> int:
+def record_size(neighbours: int, periods: int, kind: type[Round | Sum] = Round) -> int:
     """Room for the longest encoding of a round's messages."""
-    return _HEAD.size + 5 + (neighbours + 1) * (36 + 18 * periods)
+    messages = (neighbours + 1) * (36 + 18 * periods) if kind is Round else 2 * peer_bytes(periods) + 18 * neighbours
+    return _HEAD.size + 5 + messages
 
 
-class Journal:
-    """Record 0 holds the neighbours' nonces. Record k + 1 holds round k: own message first."""
+class Journal(Generic[M]):
+    """Record 0 holds the neighbours' nonces, and record k + 1 round k.
 
-    def __init__(self, path: Path, neighbours: int, periods: int) -> None:
-        self._size = record_size(neighbours, periods)
+    That is the agent's own message, and then its neighbours' or, under the totals rule, the total.
+    """
+
+    def __init__(self, path: Path, neighbours: int, periods: int, kind: type[M]) -> None:
+        self._size = record_size(neighbours, periods, kind)
+        self._decode: Callable[[bytes], list[M]] = msgspec.msgpack.Decoder(GenericAlias(list, kind)).decode
         self._file = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
 
     def close(self) -> None:
         os.close(self._file)
 
-    def append(self, record: list[Round] | list[bytes]) -> None:
+    def append(self, record: list[M] | list[bytes]) -> None:
         body = encode(record)
         data = (_HEAD.pack(len(body), zlib.crc32(body)) + body).ljust(self._size, b"\0")
         if os.write(self._file, data) != self._size:
@@ -60,11 +69,11 @@ class Journal:
             return None
         return msgspec.msgpack.decode(body, type=list[bytes])
 
-    def round(self, number: int) -> list[Round] | None:
+    def round(self, number: int) -> list[M] | None:
         body = self._body(number + 1)
-        return None if body is None else msgspec.msgpack.decode(body, type=list[Round])
+        return None if body is None else self._decode(body)
 
-    def replay(self) -> Iterator[list[Round]]:
+    def replay(self) -> Iterator[list[M]]:
         """Every whole round. What follows the last of them is cut off."""
         number = 0
         while record := self.round(number):

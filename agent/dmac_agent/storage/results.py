@@ -17,6 +17,13 @@ class Sample(Struct):
     supply: list[float]
 
 
+class Learned(Struct):
+    """One step of the totals rule; docs/reference.md gives the order of the numbers."""
+
+    query: list[float]
+    total: list[float]
+
+
 class Result(Struct, kw_only=True):
     """Only a converged run has a dispatch. `epsilon` is the agent's own, at most the published one."""
 
@@ -38,6 +45,11 @@ class Result(Struct, kw_only=True):
     cost: float | None = None
     units: list[UnitOutput] = []
     trace: list[Sample] = []
+    totals: int | None = None
+    hops: int | None = None
+    learned: list[Learned] | None = None
+    protects: str = ""
+    warnings: list[str] = []
     faults: list[Fault] = []
 
 

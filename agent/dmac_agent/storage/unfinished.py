@@ -4,10 +4,12 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from dmac_protocol.files import sync_folder
 from dmac_protocol.schema import read_json, write_json
 
 STATE_FILE = "unfinished.json"
 JOURNAL_FILE = "journal.bin"
+PLEDGE_FILE = "pledges.bin"
 
 
 class Unfinished(Struct):
@@ -34,12 +36,15 @@ def read_unfinished(folder: Path) -> Unfinished | None:
 
 
 def write_unfinished(folder: Path, state: Unfinished) -> None:
-    (folder / JOURNAL_FILE).unlink(missing_ok=True)
+    forget_unfinished(folder)
     write_json(folder / STATE_FILE, state)
 
 
 def forget_unfinished(folder: Path, keep_journal: bool = False) -> None:
     """The secret goes with the state: whoever had it could take the noise off a recorded run."""
     (folder / STATE_FILE).unlink(missing_ok=True)
+    if (folder / PLEDGE_FILE).exists():
+        sync_folder(folder)  # The secret must never outlive its pledges.
+        (folder / PLEDGE_FILE).unlink()
     if not keep_journal:
         (folder / JOURNAL_FILE).unlink(missing_ok=True)

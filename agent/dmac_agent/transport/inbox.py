@@ -5,25 +5,26 @@ from collections.abc import Callable
 import zmq
 
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.messages import MAX_PEER_BYTES, Round, Status, Stop, decode_peer
+from dmac_protocol.messages import PeerMessage, decode_peer, peer_bytes
 from dmac_protocol.sockets import FloodGuard, Gate, Socket
 
 _WAIT_MS = 50
 
 
 class Inbox:
-    def __init__(self, gate: Gate, address: str, reporter: Reporter) -> None:
+    def __init__(self, gate: Gate, address: str, periods: int, reporter: Reporter) -> None:
+        self._max_bytes = peer_bytes(periods)
         self._gate, self._address, self._reporter = gate, address, reporter
         self._socket = self._listen(0.0)
         self._strangers = 0
         self.watch_memory()
 
     def _listen(self, retry_seconds: float) -> Socket:
-        socket = self._gate.listen(zmq.PULL, self._address, MAX_PEER_BYTES, retry_seconds)
+        socket = self._gate.listen(zmq.PULL, self._address, self._max_bytes, retry_seconds)
         socket.rcvtimeo = _WAIT_MS
         return socket
 
-    def receive(self, most: int) -> list[tuple[int, Round | Status | Stop | None]]:
+    def receive(self, most: int) -> list[tuple[int, PeerMessage | None]]:
         """Each sender's place and its message, which is None for junk. Fewer than `most`, if they are slow to come."""
         frames = []
         for _ in range(most):
@@ -37,6 +38,10 @@ class Inbox:
     def watch_memory(self) -> None:
         """Take the present use of memory as normal."""
         self._guard = FloodGuard()
+
+    def expect_growth(self, size: int) -> None:
+        """The agent itself has taken up this many more bytes."""
+        self._guard.limit += size
 
     def tend(self, redial: Callable[[], None] = lambda: None) -> None:
         """A flood can come up an outgoing connection too, so `redial` drops those."""

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.outboxes import Outboxes
@@ -12,7 +12,7 @@ from dmac_agent.transport.peer import Peer, blame
 from dmac_agent.transport.reporter import Reporter
 from dmac_agent.transport.waiting import Wait
 from dmac_protocol.errors import ExitStatus, PeerError
-from dmac_protocol.messages import WIRE, Round, Status, Stop, encode
+from dmac_protocol.messages import WIRE, Round, Status, Stop, Sum, encode
 
 _AHEAD = 64
 """How many rounds are resent at a time, and how far ahead a message may be and still be kept."""
@@ -27,17 +27,22 @@ class Superseded(Exception):
     """The coordinator has started another run."""
 
 
-class Traffic(Protocol):
+M = TypeVar("M", Round, Sum)
+
+
+class Traffic(Protocol[M]):
     """What a rule sends over the links. A neighbour is known by its place among the peers."""
 
-    def fits(self, place: int, message: Round) -> bool:
+    kind: type[M]
+
+    def fits(self, place: int, message: M) -> bool:
         """Whether that neighbour could honestly have sent such a message."""
 
-    def sent_earlier(self, place: int, number: int) -> Round | None:
+    def sent_earlier(self, place: int, number: int) -> M | None:
         """What it was sent in a round that the journal holds."""
 
 
-class Links:
+class Links(Generic[M]):
     def __init__(
         self,
         inbox: Inbox,
@@ -45,14 +50,15 @@ class Links:
         reporter: Reporter,
         peers: list[Peer],
         status: Status,
-        traffic: Traffic,
+        traffic: Traffic[M],
         patience: float,
     ) -> None:
         self.bytes_sent = 0
         self.everyone = tuple(range(len(peers)))
         self._inbox, self._outboxes, self._reporter = inbox, outboxes, reporter
-        self._peers, self._status, self._traffic, self._patience = peers, status, traffic, patience
-        self._pending: defaultdict[int, dict[int, Round]] = defaultdict(dict)
+        self._peers, self._status, self._patience = peers, status, patience
+        self._traffic: Traffic[M] = traffic
+        self._pending: defaultdict[int, dict[int, M]] = defaultdict(dict)
         self._last_sent: dict[Places, tuple[int, bytes]] = {}
         """The latest round that went to each group of neighbours, which the journal may not hold yet."""
         self._round = self._furthest = 0
@@ -69,13 +75,13 @@ class Links:
         self._round = round_number
         self._tell_all(wants_reply=True)
 
-    def send(self, message: Round, places: Places) -> None:
+    def send(self, message: M, places: Places) -> None:
         frame = encode(message)
         self._outboxes.send(frame, *places)
         self._last_sent[places] = message.round, frame
         self.bytes_sent += len(places) * len(frame)
 
-    def gather(self, number: int, places: Places) -> list[Round]:
+    def gather(self, number: int, places: Places) -> list[M]:
         """These neighbours' messages of a round."""
         if number != self._round:
             self._pending.pop(self._round, None)
@@ -89,6 +95,11 @@ class Links:
         if time.monotonic() > self._next_tick:
             self._tick()
         return [heard[place] for place in places]
+
+    def reject(self, place: int) -> None:
+        """What this neighbour sent in the present round is junk, so gather it anew."""
+        del self._pending[self._round][place]
+        self._reporter.fault("junk", self._peers[place].id)
 
     def say_goodbye(self, rounds: int) -> None:
         """Stay until every neighbour has its result: one that dies first will need the last round again."""
@@ -117,14 +128,16 @@ class Links:
         for place, message in self._inbox.receive(most):
             if message is None or message.run != self._status.run:
                 self._reporter.fault("junk", self._peers[place].id)
-            elif type(message) is Round:
+            elif isinstance(message, self._traffic.kind):
                 if 0 <= message.round - self._round <= _AHEAD and self._traffic.fits(place, message):
                     most -= self._pending[message.round].setdefault(place, message) is message
                 elif not self._traffic.fits(place, message) or message.round > max(self._round, self._furthest):
                     self._reporter.fault("junk", self._peers[place].id)  # Any other is a round that was sent again.
             elif isinstance(message, Status):
                 self._on_status(place, message)
-            elif isinstance(message, Stop) and message.code in _STOP_CODES and not self._status.finished:
+            elif not isinstance(message, Stop):
+                self._reporter.fault("junk", self._peers[place].id)
+            elif message.code in _STOP_CODES and not self._status.finished:
                 raise blame(message.culprit, message.code, f"says {self._peers[place].id}")
         return not most
 

@@ -1,0 +1,95 @@
+"""One agent's steps under the totals rule, as a state machine with no socket, clock or file."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.price_search import PriceSearch
+from dmac_agent.algorithms.totals import Inquiry
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps
+from dmac_agent.privacy.sampler import derive, gaussian
+from dmac_agent.vectors import as_list
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.messages import SLOT_BYTES
+
+if TYPE_CHECKING:
+    from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
+
+
+class TotalsAgent:
+    """In each step: `answer`, then `upward` for the parent, then `take` the total that comes down.
+
+    `base` is the mismatch at the lower limits, in grid steps and with any offset. Demand enters nowhere else.
+    """
+
+    def __init__(
+        self, parameters: Parameters, problem: OwnProblem, linked: bool, base: list[int], masks: Masks, secret: bytes
+    ) -> None:
+        self.inquiry = Inquiry(parameters)
+        self.supply = [0.0] * parameters.periods
+        self._parameters, self._problem, self._linked = parameters, problem, linked
+        self._base, self._masks, self._secret = base, masks, secret
+        self._offers: list[list[int]] = []
+        self._iterate: Iterate | None = None
+
+    def answer(self) -> bytes:
+        """Answer the query that the totals so far imply. Returns a digest of both, which the caller must pledge."""
+        method, parameters = self.inquiry.method, self._parameters
+        self._context = self._masks.context(self.inquiry.totals, method.exact_query if method else [])
+        if method is None:
+            self._layout = Layout(parameters.size, 1, 0)
+            # A random number in the ring's last slot shows that someone links periods, and not how many do.
+            flag = as_number(derive(self._secret, "linked")[:SLOT_BYTES]) if self._linked else 0
+            plain = self._layout.pack([0]) + (flag << 8 * SLOT_BYTES)
+        else:
+            self._layout = Layout(parameters.size, 2 * parameters.periods, method.squares)
+            plain = self._layout.pack(self._offer(method) if isinstance(method, PriceSearch) else self._split(method))
+        self._masked = plain + self._masks.mask(self._context, self._layout.size)
+        return hashlib.blake2b(self._context + self._layout.as_bytes(plain), key=self._secret, digest_size=16).digest()
+
+    def _offer(self, search: PriceSearch) -> list[int]:
+        periods, grid, query = self._parameters.periods, self._parameters.sum_grid, search.query
+        for prices in (query[:periods], query[periods:]):
+            # Each part is rounded by itself, so the total is the same to the last bit whoever owns it.
+            self._offers.append([sum(in_steps(parts, grid)) for parts in self._problem.offered(prices)])
+        return [steps + base for offer in self._offers[-2:] for steps, base in zip(offer, self._base, strict=True)]
+
+    def _split(self, splitting: "Splitting") -> list[int]:
+        import numpy as np
+
+        from dmac_agent.algorithms.douglas_rachford import Iterate
+
+        periods, grid, step = self._parameters.periods, self._parameters.sum_grid, splitting.step
+        self._iterate = self._iterate or Iterate((periods,), step)
+        price = self._iterate.aim(step, gaussian(derive(self._secret, f"jitter {self.inquiry.totals}"), periods))
+        self.supply = as_list(self._problem.respond(price, step.penalty))
+        centred, squares = self._iterate.report(step, np.array(self.supply))
+        mismatch = [steps + base for steps, base in zip(in_steps(self.supply, grid), self._base, strict=True)]
+        return mismatch + in_steps(centred.tolist(), grid) + in_steps(squares, grid * grid)
+
+    @property
+    def size(self) -> int:
+        """Of every message in this step, in bytes."""
+        return self._layout.size
+
+    def upward(self, from_children: Sequence[bytes]) -> bytes:
+        """At the root, this is the total."""
+        return self._layout.as_bytes(self._masked + sum(map(as_number, from_children)))
+
+    def take(self, total: bytes) -> tuple[list[float], list[float]]:
+        """Returns all that the step taught: its query and its total."""
+        inquiry, method, grid = self.inquiry, self.inquiry.method, self._parameters.sum_grid
+        query, numbers, values = method.query if method else [], self._layout.unpack(total), 2 * len(self._base)
+        if numbers is None:
+            inquiry.totals, inquiry.verdict = inquiry.totals + 1, ExitStatus.SPOILED
+            return query, []
+        self._masks.record(self._context, total)
+        learned = [number * grid for number in numbers[:values]] + [number * grid * grid for number in numbers[values:]]
+        inquiry.take(learned := learned if method else [float(any(numbers))])
+        if isinstance(method, PriceSearch):
+            self.supply = [float(each) for each in method.blend(lambda k, period: self._offers[k][period] * grid)]
+            if inquiry.verdict is ExitStatus.CONVERGED:
+                self._problem.settle(method.price, self.supply)
+        return query, learned

@@ -1,0 +1,82 @@
+"""What runs have in common under every rule: the journal, the greeting, and the trace of progress."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import Generic
+
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.privacy.masks import nonce_of
+from dmac_agent.runs.context import Agent
+from dmac_agent.storage.journal import Journal
+from dmac_agent.storage.results import Learned, Sample
+from dmac_agent.storage.unfinished import JOURNAL_FILE, Unfinished
+from dmac_agent.transport.links import Links, M
+from dmac_agent.transport.outboxes import Outboxes
+from dmac_agent.transport.peer import Peer
+from dmac_protocol.messages import WIRE, Outcome, Status
+
+_SAMPLE_GROWTH = 1.08
+
+
+class Conversation(ABC, Generic[M]):
+    """A rule's subclass is also the `Traffic` of its links. `stack` closes the files and sockets."""
+
+    kind: type[M]
+
+    def __init__(self, agent: Agent, state: Unfinished, problem: OwnProblem, stack: ExitStack) -> None:
+        self.trace: list[Sample] = []
+        self.learned: list[Learned] | None = None
+        self.agent, self.state, self.problem, self.stack = agent, state, problem, stack
+        self.next_sample = 0
+        network, members = agent.network, agent.neighbourhood.peers
+        journal = Journal(agent.owner.folder / JOURNAL_FILE, len(members), network.periods, self.kind)
+        self.journal: Journal[M] = stack.enter_context(closing(journal))
+        nonces = journal.nonces()
+        peers = [Peer(member.id, nonces[place] if nonces else None) for place, member in enumerate(members)]
+        status = Status(WIRE, state.run, agent.neighbourhood.fingerprint, nonce_of(state.secret), None, 0, False, False)
+        outboxes = stack.enter_context(closing(Outboxes(agent.gate, members)))
+        self.links: Links[M] = Links(
+            agent.inbox, outboxes, agent.reporter, peers, status, self, network.solver.patience
+        )
+
+    def converse(self, resumed: bool) -> Outcome:
+        self.agent.inbox.watch_memory()  # Here and below: a large solver's memory is no flood.
+        nonces = self.links.greet()
+        if self.journal.nonces() is None:
+            self.journal.append(nonces)
+            if self.agent.parameters.account.mask_scale:
+                self.journal.sync()  # A value must never go out under two different masks.
+        rounds = self.replay(nonces)
+        self.agent.inbox.watch_memory()
+        if resumed:
+            self.links.rejoin(rounds)
+        began = time.perf_counter()
+        outcome = self.finish()
+        outcome.round_seconds, outcome.bytes_sent = time.perf_counter() - began, self.links.bytes_sent
+        return outcome
+
+    def sample(self, rounds: int, price: list[float], above: list[float], residual: float | None) -> None:
+        """`above` is the supply, measured from the lower limits. The coordinator gets the residual's order alone."""
+        self.next_sample = int(rounds * _SAMPLE_GROWTH) + 1
+        self.trace.append(
+            Sample(rounds, price, [low + more for low, more in zip(self.problem.origin, above, strict=True)])
+        )
+        self.agent.reporter.round = rounds
+        if residual is not None:
+            self.agent.reporter.progress(math.floor(math.log10(min(residual, 1e300))))
+
+    @abstractmethod
+    def fits(self, place: int, message: M) -> bool: ...
+
+    @abstractmethod
+    def sent_earlier(self, place: int, number: int) -> M | None: ...
+
+    @abstractmethod
+    def replay(self, nonces: Sequence[bytes]) -> int:
+        """Start, and play the rounds that the journal holds. Returns how many those are."""
+
+    @abstractmethod
+    def finish(self) -> Outcome: ...

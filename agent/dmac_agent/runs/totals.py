@@ -1,0 +1,85 @@
+"""A run under the totals rule: masked sums go up the tree, and each total comes down it."""
+
+import math
+from collections.abc import Sequence
+from contextlib import closing
+
+from dmac_agent.algorithms.totals_agent import TotalsAgent
+from dmac_agent.economics.best_response import links_periods
+from dmac_agent.privacy.masked_sum import Masks
+from dmac_agent.privacy.masks import masked_base
+from dmac_agent.runs.conversation import Conversation
+from dmac_agent.storage.pledges import Pledges
+from dmac_agent.storage.results import Learned
+from dmac_agent.storage.unfinished import PLEDGE_FILE
+from dmac_agent.transport.links import Places
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.messages import WIRE, Outcome, Sum
+
+_BYTES_A_NUMBER = 48
+
+
+class TotalsRun(Conversation[Sum]):
+    kind = Sum
+
+    def fits(self, place: int, message: Sum) -> bool:
+        return place in self.agent.neighbourhood.parent + self.agent.neighbourhood.children
+
+    def sent_earlier(self, place: int, number: int) -> Sum | None:
+        near = self.agent.neighbourhood
+        record = self.journal.round(number) if place in near.parent + near.children else None
+        return record[place in near.children] if record else None
+
+    def replay(self, nonces: Sequence[bytes]) -> int:
+        agent, secret, near = self.agent, self.state.secret, self.agent.neighbourhood
+        mismatch = [
+            math.fsum((low, -demand)) for low, demand in zip(self.problem.origin, agent.owner.demand, strict=True)
+        ]
+        scale = agent.parameters.account.offset_scale_of(near.member.id)
+        base = masked_base(mismatch, scale, agent.parameters.sum_grid, secret)
+        masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
+        self._rule = TotalsAgent(agent.parameters, self.problem, links_periods(agent.owner.spec), base, masks, secret)
+        self._pledges = self.stack.enter_context(closing(Pledges(agent.owner.folder / PLEDGE_FILE)))
+        self.learned = []
+        for _, total in self.journal.replay():
+            self._pledges.make(total.round, self._rule.answer())
+            self._take(total)
+        return self._rule.inquiry.totals
+
+    def finish(self) -> Outcome:
+        rule, inquiry, links, near = self._rule, self._rule.inquiry, self.links, self.agent.neighbourhood
+        while inquiry.verdict is None:
+            step = inquiry.totals
+            self._pledges.make(step, rule.answer())
+            below = [message.value for message in self._gather(step, near.children)]
+            upward = Sum(WIRE, self.state.run, step, rule.upward(below))
+            links.send(upward, near.parent)
+            (total,) = self._gather(step, near.parent) or [upward]
+            links.send(total, near.children)
+            self.journal.append([upward, total])
+            self._take(total)
+        outcome = Outcome(inquiry.verdict, inquiry.totals)
+        if inquiry.method and inquiry.verdict is ExitStatus.CONVERGED:
+            outcome.price = inquiry.method.price
+        elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:
+            outcome.shortfall = inquiry.method.shortfall
+        return outcome
+
+    def _gather(self, step: int, places: Places) -> list[Sum]:
+        """A step's size is known only when it begins, so that is when a message of another size is dropped."""
+        while True:
+            heard = self.links.gather(step, places)
+            wrong = [place for place, each in zip(places, heard, strict=True) if len(each.value) != self._rule.size]
+            if not wrong:
+                return heard
+            self.links.reject(wrong[0])
+
+    def _take(self, total: Sum) -> None:
+        inquiry, asked = self._rule.inquiry, self._rule.inquiry.method
+        step = Learned(*self._rule.take(total.value))
+        assert self.learned is not None
+        self.learned.append(step)
+        self.agent.inbox.expect_growth(_BYTES_A_NUMBER * 2 * len(step.total))
+        if asked and step.total and (inquiry.totals >= self.next_sample or inquiry.verdict is not None):
+            residual = max(asked.residual, self.agent.parameters.tolerance)
+            self.sample(inquiry.totals, asked.price, self._rule.supply, residual)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.claims import refuse_swamping, require_crowd
 from dmac_agent.runs.choosing import take_part
 from dmac_agent.runs.context import Agent, AgentOptions
 from dmac_agent.storage.lock import locked
@@ -24,6 +25,8 @@ from dmac_protocol.sockets import open_gate
 def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions, say: Callable[[str], None]) -> Result:
     """Take part in one run. A verdict, converged or not, is returned; any other end is a DmacError."""
     folder, network = agent_folder(system, neighbourhood.member.id), neighbourhood.network
+    parameters = neighbourhood.parameters
+    refuse_swamping(network, parameters.account.imbalance_rms)
     key = load_key(folder, neighbourhood.member.public_key)
     with ExitStack() as stack:
         stack.enter_context(locked(folder))
@@ -33,7 +36,8 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
         reporter = stack.enter_context(closing(Reporter(gate, network.coordinator, neighbourhood.fingerprint, say)))
         try:
             owner = Owner.load(system, network, neighbourhood.member.id)
-            problem = owner.checked_problem(network.bounds, neighbourhood.parameters.needs_strong_convexity)
+            require_crowd(owner.spec, network, parameters.rule, folder)
+            problem = owner.checked_problem(network.bounds, parameters.needs_strong_convexity)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
             inbox = stack.enter_context(closing(Inbox(gate, address, network.periods, reporter)))
             return take_part(Agent(neighbourhood, owner, problem, key, options, gate, inbox, reporter, say))

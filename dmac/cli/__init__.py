@@ -19,9 +19,13 @@ from dmac_protocol.errors import DmacError, ExitStatus
 def dmac() -> None:
     """Microgrids agree on the cheapest dispatch without pooling their costs.
 
+    Costs stay private only under the totals rule, the default of --privacy exact and shared. Under the gossip rules of
+    the other modes, any participant may recover everyone's cost curve, and ε covers a shift of a curve only together
+    with its limits.
+
     \b
     Example:
-      dmac init grid --from units.csv && dmac run grid && dmac verify grid
+      dmac init grid --from units.csv --privacy exact && dmac run grid && dmac verify grid
     """
 
 

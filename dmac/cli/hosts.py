@@ -11,11 +11,12 @@ import msgspec
 from dmac.cli import options
 from dmac.cli.output import finish, note, run_lines, table
 from dmac.operation import launch
-from dmac.operation.summary import briefing, span, summary_of
+from dmac.operation.summary import briefing, span, summary_of, warning_lines
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.owner import Owner
 from dmac_agent.lifecycle import run_agent
+from dmac_agent.privacy.claims import require_crowd
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.runs.context import AgentOptions
 from dmac_agent.storage.results import RESULT_FILE
@@ -62,7 +63,7 @@ def agent(
     assert result.outcome
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
     lines = [f"{name}: {result.message} at {span(price, '.6f')} $/MWh; your dispatch is in {path}"] if price else []
-    finish(summary_of(result.outcome, result.message), False, lines)
+    finish(summary_of(result.outcome, result.message), False, lines + warning_lines(result.warnings))
 
 
 @click.command()
@@ -101,9 +102,10 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     from dmac.operation.check import check_peers
 
     neighbourhood = _neighbourhood(system, agent_id, given)
-    Owner.load(system, neighbourhood.network, neighbourhood.member.id).checked_problem(
-        neighbourhood.network.bounds, neighbourhood.parameters.needs_strong_convexity
-    )
+    network, parameters = neighbourhood.network, neighbourhood.parameters
+    owner = Owner.load(system, network, neighbourhood.member.id)
+    owner.checked_problem(network.bounds, parameters.needs_strong_convexity)
+    require_crowd(owner.spec, network, parameters.rule, owner.folder)
     peers = check_peers(system, neighbourhood, None if offline else timeout)
     bad = [peer["peer"] for peer in peers if peer["finding"] != "ok"]
     summary = {"format": FORMAT, "fingerprint": neighbourhood.fingerprint.hex(), "peers": peers}

@@ -41,13 +41,21 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 run_options = _together(
-    click.option("--privacy", type=click.Choice(MODES), help="Privacy mode."),
-    click.option("--epsilon", type=float, help="ε of the run; sets the noise."),
+    click.option("--privacy", type=click.Choice(MODES), help="Privacy mode; only exact and shared keep costs private."),
+    click.option(
+        "--epsilon",
+        type=float,
+        help="ε of the run; sets the noise. It covers demand, and a shift of a cost curve only together with its limits.",
+    ),
     click.option("--delta", type=float, metavar="MW", help="The largest change that is hidden."),
     click.option("--colluders", type=int, help="How many agents may collude (shared, exact)."),
-    click.option("--rule", type=click.Choice(RULES), help="Update rule."),
+    click.option(
+        "--rule",
+        type=click.Choice(RULES),
+        help="Update rule. Under any but totals, any participant may recover everyone's cost curve.",
+    ),
     click.option("--alpha", type=float, help="diff-dmac's step."),
-    click.option("--rho", type=float, help="A fixed ADMM penalty."),
+    click.option("--rho", type=float, help="A fixed penalty (ADMM rules, totals)."),
     click.option("--q", type=float, help="Decay of the noise (paper)."),
     click.option("--d-eta", type=float, help="First scale of the price noise (paper)."),
     click.option("--d-zeta", type=float, help="First scale of the mismatch noise (paper)."),

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import click
 
-from dmac.operation.summary import Summary, span, summary_of
+from dmac.operation.summary import Summary, span, summary_of, warning_lines
 from dmac_protocol.errors import DmacError
 from dmac_protocol.messages import Outcome
 
@@ -53,6 +53,7 @@ def run_lines(summary: Summary) -> list[str]:
     return [
         f"Converged in {summary['rounds']:,} {steps_word(summary)} ({summary['round_seconds']:.2f} s).",
         f"Price {span(summary['price'], 'z.6f')} $/MWh; {epsilon_text(summary)}.",
+        *warning_lines(summary["warnings"]),
     ]
 
 
@@ -85,4 +86,4 @@ def comparison_lines(summary: Summary) -> list[str]:
             "The noise added to the mismatch never leaves the balance: "
             f"expect {summary['expected_imbalance']:.3g} MW RMS, and a cost that follows it."
         )
-    return lines + [f"Warning: {warning}." for warning in summary["warnings"]]
+    return lines + warning_lines(summary["warnings"])

@@ -37,8 +37,11 @@ def demo(as_json: bool, **given: Any) -> None:
         build.save(whole, Path(folder))
         run_in_new_process(Path(folder), given, quiet=False)
         summary = verify(Path(folder)).summary()
-    hint = "For less imbalance at the same ε, try --privacy local (5 MW), shared (2 MW) or exact (0 MW)."
-    finish(summary, as_json, ["", *comparison_lines(summary), hint])
+    hint = (
+        "The paper's noise hides 1 MW of an owner's demand, and not its cost curve; --privacy exact keeps costs "
+        "private, with no imbalance."
+    )
+    finish(summary, as_json, ["", *comparison_lines(summary), *[hint] * (summary["privacy"] == "paper")])
 
 
 @click.command()

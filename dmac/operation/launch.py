@@ -12,6 +12,7 @@ from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.verdict import explain
 from dmac_agent.lifecycle import run_agent
+from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.context import AgentOptions
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_coordinator.service import Launch, coordinate
@@ -42,6 +43,7 @@ def dmac_command(*arguments: str) -> list[str]:
 def coordinate_run(
     system: Path, network: Network, parameters: Parameters, listen: str | None = None, launch: Launch | None = None
 ) -> Summary:
+    refuse_swamping(network, parameters.account.imbalance_rms)
     settings = settings_of(network, parameters)
     ending = coordinate(system, network, settings, listen, launch)
     summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, parameters))

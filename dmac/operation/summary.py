@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.privacy.accountant import protection
+from dmac_agent.privacy.claims import noise_warnings, protection
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
@@ -14,20 +14,17 @@ Summary = dict[str, Any]
 
 def briefing(network: Network, parameters: Parameters) -> list[str]:
     """What a user should know before a run."""
-    account, headroom = parameters.account, network.bounds.headroom
+    account = parameters.account
     epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
-    lines = [
-        f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}. "
-        + protection(network)
-    ]
+    lines = [f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}."]
+    lines.append(protection(network, parameters.rule))
     if account.imbalance_rms:
         lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
-        if headroom is not None and 3 * account.imbalance_rms > headroom:
-            lines.append(
-                f"Warning: the noise could exceed the system's headroom of about {headroom:g} MW, and the run would "
-                "then end as infeasible. Raise --epsilon, lower --delta, or use a mode with less noise."
-            )
-    return lines
+    return lines + warning_lines(noise_warnings(network, account.imbalance_rms))
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    return [f"Warning: {warning}." for warning in warnings]
 
 
 def span(values: Sequence[float], spec: str) -> str:
@@ -60,6 +57,7 @@ def settings_of(network: Network, parameters: Parameters) -> Summary:
         "step": parameters.step,
         "epsilon": parameters.account.epsilon,
         "delta": network.privacy.delta,
-        "protects": protection(network),
+        "protects": protection(network, parameters.rule),
         "expected_imbalance": parameters.account.imbalance_rms,
+        "warnings": noise_warnings(network, parameters.account.imbalance_rms),
     }

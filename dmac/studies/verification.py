@@ -14,6 +14,7 @@ from dmac.studies.reference import Solution, solve
 from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.outputs import supply_of
+from dmac_agent.privacy.claims import POOR_SHARE
 from dmac_agent.storage.results import Result, read_result
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
@@ -62,6 +63,16 @@ class Verification:
 
     def _warnings(self) -> list[str]:
         found = [warning for result in self.results for warning in warnings_of(result)]
+        worst, demand = float(np.abs(self.imbalance).max()), float(np.abs(self.whole.demand).mean())
+        if self.results[0].expected_imbalance and worst > POOR_SHARE * demand:
+            found.append(
+                f"poor dispatch: the noise left supply and demand up to {worst:.3g} MW apart, of a mean demand of "
+                f"{demand:.3g} MW; use --privacy exact, which adds none"
+            )
+        # The run could only foresee a poor dispatch, which need not be said twice.
+        found += [
+            each for each in self.results[0].warnings if each.split(":")[0] not in {f.split(":")[0] for f in found}
+        ]
         if blurred := [owner.spec.id for owner in self.whole.owners if owner.spec.blur]:
             found.append(
                 f"blur is on at {name_some(blurred)}, so the dispatch is not optimal; only its balance was checked"

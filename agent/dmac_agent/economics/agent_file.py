@@ -88,6 +88,7 @@ class Blur(Table, frozen=True):
     curvature_scale: Annotated[float, Meta(ge=1e-6, le=100, description="Scale of the noise on log c2")] = 0.1
     price_delta: Annotated[Positive, doc("The change of marginal cost for which ε is stated, $/MWh")] = 0.05
     curvature_delta: Annotated[Positive, doc("The change of log c2 for which ε is stated")] = 0.05
+    keep: Annotated[bool, doc("Draw the noise once for a curve and charge it once, so no one can average it")] = False
 
 
 class Budget(Table, frozen=True):
@@ -103,6 +104,10 @@ class AgentSpec(Table, frozen=True, kw_only=True):
     id: Annotated[str, doc("This agent's id in network.toml")]
     demand: Annotated[Profile, doc("Fixed demand, MW; one number, or one a period")]
     listen: Annotated[str | None, doc("`host:port` to listen on, if not the advertised address")] = None
+    crowd: Annotated[
+        Annotated[int, Meta(ge=1)] | None,
+        doc("Refuse a run that hides this owner among fewer owners, itself and colluders included"),
+    ] = None
     blur: Blur | None = None
     budget: Budget = Budget()
     generators: list[Generator] = field(name="generator", default_factory=list)

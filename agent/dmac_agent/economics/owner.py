@@ -53,7 +53,7 @@ class Owner:
 
     def digest(self) -> str:
         """Changes when anything that bears on the dispatch does."""
-        inputs = essence(msgspec.structs.replace(self.spec, listen=None, budget=Budget()))
+        inputs = essence(msgspec.structs.replace(self.spec, listen=None, crowd=None, budget=Budget()))
         digest = hashlib.sha256(msgspec.json.encode([inputs, self.periods, self.hours]))
         for block in self.spec.blocks:
             if block.python:

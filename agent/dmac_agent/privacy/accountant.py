@@ -156,20 +156,3 @@ def _holders(network: Network) -> frozenset[str]:
     if len(holders) < needed or not holders <= set(network.ids):
         raise DmacError(f"network.toml: privacy.noise_holders must list {needed} or more different agents' ids")
     return holders
-
-
-def protection(network: Network) -> str:
-    """What ε protects and from whom, in a sentence."""
-    privacy = network.privacy
-    if privacy.noise_seed is not None:
-        return "Nothing is hidden from anyone who knows the noise seed."
-    change = f"a change of up to {privacy.delta:g} MW in one agent's demand or a shift of its cost curve"
-    parties = f"eavesdroppers, the coordinator and any {privacy.colluders} other agent(s)"
-    return {
-        "none": "Nothing is hidden from neighbours; links are encrypted.",
-        "paper": f"The run hides {change}, from everyone. It does not hide the curve's shape.",
-        "local": f"The run hides {change}, from everyone. It does not hide the curve's shape.",
-        "shared": f"The run hides {change}, from {parties}. It does not hide the curve's shape.",
-        "exact": f"The run hides which of two agents has {privacy.delta:g} MW of demand, from {parties}. "
-        "It does not hide the others' total, or the curve's shape.",
-    }[privacy.mode]

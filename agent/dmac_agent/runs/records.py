@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
 from dmac_agent.privacy.blur import blur_epsilon
+from dmac_agent.privacy.claims import noise_warnings, protection
 from dmac_agent.privacy.ledger import Spend
 from dmac_agent.runs.context import Agent
 from dmac_agent.storage.results import Result, read_result, write_result
@@ -48,6 +49,8 @@ def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProb
         expected_imbalance=parameters.account.imbalance_rms,
         epsilon=own_epsilon,
         blur_epsilon=spend.blur_epsilon,
+        protects=protection(network, parameters.rule),
+        warnings=noise_warnings(network, parameters.account.imbalance_rms),
     )
 
 

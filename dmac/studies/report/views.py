@@ -9,6 +9,7 @@ from dmac.studies.report import charts, sections
 from dmac.studies.report.sections import Event, Section
 from dmac.studies.verification import verify, warnings_of
 from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.claims import CURVES_SHOW
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import Entry, latest_run, read_log
@@ -26,6 +27,12 @@ class Page:
     facts: dict[str, str]
     notes: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _protection(rule: str, stored: str) -> list[str]:
+    """Release 1 stored a claim that was too kind to the gossip rules."""
+    return [stored if rule == "totals" or stored.startswith(CURVES_SHOW) else CURVES_SHOW]
 
 
 def _epsilon(value: float | None) -> str:
@@ -33,11 +40,11 @@ def _epsilon(value: float | None) -> str:
 
 
 def _common_facts(
-    mode: str, epsilon: float | None, noise: float, rounds: int, price: Sequence[float] | None
+    rule: str, mode: str, epsilon: float | None, noise: float, rounds: int, price: Sequence[float] | None
 ) -> dict[str, str]:
     facts = {"price, $/MWh": span(price, "z.4f")} if price else {}
     return facts | {
-        "rounds": f"{rounds:,}",
+        "totals" if rule == "totals" else "rounds": f"{rounds:,}",
         "privacy": mode,
         "ε": _epsilon(epsilon),
         "expected imbalance": f"{noise:.3g} MW RMS",
@@ -86,7 +93,12 @@ def operator_view(system: Path) -> Page:
         else {"status": "under way", "rounds": 0, "price": None, "cause": ""}
     )
     facts = _common_facts(
-        settings["privacy"], settings["epsilon"], settings["expected_imbalance"], end["rounds"], end["price"]
+        settings["rule"],
+        settings["privacy"],
+        settings["epsilon"],
+        settings["expected_imbalance"],
+        end["rounds"],
+        end["price"],
     )
     if end.get("shortfall"):
         facts["shortfall, MW"] = span(end["shortfall"], "z.5g")
@@ -97,8 +109,9 @@ def operator_view(system: Path) -> Page:
     outcome = end["cause"] or end["status"].replace("_", " ")
     source = "From the coordinator's log alone: it holds no cost, demand or output."
     parts = [graph, convergence, *price, faults]
+    notes, converged = _protection(settings["rule"], settings["protects"]), end["status"] == "converged"
     return Page(
-        run, "the operator's view", source, end["status"] == "converged", outcome, facts, [settings["protects"]], parts
+        run, "the operator's view", source, converged, outcome, facts, notes, parts, settings.get("warnings", [])
     )
 
 
@@ -109,7 +122,9 @@ def owner_view(system: Path, agent_id: str) -> Page:
     if result is None or result.inputs != owner.digest():
         raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
     price, rounds = (result.outcome.price, result.outcome.rounds) if result.outcome else (None, 0)
-    facts = _common_facts(result.privacy, result.published_epsilon, result.expected_imbalance, rounds, price)
+    facts = _common_facts(
+        result.rule, result.privacy, result.published_epsilon, result.expected_imbalance, rounds, price
+    )
     spent = read_ledger(owner.folder).total(owner.spec.budget.delta)
     facts |= {"own ε": _epsilon(result.epsilon), "ε of all runs": f"{spent:.3g}".replace("inf", "unbounded")}
     if result.blur_epsilon:
@@ -125,8 +140,9 @@ def owner_view(system: Path, agent_id: str) -> Page:
     ]
     source = "Private: from this owner's folder and network.toml."
     parts.append(sections.faults(events))
+    notes, warnings = _protection(result.rule, result.protects), [*result.warnings, *warnings_of(result)]
     return Page(
-        result.run, f"the view of {agent_id}", source, bool(price), result.message, facts, warnings_of(result), parts
+        result.run, f"the view of {agent_id}", source, bool(price), result.message, facts, notes, parts, warnings
     )
 
 
@@ -141,7 +157,12 @@ def trusted_view(system: Path) -> Page:
         return page
     summary, reference, network = checked.summary(), checked.reference, checked.whole.network
     facts = _common_facts(
-        summary["privacy"], summary["epsilon"], summary["expected_imbalance"], summary["rounds"], summary["price"]
+        summary["rule"],
+        summary["privacy"],
+        summary["epsilon"],
+        summary["expected_imbalance"],
+        summary["rounds"],
+        summary["price"],
     )
     facts |= {
         "imbalance, MW": span(summary["imbalance"], "+z.3f"),
@@ -162,8 +183,16 @@ def trusted_view(system: Path) -> Page:
         *sections.dispatch(checked.whole.owners, checked.results, reference),
         *logged[2:],
     ]
-    notes = [*(entry["protects"] for entry in entries[:1]), *summary["warnings"]]
+    notes = _protection(summary["rule"], checked.results[0].protects)
     source = "Private: this page shows every owner's limits and output."
     return Page(
-        summary["run"], "the trusted view", source, summary["verified"], summary["message"], facts, notes, parts
+        summary["run"],
+        "the trusted view",
+        source,
+        summary["verified"],
+        summary["message"],
+        facts,
+        notes,
+        parts,
+        summary["warnings"],
     )

@@ -1,0 +1,79 @@
+"""What a run hides and what its noise costs, in words; and the runs that an agent refuses for either."""
+
+from pathlib import Path
+
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.layout import AGENT_FILE
+from dmac_protocol.network import Network
+
+CURVES_SHOW = "Costs are NOT private: under this rule any participant may recover everyone's cost curve."
+POOR_SHARE = 0.05
+"""An imbalance above this share of the demand makes a poor dispatch."""
+HEADROOM_SIGMAS = 3
+
+_LESS_NOISE = "use --privacy exact, which adds none, or lower --delta"
+
+
+def protection(network: Network, rule: str) -> str:
+    privacy, size = network.privacy, len(network.agents)
+    if privacy.noise_seed is not None:
+        return "Nothing is hidden from anyone who knows the noise seed."
+    if privacy.mode == "none":
+        costs = "Sums are masked, but no privacy is checked or claimed." if rule == "totals" else CURVES_SHOW
+        return f"{costs} Links are encrypted."
+    others = f"any {privacy.colluders} other agent(s)" if privacy.colluders else "no other agent"
+    parties = "everyone" if privacy.mode in ("paper", "local") else f"eavesdroppers, the coordinator and {others}"
+    change = (
+        f"ε hides a change of up to {privacy.delta:g} MW in one agent's demand, or such a shift of its cost curve "
+        "together with its limits"
+    )
+    if rule != "totals" or not privacy.colluders or size - privacy.colluders < 2:
+        moved = f"ε hides which of two agents has {privacy.delta:g} MW of demand, but not their total"
+        return f"{CURVES_SHOW} {moved if privacy.mode == 'exact' else change}, from {parties}."
+    hidden = f"Each owner's data are hidden among {size - privacy.colluders} owners, from {parties}."
+    return f"{hidden} Participants see the network's totals" + (f"; {change}." if privacy.mode == "shared" else ".")
+
+
+def public_demand(network: Network) -> float:
+    return len(network.agents) * network.bounds.demand_scale
+
+
+def noise_warnings(network: Network, imbalance_rms: float) -> list[str]:
+    """Why a run's result is not to be taken at face value, from public values."""
+    found, demand, headroom = [], public_demand(network), network.bounds.headroom
+    if imbalance_rms > POOR_SHARE * demand:
+        found.append(
+            f"poor dispatch: the noise leaves about {imbalance_rms:.3g} MW unbalanced, of a demand of roughly "
+            f"{demand:.3g} MW; {_LESS_NOISE}"
+        )
+    if headroom is not None and HEADROOM_SIGMAS * imbalance_rms > headroom:
+        found.append(
+            f"the noise {'exceeds' if imbalance_rms > headroom else 'could exceed'} the system's headroom of about "
+            f"{headroom:g} MW, so it may decide whether the demand can be met; {_LESS_NOISE}"
+        )
+    return found
+
+
+def refuse_swamping(network: Network, imbalance_rms: float) -> None:
+    if imbalance_rms > (demand := public_demand(network)):
+        raise DmacError(
+            f"refused, and no ledger was charged: {network.privacy.mode} mode's noise of {imbalance_rms:.3g} MW would "
+            f"swamp the whole demand, which bounds.demand_scale in network.toml puts at about {demand:.3g} MW; "
+            + _LESS_NOISE
+        )
+
+
+def require_crowd(spec: AgentSpec, network: Network, rule: str, folder: Path) -> None:
+    privacy = network.privacy
+    if (spec.crowd or 1) == 1:
+        return
+    if rule != "totals" or privacy.mode == "none" or privacy.noise_seed is not None:
+        cure = "only the totals rule hides an owner among others; use --privacy exact or shared, with no noise seed"
+    elif privacy.colluders < max(spec.budget.colluders, 1):
+        cure = "this run holds against too few agents; raise --colluders"
+    elif len(network.agents) < (spec.crowd or 1):
+        cure = f"the network has only {len(network.agents)} owners; wait for more, or lower crowd"
+    else:
+        return
+    raise DmacError(f"{folder / AGENT_FILE}: crowd is not met: {cure}", ExitStatus.BUDGET)

@@ -10,6 +10,7 @@ import msgspec
 from dmac_coordinator.runlog import Entry, RunLog
 from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.messages import WIRE, Ack, Outcome, Progress, Report
+from dmac_protocol.releases import difference
 
 _VERDICTS = (ExitStatus.CONVERGED, ExitStatus.INFEASIBLE, ExitStatus.NOT_CONVERGED)
 _STRAGGLER_SECONDS = 4.0
@@ -24,6 +25,7 @@ class _Member:
     logged: int = 0
     outcome: Outcome | None = None
     trouble: ExitStatus | None = None
+    fingerprint: bytes = b""
     delivered: bool = False
     """Whether the latest report's outcome was taken. `outcome` may be an earlier life's."""
 
@@ -66,6 +68,7 @@ class Roster:
         trouble = ExitStatus.NETWORK_DIFFERS if report.fingerprint != self.fingerprint else refusal
         if trouble and trouble != member.trouble and self._has_room(member):
             self.log.add("refused", agent=name, code=trouble)
+        member.fingerprint = report.fingerprint
         member.heard_at, member.trouble, member.delivered = now, trouble, refusal is not None
         if trouble:
             return
@@ -155,6 +158,9 @@ class Roster:
 
     def _never_started(self, now: float) -> tuple[Outcome, str]:
         for name, member in self._members.items():
+            if member.fingerprint not in (b"", self.fingerprint):
+                cause = f"{name} {difference(self.fingerprint, member.fingerprint)}"
+                return Outcome(ExitStatus.NETWORK_DIFFERS, culprit=name), cause
             if member.trouble and member.trouble is not ExitStatus.PEER_LOST:
                 return Outcome(member.trouble, culprit=name), f"{name} cannot take part: {member.trouble.meaning}"
         absent = [name for name, member in self._members.items() if member.heard_at is None] or self.absent(now)

@@ -13,13 +13,15 @@ from dmac_protocol.addresses import endpoint, split_address
 from dmac_protocol.keys import KeyPair, load_key
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Member, Party
+from dmac_protocol.releases import RELEASE, stamped
 from dmac_protocol.sockets import SAME_NETWORK, probe_key, secure_client
 
 ADVICE = {
     "ok": "reachable, with the right key and the same network file",
     "unreachable": "nothing answers at its address; is it started, and is the port open in its firewall?",
     "wrong_key": "what answers does not hold the public key in your network.toml; compare its card",
-    "different_network": "it holds a different network.toml; get the current one from the operator",
+    "different_release": "it runs an earlier release of diff-dmac; install the same one everywhere",
+    "different_network": "it holds a different network.toml, or runs a later release; get the current one from the operator",
 }
 
 
@@ -30,9 +32,17 @@ def check_peers(system: Path, neighbourhood: Neighbourhood, timeout: float | Non
         return []
     parties: list[tuple[str, Party | Member, int]] = [("coordinator", neighbourhood.network.coordinator, zmq.DEALER)]
     parties += [(peer.id, peer, zmq.PUSH) for peer in neighbourhood.peers]
-    probe = probe_key(neighbourhood.fingerprint)
+    digest = stamped(neighbourhood.fingerprint)
+
+    def finding_of(party: Party | Member, kind: int) -> str:
+        for release in range(RELEASE, 0, -1):
+            finding = _examine(party, kind, probe_key(stamped(digest, release)), timeout)
+            if finding != "different_network":
+                return "different_release" if finding == "ok" and release != RELEASE else finding
+        return finding
+
     with ThreadPoolExecutor(32) as pool:
-        findings = pool.map(lambda each: _examine(each[1], each[2], probe, timeout), parties)
+        findings = pool.map(lambda each: finding_of(*each[1:]), parties)
         return [
             {"peer": name, "address": party.address, "finding": finding, "advice": ADVICE[finding]}
             for (name, party, _), finding in zip(parties, findings, strict=True)

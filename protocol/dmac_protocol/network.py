@@ -16,6 +16,7 @@ from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
 from dmac_protocol.limits import MAX_AGENTS, MAX_PERIODS
+from dmac_protocol.releases import stamped
 from dmac_protocol.schema import (
     Format,
     NonNegative,
@@ -143,8 +144,8 @@ class Network(Table, frozen=True, kw_only=True):
         raise DmacError(f"{NETWORK_FILE} has no agent {agent_id!r}; its agents are {name_some(self.ids)}")
 
     def fingerprint(self) -> bytes:
-        """Equal for two copies exactly when they mean the same, whatever their layout and comments."""
-        return hashlib.sha256(msgspec.json.encode(essence(self))).digest()[:16]
+        """Equal for two copies exactly when they mean the same, whatever their layout, and one release reads both."""
+        return stamped(hashlib.sha256(msgspec.json.encode(essence(self))).digest()[:16])
 
 
 def load_network(system: Path) -> Network:

@@ -18,6 +18,7 @@ from dmac_agent.storage.unfinished import (
 from dmac_agent.transport.links import Superseded
 from dmac_agent.transport.reporter import Reporter
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.releases import other_release
 from dmac_protocol.schema import FORMAT
 
 _SUPERSEDED = "the coordinator started another run"
@@ -53,6 +54,8 @@ def _resumable(agent: Agent) -> Unfinished | None:
         return None
     if state and (state.inputs, state.fingerprint) != (agent.owner.digest(), agent.neighbourhood.fingerprint):
         changed = "agent.toml" if state.inputs != agent.owner.digest() else "network.toml or an option"
+        if other_release(agent.neighbourhood.fingerprint, state.fingerprint):
+            changed = "diff-dmac's release"
         raise DmacError(
             f"{folder}: {changed} has changed since run {state.run} began, so it cannot be resumed; "
             "undo the change, or give that run up with --fresh",
@@ -97,7 +100,6 @@ def seeded_secret(seed: int, agent_id: str) -> bytes:
 
 def _no_start(reporter: Reporter, patience: float) -> DmacError:
     if reporter.differs:
-        message = "the coordinator holds a different network.toml; ask the operator for the current one"
-        return DmacError(message, ExitStatus.NETWORK_DIFFERS)
+        return DmacError(f"the coordinator {reporter.differs}", ExitStatus.NETWORK_DIFFERS)
     cause = "the coordinator is still waiting for others" if reporter.reached else "the coordinator did not answer"
     return DmacError(f"no run started in {patience:g} s: {cause}; try `dmac check`", ExitStatus.PEER_LOST)

@@ -9,6 +9,7 @@ import zmq
 
 from dmac_protocol.messages import MAX_EVENTS, WIRE, Fault, FaultKind, Outcome, Progress, Report, decode_ack, encode
 from dmac_protocol.network import Party
+from dmac_protocol.releases import difference
 from dmac_protocol.sockets import Gate, Socket
 
 _INTERVAL = 1.0
@@ -26,7 +27,7 @@ class Reporter:
         self.round = 0
         self.announced: str | None = None
         """The run that the coordinator says is on."""
-        self.differs = False
+        self.differs = ""
         self.reached = False
         self._gate, self._coordinator, self._fingerprint, self._say = gate, coordinator, fingerprint, say
         self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}
@@ -47,7 +48,7 @@ class Reporter:
     def progress(self, residual_order: int) -> None:
         self._events.append(Progress(time.time(), self.round, residual_order))
 
-    def fault(self, kind: FaultKind, peer: str | None = None) -> None:
+    def fault(self, kind: FaultKind, peer: str | None = None, detail: str = "") -> None:
         """Faults that others can cause at will are logged ever more rarely."""
         now = time.monotonic()
         if kind in _NOISY_FAULTS:
@@ -55,7 +56,7 @@ class Reporter:
             if now < until:
                 return
             self._quiet[kind, peer] = now + pause, min(2 * pause, _LONGEST_QUIET)
-        self._say(f"round {self.round}: {kind.replace('_', ' ')}" + (f" ({peer})" if peer else ""))
+        self._say(f"round {self.round}: {kind.replace('_', ' ')}" + (f" ({peer})" if peer else "") + detail)
         if len(self._events) < _MAX_BACKLOG:
             self._events.append(Fault(time.time(), self.round, kind, peer))
 
@@ -88,9 +89,11 @@ class Reporter:
             wait = 0.0
             if ack := decode_ack(self._socket.recv()):
                 self._acked_at, self.reached = time.monotonic(), True
-                self.differs = ack.fingerprint != self._fingerprint
+                self.differs = (
+                    "" if ack.fingerprint == self._fingerprint else difference(self._fingerprint, ack.fingerprint)
+                )
                 if self.differs:
-                    self.fault("network_differs")
+                    self.fault("network_differs", detail=f": the coordinator {self.differs}")
                     continue
                 self.announced = ack.run
                 if ack.life == self._life:

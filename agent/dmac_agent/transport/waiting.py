@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from dmac_agent.transport.peer import Peer, blame
-from dmac_protocol.errors import ExitStatus
+from dmac_protocol.errors import ExitStatus, PeerError
 
 _ASK = 0.2
 _STALL = 1.0
@@ -33,8 +33,9 @@ class Wait:
         silence = now - max(self._began, quietest.heard_at)
         # A neighbour that still speaks is itself waiting, and will soon say for whom.
         if silence > self._patience or now - self._began > 2 * self._patience + _REDIAL:
-            code = ExitStatus.NETWORK_DIFFERS if quietest.differs else ExitStatus.PEER_LOST
-            raise blame(quietest.id, code, f"after {self._patience:g} s")
+            if quietest.differs:
+                raise PeerError(f"{quietest.id} {quietest.differs}", quietest.id, ExitStatus.NETWORK_DIFFERS)
+            raise blame(quietest.id, ExitStatus.PEER_LOST, f"after {self._patience:g} s")
         if stalled := self.stalled_on is None and silence > _STALL:
             self.stalled_on = quietest.id
         return stalled

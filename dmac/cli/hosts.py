@@ -148,7 +148,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
             s.mode if s.colluders is None else f"{s.mode}, t = {s.colluders}",
             f"{s.delta:g}",
             shown(s.epsilon),
-            "off" if s.blur_epsilon is None else shown(s.blur_epsilon),
+            "off" if s.blur_epsilon is None else shown(s.blur_epsilon) + ", kept" * bool(s.blur_draw),
         )
         for s in reversed(book.spends)
     ]
@@ -156,6 +156,8 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
     summary = {key: None if total == math.inf else total for key, total in totals.items()}
     limit = "no budget is set" if budget.epsilon is None else f"the budget is {budget.epsilon:g}"
     total = f"Spent: ε = {shown(totals['epsilon'])} at Δ = {budget.delta:g} MW; {limit}."
+    if any(spend.blur_epsilon for spend in book.spends):
+        total += f" Blur: ε = {shown(totals['blur_epsilon'])}."
     lines = [*table(("newest first", "run", "mode", "Δ MW", "ε", "blur ε"), rows), total]
     finish(msgspec.to_builtins(book) | summary | {"budget": msgspec.structs.asdict(budget)}, as_json, lines)
 

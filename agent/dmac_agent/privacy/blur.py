@@ -1,7 +1,7 @@
-"""Blur: the agent perturbs its generators' costs once a run, and dispatches on the result."""
+"""Blur: the agent perturbs its generators' costs, and dispatches on the result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from dmac_agent.economics.agent_file import AgentSpec, Blur
 from dmac_agent.economics.best_response import OwnProblem
@@ -43,6 +43,16 @@ def blurred_problem(owner: Owner, bounds: Bounds, needs_strong_convexity: bool, 
         offers = [_reshaped(offer, _first(offer).marginal, _first(offer).rise * 1.05) for offer in offers]
         problem = owner.problem(offers)
     return problem
+
+
+def hidden_numbers(owner: Owner) -> Iterator[str]:
+    """A label for each number that gets noise, in the order of the draws: its place, its scale and its grid point."""
+    spec, blur = owner.spec, owner.spec.blur or Blur()
+    for place, offer in enumerate(offers_of(spec, owner.periods)[: len(spec.generators)]):
+        first = _first(offer)
+        yield f"{place} price {blur.price_scale} {round(first.marginal / _grid(blur.price_scale))}"
+        if first.rise:
+            yield f"{place} rise {blur.curvature_scale} {round(math.log(first.rise) / _grid(blur.curvature_scale))}"
 
 
 def _blur_offer(offer: Offer, blur: Blur, bounds: Bounds, draw: Draw) -> Offer:

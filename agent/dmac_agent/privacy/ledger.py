@@ -25,6 +25,8 @@ class Spend(Struct):
     colluders: int | None = None
     """How many agents the run holds against; None for any number."""
     blur_deltas: tuple[float, float] = (1.0, 1.0)
+    blur_draw: str | None = None
+    """Names a kept blur. Runs that share one are charged for it once."""
 
 
 class Ledger(Struct):
@@ -43,7 +45,7 @@ class Ledger(Struct):
             math.inf
             if spend.blur_epsilon is None
             else spend.blur_epsilon * max(map(_times, self.spends[-1].blur_deltas, spend.blur_deltas))
-            for spend in self.spends
+            for spend in {spend.blur_draw or spend.id: spend for spend in self.spends}.values()
         )
 
 

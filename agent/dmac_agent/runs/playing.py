@@ -8,6 +8,7 @@ from dmac_agent.algorithms.verdict import explain
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.privacy.blur import blurred_problem
+from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.ledger import charge, check_budget
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.runs.context import Agent
@@ -60,10 +61,10 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
 
 
 def _problem_of(agent: Agent, state: Unfinished) -> OwnProblem:
-    if agent.owner.spec.blur is None:
+    if (blur := agent.owner.spec.blur) is None:
         agent.problem.forget()  # It may have served a run that was given up.
         return agent.problem
-    draw = NoiseSource(derive(state.secret, "blur")).steps
+    draw = KeptBlur(agent.owner).draw() if blur.keep else NoiseSource(derive(state.secret, "blur")).steps
     return blurred_problem(agent.owner, agent.network.bounds, agent.parameters.needs_strong_convexity, draw)
 
 

@@ -8,6 +8,7 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
 from dmac_agent.privacy.blur import blur_epsilon
 from dmac_agent.privacy.claims import noise_warnings, protection
+from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.ledger import Spend
 from dmac_agent.runs.context import Agent
 from dmac_agent.storage.results import Result, read_result, write_result
@@ -25,6 +26,8 @@ def spend_of(agent: Agent, spend_id: str, run: str) -> Spend:
         spend.colluders = privacy.colluders
     if spec.blur:
         spend.blur_deltas = spec.blur.price_delta, spec.blur.curvature_delta
+    if spec.blur and spec.blur.keep:  # No noise seed reaches it.
+        spend.blur_epsilon, spend.blur_draw = blur_epsilon(spec), KeptBlur(agent.owner).name
     return spend
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from dmac.operation.deploy.naming import CONTAINER_USER, MOUNT, PORT, container_network, host_name
+from dmac_agent.privacy.kept_blur import BLUR_KEY_FILE
 from dmac_agent.privacy.ledger import LEDGER_FILE
 from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.files import read_bytes
@@ -66,7 +67,10 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
 
 
 def _secret(name: str, folder: Path) -> Manifest:
-    paths = [*(folder / file for file in (KEY_FILE, AGENT_FILE, LEDGER_FILE)), *sorted(folder.glob("*.py"))]
+    paths = [
+        *(folder / file for file in (KEY_FILE, AGENT_FILE, LEDGER_FILE, BLUR_KEY_FILE)),
+        *sorted(folder.glob("*.py")),
+    ]
     data = {path.name: base64.b64encode(read_bytes(path)).decode() for path in paths if path.exists()}
     return _manifest("v1", "Secret", name, data=data)
 

@@ -1,4 +1,4 @@
-# The 14-agent demo: the output of `dmac deploy --demo`.
+# The 14-agent demo: the output of `dmac deploy --demo`. For another mode: DMAC_PRIVACY=exact docker compose up
 services:
   setup:
     build: .
@@ -14,7 +14,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [coordinator, /system, --listen, '0.0.0.0:7000']
+    command: [coordinator, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'coordinator:/system/coordinator']
   mg01:
     image: diff-dmac
@@ -22,7 +22,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg01:/system/agents/mg01']
   mg02:
     image: diff-dmac
@@ -30,7 +30,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg02:/system/agents/mg02']
   mg03:
     image: diff-dmac
@@ -38,7 +38,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg03:/system/agents/mg03']
   mg04:
     image: diff-dmac
@@ -46,7 +46,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg04:/system/agents/mg04']
   mg05:
     image: diff-dmac
@@ -54,7 +54,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg05:/system/agents/mg05']
   mg06:
     image: diff-dmac
@@ -62,7 +62,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg06:/system/agents/mg06']
   mg07:
     image: diff-dmac
@@ -70,7 +70,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg07:/system/agents/mg07']
   mg08:
     image: diff-dmac
@@ -78,7 +78,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg08:/system/agents/mg08']
   mg09:
     image: diff-dmac
@@ -86,7 +86,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg09:/system/agents/mg09']
   mg10:
     image: diff-dmac
@@ -94,7 +94,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg10:/system/agents/mg10']
   mg11:
     image: diff-dmac
@@ -102,7 +102,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg11:/system/agents/mg11']
   mg12:
     image: diff-dmac
@@ -110,7 +110,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg12:/system/agents/mg12']
   mg13:
     image: diff-dmac
@@ -118,7 +118,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg13:/system/agents/mg13']
   mg14:
     image: diff-dmac
@@ -126,7 +126,7 @@ services:
     cap_drop: [ALL]
     depends_on:
       setup: {condition: service_completed_successfully}
-    command: [agent, /system, --listen, '0.0.0.0:7000']
+    command: [agent, /system, --listen, '0.0.0.0:7000', '--privacy=${DMAC_PRIVACY:-paper}']
     volumes: ['public:/system:ro', 'mg14:/system/agents/mg14']
   verifier:
     image: diff-dmac

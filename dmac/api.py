@@ -48,6 +48,8 @@ class Run:
     imbalance: Array
     cost: float
     reference: Solution
+    totals: int | None = None
+    warnings: tuple[str, ...] = ()
 
 
 class System:
@@ -78,6 +80,7 @@ class System:
         ids: Sequence[str] | None = None,
         topology: StrPath = "ring-random",
         seed: int = 0,
+        privacy: str | None = None,
         folder: StrPath | None = None,
     ) -> Self:
         """One generator an agent, from one number for all or one an agent.
@@ -104,7 +107,7 @@ class System:
         agents: list[AgentData] = [
             {"id": name, "demand": row.pop("demand"), "generator": [row]} for name, row in zip(names, rows, strict=True)
         ]
-        return cls._from_draft(draft_from(agents, "from_arrays", periods), topology, seed, folder)
+        return cls._from_draft(draft_from(agents, "from_arrays", periods), topology, seed, privacy, folder)
 
     @classmethod
     def from_file(
@@ -119,11 +122,12 @@ class System:
         decimal: str | None = None,
         topology: StrPath = "ring-random",
         seed: int = 0,
+        privacy: str | None = None,
         folder: StrPath | None = None,
     ) -> Self:
         """A CSV or xlsx table, or a MATPOWER case. The arguments are those of `dmac init`."""
         options = ImportOptions(agents, per_unit, Path(profiles) if profiles else None, period_hours, encoding, decimal)
-        return cls._from_draft(import_file(Path(path), options), topology, seed, folder)
+        return cls._from_draft(import_file(Path(path), options), topology, seed, privacy, folder)
 
     @classmethod
     def example(
@@ -133,16 +137,19 @@ class System:
         agents: int = 14,
         topology: StrPath = "ring-random",
         seed: int = 0,
+        privacy: str | None = None,
         folder: StrPath | None = None,
     ) -> Self:
         """One of `paper`, `day-ahead`, `general` and `emissions`."""
         if name not in EXAMPLES:
             raise DmacError(f"no example is called {name!r}; choose one of {', '.join(EXAMPLES)}")
-        return cls._from_draft(EXAMPLES[name](agents, random.Random(seed)), topology, seed, folder)
+        return cls._from_draft(EXAMPLES[name](agents, random.Random(seed)), topology, seed, privacy, folder)
 
     @classmethod
-    def _from_draft(cls, draft: Draft, topology: StrPath, seed: int, folder: StrPath | None) -> Self:
-        whole = build.design(draft, os.fspath(topology), seed)
+    def _from_draft(
+        cls, draft: Draft, topology: StrPath, seed: int, privacy: str | None, folder: StrPath | None
+    ) -> Self:
+        whole = build.design(draft, os.fspath(topology), seed, privacy)
         if folder is not None:
             build.save(whole, Path(folder))
             return cls(folder)
@@ -184,7 +191,8 @@ class System:
             raise DmacError(verification.fault, ExitStatus.CHECK_FAILED)
         summary = verification.summary()
         return Run(
-            **{key: summary[key] for key in ("status", "rounds", "round_seconds", "epsilon", "cost")},
+            **{key: summary[key] for key in ("status", "rounds", "round_seconds", "epsilon", "cost", "totals")},
+            warnings=tuple(summary["warnings"]),
             price=np.array(summary["price"]),
             dispatch={name: np.array(x) for name, x in summary["dispatch"].items()},
             imbalance=verification.imbalance,

@@ -10,11 +10,14 @@ from pathlib import Path
 
 import psutil
 import pytest
+import zmq
 
 from dmac.operation.launch import dmac_command
 from dmac.systems import build
 from dmac.systems.draft import draft_from
 from dmac.systems.examples import microgrids
+from dmac.systems.modes import suits_the_paper
+from dmac_protocol.sockets import secure_client
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT.parent / "shared" / "cases"
@@ -25,7 +28,10 @@ LONG_RUN = ("--q=0.996", "--d-zeta=0.2")
 
 
 def system_of(agents, periods=1, topology="ring-random", hours=1.0, **options):
-    return build.design(draft_from(agents, "test", periods, hours), topology).with_options(options)
+    """In paper mode where costs allow it and else in local mode, however much noise that is, unless options say."""
+    whole = build.design(draft_from(agents, "test", periods, hours), topology)
+    noisy = "paper" if suits_the_paper(whole.network.bounds) else "local"
+    return whole.with_options({"privacy": noisy} | options)
 
 
 def fourteen(size=14, **options):
@@ -98,3 +104,12 @@ def run_and_verify(system, *flags):
 
 def round_message(run, number, price=(1e6,), mismatch=(1e6,)):
     return [0, 1, run, number, [0, 0, 0, 0], list(price), list(mismatch)]
+
+
+@contextlib.contextmanager
+def client(kind, party, key):
+    with zmq.Context() as context, context.socket(kind) as connection:
+        connection.linger, connection.sndtimeo = 1000, 5000
+        secure_client(connection, key, party.public_key)
+        connection.connect(f"tcp://{party.address}")
+        yield connection

@@ -45,7 +45,7 @@ run_options = _together(
     click.option(
         "--epsilon",
         type=float,
-        help="ε of the run; sets the noise. It covers demand, and a shift of a cost curve only together with its limits.",
+        help="ε of the run. It covers demand, and a shift of a cost curve only together with its limits.",
     ),
     click.option("--delta", type=float, metavar="MW", help="The largest change that is hidden."),
     click.option("--colluders", type=int, help="How many agents may collude (shared, exact)."),

@@ -10,11 +10,13 @@ from msgspec.structs import replace
 
 from dmac.cli import options
 from dmac.cli.output import finish, note
+from dmac.operation.summary import warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.privacy.claims import noise_warnings, protection
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.limits import MAX_PERIODS
-from dmac_protocol.network import Bounds, load_network, save_network, with_options
+from dmac_protocol.network import MODES, Bounds, load_network, save_network, with_options
 from dmac_protocol.schema import FORMAT, convert
 
 
@@ -26,22 +28,33 @@ from dmac_protocol.schema import FORMAT, convert
 )
 @options.agents_option
 @click.option("--per-unit", is_flag=True, help="One agent for each generator of a case, not for each generator bus.")
+@click.option(
+    "--privacy", type=click.Choice(MODES), help="The mode to store; only exact and shared keep costs private."
+)
 @options.graph_options
 @options.json_option
 def init(
-    system: Path, source: Path | None, example: str | None, topology: str, seed: int, as_json: bool, **reading: Any
+    system: Path,
+    source: Path | None,
+    example: str | None,
+    privacy: str | None,
+    topology: str,
+    seed: int,
+    as_json: bool,
+    **reading: Any,
 ) -> None:
     """Make a system from a table, a MATPOWER case or an example.
 
     \b
     Example:
-      dmac init grid --from units.csv
+      dmac init grid --from units.csv --privacy exact
       dmac init tomorrow --example day-ahead
     """
     from dmac.systems import build
     from dmac.systems.bounds import headroom
     from dmac.systems.examples import EXAMPLES
     from dmac.systems.importers import ImportOptions, import_file
+    from dmac.systems.modes import choose_mode
 
     build.require_empty(system)
     if source and example:
@@ -52,7 +65,7 @@ def init(
         raise DmacError("the options for reading a file need --from")
     else:
         draft = EXAMPLES[example or "paper"](reading["agents"] or 14, random.Random(seed))
-    whole = build.save(build.design(draft, topology, seed), system)
+    whole = build.save(build.design(draft, topology, seed, privacy), system)
     network, demand = whole.network, whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
     size = (
@@ -60,7 +73,10 @@ def init(
         if len(demand) == 1
         else f"{len(demand)} periods, peak demand {demand.max():,.6g} MW"
     )
-    notes = [*draft.notes, build.choice_of_rule(network)]
+    parameters = parameters_for(network)
+    reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand).reason
+    notes = [*draft.notes, reason, f"Rule: {parameters.rule}. {protection(network, parameters.rule)}"]
+    notes += warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:
         notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")
     summary = {"format": FORMAT, "agents": network.ids, "units": units, "demand": demand.tolist()}
@@ -118,6 +134,7 @@ def network() -> None:
 @click.option("--price-max", type=float, required=True, help="No marginal cost is higher, $/MWh.")
 @click.option("--range-max", type=float, required=True, metavar="MW", help="No agent can vary its supply by more.")
 @click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher; paper mode needs it.")
+@click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand (a tenth of --range-max).")
 @click.option("--periods", type=click.IntRange(1, MAX_PERIODS), default=1, help="How many periods (1).")
 @click.option("--period-hours", type=options.HOURS, default=1.0, help="Length of a period (1).")
 @options.graph_options
@@ -127,13 +144,14 @@ def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **
 
     \b
     Example:
-      dmac network assemble grid cards/*.toml --price-max 20 --range-max 100 --privacy shared
+      dmac network assemble grid cards/*.toml --price-max 20 --range-max 100 --privacy exact
     """
     from dmac.operation.summary import briefing
     from dmac.systems import joining
 
     limits = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
-    bounds = convert(limits | {"demand_scale": limits["range_max"] / 10}, Bounds, "option")
+    scale = given.pop("demand_scale")
+    bounds = convert(limits | {"demand_scale": limits["range_max"] / 10 if scale is None else scale}, Bounds, "option")
     shape = {key: given.pop(key) for key in ("periods", "period_hours")}
     assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given)
     note(*briefing(assembled, parameters_for(assembled)))
@@ -170,14 +188,15 @@ def refresh(system: Path, **given: Any) -> None:
       dmac network refresh grid --privacy shared
     """
     from dmac.systems.bounds import bounds_for
-    from dmac.systems.build import choice_of_rule, default_mode
+    from dmac.systems.modes import choose_mode, suits_the_paper
     from dmac.systems.whole import WholeSystem
 
     whole = WholeSystem.load(system)
     updated = replace(whole.network, bounds=bounds_for(whole.owners))
-    if updated.privacy.mode == "paper" and default_mode(updated.bounds) != "paper":
-        updated = with_options(updated, {"privacy": "local"})
-        note(choice_of_rule(updated))
+    if updated.privacy.mode == "paper" and not given["privacy"] and not suits_the_paper(updated.bounds):
+        choice = choose_mode(updated, whole.mean_demand)
+        updated = with_options(updated, {"privacy": choice.mode})
+        note(choice.reason)
     updated = with_options(updated, given)
     parameters_for(updated)
     save_network(system, updated)

@@ -21,7 +21,7 @@ ADVICE = {
     "unreachable": "nothing answers at its address; is it started, and is the port open in its firewall?",
     "wrong_key": "what answers does not hold the public key in your network.toml; compare its card",
     "different_release": "it runs an earlier release of diff-dmac; install the same one everywhere",
-    "different_network": "it holds a different network.toml, or runs a later release; get the current one from the operator",
+    "different_network": "it holds a different network.toml or runs a later release; ask the operator",
 }
 
 

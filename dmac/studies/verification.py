@@ -63,7 +63,7 @@ class Verification:
 
     def _warnings(self) -> list[str]:
         found = [warning for result in self.results for warning in warnings_of(result)]
-        worst, demand = float(np.abs(self.imbalance).max()), float(np.abs(self.whole.demand).mean())
+        worst, demand = float(np.abs(self.imbalance).max()), self.whole.mean_demand
         if self.results[0].expected_imbalance and worst > POOR_SHARE * demand:
             found.append(
                 f"poor dispatch: the noise left supply and demand up to {worst:.3g} MW apart, of a mean demand of "

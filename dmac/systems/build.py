@@ -9,22 +9,22 @@ from msgspec.structs import replace
 
 from dmac.systems.bounds import bounds_for
 from dmac.systems.draft import Draft
+from dmac.systems.modes import choose_mode
 from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_text, write_new
 from dmac_protocol.keys import create_key
 from dmac_protocol.layout import AGENT_FILE, agent_folder, coordinator_folder
-from dmac_protocol.network import Bounds, Member, Mode, Network, Party, Privacy, checked, save_network
+from dmac_protocol.network import Member, Network, Party, checked, save_network
 from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
 
 _PORTS = range(10_000, 32_000)  # Below the ports that Linux hands to outgoing connections.
 _PORTS_A_HOST = 5_000
-_PRICE_NOISE_REACH = 10.0
-_SLOWEST_PAPER = 200
 
 
 def links_for(ids: list[str], topology: str, seed: int) -> list[tuple[str, str]]:
@@ -37,7 +37,7 @@ def links_for(ids: list[str], topology: str, seed: int) -> list[tuple[str, str]]
     return [(ids[first], ids[second]) for first, second in edges]
 
 
-def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> WholeSystem:
+def design(draft: Draft, topology: str = NAMES[0], seed: int = 0, privacy: str | None = None) -> WholeSystem:
     """A system in memory. Its addresses and keys are placeholders until `save`."""
     owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
     ids = [spec.id for spec in draft.specs]
@@ -47,35 +47,14 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0) -> WholeSystem
         periods=draft.periods,
         period_hours=draft.hours,
         links=links_for(ids, topology, seed),
-        privacy=Privacy(mode=default_mode(bounds)),
         bounds=bounds,
         coordinator=Party("coordinator:1", "f" * 64),
         agents=[Member(name, f"agent{number}:1", f"{number:064x}") for number, name in enumerate(ids)],
     )
-    return WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners)
-
-
-def default_mode(bounds: Bounds) -> Mode:
-    """Algorithm 1's step shrinks with the flattest cost, and must still cross the prices and undo their noise."""
-    distance = max(bounds.price_max - bounds.price_min, _PRICE_NOISE_REACH)
-    brisk = bounds.response_max and bounds.response_max * distance <= _SLOWEST_PAPER * bounds.range_max
-    return "paper" if brisk else "local"
-
-
-def choice_of_rule(network: Network) -> str:
-    if network.privacy.mode == "paper":
-        return (
-            "Rule: diff-dmac in paper mode (the default), because every cost is strongly convex. "
-            "The other modes use relaxed-admm, which needs fewer rounds."
-        )
-    if network.bounds.response_max:
-        cause = "nearly linear. Algorithm 1 would be very slow"
-    else:
-        cause = "linear or piecewise. Theorem 3 does not hold"
-    return (
-        f"Rule: relaxed-admm, a faster form of Tracking-ADMM, because some cost is {cause} there, "
-        "so the default mode is local, not paper."
-    )
+    whole = WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners)
+    whole = whole.with_options({"privacy": privacy or choose_mode(whole.network, whole.mean_demand).mode})
+    parameters_for(whole.network)
+    return whole
 
 
 def require_empty(folder: Path) -> None:

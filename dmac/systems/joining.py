@@ -6,15 +6,17 @@ from typing import Annotated, Any
 
 from msgspec.structs import replace
 
-from dmac.systems.build import default_mode, links_for, write_spec
+from dmac.systems.build import links_for, write_spec
 from dmac.systems.draft import Draft
+from dmac.systems.modes import choose_mode
 from dmac_agent.economics.agent_file import AgentSpec, Generator
+from dmac_agent.privacy.claims import public_demand
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, check_id, coordinator_folder
-from dmac_protocol.network import Address, Bounds, Member, Network, Party, Privacy, checked, with_options
+from dmac_protocol.network import Address, Bounds, Member, Network, Party, checked, with_options
 from dmac_protocol.schema import FORMAT, Format, Table, doc, read_toml, toml_bytes
 
 CARD_FILE = "card.toml"
@@ -80,12 +82,14 @@ def assemble(
         format=FORMAT,
         **shape,
         links=links_for([member.id for member in members], topology, seed),
-        privacy=Privacy(mode=default_mode(bounds)),
         bounds=bounds,
         coordinator=Party(coordinator.address, coordinator.public_key),
         agents=members,
     )
-    return checked(with_options(network, options), "the cards")
+    network = checked(with_options(network, options), "the cards")
+    return with_options(
+        network, {"privacy": options.get("privacy") or choose_mode(network, public_demand(network)).mode}
+    )
 
 
 def without(network: Network, agent_id: str) -> Network:

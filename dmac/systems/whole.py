@@ -36,3 +36,7 @@ class WholeSystem:
     def demand(self) -> Array:
         """The total of each period."""
         return np.asarray(np.sum([owner.demand for owner in self.owners], axis=0))
+
+    @property
+    def mean_demand(self) -> float:
+        return float(np.abs(self.demand).mean())

@@ -83,14 +83,17 @@ class Bounds(Table, frozen=True):
     price_min: Annotated[Number, doc("No marginal cost is lower, $/MWh")]
     price_max: Annotated[Number, doc("No marginal cost is higher, $/MWh")]
     range_max: Annotated[Positive, doc("No agent can vary its supply by more in one period, MW")]
-    demand_scale: Annotated[Positive, doc("The rough size of one agent's demand, MW; sets the tolerance")]
+    demand_scale: Annotated[
+        Positive, doc("The rough size of one agent's demand, MW; sets the tolerance, and how much noise is too much")
+    ]
     response_max: Annotated[
         Positive | None,
         doc("No agent's Σ a²/(2·c2) is higher, MW per $/MWh; unset if some cost is not strongly convex"),
     ] = None
     response_min: Annotated[Positive | None, doc("Blur keeps each a²/(2·c2) above this, MW per $/MWh")] = None
     headroom: Annotated[
-        NonNegative | None, doc("Total demand can move this far either way, MW; used only for a warning")
+        NonNegative | None,
+        doc("Total demand can move this far either way, MW; used only for warnings and the default mode"),
     ] = None
 
 

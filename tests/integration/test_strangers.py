@@ -16,19 +16,10 @@ from cluster import Cluster, results_of, wait_until
 from dmac_protocol.addresses import split_address
 from dmac_protocol.keys import KeyPair, load_key
 from dmac_protocol.sockets import secure_client
-from support import LONG_RUN, cli, round_message
+from support import LONG_RUN, cli, client, round_message
 from zmtp import CurveStream
 
 SEEDED = (*LONG_RUN, "--noise-seed=1")
-
-
-@contextlib.contextmanager
-def client(kind, party, key):
-    with zmq.Context() as context, context.socket(kind) as connection:
-        connection.linger, connection.sndtimeo = 1000, 5000
-        secure_client(connection, key, party.public_key)
-        connection.connect(f"tcp://{party.address}")
-        yield connection
 
 
 @contextlib.contextmanager

@@ -54,8 +54,13 @@ def demo_file(ids: list[str]) -> str:
     }
     common = {"image": _DEMO_IMAGE, "pull_policy": "never", "cap_drop": ["ALL"]} | _after("setup")
     services = _services(common, f"{public}:ro", dict(own), [f"{mount}:ro" for mount in (public, *own.values())])
+    for name in folders:
+        services[name]["command"].append("--privacy=${DMAC_PRIVACY:-paper}")
     document = {"services": {"setup": setup} | services, "volumes": {name: {} for name in ("public", *own)}}
-    return _text(document, "The 14-agent demo: the output of `dmac deploy --demo`.")
+    return _text(
+        document,
+        "The 14-agent demo: the output of `dmac deploy --demo`. For another mode: DMAC_PRIVACY=exact docker compose up",
+    )
 
 
 def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:

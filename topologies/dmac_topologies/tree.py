@@ -31,5 +31,7 @@ def _likely_centres(neighbours: Sequence[Sequence[int]]) -> list[int]:
     hub = max(nodes, key=lambda node: len(neighbours[node]))
     sweeps = [distances(neighbours, hub)]
     for _ in range(3):
-        sweeps.append(distances(neighbours, max(nodes, key=lambda node: min(hops[node] for hops in sweeps))))
+        sweeps.append(
+            distances(neighbours, max(nodes, key=lambda node: min(hops[node] for hops in sweeps[1:] or sweeps)))
+        )
     return [hub, min(nodes, key=lambda node: max(hops[node] for hops in sweeps[1:]))]

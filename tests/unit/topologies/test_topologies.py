@@ -9,6 +9,7 @@ from dmac.systems.build import links_for
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_topologies import NAMES, connectivity, graphs, spectrum
+from dmac_topologies.tree import spanning_tree
 from support import fourteen
 
 
@@ -74,3 +75,17 @@ def test_a_bad_graph_is_refused(text, message, tmp_path):
     (tmp_path / "graph").write_text(text)
     with pytest.raises(DmacError, match=message):
         fourteen(4, topology=str(tmp_path / "graph"))
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("size", [1, 14, 250])
+def test_the_tree_spans_the_links_and_is_shallow(name, size):
+    edges = graphs.build(name, size, 0)
+    graph, tree = nx.Graph(edges), spanning_tree(size, edges)
+    graph.add_node(0)
+    branches = nx.Graph([(node, parent) for node, parent in enumerate(tree.parents) if parent is not None])
+    branches.add_node(root := tree.parents.index(None))
+    assert nx.is_tree(branches)
+    assert len(branches) == size
+    assert all(graph.has_edge(*edge) for edge in branches.edges)
+    assert nx.eccentricity(branches, root) == tree.depth <= nx.radius(graph) + (2 if size > 200 else 0)

@@ -17,16 +17,18 @@ from cluster import Cluster, results_of, wait_until
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.unfinished import JOURNAL_FILE, STATE_FILE
 from dmac_protocol.layout import agent_folder
-from dmac_protocol.network import MODES
+from dmac_topologies.tree import spanning_tree
 from testbed import Testbed, unavailable
 
 
 def disturb(cluster: Cluster, rounds: int, rng: random.Random) -> list[str]:
-    """Kill and restart a few parties: while starting, in mid-run and in the last round."""
+    """Kill and restart a few parties, often the tree's root or inner nodes: at the start, in mid-run, at the end."""
     story, ids = [], cluster.network.ids
+    parents = spanning_tree(len(ids), cluster.network.edges()).parents
+    root, inner = ids[parents.index(None)], [ids[parent] for parent in parents if parent is not None]
     moments = sorted(rng.choice([-1, 0, rng.randrange(rounds), rng.randrange(rounds), rounds - 1]) for _ in range(3))
     for moment in moments:
-        victim = rng.choice(ids)
+        victim = rng.choice([root, rng.choice(inner), rng.choice(ids), rng.choice(ids)])
         victims = [victim, *rng.choice([[], [], [rng.choice(cluster.neighbours[victim])], ["coordinator"]])]
         pause, tear = rng.random(), rng.random() < 0.5
         if moment < 0:
@@ -69,27 +71,28 @@ def play(system: Path, flags: list[str], prefixes: dict[str, list[str]], rng: ra
     return " ".join(story)
 
 
-def soak(runs: int, seed: int, namespaces: bool) -> int:
+def soak(runs: int, seed: int, namespaces: bool, only_totals: bool = False) -> int:
     """How many runs gave another result than the undisturbed one."""
-    differing = 0
+    differing, expected = 0, {}
+    kinds = [("day-ahead", "exact"), ("paper", "exact"), ("paper", "shared"), ("day-ahead", "shared")]
+    kinds += [] if only_totals else [("paper", mode) for mode in ("paper", "local", "none")]
     with ExitStack() as stack:
-        system = dmac.System.example(folder=stack.enter_context(tempfile.TemporaryDirectory())).folder
-        prefixes = stack.enter_context(Testbed(15)).seat(system) if namespaces else {}
-        expected = {}
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        testbed = stack.enter_context(Testbed(15)) if namespaces else None
+        systems = {name: dmac.System.example(name, folder=scratch / name).folder for name in ("paper", "day-ahead")}
+        prefixes = {name: testbed.seat(system) if testbed else {} for name, system in systems.items()}
         for number in range(runs):
-            mode = MODES[number % len(MODES)]
-            flags = [f"--privacy={mode}", f"--noise-seed={seed}", "--patience=30"]
-            if mode not in expected:
-                play(system, flags, prefixes, None, 0)
-                expected[mode] = results_of(system)
-            began, rounds = time.monotonic(), expected[mode]["mg01"][1]
-            story = play(system, flags, prefixes, random.Random(f"{seed} {number}"), rounds)
-            same = results_of(system) == expected[mode]
+            name, mode = kind = kinds[number % len(kinds)]
+            system, flags = systems[name], [f"--privacy={mode}", f"--noise-seed={seed}", "--patience=30"]
+            if kind not in expected:
+                play(system, flags, prefixes[name], None, 0)
+                expected[kind] = results_of(system)
+            began, rounds = time.monotonic(), expected[kind]["mg01"][1]
+            story = play(system, flags, prefixes[name], random.Random(f"{seed} {number}"), rounds)
+            same = results_of(system) == expected[kind]
             differing += not same
-            print(
-                f"{number:3} {mode:6} {'same' if same else 'DIFFERS'} {time.monotonic() - began:4.1f} s {story}",
-                flush=True,
-            )
+            seconds = time.monotonic() - began
+            print(f"{number:3} {name:9} {mode:6} {'same' if same else 'DIFFERS'} {seconds:4.1f} s {story}", flush=True)
     return differing
 
 
@@ -97,10 +100,11 @@ def soak(runs: int, seed: int, namespaces: bool) -> int:
 @click.option("--runs", default=100)
 @click.option("--seed", default=0)
 @click.option("--loopback", is_flag=True, help="Use no network namespaces, and so no root.")
-def main(runs: int, seed: int, loopback: bool) -> None:
+@click.option("--only-totals", is_flag=True, help="Leave the gossip rules out.")
+def main(runs: int, seed: int, loopback: bool, only_totals: bool) -> None:
     if not loopback and (reason := unavailable()):
         raise click.ClickException(f"{reason}; or pass --loopback")
-    differing = soak(runs, seed, not loopback)
+    differing = soak(runs, seed, not loopback, only_totals)
     print(f"{runs} runs, {differing} with another result, none hung")
     sys.exit(bool(differing))
 

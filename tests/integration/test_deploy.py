@@ -32,6 +32,7 @@ def test_in_the_demo_each_container_mounts_only_its_own():
     assert len(parties) == 15
     for name in parties:
         assert [mount.split(":")[0] for mount in services[name]["volumes"]] == ["public", name]
+        assert services[name]["command"][-1] == "--privacy=${DMAC_PRIVACY:-paper}"
 
 
 def test_the_demos_set_up_keeps_what_is_there(tmp_path):

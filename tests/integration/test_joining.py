@@ -89,3 +89,20 @@ def test_no_run_starts_while_one_party_has_other_settings(small):
         cluster.start("mg01")
         assert cluster.wait() == {"coordinator": 9, "mg01": 9}
     assert not list(small.glob("agents/*/ledger.json"))
+
+
+def test_parties_on_different_releases_say_so(small, tmp_path):
+    """Release 1 stamps nothing on its fingerprint, and here that is all in which the older party differs."""
+    (tmp_path / "sitecustomize.py").write_text("import dmac_protocol.network as n\nn.stamped = lambda digest: digest\n")
+    older = {"mg02": ["env", f"PYTHONPATH={tmp_path}"]}
+    with Cluster(small, ["--patience=60"], older) as cluster:
+        cluster.start("mg02")
+        wait_until(lambda: "waiting" in cluster.output("mg02"))
+        peers = cli("check", small, "--id=mg01", "--patience=60", "--timeout=2", "--json", status=10).json["peers"]
+    assert {peer["peer"]: peer["finding"] for peer in peers}["mg02"] == "different_release"
+    for old, new in (("mg02", "coordinator"), ("coordinator", "mg02")):
+        with Cluster(small, ["--patience=3"], {old: older["mg02"]}) as cluster:
+            cluster.start(old, new)
+            assert cluster.wait(new) == {new: 9}
+            assert f"{old} runs release 1 of diff-dmac, and this is release 2" in cluster.output(new)
+    assert not list(small.glob("agents/*/ledger.json"))

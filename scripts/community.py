@@ -1,0 +1,47 @@
+"""Made-up communities for tests and the benchmark: roofs, batteries, ramped engines, a tariff that dips below 0."""
+
+import math
+import random
+
+from dmac.systems.draft import AgentData, Draft, draft_from
+
+
+def community(seed: int, per_day: int = 24, scale: float = 1.0, owners: int | None = None, days: int = 1) -> Draft:
+    """`scale` is 1 for owners of a few MW. The last owner is the utility."""
+    rng, hours = random.Random(seed), 24 / per_day
+    clock = [(period + 0.5) * hours % 24 for period in range(per_day * days)]
+
+    def peak_at(centre: float, width: float) -> list[float]:
+        return [math.exp(-(((hour - centre) / width) ** 2)) for hour in clock]
+
+    morning, noon, evening = peak_at(8, 2), peak_at(13, 2), peak_at(19, 2.5)
+    sun = [max(math.sin(math.pi * (hour - 6) / 12), 0.0) for hour in clock]
+
+    def size(low: float, high: float) -> float:
+        return scale * round(rng.uniform(low, high), 3)
+
+    def varied(height: float, shape: list[float], spread: float) -> list[float]:
+        return [round(height * value * rng.uniform(1 - spread, 1), 9) for value in shape]
+
+    def microgrid(number: int) -> AgentData:
+        homes = [0.35 + 0.3 * early + 0.65 * late for early, late in zip(morning, evening, strict=True)]
+        data: AgentData = {"id": f"mg{number}", "demand": varied(size(2, 6), homes, 0.1)}
+        data["renewable"] = [{"name": "roofs", "available": varied(size(2, 8), sun, 0.2)}]
+        if rng.random() < 0.75:
+            power, wear = size(1, 5), rng.choice([0.0, 2.0, 10.0])
+            store = {"power": power, "energy": power * rng.uniform(2, 4), "efficiency": 0.95, "start": power}
+            data["battery"] = [{"name": "store", "wear": wear, **store}]
+        if rng.random() < 0.5:
+            power = size(2, 5)
+            data["generator"] = [{"c1": float(rng.randint(90, 300)), "pmax": power, "ramp": power * hours / 2}]
+        if rng.random() < 0.3:
+            data["flexible_load"] = [{"name": "pumps", "pmax": 2 * scale, "energy": 6 * scale * days}]
+        return data
+
+    agents = [microgrid(number) for number in range(1, owners or rng.randint(3, 6))]
+    peak = max(map(sum, zip(*(agent["demand"] for agent in agents), strict=True)))
+    tariff = [round(70 + 50 * late - 95 * mid + rng.gauss(0, 4), 2) for late, mid in zip(evening, noon, strict=True)]
+    agents.append(
+        {"id": "utility", "demand": 0.0, "generator": [{"c1": tariff, "pmin": -0.4 * peak, "pmax": 1.15 * peak}]}
+    )
+    return draft_from(agents, "the community", len(clock), hours)

@@ -8,10 +8,10 @@ import time
 from collections.abc import Callable, Sequence
 
 from dmac_coordinator.runlog import RunLog
-from dmac_protocol.errors import ExitStatus, PeerError
+from dmac_protocol.errors import VERDICTS, ExitStatus, PeerError
 
 _GRACE = 2.0
-_SHARED_ENDINGS = (ExitStatus.CONVERGED, ExitStatus.INFEASIBLE, ExitStatus.NOT_CONVERGED, ExitStatus.PEER_LOST)
+_SHARED_ENDINGS = (*VERDICTS, ExitStatus.PEER_LOST)
 
 
 class Launcher:

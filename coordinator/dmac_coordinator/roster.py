@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 import msgspec
 
 from dmac_coordinator.runlog import Entry, RunLog
-from dmac_protocol.errors import ExitStatus, name_some
+from dmac_protocol.errors import VERDICTS, ExitStatus, name_some
 from dmac_protocol.messages import WIRE, Ack, Outcome, Progress, Report
 from dmac_protocol.releases import difference
 
-_VERDICTS = (ExitStatus.CONVERGED, ExitStatus.INFEASIBLE, ExitStatus.NOT_CONVERGED)
 _STRAGGLER_SECONDS = 4.0
 _MAX_EVENTS_AN_AGENT = 50_000
 
@@ -126,7 +125,7 @@ class Roster:
         if self.run is None:
             return self._never_started(now) if now - self.began > self.patience else None
         outcomes = {name: member.outcome for name, member in self._members.items() if member.outcome}
-        verdicts = [outcome for outcome in outcomes.values() if outcome.code in _VERDICTS]
+        verdicts = [outcome for outcome in outcomes.values() if outcome.code in VERDICTS]
         blames = [outcome for outcome in outcomes.values() if outcome.culprit]
         silence = {
             name: now - (member.heard_at or self.began)
@@ -151,7 +150,7 @@ class Roster:
         if min(silence.values(), default=self.patience) < self.patience:
             return None
         for name, outcome in outcomes.items():
-            if outcome.code not in _VERDICTS:
+            if outcome.code not in VERDICTS:
                 return Outcome(outcome.code, self.round, culprit=name), f"{name} stopped: {outcome.code.meaning}"
         lost = Outcome(ExitStatus.PEER_LOST, self.round, culprit=next(iter(silence)))
         return lost, f"{name_some(list(silence))} stayed away for {self.patience:g} s"

@@ -16,7 +16,7 @@ from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.context import AgentOptions
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_coordinator.service import Launch, coordinate
-from dmac_protocol.errors import DmacError, ExitStatus, PeerError
+from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError
 from dmac_protocol.limits import MAX_LOCAL_AGENTS
 from dmac_protocol.network import Network
 
@@ -68,12 +68,15 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
     def serve(agent_id: str) -> int:
         try:
             own = AgentOptions(keep_journal=options.keep_journal, launched_for=run)
-            outcome = run_agent(system, neighbourhoods[agent_id], own, say=lambda _: None).outcome
+            result = run_agent(system, neighbourhoods[agent_id], own, say=lambda _: None)
         except DmacError as error:
             if not isinstance(error, PeerError):
                 sys.stderr.write(f"agent {agent_id}: {error}\n")
             return error.status
-        return outcome.code if outcome else ExitStatus.INTERNAL
+        assert result.outcome
+        if result.outcome.code is ExitStatus.SPOILED and result.message != ExitStatus.SPOILED.meaning:
+            sys.stderr.write(f"agent {agent_id}: {result.message}\n")
+        return result.outcome.code
 
     def command(agent_id: str) -> list[str]:
         flags = as_flags({"id": agent_id, "launched_for": run, **options.overrides})
@@ -85,6 +88,6 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
 def _run_to_resume(system: Path) -> str:
     run = latest_run(system)
     last = read_log(system, run)[-1:] if run else []
-    if run is None or any(entry.get("status", "failed") != "failed" for entry in last):
+    if run is None or any(entry["event"] == "ended" and entry["code"] in VERDICTS for entry in last):
         raise DmacError(f"{system}: there is no unfinished run; drop --resume")
     return run

@@ -29,6 +29,9 @@ class ExitStatus(IntEnum):
         return self.name.lower() if own_word else "failed"
 
 
+VERDICTS = (ExitStatus.CONVERGED, ExitStatus.INFEASIBLE, ExitStatus.NOT_CONVERGED, ExitStatus.SPOILED)
+"""The endings that all agents reach together."""
+
 _MEANINGS = {
     ExitStatus.CONVERGED: "the run converged, or the command did its work",
     ExitStatus.INTERNAL: "a fault in dmac or in a local solver; an agent leaves error.log in its folder",
@@ -41,7 +44,7 @@ _MEANINGS = {
     ExitStatus.CANNOT_RESUME: "an unfinished run cannot be resumed, because its inputs or its state changed",
     ExitStatus.NETWORK_DIFFERS: "a peer holds a different network.toml, or runs another release",
     ExitStatus.CHECK_FAILED: "verify, audit or check found a fault",
-    ExitStatus.SPOILED: "the masked sums did not add up, so some party sent a false value",
+    ExitStatus.SPOILED: "the masked sums did not add up: a party sent a false value, or failed and told only its owner",
     ExitStatus.INTERRUPTED: "stopped by Ctrl-C or SIGTERM",
 }
 

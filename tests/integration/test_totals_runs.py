@@ -1,6 +1,7 @@
 """The totals rule as real processes: its answers, what crosses its links, and its recovery."""
 
 import json
+import os
 import signal
 from contextlib import closing
 
@@ -14,10 +15,13 @@ from community import community
 from dmac.systems import build
 from dmac.systems.examples import microgrids
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.privacy.masks import masked_base
+from dmac_agent.runs.choosing import seeded_secret
 from dmac_agent.storage.journal import Journal
+from dmac_coordinator.runlog import read_log
 from dmac_protocol.keys import load_key
 from dmac_protocol.messages import Round, Sum, encode
-from dmac_protocol.network import load_network
+from dmac_protocol.network import load_network, with_options
 from support import CASES, cli, client, edit, fourteen, needs_cases, run_and_verify, saved, system_of
 
 SEEDED = ("--privacy=exact", "--noise-seed=1")
@@ -138,7 +142,7 @@ def test_the_root_and_inner_nodes_die_and_the_result_is_the_same(day, again, vic
     assert not list(again.glob("agents/*/pledges.bin"))
 
 
-def test_an_agent_that_would_now_answer_otherwise_sends_nothing(again):
+def test_an_agent_that_would_now_answer_otherwise_refuses(again):
     """Its journal is gone and its pledge differs, as after a power cut and an upgrade of its solver."""
     leaf = roles(again)[2]
     folder = again / "agents" / leaf
@@ -153,6 +157,56 @@ def test_an_agent_that_would_now_answer_otherwise_sends_nothing(again):
         assert cluster.wait(leaf) == {leaf: 8}
     with closing(Journal(folder / "journal.bin", 2, 24, Sum)) as journal:
         assert not list(journal.replay())
+
+
+SPY = """
+import os
+from dmac_agent.storage.pledges import Pledges
+from dmac_agent.transport.links import Links
+
+def logged(function, word):
+    def call(*arguments):
+        value = function(*arguments)
+        with open(f"{os.environ['SPY_RECORD']}-{os.getpid()}", "a") as record:
+            record.write(word)
+        return value
+    return call
+
+Pledges.make, Links.send = logged(Pledges.make, "pledge "), logged(Links.send, "send ")
+"""
+
+
+def test_each_answer_is_pledged_before_it_is_sent(small, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(SPY)
+    spying = os.environ | {"PYTHONPATH": str(tmp_path), "SPY_RECORD": str(tmp_path / "record")}
+    totals = cli("run", small, "--privacy=exact", "--json", env=spying).json["totals"]
+    assert [path.read_text() for path in tmp_path.glob("record-*")] == ["pledge send send " * totals] * 5
+
+
+def test_every_total_of_a_real_run_carries_both_holders_offsets(small):
+    cli("run", small, "--privacy=shared", "--noise-seed=1")
+    parameters = parameters_for(with_options(load_network(small), {"privacy": "shared"}))
+    scale, grid = parameters.account.offset_scale, parameters.sum_grid
+    offsets = [grid * masked_base([0.0], scale, grid, seeded_secret(1, name))[0] for name in ("mg01", "mg02")]
+    assert min(map(abs, offsets)) > 0.01
+    assert results_in(small)[4]["learned"][0]["total"] == pytest.approx(
+        np.array([-82.5, 307.5]) + sum(offsets), abs=1e-8
+    )
+    assert cli("verify", small, "--json").json["imbalance"] == pytest.approx([-sum(offsets)], abs=1e-6)
+
+
+def test_an_owner_whose_cost_fails_in_mid_run_is_told_and_not_named(small):
+    folder = small / "agents" / "mg03"
+    (folder / "cost.py").write_text(
+        "calls = []\ndef f(x):\n    calls.append(1)\n    assert len(calls) < 115\n    return x @ x, 2 * x\n"
+    )
+    with (folder / "agent.toml").open("a") as file:
+        file.write('[[block]]\ncoupling = [[1]]\nlower = [0]\nupper = [1]\nc1 = [2]\npython = "cost.py:f"\n')
+    done = cli("run", small, "--privacy=exact", "--json", status=11)
+    assert "agent mg03: " in done.err
+    assert "calling cost.py:f raised AssertionError" in results_in(small)[2]["message"]
+    outcomes = [entry for entry in read_log(small, done.json["run"]) if entry["event"] in ("outcome", "ended")]
+    assert {(entry["code"], entry["culprit"]) for entry in outcomes} == {(11, None)}
 
 
 def test_junk_from_a_neighbour_changes_nothing(day, again):

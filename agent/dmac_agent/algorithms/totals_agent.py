@@ -1,17 +1,17 @@
 """One agent's steps under the totals rule, as a state machine with no socket, clock or file."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.price_search import PriceSearch
 from dmac_agent.algorithms.totals import Inquiry
 from dmac_agent.economics.best_response import OwnProblem
-from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps
+from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps, out_of_range
 from dmac_agent.privacy.sampler import derive, gaussian
 from dmac_agent.vectors import as_list
-from dmac_protocol.errors import ExitStatus
+from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import SLOT_BYTES
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ class TotalsAgent:
         self, parameters: Parameters, problem: OwnProblem, linked: bool, base: list[int], masks: Masks, secret: bytes
     ) -> None:
         self.inquiry = Inquiry(parameters)
+        self.fault: str | None = None
+        """Why this agent spoiled the run, for its owner alone."""
         self.supply = [0.0] * parameters.periods
         self._parameters, self._problem, self._linked = parameters, problem, linked
         self._base, self._masks, self._secret = base, masks, secret
@@ -45,9 +47,22 @@ class TotalsAgent:
             plain = self._layout.pack([0]) + (flag << 8 * SLOT_BYTES)
         else:
             self._layout = Layout(parameters.size, 2 * parameters.periods, method.squares)
-            plain = self._layout.pack(self._offer(method) if isinstance(method, PriceSearch) else self._split(method))
+            plain = self._packed(
+                lambda: self._offer(method) if isinstance(method, PriceSearch) else self._split(method)
+            )
         self._masked = plain + self._masks.mask(self._context, self._layout.size)
-        return hashlib.blake2b(self._context + self._layout.as_bytes(plain), key=self._secret, digest_size=16).digest()
+        # Through its masks, the masked answer stands for the query, the history and the neighbours' nonces too.
+        return hashlib.blake2b(self._context + self.upward([]), key=self._secret, digest_size=16).digest()
+
+    def _packed(self, numbers: Callable[[], list[int]]) -> int:
+        """A false total can make just the agents with a solver fail. So one that fails spoils the sum, unnamed."""
+        try:
+            return self._layout.pack(numbers())
+        except DmacError as error:
+            self.fault = str(error)
+        except (ArithmeticError, ValueError):
+            self.fault = str(out_of_range())
+        return as_number(hashlib.shake_256(derive(self._secret, "spoil")).digest(self._layout.size))
 
     def _offer(self, search: PriceSearch) -> list[int]:
         periods, grid, query = self._parameters.periods, self._parameters.sum_grid, search.query

@@ -28,6 +28,7 @@ class Conversation(ABC, Generic[M]):
 
     def __init__(self, agent: Agent, state: Unfinished, problem: OwnProblem, stack: ExitStack) -> None:
         self.trace: list[Sample] = []
+        self.fault: str | None = None
         self.learned: list[Learned] | None = None
         self.agent, self.state, self.problem, self.stack = agent, state, problem, stack
         self.next_sample = 0

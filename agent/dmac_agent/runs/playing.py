@@ -52,6 +52,7 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
             raise
         if result.outcome is None:
             result = _concluded(agent, replace(result, trace=run.trace, learned=run.learned), outcome, problem)
+            result.message = run.fault or result.message
             write_result(folder, result)
             agent.inbox.watch_memory()
         reporter.finish(outcome)

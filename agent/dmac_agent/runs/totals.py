@@ -58,7 +58,7 @@ class TotalsRun(Conversation[Sum]):
             links.send(total, near.children)
             self.journal.append([upward, total])
             self._take(total)
-        outcome = Outcome(inquiry.verdict, inquiry.totals)
+        outcome, self.fault = Outcome(inquiry.verdict, inquiry.totals), rule.fault
         if inquiry.method and inquiry.verdict is ExitStatus.CONVERGED:
             outcome.price = inquiry.method.price
         elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:

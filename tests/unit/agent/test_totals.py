@@ -88,6 +88,28 @@ def test_an_owner_who_is_sent_a_total_of_its_own_spoils_the_sum_and_shows_nothin
     assert agents[0].inquiry.verdict is ExitStatus.SPOILED
 
 
+def test_a_false_total_spoils_the_sum_even_where_it_leaves_the_query_unchanged():
+    agents = agents_of(ramped())
+    total = total_of(agents)
+    for agent in agents:
+        agent.take(total[:-1] + bytes([total[-1] ^ 1]) if agent is agents[2] else total)
+    assert agents[2].inquiry.method.query == agents[0].inquiry.method.query
+    assert agents[0].take(total_of(agents))[1] == []
+
+
+def test_a_lie_that_breaks_one_agents_solver_does_not_name_it():
+    """The mismatch of 1e20 MW brings a price at which only the ramped agent fails."""
+    agents = agents_of(ramped())
+    for lie in (0, 0, 10**30, 0, 0):
+        if agents[0].inquiry.verdict is None:
+            total = total_of(agents)
+            total = (as_number(total) + (lie << 128)).to_bytes(len(total), "little")
+            for agent in agents:
+                agent.take(total)
+    assert [bool(agent.fault) for agent in agents] == [True, False, False, False]
+    assert {agent.inquiry.verdict for agent in agents} == {ExitStatus.SPOILED}
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_a_root_that_lies_cannot_pick_prices_freely(seed):
     """Whatever totals it invents, the prices close in on one point, halving their range in all but two steps."""
@@ -123,6 +145,15 @@ def test_a_step_is_never_answered_in_two_ways(tmp_path):
         pledges.make(0, other.answer())
     pledges.close()
     assert error.value.status is ExitStatus.CANNOT_RESUME
+
+
+def test_a_pledge_stands_for_the_links_secrets_and_the_history_too():
+    def pledge(pair=b"pair", run="run"):
+        agent = agents_of(fourteen(3, privacy="exact"))[0]
+        agent._masks = Masks([(1, pair)], b"file", run)
+        return agent.answer()
+
+    assert len({pledge(), pledge(), pledge(pair=b"another nonce"), pledge(run="another")}) == 3
 
 
 def test_a_pledge_is_synced_before_it_counts(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from support import cli, edit, run_and_verify
+from support import cli, edit, fourteen, run_and_verify, saved
 
 
 def add_to_file(system, text):
@@ -61,9 +61,11 @@ def test_kept_blur_is_the_same_in_every_run_and_charged_once(small):
         (3, ["--privacy=exact", "--rule=relaxed-admm"], "only the totals rule"),
         (3, ["--privacy=none", "--rule=totals"], "only the totals rule"),
         (3, ["--privacy=shared", "--colluders=0"], "raise --colluders"),
+        (5, ["--privacy=shared", "--colluders=4"], "no other owner"),
     ],
 )
-def test_an_owner_refuses_too_small_a_crowd(small, crowd, flags, cure):
+def test_an_owner_refuses_too_small_a_crowd(tmp_path, crowd, flags, cure):
+    small = saved(fourteen(5, topology="complete"), tmp_path)
     edit(small / "agents" / "mg02" / "agent.toml", "demand =", f"crowd = {crowd}\ndemand =")
     assert cure in cli("run", small, *flags, status=7).err
     assert not list(small.glob("agents/*/ledger.json"))

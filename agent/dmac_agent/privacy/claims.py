@@ -28,11 +28,20 @@ def protection(network: Network, rule: str) -> str:
         f"ε hides a change of up to {privacy.delta:g} MW in one agent's demand, or such a shift of its cost curve "
         "together with its limits"
     )
-    if rule != "totals" or not privacy.colluders or size - privacy.colluders < 2:
-        moved = f"ε hides which of two agents has {privacy.delta:g} MW of demand, but not their total"
-        return f"{CURVES_SHOW} {moved if privacy.mode == 'exact' else change}, from {parties}."
-    hidden = f"Each owner's data are hidden among {size - privacy.colluders} owners, from {parties}."
-    return f"{hidden} Participants see the network's totals" + (f"; {change}." if privacy.mode == "shared" else ".")
+    if privacy.mode == "exact":
+        change = f"ε covers only a move of up to {privacy.delta:g} MW of demand between two owners, not the total"
+    if rule != "totals":
+        return f"{CURVES_SHOW} {change}, from {parties}."
+    if not hides_names(network):
+        return f"Costs are NOT private: that needs --colluders 1 or more, and two owners beside them. {change}."
+    return (
+        f"Whose data are whose is hidden among {size - privacy.colluders} owners, from {parties}. Participants see "
+        f"the totals, which can show curves without names, above all with few owners or many periods. {change}."
+    )
+
+
+def hides_names(network: Network) -> bool:
+    return 0 < network.privacy.colluders <= len(network.agents) - 2
 
 
 def public_demand(network: Network) -> float:
@@ -74,6 +83,8 @@ def require_crowd(spec: AgentSpec, network: Network, rule: str, folder: Path) ->
         cure = "this run holds against too few agents; raise --colluders"
     elif len(network.agents) < (spec.crowd or 1):
         cure = f"the network has only {len(network.agents)} owners; wait for more, or lower crowd"
+    elif not hides_names(network):
+        cure = "the colluders leave no other owner to hide among; wait for more owners"
     else:
         return
     raise DmacError(f"{folder / AGENT_FILE}: crowd is not met: {cure}", ExitStatus.BUDGET)

@@ -26,34 +26,74 @@ def audit(
 
     \b
     Example:
-      dmac audit grid --privacy local
+      dmac audit grid --privacy shared --rule relaxed-admm
       dmac audit grid --privacy local --noise-factor 0.25
     """
     from dmac.studies.audit import audit_system
     from dmac.systems.whole import WholeSystem
 
     found = audit_system(WholeSystem.load(system).with_options(given), agent_id, trials, seed, noise_factor)
-    lines = [f"(a) {found['message']}", "", "(b) How far off an observer of all messages gets each c2 (median):"]
+    parts = _curves(found["curves"]), [f"(a) {found['message']}"], _observer(found), _exposure(found)
+    finish(found, as_json, [line for part in parts for line in ("", *part)][1:])
 
+
+def _curves(curves: dict[str, Any]) -> list[str]:
+    lines = [f"The others' curves, fitted from a participant's own view under {curves['rule']} (c2 within 1 %):"]
+    for found in [curves["one"]] + [curves["together"]] * (curves["together"] != curves["one"]):
+        who = f"{', '.join(found['attackers'])} {'alone' if len(found['attackers']) == 1 else 'together'}"
+        if not found["attempted"]:
+            lines.append(f"{who}: no result.")
+        else:
+            lines.append(f"{who}: {found['by_name']:g} of {found['attempted']} by name. {_verdict(found)}")
+            rows = [
+                ("c2 by name", found["by_name"], found["blind_by_name"]),
+                ("c2 without names", found["without_names"], found["blind_without_names"]),
+                *((f"{key} by name", each["by_name"], each["blind_by_name"]) for key, each in found["also"].items()),
+            ]
+            lines += table(("", "recovered", "blind guess"), [(key, f"{a:g}", f"{b:g}") for key, a, b in rows])
+            if found["runs"] > 1:
+                lines.append(f"That took {found['runs']} runs; the first gave {found['first_run_by_name']:g} by name.")
+        lines += found["notes"]
+    if curves["rule"] == "totals" and curves["one"]["attempted"]:
+        lines.append("Totals carry no names, so each count by name is the mean over every way to name the curves.")
+    return lines
+
+
+def _verdict(found: dict[str, Any]) -> str:
+    if found["beats_blind"]["by_name"]:
+        return "That beats a blind guess."
+    if found["beats_blind"]["without_names"]:
+        return "That is within a blind guess's luck, but without names it beats one."
+    return "That is within a blind guess's luck."
+
+
+def _observer(found: dict[str, Any]) -> list[str]:
     def percent(share: float | None) -> str:
         return "not seen" if share is None else f"{100 * share:.2f} %"
 
-    recovery = found["c2_recovery"]
-    rows = [(name, percent(errors["plain"]), percent(errors["blur"])) for name, errors in recovery["agents"].items()]
-    if rows:
-        lines += table(
-            ("agent", "without blur", "with blur"),
-            [("median", percent(recovery["plain"]), percent(recovery["blur"])), *rows],
-        )
-        lines.append(f"Blur adds {percent(recovery['blur_extra_cost'])} to the total cost.")
-    else:
-        lines.append(
-            "This attack needs an agent with one quadratic generator and nothing else; the others are no safer."
-        )
-    exposed = [f"    {name}, by {', '.join(others)}" for name, others in found["overheard"].items()]
-    lines += ["", "(c) Agents with a neighbour that hears all that they hear:" + ("" if exposed else " none"), *exposed]
-    if found["exposed"] != found["overheard"]:
-        lines.append(
-            "This rule sends z_y, so assume that any one neighbour can recover c2; relaxed-admm does not send it."
-        )
-    finish(found, as_json, lines)
+    recovery, heading = found["c2_recovery"], "(b) How far off an observer of all messages gets each c2 (median):"
+    if not recovery["agents"]:
+        return [heading, "Not attempted: this attack does not cover such a system. That is no evidence of safety."]
+    errors = [("median", recovery), *recovery["agents"].items()]
+    rows = [(name, percent(each["plain"]), percent(each["blur"])) for name, each in errors]
+    return [
+        heading,
+        *table(("agent", "without blur", "with blur"), rows),
+        f"Blur adds {percent(recovery['blur_extra_cost'])} to the total cost.",
+    ]
+
+
+def _exposure(found: dict[str, Any]) -> list[str]:
+    def listed(key: str) -> list[str]:
+        return [f"    {name}, by {', '.join(others)}" for name, others in found[key].items()]
+
+    if found["curves"]["rule"] == "totals" or not found["exposed"]:
+        heading = "(c) Agents that one other agent can single out:"
+        return [heading, *listed("exposed")] if found["exposed"] else [f"{heading} none found"]
+    lines = [
+        f"(c) All {len(found['exposed'])} agents are exposed: under this rule their messages follow from their curves.",
+        "Assume that any participant can recover c2. --privacy shared or exact, with --rule totals, shows far less.",
+    ]
+    if found["overheard"]:
+        lines += ["These have a neighbour that hears all that they hear, and so needs no fit:", *listed("overheard")]
+    return lines

@@ -6,16 +6,18 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from dmac.studies.audit.distinguish import CONFIDENCE, epsilon_lower_bound, highest_bound
+from dmac.studies.audit.attack import attack
+from dmac.studies.audit.distinguish import CONFIDENCE, epsilon_lower_bound, highest_bound, suspects
+from dmac.studies.audit.exposure import exposed_agents, overheard_agents
+from dmac.studies.audit.play import play
 from dmac.studies.audit.recover import curvature_recovery
+from dmac.studies.audit.score import TOLERANCE
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.economics.agent_file import Blur
 from dmac_agent.economics.best_response import needs_solver
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
-from dmac_topologies.connectivity import adjacency
 
 
 def audit_system(
@@ -39,6 +41,10 @@ def audit_system(
         verdict = f"inconclusive, since {trials:,} trials cannot refute a claim as large as ε = {claim:.3g}"
     else:
         verdict = f"the claim of ε = {claim:.3g} is {'BROKEN' if violated else 'not refuted'}"
+    curves = curve_recovery(whole, parameters, network.ids.index(target), seed)
+    exposed, one = exposed_agents(network, parameters), curves["one"]
+    for name in one["recovered"]:
+        exposed[name] = sorted({*exposed.get(name, ()), *one["attackers"]})
     return {
         "format": FORMAT,
         "exit_status": int(ExitStatus.CHECK_FAILED) if violated else 0,
@@ -50,10 +56,27 @@ def audit_system(
         "confidence": CONFIDENCE,
         "trials": trials,
         "violated": violated,
+        "curves": curves,
         "c2_recovery": curvature_recovery(plain, with_blur(whole, on=True), parameters, rng),
-        "overheard": exposed_agents(network, replace(parameters, sends_mismatch=False)),
-        "exposed": exposed_agents(network, parameters),
+        "overheard": overheard_agents(network, parameters),
+        "exposed": {name: exposed[name] for name in network.ids if name in exposed},
     }
+
+
+def curve_recovery(whole: WholeSystem, parameters: Parameters, target: int, seed: int) -> dict[str, Any]:
+    """A run, attacked by one participant and by as many as may collude. The target is never among them."""
+    rng, ranked = np.random.default_rng(seed), suspects(whole.network, parameters, target)
+    group = ranked[: max(whole.network.privacy.colluders, 1)]
+    # Attackers know their own blur, which comes to the same as having none.
+    run = play(without_blur_at(whole, group), parameters, rng)
+    one = attack(run, group[:1] or [target], rng)
+    together = attack(run, group, rng) if len(group) > 1 else one
+    return {"rule": parameters.rule, "tolerance": TOLERANCE, "one": one, "together": together}
+
+
+def without_blur_at(whole: WholeSystem, nodes: list[int]) -> WholeSystem:
+    plain = with_blur(whole, on=False).owners
+    return replace(whole, owners=[plain[node] if node in nodes else owner for node, owner in enumerate(whole.owners)])
 
 
 def with_noise_scaled(parameters: Parameters, factor: float) -> Parameters:
@@ -69,17 +92,3 @@ def with_blur(whole: WholeSystem, on: bool) -> WholeSystem:
         blur = (owner.spec.blur or Blur()) if on and owner.spec.generators else None
         owners.append(replace(owner, spec=msgspec.structs.replace(owner.spec, blur=blur)))
     return replace(whole, owners=owners)
-
-
-def exposed_agents(network: Network, parameters: Parameters) -> dict[str, list[str]]:
-    """Each agent's neighbours that can recover its c2 alone.
-
-    One that hears all that it hears can. Where z_y is sent any can, since the first prices show what it heard.
-    """
-    ids = network.ids
-    heard = [{node, *near} for node, near in enumerate(adjacency(len(ids), network.edges()))]
-    found = {
-        name: [ids[other] for other in sorted(own - {node}) if parameters.sends_mismatch or own <= heard[other]]
-        for node, (name, own) in enumerate(zip(ids, heard, strict=True))
-    }
-    return {name: others for name, others in found.items() if others}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from dmac.studies.simulation import batches
-from dmac.studies.simulation.batch import Batch, start_noise
+from dmac.studies.simulation.batch import Batch, offsets, start_noise
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms import diff_dmac
@@ -20,6 +20,7 @@ from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.state import State
 from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, paper_noise
+from dmac_protocol.network import Network
 from dmac_protocol.progress import ProgressLine
 from dmac_topologies.connectivity import adjacency
 
@@ -79,32 +80,35 @@ def _change(whole: WholeSystem, target: int) -> Array:
 def _start_scores(
     whole: WholeSystem, parameters: Parameters, target: int, changed: bool, trials: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """The inputs differ only through z_y(0). Score the target's own value, and the honest agents' total."""
+    """Under gossip the inputs differ only through z_y(0): score the target's own value, and the honest agents' total.
+
+    Under totals only the second is seen. Demand and offsets move every balance total alike, so one stands for all.
+    """
     network, change = whole.network, _change(whole, target)
-    size, coalition = len(network.agents), _coalition(whole, parameters, target)
+    size, coalition = len(network.agents), set[int]()
+    if network.privacy.mode in ("shared", "exact"):
+        coalition = set(suspects(network, parameters, target)[: network.privacy.colluders])
     honest = [node for node in range(size) if node not in coalition]
     if network.privacy.mode == "exact":
         change[next(node for node in honest if node != target)] = -change[target]
-    means = [Batch(whole, parameters, 1, rng, side * change).unmasked for side in (0, 1)]
+    means, is_totals = [0 * change, -change], parameters.rule == "totals"
     chunk = max(_CHUNK_VALUES // (size * network.periods), 1)
     for first in range(0, trials, chunk):
-        seen = means[changed] + start_noise(network, parameters.account, min(chunk, trials - first), rng, coalition)
+        arguments = network, parameters.account, min(chunk, trials - first), rng
+        seen = means[changed] + (offsets(*arguments) if is_totals else start_noise(*arguments, coalition))
         scores = []
-        for group in ([target], honest):
+        for group in [honest] if is_totals else [[target], honest]:
             distances = [np.abs((seen - mean)[group].sum(0)).sum(0) for mean in means]
             scores.append((distances[0] - distances[1]) / network.privacy.delta)
         yield np.array(scores)
 
 
-def _coalition(whole: WholeSystem, parameters: Parameters, target: int) -> set[int]:
-    """As many agents as may collude: noise holders first, then the target's neighbours."""
-    network = whole.network
-    if not parameters.account.mask_scale:
-        return set()
+def suspects(network: Network, parameters: Parameters, target: int) -> list[int]:
+    """The other agents, the best placed first: noise holders, and then the target's neighbours."""
     ids, near = network.ids, adjacency(len(network.agents), network.edges())[target]
     others = [node for node in range(len(ids)) if node != target]
     others.sort(key=lambda node: (not parameters.account.offset_scale_of(ids[node]), node not in near))
-    return set(others[: network.privacy.colluders])
+    return others
 
 
 def _paper_scores(

@@ -40,7 +40,10 @@ def start_noise(
 
 
 class Batch:
-    """Arrays are agents × periods × trials. After `advance`, `sent` and `pull` are those of the round just played."""
+    """Arrays are agents × periods × trials.
+
+    After `advance`, `sent`, `pull`, `ended_epoch` and `averaged` are those of the round just played.
+    """
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class Batch:
         self.verdicts: list[ExitStatus | None] = [None] * trials
         self.price = np.zeros(shape[1:])
         self.sent = self.state[:2]
+        self.ended_epoch, self.averaged = False, np.zeros(trials, bool)
         self._supervisors = [Supervisor(parameters) for _ in range(trials)]
         self._flags = [UNGRADED] * trials
         self._watch = Watch(parameters, self.state, lambda values: np.max(values, axis=(0, 1)))
@@ -108,6 +112,7 @@ class Batch:
             for total, values in zip(self._total, self.state, strict=True):
                 total += values
         self.round += 1
+        self.ended_epoch, self.averaged = False, np.zeros_like(self.averaged)
         if supervised and self.round > 1 and not (self.round - 1) % parameters.window:
             self._supervise(last_mismatch)
         if self.round >= parameters.max_rounds:
@@ -133,6 +138,7 @@ class Batch:
             price, mismatch, supply = np.where(average, self._total / (self.round - self._epoch_start), self.state)
             self._watch.anchor = self.state = price, mismatch, supply
             self._total[:], self._epoch_start = 0.0, self.round
+            self.ended_epoch, self.averaged = True, average
 
     def _end(self, trial: int, verdict: ExitStatus) -> None:
         self.fleet.active[trial] = False

@@ -28,6 +28,8 @@ class TotalsBatch:
         self.verdicts: list[ExitStatus | None] = [None] * trials
         self.price = np.zeros((parameters.periods, trials))
         self.totals: dict[int, list[float]] = {}
+        self.normals: dict[int, list[Array]] = {}
+        """The standard Gaussian draws behind each step's jitter, kept for the trials that have a list here."""
         self._answers: list[Array] = []
         self._iterates: dict[int, Iterate] = {}
 
@@ -59,7 +61,10 @@ class TotalsBatch:
         for trial, splitting in splittings.items():
             if trial not in self._iterates:
                 self._iterates[trial] = Iterate(shape, splitting.step)
-            prices[:, :, trial] = self._iterates[trial].aim(splitting.step, self._rng.standard_normal(shape))
+            normal = self._rng.standard_normal(shape)
+            if trial in self.normals:
+                self.normals[trial].append(normal)
+            prices[:, :, trial] = self._iterates[trial].aim(splitting.step, normal)
             penalties[trial] = splitting.step.penalty
         supply, totals = self.fleet.respond(prices, penalties), {}
         for trial, splitting in splittings.items():

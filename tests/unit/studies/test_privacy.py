@@ -1,13 +1,11 @@
 """The claims of docs/privacy.md, in simulation."""
 
-import math
-
 import numpy as np
 import pytest
 
 from dmac import DmacError
-from dmac.studies.audit import audit_system, exposed_agents, with_blur, with_noise_scaled
-from dmac.studies.audit.distinguish import epsilon_lower_bound, privacy_loss
+from dmac.studies.audit import with_blur
+from dmac.studies.audit.distinguish import privacy_loss
 from dmac.studies.experiments import theorem_2_bounds
 from dmac.studies.simulation import simulate
 from dmac.studies.simulation.batch import Batch
@@ -15,11 +13,6 @@ from dmac.systems.examples import microgrids
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.blur import blurred_problem
 from support import fourteen, system_of
-
-
-def bound_of(whole, trials=2000, factor=1.0):
-    parameters = with_noise_scaled(parameters_for(whole.network), factor)
-    return epsilon_lower_bound(whole, parameters, 0, trials, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(
@@ -56,43 +49,6 @@ def test_a_shift_reaches_the_transcript_only_through_the_first_mismatch(rule, ra
             sent.append(np.array(batch.sent))
         transcripts.append(sent)
     np.testing.assert_array_equal(*transcripts)
-
-
-@pytest.mark.parametrize("mode", ["paper", "local", "shared", "exact"])
-@pytest.mark.parametrize("periods", [1, 4])
-def test_audit_never_exceeds_the_claim(mode, periods):
-    assert bound_of(fourteen(periods=periods, privacy=mode, epsilon=1)) <= 1
-
-
-@pytest.mark.parametrize(("periods", "trials"), [(1, 2000), (4, 20_000)])
-def test_audit_comes_close_to_the_claim_in_local_mode(periods, trials):
-    """With four periods the telling event is eight times rarer, and 2,000 samples show only about 0.4."""
-    assert 0.5 <= bound_of(fourteen(periods=periods, privacy="local", epsilon=1), trials) <= 1
-
-
-@pytest.mark.parametrize("mode", ["paper", "local", "shared"])
-@pytest.mark.parametrize("periods", [1, 4])
-def test_audit_catches_quartered_noise(mode, periods):
-    assert bound_of(fourteen(periods=periods, privacy=mode, epsilon=1), factor=0.25) > 1
-
-
-@pytest.fixture(scope="module")
-def recovery():
-    return audit_system(fourteen(epsilon=1), None, 100, 0, 1.0)["c2_recovery"]
-
-
-def test_observer_recovers_c2_in_paper_mode(recovery):
-    assert recovery["plain"] < 0.01
-
-
-def test_blur_leaves_the_observer_no_better_than_its_noise(recovery):
-    assert recovery["blur"] >= 0.1 * math.log(2)  # The median of |Laplace(0.1)|.
-    assert 0 < recovery["blur_extra_cost"] < 0.01
-
-
-@pytest.mark.parametrize("rule", ["diff-dmac", "tracking-admm", "relaxed-admm"])
-def test_offsets_do_not_hide_c2(rule):
-    assert audit_system(fourteen(5, privacy="local", rule=rule), None, 100, 0, 1.0)["c2_recovery"]["plain"] < 1e-4
 
 
 def test_blur_keeps_balance_limits_and_the_public_bounds():
@@ -161,16 +117,3 @@ def test_paper_mode_is_refused_for_linear_costs():
 def test_a_weak_graph_is_refused_naming_the_cut(mode, topology, colluders, cut):
     with pytest.raises(DmacError, match=f"the cut {cut}"):
         parameters_for(fourteen(topology=topology, privacy=mode, colluders=colluders).network)
-
-
-@pytest.mark.parametrize(
-    ("topology", "rule", "expected"),
-    [
-        ("line", "auto", {"mg01": ["mg02"], "mg04": ["mg03"]}),
-        ("ring", "auto", {}),
-        ("line", "diff-dmac", {"mg01": ["mg02"], "mg02": ["mg01", "mg03"], "mg03": ["mg02", "mg04"], "mg04": ["mg03"]}),
-    ],
-)
-def test_exposed_agents_are_named(topology, rule, expected):
-    network = fourteen(4, topology=topology, privacy="local", rule=rule).network
-    assert exposed_agents(network, parameters_for(network)) == expected

@@ -1,0 +1,98 @@
+"""Some participants fit the others' curves from their view of a run, and are scored beside a blind guess."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dmac.studies.audit.curves import CurveBox
+from dmac.studies.audit.estimate import Estimate, estimate, obstacle
+from dmac.studies.audit.play import Run, TotalsRun, play
+from dmac.studies.audit.score import QUANTITIES, Score, Scorer, fits_the_model, has_a_curve
+from dmac_agent.arrays import Array
+from dmac_topologies.connectivity import weak_cut
+
+_MOST_RUNS = 3
+_BLIND_GUESSES = 1000
+_LUCK = 0.99
+"""To beat the blind guess is to score above this share of blind guesses."""
+_COUNTS = ("by_name", "without_names", "blind_by_name", "blind_without_names", "lucky_by_name", "lucky_without_names")
+
+
+def attack(run: Run, attackers: Sequence[int], rng: np.random.Generator) -> dict[str, Any]:
+    """The counts are null if no fit was made. They are means where there are several fits or namings."""
+    network, view = run.whole.network, run.view(attackers)
+    found: dict[str, Any] = {
+        "attackers": [network.ids[node] for node in attackers],
+        "others": len(view.others),
+        "attempted": 0,
+        **dict.fromkeys((*_COUNTS, "beats_blind", "exact_fit", "also", "runs", "first_run_by_name")),
+        "recovered": [],
+    }
+    if reason := why_not(run, attackers):
+        return found | {"notes": [f"Not attempted: {reason}. That is no evidence of safety."]}
+
+    scorer, estimates = scorer_for(run, view.others), _watch(run, attackers, rng)
+    fitted, first = estimates[-1], [scorer.score(guess) for guess in estimates[0].guesses]
+    scores, box = [scorer.score(guess) for guess in fitted.guesses], CurveBox(network.bounds)
+    blind = [scorer.score(box.curves(box.draw(len(view.others), rng))) for _ in range(_BLIND_GUESSES)]
+    counts, blind_counts = _counts(scores).mean(0), _counts(blind)
+    lucky = np.quantile(blind_counts, _LUCK, axis=0, method="higher")
+    shares, blind_shares = (np.mean([score.by_name for score in each], axis=0) for each in (scores, blind))
+    beats = (counts > lucky + 1e-9).tolist()
+    found |= zip(_COUNTS, np.round([*counts, *blind_counts.mean(0), *lucky], 2).tolist(), strict=True)
+    return found | {
+        "attempted": len(scorer.names),
+        "beats_blind": {"by_name": beats[0], "without_names": beats[1]},
+        "runs": len(estimates),
+        "first_run_by_name": round(float(_counts(first)[:, 0].mean()), 2),
+        "exact_fit": fitted.is_exact,
+        "also": {
+            key: {"by_name": round(float(ours.sum()), 2), "blind_by_name": round(float(theirs.sum()), 2)}
+            for key, ours, theirs in zip(QUANTITIES[1:], shares[1:], blind_shares[1:], strict=True)
+        },
+        "recovered": [name for name, share in zip(scorer.names, shares[0], strict=True) if share > 0.5],
+        "notes": _notes(run, attackers, len(view.others) - len(scorer.names), fitted.is_exact),
+    }
+
+
+def _watch(run: Run, attackers: Sequence[int], rng: np.random.Generator) -> list[Estimate]:
+    """What is known after each run. A unit that is between its limits in one round only shows no slope in that run."""
+    estimates = [estimate(run.view(attackers), rng)]
+    while estimates[-1].is_open.any() and len(estimates) < _MOST_RUNS:
+        view = play(run.whole, run.parameters, rng).view(attackers)
+        if obstacle(view):
+            break
+        estimates.append(estimates[-1].joined(estimate(view, rng)))
+    return estimates
+
+
+def why_not(run: Run, attackers: Sequence[int]) -> str | None:
+    specs = [owner.spec for node, owner in enumerate(run.whole.owners) if node not in attackers]
+    if len(run.whole.owners) == 1:
+        return "there is no other agent"
+    if not any(map(has_a_curve, specs)) or 2 * sum(map(fits_the_model, specs)) < len(specs):
+        return "the fit models one quadratic generator an owner, and too few owners here are like that"
+    return obstacle(run.view(attackers))
+
+
+def scorer_for(run: Run, others: list[int]) -> Scorer:
+    period, owners = int(run.price.argmax()), [run.whole.owners[node] for node in others]
+    return Scorer(owners, period, float(run.price[period]), run.supply[others, period], isinstance(run, TotalsRun))
+
+
+def _counts(scores: list[Score]) -> Array:
+    return np.array([(score.by_name[0].sum(), score.without_names) for score in scores])
+
+
+def _notes(run: Run, attackers: Sequence[int], unscored: int, is_exact: bool) -> list[str]:
+    network, notes = run.whole.network, []
+    if unscored:
+        notes.append(f"Not attempted: {unscored} without exactly one quadratic generator. They are no safer.")
+    if not is_exact:
+        notes.append("No fit reproduced the view exactly, so a better one may find more. A miss is no proof of safety.")
+    elif not isinstance(run, TotalsRun):
+        notes.append("The fit reproduces the view exactly. A curve that it misses was blurred, or at a limit.")
+    if isinstance(run, TotalsRun) and weak_cut(len(network.agents), network.edges(), len(attackers)):
+        notes.append("So many agents can cut this graph and see each part's total. The fit uses only the whole's.")
+    return notes

@@ -1,0 +1,28 @@
+"""Who can single out whom, as far as the links and the rule decide it."""
+
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_protocol.network import Network
+from dmac_topologies.connectivity import adjacency
+
+
+def overheard_agents(network: Network, parameters: Parameters) -> dict[str, list[str]]:
+    """Each agent's neighbours that can read its curve off, with no model of the rest of the network.
+
+    Under gossip that is one that hears all that it hears. Under totals it is one that shares all of its masks.
+    """
+    near = [set(each) for each in adjacency(len(network.agents), network.edges())]
+    if parameters.rule == "totals":
+        return _named(network, [each if len(each) == 1 else set() for each in near])
+    return _named(network, [{other for other in each if each - {other} <= near[other]} for each in near])
+
+
+def exposed_agents(network: Network, parameters: Parameters) -> dict[str, list[str]]:
+    """Each agent's neighbours that must be taken to know its c2: under gossip, all of them."""
+    if parameters.rule == "totals":
+        return overheard_agents(network, parameters)
+    return _named(network, [set(each) for each in adjacency(len(network.agents), network.edges())])
+
+
+def _named(network: Network, watchers: list[set[int]]) -> dict[str, list[str]]:
+    ids = network.ids
+    return {name: [ids[other] for other in sorted(each)] for name, each in zip(ids, watchers, strict=True) if each}

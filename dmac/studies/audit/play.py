@@ -1,0 +1,64 @@
+"""One simulated run, from which each group of attackers is handed its view."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dmac.studies.audit.view import GossipView, TotalsView, Turn
+from dmac.studies.simulation.batch import Batch
+from dmac.studies.simulation.totals_batch import TotalsBatch
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.arrays import Array
+from dmac_topologies.connectivity import adjacency
+
+_MOST_ROUNDS = 1000
+"""After any noise has ended. The estimators use fewer; the rest only settle the price and the outputs."""
+
+
+class GossipRun:
+    def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
+        self.whole, self.parameters = whole, parameters
+        batch, messages = Batch(whole, parameters, 1, rng), []
+        self._schedule: list[Turn] = []
+        while batch.fleet.active.any() and batch.round < parameters.account.noisy_rounds + _MOST_ROUNDS:
+            step = float(batch.step[0])
+            batch.advance()
+            messages.append(batch.sent[: 1 + parameters.sends_mismatch])
+            self._schedule.append(Turn(step, batch.ended_epoch, bool(batch.averaged[0])))
+        self._messages = np.array(messages)[..., 0]
+        self.price: Array = self._messages[-1, 0, 0]
+        self.supply: Array = batch.fleet.supply[..., 0]
+
+    def view(self, attackers: Sequence[int]) -> GossipView:
+        network, own = self.whole.network, [self.whole.owners[node] for node in attackers]
+        near = adjacency(len(network.agents), network.edges())
+        senders = sorted({*attackers, *(other for node in attackers for other in near[node])})
+        return GossipView(network, self.parameters, own, senders, self._messages[:, :, senders], self._schedule)
+
+
+class TotalsRun:
+    def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
+        self.whole, self.parameters = whole, parameters
+        batch = TotalsBatch(whole, parameters, 1, rng)
+        self._normals: list[Array] = batch.normals.setdefault(0, [])
+        self._learned: list[dict[str, list[float]]] = []
+        inquiry = batch.inquiries[0]
+        while batch.fleet.active.any() and batch.round < _MOST_ROUNDS:
+            query = inquiry.method.query if inquiry.method else []
+            batch.advance()
+            self._learned.append({"query": query, "total": batch.totals[0]})
+        self.price: Array = np.array(inquiry.method.price) if inquiry.method else batch.price[:, 0]
+        self.supply: Array = batch.fleet.supply[..., 0]
+
+    def view(self, attackers: Sequence[int]) -> TotalsView:
+        own = [self.whole.owners[node] for node in attackers]
+        jitter = np.array(self._normals)[:, list(attackers)] if self._normals else None
+        return TotalsView(self.whole.network, self.parameters, own, self._learned, jitter)
+
+
+Run = GossipRun | TotalsRun
+
+
+def play(whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> Run:
+    return (TotalsRun if parameters.rule == "totals" else GossipRun)(whole, parameters, rng)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from dmac.studies.reference.sides import as_generators
 from dmac.studies.reference.solution import Solution
 from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import (
@@ -18,6 +19,7 @@ from dmac_agent.economics.agent_file import (
     Block,
     FlexibleLoad,
     Generator,
+    Grid,
     Renewable,
     convex_hull,
     series,
@@ -80,11 +82,12 @@ class _Program:
         return [[(x, 1.0)] for x in outputs]
 
     def add_battery(self, unit: Battery) -> list[Terms]:
-        level, outputs = self.variable(unit.start, unit.start), []
+        worth = unit.end_value / self.hours
+        level, outputs = self.variable(unit.start, unit.start, worth), []
         for period in range(self.periods):
             charge, discharge = (self.variable(0.0, unit.power, unit.wear) for _ in range(2))
             last = period == self.periods - 1
-            after = self.variable(unit.final_level, unit.final_level) if last else self.variable(0.0, unit.energy)
+            after = self.variable(*unit.final_levels, -worth) if last else self.variable(unit.min_level, unit.energy)
             flows = [(charge, self.hours * unit.efficiency), (discharge, -self.hours / unit.efficiency)]
             self.equal.append(([(level, 1.0), (after, -1.0), *flows], 0.0))
             level = after
@@ -118,10 +121,9 @@ class _Program:
     def add_agent(self, spec: AgentSpec, folder: Path) -> list[Terms]:
         outputs: list[Terms] = []
         for _, _, unit in spec.units():
-            if isinstance(unit, Renewable):
-                outputs += self.add_generator(Generator(pmax=unit.available, c1=unit.c1))
-            elif isinstance(unit, Generator):
-                outputs += self.add_generator(unit)
+            if isinstance(unit, Generator | Renewable | Grid):
+                sides = map(self.add_generator, as_generators(unit, self.periods))
+                outputs += [list(chain(*terms)) for terms in zip(*sides, strict=True)]
             elif isinstance(unit, Battery):
                 outputs += self.add_battery(unit)
             elif isinstance(unit, FlexibleLoad):
@@ -146,7 +148,9 @@ def solve_by_clarabel(specs: Sequence[AgentSpec], folders: Sequence[Path], deman
     size, rows = len(program.c1), program.equal + program.at_most
     constraints = _matrix([(n, x, value) for n, (terms, _) in enumerate(rows) for x, value in terms], (len(rows), size))
     cones = [clarabel.ZeroConeT(len(program.equal)), clarabel.NonnegativeConeT(len(program.at_most))]
-    solve_qp = partial(_solve_qp, constraints, np.array([bound for _, bound in rows]), cones)
+    solve_qp = partial(
+        _solve_qp, constraints, np.array([bound for _, bound in rows]), cones, float(np.abs(demand).max()) or 1.0
+    )
     quadratic, linear = _matrix(program.c2, (size, size)), np.array(program.c1)
     low, high = np.array(program.limits).T
 
@@ -186,16 +190,24 @@ def _local_model(program: _Program, x: Array, low: Array, high: Array) -> tuple[
     return (hessian + hessian.T) / 2, gradient
 
 
-def _solve_qp(constraints: Any, bounds: Array, cones: list[Any], hessian: Any, linear: Array) -> tuple[Array, Array]:
-    for tolerance in (1e-13, 1e-11, 1e-9, 1e-8):
+def _solve_qp(
+    constraints: Any, bounds: Array, cones: list[Any], size: float, hessian: Any, linear: Array
+) -> tuple[Array, Array]:
+    """Variables are measured in `size` MW. Failing that they are left as they are, which suits other problems."""
+    statuses = []
+    for tolerance, unit in product((1e-13, 1e-11, 1e-9, 1e-8), (size, 1.0)):
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        answer = clarabel.DefaultSolver(
-            sparse.triu(hessian, format="csc"), linear, constraints, bounds, cones, settings
-        ).solve()
-        if str(answer.status) == "Solved":
-            return np.array(answer.x), np.array(answer.z)
-    if "PrimalInfeasible" in str(answer.status):
-        raise DmacError("infeasible: no dispatch within the limits meets the demand", ExitStatus.INFEASIBLE)
-    raise DmacError(f"the reference solver stopped with {answer.status}; check the numbers' sizes", ExitStatus.INTERNAL)
+        upper = sparse.triu(unit * hessian, format="csc")
+        answer = clarabel.DefaultSolver(upper, linear, constraints, bounds / unit, cones, settings).solve()
+        statuses.append(str(answer.status))
+        if statuses[-1] == "Solved":
+            return unit * np.array(answer.x), np.array(answer.z)
+        if statuses[-2:] == ["PrimalInfeasible"] * 2:
+            break
+    if any("PrimalInfeasible" in status for status in statuses[-2:]):
+        raise DmacError(
+            "infeasible: no dispatch meets the demand within the limits, ramps and storage", ExitStatus.INFEASIBLE
+        )
+    raise DmacError(f"the reference solver stopped with {statuses[-1]}; check the numbers' sizes", ExitStatus.INTERNAL)

@@ -5,16 +5,26 @@ from itertools import pairwise
 
 import numpy as np
 
+from dmac.studies.reference.sides import as_generators
 from dmac.studies.reference.solution import Solution
 from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import AgentSpec, Generator, convex_hull, piecewise_cost, series, slope
+from dmac_agent.economics.agent_file import (
+    AgentSpec,
+    Generator,
+    Grid,
+    Renewable,
+    convex_hull,
+    piecewise_cost,
+    series,
+    slope,
+)
 from dmac_protocol.errors import DmacError, ExitStatus
 
 
 def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float) -> Solution:
     periods = len(demand)
-    groups = [[*spec.generators, *(Generator(pmax=r.available, c1=r.c1) for r in spec.renewables)] for spec in specs]
-    units = [unit for group in groups for unit in group]
+    groups = [[as_generators(unit, periods) for unit in _priced_units(spec)] for spec in specs]
+    units = [unit for group in groups for sides in group for unit in sides]
     low, high, c1 = (
         np.array([series(getattr(unit, key), periods) for unit in units]).reshape(-1, periods)
         for key in ("pmin", "pmax", "c1")
@@ -38,7 +48,7 @@ def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float
     _require_feasible(demand, supply(under), supply(over))
     for _ in range(120):
         middle = (under + over) / 2
-        short = supply(middle) < demand
+        short = supply(middle) < demand - 1e-13 * np.abs(demand)  # Rounding must not pass over the lowest price.
         under, over = np.where(short, middle, under), np.where(short, over, middle)
     # Linear units at the price take what is left, in proportion.
     jump = supply(over) - supply(under)
@@ -50,9 +60,14 @@ def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float
     cost += sum(
         piecewise_cost(unit.points, x) for unit, xs in zip(units, output, strict=True) if unit.points for x in xs
     )
-    parts = np.split(output, np.cumsum([len(group) for group in groups])[:-1])
-    dispatch = {spec.id: x.ravel() if len(x) else np.zeros(periods) for spec, x in zip(specs, parts, strict=True)}
+    rows = iter(output)
+    parts = [[sum(next(rows) for _ in sides) for sides in group] for group in groups]
+    dispatch = {spec.id: np.ravel(x) if x else np.zeros(periods) for spec, x in zip(specs, parts, strict=True)}
     return Solution(over, dispatch, float(hours * cost))
+
+
+def _priced_units(spec: AgentSpec) -> list[Generator | Renewable | Grid]:
+    return [*spec.generators, *spec.renewables, *spec.grids]
 
 
 def _segments(unit: Generator) -> list[tuple[float, float, float]]:

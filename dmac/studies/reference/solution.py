@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dmac.operation.summary import span
 from dmac_agent.arrays import Array
 
 
@@ -12,3 +13,8 @@ class Solution:
     price: Array
     dispatch: dict[str, Array]
     cost: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution: {len(self.dispatch)} owners, cost {self.cost:.6g}, price {span(self.price.tolist(), '.6g')}>"
+        )

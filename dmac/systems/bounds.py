@@ -49,6 +49,7 @@ def headroom(owners: Sequence[Owner]) -> float | None:
             return None
         limits = [(unit.a, unit.pmin, unit.pmax) for unit in spec.generators]
         limits += [(1.0, 0.0, unit.available) for unit in spec.renewables]
+        limits += [(1.0, [-each for each in series(unit.export_max, periods)], unit.import_max) for unit in spec.grids]
         limits += [
             (-1.0, load.energy / owner.hours / periods, load.energy / owner.hours / periods)
             for load in spec.flexible_loads

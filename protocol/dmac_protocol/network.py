@@ -3,6 +3,8 @@
 import hashlib
 import math
 from collections import Counter
+from contextlib import suppress
+from datetime import datetime, time
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
@@ -122,6 +124,7 @@ class Network(Table, frozen=True, kw_only=True):
     format: Format
     periods: Annotated[int, Meta(ge=1, le=MAX_PERIODS, description="m: how many balances must hold")] = 1
     period_hours: Annotated[Positive, doc("Length of a period, hours")] = 1.0
+    times: Annotated[list[str], doc("A label for each period, such as its start; results carry them")] = []
     links: Annotated[list[tuple[str, str]], Meta(max_length=MAX_EDGES, description="Pairs of agent ids")]
     privacy: Privacy = Privacy()
     solver: Solver = Solver()
@@ -149,6 +152,15 @@ class Network(Table, frozen=True, kw_only=True):
     def fingerprint(self) -> bytes:
         """Equal for two copies exactly when they mean the same, whatever their layout, and one release reads both."""
         return stamped(hashlib.sha256(msgspec.json.encode(essence(self))).digest()[:16])
+
+
+def same_time(first: str, second: str) -> bool:
+    """False only for two labels that surely differ: both dates or both clock times, in ISO form."""
+    for kind in (datetime, time):
+        with suppress(ValueError):
+            one, other = (kind.fromisoformat(label if ":" in label else "") for label in (first, second))
+            return one == other or (one.tzinfo is None) != (other.tzinfo is None)
+    return True
 
 
 def load_network(system: Path) -> Network:
@@ -195,6 +207,8 @@ def checked(network: Network, source: str) -> Network:
             raise DmacError(f"{source}: links: no agent has the id {min(unknown)!r}; correct it, or drop the link")
         if first == second:
             raise DmacError(f"{source}: links: {first!r} is linked to itself; drop that link")
+    if len(network.times) not in (0, network.periods):
+        raise DmacError(f"{source}: times has {len(network.times)} labels for {network.periods} periods; give one each")
     if network.bounds.price_min > network.bounds.price_max:
         raise DmacError(f"{source}: bounds.price_min is above price_max; swap them")
     edges = network.edges()

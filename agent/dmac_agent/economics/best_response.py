@@ -37,6 +37,12 @@ class OwnProblem(Protocol):
     def settle(self, prices: list[float], supply: list[float]) -> None:
         """Supply just this, as cheaply as can be. It is a blend of what was offered near these prices."""
 
+    def floors(self, prices: list[float], nudge: float, sliver: float) -> list[float]:
+        """The lowest price of each period at which the last response, less a `sliver` of a MW, would still stand.
+
+        Where that is unknown but lies below the price, it is given as the price less `nudge`.
+        """
+
     def forget(self) -> None:
         """Make the next response independent of earlier ones, to the last bit."""
 

@@ -1,4 +1,4 @@
-"""Generators and renewables as marginal-cost curves, measured from their lower limits.
+"""Generators, renewables and grid connections as marginal-cost curves, measured from their lower limits.
 
 Nothing in an offer's pieces changes when its cost curve is shifted along the MW axis. The privacy
 proofs rest on that.
@@ -8,7 +8,7 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-from dmac_agent.economics.agent_file import AgentSpec, Generator, convex_hull, series, slope
+from dmac_agent.economics.agent_file import AgentSpec, Generator, Grid, convex_hull, series, slope
 
 
 class Piece(NamedTuple):
@@ -38,7 +38,16 @@ class Offer(NamedTuple):
 
 def offers_of(spec: AgentSpec, periods: int) -> list[Offer]:
     renewables = [Generator(pmax=unit.available, c1=unit.c1) for unit in spec.renewables]
-    return [_offer(unit, periods) for unit in (*spec.generators, *renewables)]
+    offers = [_offer(unit, periods) for unit in (*spec.generators, *renewables)]
+    return offers + [_connection(unit, periods) for unit in spec.grids]
+
+
+def _connection(unit: Grid, periods: int) -> Offer:
+    """From the full export, each MW more forgoes the selling price, and then costs the buying one."""
+    exports, imports = series(unit.export_max, periods), series(unit.import_max, periods)
+    sides = zip(exports, series(unit.sell, periods), imports, series(unit.buy, periods), strict=True)
+    pieces = [[Piece(*side, 0.0) for side in ((out, sell), (into, buy)) if side[0]] for out, sell, into, buy in sides]
+    return Offer(Generator(pmax=0.0), [-out for out in exports], pieces, [])
 
 
 def _offer(unit: Generator, periods: int) -> Offer:

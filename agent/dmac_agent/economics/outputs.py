@@ -11,6 +11,7 @@ from dmac_agent.economics.agent_file import (
     Battery,
     FlexibleLoad,
     Generator,
+    Grid,
     Renewable,
     Unit,
     piecewise_cost,
@@ -44,11 +45,17 @@ def _describe(name: str, kind: str, unit: Unit, x: list[float], periods: int, ho
         net = [out - into for out, into in flows]
         stored = (hours * (into * unit.efficiency - out / unit.efficiency) for out, into in flows)
         level = list(accumulate(stored, initial=unit.start))[1:]
+        cost = hours * unit.wear * sum(x) - unit.end_value * (level[-1] - unit.start)
         wasteful = unit.efficiency < 1 and max(map(min, flows)) > 1e-6 * unit.power
-        return UnitOutput(name, kind, net, net, hours * unit.wear * sum(x), level, wasteful)
+        return UnitOutput(name, kind, net, net, cost, level, wasteful)
     if isinstance(unit, FlexibleLoad):
         net = [-value for value in x]
         return UnitOutput(name, kind, net, net, hours * unit.c2 * _dot(x, x))
+    if isinstance(unit, Grid):
+        prices = zip(x, series(unit.buy, periods), series(unit.sell, periods), strict=True)
+        return UnitOutput(
+            name, kind, x, x, hours * math.fsum(flow * (buy if flow > 0 else sell) for flow, buy, sell in prices)
+        )
     if isinstance(unit, Renewable):
         return UnitOutput(name, kind, x, x, hours * _dot(series(unit.c1, periods), x))
     if isinstance(unit, Generator):

@@ -6,14 +6,16 @@ from pathlib import Path
 
 import msgspec
 
-from dmac_agent.economics.agent_file import AgentSpec, Budget, load_spec, series
+from dmac_agent.economics.agent_file import AgentSpec, Budget, series
 from dmac_agent.economics.best_response import OwnProblem, check_bounds, needs_solver
+from dmac_agent.economics.checks import load_spec
 from dmac_agent.economics.offers import Offer, offers_of
 from dmac_agent.economics.outputs import UnitOutput, describe
 from dmac_agent.economics.supply_curve import CurveProblem
+from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_bytes
 from dmac_protocol.layout import AGENT_FILE, agent_folder
-from dmac_protocol.network import Bounds, Network
+from dmac_protocol.network import Bounds, Network, same_time
 from dmac_protocol.schema import essence
 
 
@@ -27,24 +29,30 @@ class Owner:
     @classmethod
     def load(cls, system: Path, network: Network, agent_id: str) -> "Owner":
         folder, periods, hours = agent_folder(system, agent_id), network.periods, network.period_hours
-        return cls(load_spec(folder, agent_id, periods, hours), folder, periods, hours)
+        spec = load_spec(folder, agent_id, periods, hours)
+        if spec.first_time and network.times and not same_time(spec.first_time, network.times[0]):
+            raise DmacError(
+                f"{folder / AGENT_FILE}: first_time is {spec.first_time} here and {network.times[0]} in network.toml; "
+                "give profiles for the network's times, or delete first_time"
+            )
+        return cls(spec, folder, periods, hours)
 
     @property
     def demand(self) -> list[float]:
         return series(self.spec.demand, self.periods)
 
-    def problem(self, offers: list[Offer] | None = None) -> OwnProblem:
+    def problem(self, offers: list[Offer] | None = None, bounds: Bounds | None = None) -> OwnProblem:
         offers = offers_of(self.spec, self.periods) if offers is None else offers
         if not needs_solver(self.spec):
             return CurveProblem(offers, self.periods)
         from dmac_agent.economics.quadratic import QuadraticProblem
         from dmac_agent.economics.unit_matrices import unit_matrices
 
-        parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder)
+        parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder, _loss_price(bounds))
         return QuadraticProblem(parts, str(self.folder / AGENT_FILE))
 
     def checked_problem(self, bounds: Bounds, needs_strong_convexity: bool) -> OwnProblem:
-        problem = self.problem()
+        problem = self.problem(bounds=bounds)
         check_bounds(problem.extent(), bounds, needs_strong_convexity, self.folder)
         return problem
 
@@ -61,3 +69,8 @@ class Owner:
 
                 digest.update(read_bytes(source_path(self.folder, block.python)))
         return digest.hexdigest()
+
+
+def _loss_price(bounds: Bounds | None) -> float:
+    """A token price on a battery's losses, so that it burns no energy where curtailing costs the same."""
+    return 1e-6 * (bounds.price_max - bounds.price_min or abs(bounds.price_max) or 1.0) if bounds else 0.0

@@ -132,6 +132,16 @@ class QuadraticProblem:
                 break
             price = price + self._steepness * miss
 
+    def floors(self, prices: list[float], nudge: float, sliver: float) -> list[float]:
+        """Uneven cuts of the prices move the supply of every period in which some unit is at the margin."""
+        kept, penalty = self._u, self._steepness
+        held = np.array(prices) + penalty * (self._coupling @ kept)
+        cuts = np.random.default_rng(0).random((4, len(prices))) * [[0], [nudge], [nudge], [nudge]]
+        still, *moved = (np.asarray(self.respond(held - cut, penalty)) for cut in cuts)
+        self._u = kept
+        is_marginal = np.abs(np.array(moved) - still).max(axis=0) > 1e-4 * nudge / penalty
+        return [price if marginal else price - nudge for price, marginal in zip(prices, is_marginal, strict=True)]
+
     def _set_penalty(self, penalty: float) -> None:
         """Where the cost is flat in some direction, a faint pull to the last point makes the answer unique."""
         self._penalty = penalty
@@ -202,7 +212,7 @@ class QuadraticProblem:
     def extent(self) -> Extent:
         prices: list[float] = []
         for part in self._parts:
-            for corner in (0 * part.width, part.width) if part.width.any() else ():
+            for corner in (0 * part.width, part.width) if part.width.any() and part.sets_a_price else ():
                 gradient = part.linear + part.hessian @ corner + (part.smooth.cost(corner)[1] if part.smooth else 0)
                 reach = np.abs(part.coupling).argmax(axis=0)
                 weight = part.coupling[reach, np.arange(len(corner))]

@@ -41,6 +41,15 @@ class SupplyCurve:
             below += width
         self._starts = [line[0] for line in self._lines]
 
+    def marginal_at(self, supply: float) -> float:
+        """The cost of the last MW; −∞ where nothing is supplied."""
+        cost = -math.inf
+        for stretch in self.stretches:
+            if supply > 0:
+                cost = stretch.marginal + stretch.rise * min(supply, stretch.width)
+            supply -= stretch.width
+        return cost
+
     def shares(self) -> list[float]:
         """The last response, split among the pieces in order of merit. Ties share in proportion."""
         left = self.supply
@@ -119,6 +128,9 @@ class CurveProblem:
     def settle(self, prices: list[float], supply: list[float]) -> None:
         for curve, value in zip(self.curves, supply, strict=True):
             curve.supply = value
+
+    def floors(self, prices: list[float], nudge: float, sliver: float) -> list[float]:
+        return [curve.marginal_at(curve.supply - sliver) for curve in self.curves]
 
     def forget(self) -> None:
         """A curve has no memory."""

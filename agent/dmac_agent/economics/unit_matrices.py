@@ -37,9 +37,13 @@ class UnitMatrices:
     pick: Array
     limits: list[tuple[Array, Array, Array]] = field(default_factory=list)
     smooth: Smooth | None = None
+    sets_a_price: bool = True
+    """A unit that only moves energy between periods has no marginal cost for the public bounds to bound."""
 
 
-def unit_matrices(spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path) -> list[UnitMatrices]:
+def unit_matrices(
+    spec: AgentSpec, offers: list[Offer], periods: int, hours: float, folder: Path, loss_price: float
+) -> list[UnitMatrices]:
     count = sum(len(pieces) for offer in offers for pieces in offer.pieces)
     count += periods * (2 * len(spec.batteries) + len(spec.flexible_loads))
     if count + sum(len(block.lower) for block in spec.blocks) > MAX_VARIABLES:
@@ -49,7 +53,7 @@ def unit_matrices(spec: AgentSpec, offers: list[Offer], periods: int, hours: flo
         )
     return [
         *(_generator(offer) for offer in offers),
-        *(_battery(unit, periods, hours) for unit in spec.batteries),
+        *(_battery(unit, periods, hours, loss_price) for unit in spec.batteries),
         *(_flexible_load(unit, periods, hours) for unit in spec.flexible_loads),
         *(_block(unit, folder) for unit in spec.blocks),
     ]
@@ -84,20 +88,23 @@ def _generator(offer: Offer) -> UnitMatrices:
     return part
 
 
-def _battery(unit: Battery, periods: int, hours: float) -> UnitMatrices:
+def _battery(unit: Battery, periods: int, hours: float, loss_price: float) -> UnitMatrices:
     size, each, so_far = 2 * periods, np.eye(periods), np.tri(periods)
     stored = hours * np.hstack([-so_far / unit.efficiency, so_far * unit.efficiency])
-    low, high = np.full(periods, -unit.start), np.full(periods, unit.energy - unit.start)
-    low[-1] = high[-1] = unit.final_level - unit.start
+    low, high = np.full(periods, unit.min_level - unit.start), np.full(periods, unit.energy - unit.start)
+    low[-1], high[-1] = (level - unit.start for level in unit.final_levels)
+    gains = np.array([-1 / unit.efficiency, unit.efficiency])
+    wear = unit.wear or loss_price * np.abs(np.abs(gains) - 1)
     return UnitMatrices(
         width=np.full(size, unit.power),
         hessian=np.zeros((size, size)),
-        linear=np.full(size, unit.wear),
+        linear=np.repeat(wear - unit.end_value * gains, periods),
         coupling=np.hstack([each, -each]),
         origin=np.zeros(periods),
         base=np.zeros(size),
         pick=np.eye(size),
         limits=[(stored, low, high)],
+        sets_a_price=False,
     )
 
 
@@ -106,7 +113,9 @@ def _flexible_load(unit: FlexibleLoad, periods: int, hours: float) -> UnitMatric
     width = np.array(series(unit.pmax, periods)) - lows
     rest = np.array([unit.energy / hours - lows.sum()])
     limits = [(np.ones((1, periods)), rest, rest)]
-    return UnitMatrices(width, 2 * unit.c2 * each, 2 * unit.c2 * lows, -each, -lows, lows, each, limits)
+    return UnitMatrices(
+        width, 2 * unit.c2 * each, 2 * unit.c2 * lows, -each, -lows, lows, each, limits, sets_a_price=False
+    )
 
 
 def _block(unit: Block, folder: Path) -> UnitMatrices:

@@ -37,11 +37,11 @@ def blurred(spec: AgentSpec, offers: list[Offer], bounds: Bounds, draw: Draw) ->
 
 def blurred_problem(owner: Owner, bounds: Bounds, needs_strong_convexity: bool, draw: Draw) -> OwnProblem:
     offers = blurred(owner.spec, offers_of(owner.spec, owner.periods), bounds, draw)
-    problem = owner.problem(offers)
+    problem = owner.problem(offers, bounds)
     # Units that are each within the response bound may pass it together, and diff-dmac relies on it.
     while needs_strong_convexity and problem.extent().response > (bounds.response_max or 0) * (1 + 1e-12):
         offers = [_reshaped(offer, _first(offer).marginal, _first(offer).rise * 1.05) for offer in offers]
-        problem = owner.problem(offers)
+        problem = owner.problem(offers, bounds)
     return problem
 
 

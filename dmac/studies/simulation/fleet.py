@@ -98,7 +98,7 @@ class Fleet:
 
 def _is_plain(owner: Owner) -> bool:
     spec = owner.spec
-    return len(spec.generators) == 1 and not spec.generators[0].points and not spec.renewables
+    return len(spec.generators) == 1 and not spec.generators[0].points and not (spec.renewables or spec.grids)
 
 
 def _stretch_rows(problems: list[OwnProblem], periods: int) -> Iterator[tuple[int, list[tuple[float, ...]]]]:

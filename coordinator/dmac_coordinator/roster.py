@@ -92,7 +92,7 @@ class Roster:
             if "sequence" in entry:
                 self._known[entry["agent"], entry["life"]] = entry["sequence"] + 1
             elif entry["event"] == "outcome" and entry["agent"] in self._members:
-                fields = {key: entry[key] for key in Outcome.__struct_fields__}
+                fields = {key: entry[key] for key in Outcome.__struct_fields__ if key in entry}
                 self._members[entry["agent"]].outcome = msgspec.convert(fields, Outcome)
         self.log.add("adopted", run=run)
 

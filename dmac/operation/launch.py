@@ -10,7 +10,7 @@ from typing import Any
 from dmac.operation.summary import Summary, settings_of, summary_of
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.verdict import explain
+from dmac_agent.algorithms.verdict import explain, price_warnings
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.context import AgentOptions
@@ -48,7 +48,8 @@ def coordinate_run(
     ending = coordinate(system, network, settings, listen, launch)
     summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, parameters))
     summary["totals"], summary["hops"] = parameters.totals_and_hops(ending.outcome.rounds)
-    return summary | settings | {"run": ending.run, "bytes_sent": ending.outcome.bytes_sent}
+    warnings = settings["warnings"] + price_warnings(ending.outcome)
+    return summary | settings | {"warnings": warnings, "run": ending.run, "bytes_sent": ending.outcome.bytes_sent}
 
 
 def run_here(system: Path, network: Network, parameters: Parameters, options: LaunchOptions) -> Summary:

@@ -56,6 +56,7 @@ def settings_of(network: Network, parameters: Parameters) -> Summary:
         "rule": parameters.rule,
         "step": parameters.step,
         "epsilon": parameters.account.epsilon,
+        "times": network.times,
         "delta": network.privacy.delta,
         "protects": protection(network, parameters.rule),
         "expected_imbalance": parameters.account.imbalance_rms,

@@ -99,6 +99,8 @@ class Outcome(Struct, forbid_unknown_fields=True):
     price: Values | None = None
     shortfall: Values | None = None
     culprit: Name | None = None
+    open_prices: Annotated[list[Count], Meta(max_length=MAX_PERIODS)] = []
+    """The periods, from 1, whose price is valid but not the lowest valid one."""
 
 
 class Report(Message, tag=3):

@@ -87,9 +87,14 @@ class Bracket:
         return 0.0 if low is high else min(low.mismatch / (low.mismatch - high.mismatch), 1.0)
 
     @property
+    def has_no_floor(self) -> bool:
+        """Every unit rests on its lower limit, so no price is too low."""
+        return self.high is not None and self.high.answer == 0
+
+    @property
     def price(self) -> float:
         low, high = self.ends
-        if low is high and high.answer == 0:  # Every unit rests on its lower limit, so no price is too low.
+        if self.has_no_floor:
             return self._parameters.price_bounds[0]
         return low.price + self.share * (high.price - low.price)
 
@@ -131,6 +136,10 @@ class PriceSearch:
     @property
     def price(self) -> list[float]:
         return [bracket.price for bracket in self.brackets]
+
+    @property
+    def open_prices(self) -> list[int]:
+        return [period for period, bracket in enumerate(self.brackets, 1) if bracket.has_no_floor]
 
     @property
     def shortfall(self) -> list[float]:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+from dmac_agent.algorithms.lowest_price import floors_of, holds_up
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.price_search import PriceSearch
 from dmac_agent.algorithms.totals import Inquiry
@@ -30,11 +31,17 @@ class TotalsAgent:
         self.inquiry = Inquiry(parameters)
         self.fault: str | None = None
         """Why this agent spoiled the run, for its owner alone."""
+        self.open_prices: list[int] = []
+        self._is_closing = False
         self.supply = [0.0] * parameters.periods
         self._parameters, self._problem, self._linked = parameters, problem, linked
         self._base, self._masks, self._secret = base, masks, secret
         self._offers: list[list[int]] = []
         self._iterate: Iterate | None = None
+
+    @property
+    def is_done(self) -> bool:
+        return self.inquiry.verdict is not None and not self._is_closing
 
     def answer(self) -> bytes:
         """Answer the query that the totals so far imply. Returns a digest of both, which the caller must pledge."""
@@ -45,6 +52,9 @@ class TotalsAgent:
             # A random number in the ring's last slot shows that someone links periods, and not how many do.
             flag = as_number(derive(self._secret, "linked")[:SLOT_BYTES]) if self._linked else 0
             plain = self._layout.pack([0]) + (flag << 8 * SLOT_BYTES)
+        elif self._is_closing:
+            self._layout = Layout(parameters.size, parameters.periods, 0)
+            plain = self._packed(lambda: self._at_the_margin(method.price))
         else:
             self._layout = Layout(parameters.size, 2 * parameters.periods, method.squares)
             plain = self._packed(
@@ -84,6 +94,10 @@ class TotalsAgent:
         mismatch = [steps + base for steps, base in zip(in_steps(self.supply, grid), self._base, strict=True)]
         return mismatch + in_steps(centred.tolist(), grid) + in_steps(squares, grid * grid)
 
+    def _at_the_margin(self, prices: list[float]) -> list[int]:
+        floors = floors_of(self._problem, prices, self._parameters)
+        return [holds_up(floor, price, self._parameters) for floor, price in zip(floors, prices, strict=True)]
+
     @property
     def size(self) -> int:
         """Of every message in this step, in bytes."""
@@ -97,14 +111,22 @@ class TotalsAgent:
         """Returns all that the step taught: its query and its total."""
         inquiry, method, grid = self.inquiry, self.inquiry.method, self._parameters.sum_grid
         query, numbers, values = method.query if method else [], self._layout.unpack(total), 2 * len(self._base)
+        was_closing, self._is_closing = self._is_closing, False
         if numbers is None:
             inquiry.totals, inquiry.verdict = inquiry.totals + 1, ExitStatus.SPOILED
             return query, []
         self._masks.record(self._context, total)
+        if method and was_closing:
+            inquiry.totals += 1
+            self.open_prices = [period for period, count in enumerate(numbers, 1) if not count]
+            return method.price, list(map(float, numbers))
         learned = [number * grid for number in numbers[:values]] + [number * grid * grid for number in numbers[values:]]
         inquiry.take(learned := learned if method else [float(any(numbers))])
         if isinstance(method, PriceSearch):
             self.supply = [float(each) for each in method.blend(lambda k, period: self._offers[k][period] * grid)]
             if inquiry.verdict is ExitStatus.CONVERGED:
                 self._problem.settle(method.price, self.supply)
+                self.open_prices = method.open_prices
+        elif inquiry.verdict is ExitStatus.CONVERGED and not self._parameters.account.imbalance_rms:
+            self._is_closing = True  # One more total counts the owners at the margin of each period.
         return query, learned

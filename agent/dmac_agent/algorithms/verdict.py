@@ -1,7 +1,7 @@
 """How a run ended, in words, from public values."""
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_protocol.errors import ExitStatus
+from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.limits import MAX_TOTALS
 from dmac_protocol.messages import Outcome
 
@@ -32,8 +32,16 @@ def _infeasible(shortfall: list[float], noise: float) -> str:
         fault, cure = f"demand exceeds capacity by {worst:.5g} MW{when}", "add capacity, or shed that shortfall"
     else:
         fault, cure = f"the lowest outputs exceed demand by {-worst:.5g} MW{when}", "lower some pmin"
+    if len(shortfall) > 1:
+        cure += ". Ramp limits or storage can also be the cause"
     if not noise:
         return f"infeasible: {fault}; {cure}"
     if abs(worst) < 4 * noise:
         cure = f"the noise may be the whole cause, so lower --delta or use --privacy exact; failing that, {cure}"
     return f"infeasible: with about {noise:.3g} MW of privacy noise, {fault}; {cure}"
+
+
+def price_warnings(outcome: Outcome) -> list[str]:
+    periods = f" in period {name_some(list(map(str, outcome.open_prices)))}" * (len(outcome.price or ()) > 1)
+    text = f"the price is not unique{periods}: supply is exactly at a limit, so a lower price would be valid too"
+    return [text] if outcome.open_prices else []

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from dmac_agent.algorithms.gossip import GossipAgent, first_supply
+from dmac_agent.algorithms.lowest_price import FloorGossip
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
@@ -69,33 +70,40 @@ class GossipRun(Conversation[Round]):
     def replay(self, nonces: Sequence[bytes]) -> int:
         agent = self.agent
         self._rule = start_agent(agent.neighbourhood, agent.owner, self.problem, self.state, agent.key, nonces)
+        self._floors: FloorGossip | None = None
         for own, *heard in self.journal.replay():
-            if own != self._rule.message:
+            if own != (self._floors or self._rule).message:
                 raise DmacError(
                     "replaying the journal gives other values than were sent, so the software or the machine "
                     "changed; restore it, or give the run up with --fresh",
                     ExitStatus.CANNOT_RESUME,
                 )
             self._advance(heard)
-        return self._rule.rounds
+        return (self._floors or self._rule).rounds
 
     def finish(self) -> Outcome:
         rule, links = self._rule, self.links
-        while rule.verdict is None:
-            links.send(rule.message, links.everyone)
-            heard = links.gather(rule.rounds, links.everyone)
-            self.journal.append([rule.message, *heard])
+        while rule.verdict is None or (self._floors and not self._floors.is_done):
+            own = (self._floors or rule).message
+            links.send(own, links.everyone)
+            heard = links.gather(own.round, links.everyone)
+            self.journal.append([own, *heard])
             self._advance(heard)
         outcome = Outcome(rule.verdict, rule.rounds)
         if rule.verdict is ExitStatus.CONVERGED:
-            outcome.price = rule.message.price
+            outcome.price, outcome.open_prices = self._floors.prices() if self._floors else (rule.message.price, [])
         elif rule.verdict is ExitStatus.INFEASIBLE:
             outcome.shortfall = [-self.agent.parameters.size * value for value in as_list(rule.sent[1])]
         return outcome
 
     def _advance(self, heard: Sequence[Round]) -> None:
-        rule = self._rule
-        rule.advance(heard)
+        rule, parameters = self._rule, self.agent.parameters
+        (self._floors or rule).advance(heard)
+        if self._floors:
+            return
+        # Noise all but never leaves supply exactly at a limit.
+        if rule.verdict is ExitStatus.CONVERGED and not parameters.account.imbalance_rms:
+            self._floors = FloorGossip(parameters, rule.message, rule.rounds, self.problem)
         if rule.rounds >= self.next_sample or rule.verdict is not None:
             residual = None if rule.level is None else self.agent.parameters.tolerance * 2**rule.level
             self.sample(rule.rounds, as_list(rule.state[0]), as_list(rule.state[2]), residual)

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from msgspec.structs import replace
 
-from dmac_agent.algorithms.verdict import explain
+from dmac_agent.algorithms.verdict import explain, price_warnings
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.privacy.blur import blurred_problem
@@ -56,7 +56,7 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
             write_result(folder, result)
             agent.inbox.watch_memory()
         reporter.finish(outcome)
-        run.links.say_goodbye(outcome.rounds)
+        run.links.say_goodbye()
     forget_unfinished(folder, agent.options.keep_journal)
     return result
 
@@ -72,6 +72,7 @@ def _problem_of(agent: Agent, state: Unfinished) -> OwnProblem:
 def _concluded(agent: Agent, result: Result, outcome: Outcome, problem: OwnProblem) -> Result:
     message = explain(outcome, agent.parameters)
     result = replace(result, status=outcome.code.word, message=message, outcome=outcome, faults=agent.reporter.faults())
+    result.warnings = result.warnings + price_warnings(outcome)
     result.totals, result.hops = agent.parameters.totals_and_hops(outcome.rounds)
     if outcome.code is ExitStatus.CONVERGED:
         result.units = agent.owner.outputs(problem.values())

@@ -52,6 +52,7 @@ def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProb
         expected_imbalance=parameters.account.imbalance_rms,
         epsilon=own_epsilon,
         blur_epsilon=spend.blur_epsilon,
+        times=network.times,
         protects=protection(network, parameters.rule),
         warnings=noise_warnings(network, parameters.account.imbalance_rms),
     )

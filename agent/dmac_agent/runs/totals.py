@@ -48,7 +48,7 @@ class TotalsRun(Conversation[Sum]):
 
     def finish(self) -> Outcome:
         rule, inquiry, links, near = self._rule, self._rule.inquiry, self.links, self.agent.neighbourhood
-        while inquiry.verdict is None:
+        while not rule.is_done:
             step = inquiry.totals
             self._pledges.make(step, rule.answer())
             below = [message.value for message in self._gather(step, near.children)]
@@ -58,9 +58,10 @@ class TotalsRun(Conversation[Sum]):
             links.send(total, near.children)
             self.journal.append([upward, total])
             self._take(total)
+        assert inquiry.verdict is not None
         outcome, self.fault = Outcome(inquiry.verdict, inquiry.totals), rule.fault
         if inquiry.method and inquiry.verdict is ExitStatus.CONVERGED:
-            outcome.price = inquiry.method.price
+            outcome.price, outcome.open_prices = inquiry.method.price, rule.open_prices
         elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:
             outcome.shortfall = inquiry.method.shortfall
         return outcome

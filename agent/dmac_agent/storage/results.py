@@ -48,6 +48,7 @@ class Result(Struct, kw_only=True):
     totals: int | None = None
     hops: int | None = None
     learned: list[Learned] | None = None
+    times: list[str] = []
     protects: str = ""
     warnings: list[str] = []
     faults: list[Fault] = []

@@ -101,9 +101,9 @@ class Links(Generic[M]):
         del self._pending[self._round][place]
         self._reporter.fault("junk", self._peers[place].id)
 
-    def say_goodbye(self, rounds: int) -> None:
+    def say_goodbye(self) -> None:
         """Stay until every neighbour has its result: one that dies first will need the last round again."""
-        self._round, self._status.finished = rounds, True
+        self._round, self._status.finished = self._round + 1, True
         self._tell_all(wants_reply=False)
         with contextlib.suppress(PeerError):
             self._wait(self.everyone, lambda place: self._peers[place].finished)

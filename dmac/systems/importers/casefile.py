@@ -1,4 +1,4 @@
-"""The matrices of a MATPOWER case, after its load-rescaling statements."""
+"""The matrices of a MATPOWER case, after the statements that change them."""
 
 import re
 from pathlib import Path
@@ -13,6 +13,7 @@ from dmac_protocol.files import read_text
 _COLUMN_NAMES = (
     "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
     "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
+    "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
     "MODEL STARTUP SHUTDOWN NCOST COST",
 )
 COLUMN = {name: place for names in _COLUMN_NAMES for place, name in enumerate(names.split())}
@@ -21,9 +22,15 @@ _MATRICES = ("bus", "gen", "gencost", "branch")
 _DISPATCH_COLUMNS = {
     "bus": {COLUMN[name] for name in ("BUS_I", "BUS_TYPE", "PD", "GS")},
     "gen": {COLUMN[name] for name in ("GEN_BUS", "GEN_STATUS", "PMAX", "PMIN")},
+    "gencost": set(range(1000)) - {COLUMN["STARTUP"], COLUMN["SHUTDOWN"]},
+    "branch": set[int](),
 }
 _EXTENSIONS = ("A", "l", "u", "N", "fparm", "H", "Cw", "userfcn")
-_HARMLESS = re.compile(r"function\b.*|\[[\w\s,~]*]\s*=\s*idx_\w+(\(\))?|define_constants|end|endfunction", re.DOTALL)
+_HARMLESS = re.compile(
+    r"function\b.*|\[[\w\s,~]*]\s*=\s*idx_\w+(\(\))?|define_constants|end|endfunction|clc|clf|tic|toc"
+    r"|(close|format|warning|more|echo|diary)\s+[\w\s]*|(disp|fprintf|printf|warning|addpath|run(dc)?o?pf|savecase)\s*\(.*\)",
+    re.DOTALL,
+)
 _SIDE_EFFECTS = re.compile(r"\b(eval\w*|assignin|feval|load|run|source)\b")
 _BLOCK = re.compile(r"(if|for|while|switch|try)\b")
 _INDEX = r"\(\s*([^,()]+?)\s*,\s*(\[[^]]*]|[^,()]+?)\s*\)"
@@ -64,7 +71,10 @@ class _Case:
             if self.matrices:
                 raise NotUnderstood
             self._struct = f"{heading[1]}." if heading[1] else ""  # Version 1 returns bare matrices.
-        if _HARMLESS.fullmatch(statement):
+        if re.fullmatch(r"clear(vars)?(\s+\w+)*", statement) and not self.matrices:
+            self.names = _Case().names
+            return
+        if _HARMLESS.fullmatch(statement) and not _SIDE_EFFECTS.search(statement.partition("(")[2]):
             return
         assignment = re.fullmatch(r"([\w.]+)\s*([({].*?[)}])?\s*=(?!=)\s*(.*)", statement, re.DOTALL)
         if not assignment or _SIDE_EFFECTS.search(assignment[3]) or f"{assignment[1]}." == self._struct:
@@ -72,6 +82,8 @@ class _Case:
         target, index, value = assignment.groups()
         name = target.removeprefix(self._struct).split(".")[0]
         if not target.startswith(self._struct) or name not in (*_MATRICES, *_EXTENSIONS):
+            if name == "dcline":
+                self.matrices[name] = [[]]
             self._assign_variable(target.replace(".", "_"), None if index else value)
         elif name in _EXTENSIONS:
             raise NotUnderstood
@@ -79,7 +91,9 @@ class _Case:
             self._assign_columns(name, index, value)
         elif literal := re.fullmatch(r"\[([^\[\]]*)]", value):
             self.matrices[name] = matrix_rows(literal[1], self.names)
-        elif name != "branch":
+        elif name == "branch":
+            self.matrices.pop(name, None)
+        else:
             raise NotUnderstood
 
     def _assign_variable(self, name: str, value: str | None) -> None:
@@ -90,23 +104,26 @@ class _Case:
             self.names.pop(name, None)
 
     def _assign_columns(self, name: str, index: str, value: str) -> None:
-        if name == "branch":
-            return
-        found = re.fullmatch(_INDEX, index)
-        if not found or name == "gencost" or re.fullmatch(r"\[\s*]", value):
-            raise NotUnderstood
-        columns, rows = self._places(found[2]), self.matrices[name]
-        bearing = _DISPATCH_COLUMNS[name].intersection(columns)
-        is_load = name == "bus" and found[1] == ":" and bearing <= {COLUMN["PD"], COLUMN["GS"]}
+        """What cannot be worked out becomes NaN, or for branches is dropped, unless the dispatch depends on it."""
+        found, rows = re.fullmatch(_INDEX, index), self.matrices.get(name, [])
         try:
-            if not is_load:
+            if not found or re.fullmatch(r"\[\s*]", value):
                 raise NotUnderstood
-            values = np.broadcast_to(self._evaluate(value), (len(rows), len(columns)))
+            columns = self._places(found[2])
         except NotUnderstood:
+            if name != "branch":
+                raise
+            self.matrices.pop(name, None)
+            return
+        bearing = _DISPATCH_COLUMNS[name].intersection(columns)
+        try:
+            rows = rows if found[1] == ":" else [rows[place] for place in self._places(found[1])]
+            values = np.broadcast_to(self._evaluate(value), (len(rows), len(columns)))
+        except (NotUnderstood, LookupError):
             if bearing:
                 raise
-            values = np.full((len(rows), len(columns)), np.nan)  # Refused later if it reaches a load.
-        if bearing and np.isnan(values).any():
+            values = np.full((len(rows), len(columns)), np.nan)
+        if bearing and (np.isnan(values).any() or any(max(bearing) >= len(row) for row in rows)):
             raise NotUnderstood
         for row, new in zip(rows, values.tolist(), strict=True):
             for column, cell in zip(columns, new, strict=True):
@@ -135,5 +152,5 @@ class _Case:
             names[f"_{found.start()}"] = cells.item() if cells.size == 1 else cells
             return f"_{found.start()}"
 
-        text = re.sub(rf"\b{re.escape(self._struct)}(bus|gen)\s*{_INDEX}", lookup, text)
+        text = re.sub(rf"\b{re.escape(self._struct)}(bus|gencost|gen|branch)\s*{_INDEX}", lookup, text)
         return evaluate(re.sub(r"(?<=[A-Za-z])\.(?=[A-Za-z])", "_", text), names)

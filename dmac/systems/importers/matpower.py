@@ -7,7 +7,8 @@ from typing import Any
 
 from dmac.systems.draft import AgentData, Draft, draft_from
 from dmac.systems.importers.casefile import COLUMN, read_case
-from dmac_protocol.errors import DmacError
+from dmac_protocol.errors import DmacError, name_some
+from dmac_topologies.connectivity import parts
 
 _ISOLATED = 4
 _PIECEWISE, _POLYNOMIAL = 1, 2
@@ -16,7 +17,12 @@ Matrix = list[list[float]]
 
 
 def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
-    case = read_case(path)
+    if path.suffix.lower() == ".mat":
+        from dmac.systems.importers.matfile import read_mat
+
+        case = read_mat(path)
+    else:
+        case = read_case(path)
     _check_shapes(case, path)
     live = {row[0]: row for row in case["bus"] if row[COLUMN["BUS_TYPE"]] != _ISOLATED}
     units: dict[float, list[dict[str, Any]]] = defaultdict(list)
@@ -46,10 +52,34 @@ def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
             for number, group in enumerate(groups, 1)
         ]
     draft = draft_from(data, str(path))
-    draft.notes.append("Line limits and losses are not modelled.")
+    draft.notes += [*_left_out(case, len(live), units), *_islands(case, live, units)]
     if agents and len(data) < agents:
         draft.notes.append(f"The case has only {len(buses)} generator buses, so it has that many agents.")
     return draft
+
+
+def _left_out(case: dict[str, Matrix], buses: int, units: dict[float, list[dict[str, Any]]]) -> list[str]:
+    counts = {
+        "generator(s) out of service": len(case["gen"]) - sum(map(len, units.values())),
+        "isolated bus(es), with their loads": len(case["bus"]) - buses,
+        "reactive cost(s)": len(case["gencost"]) - len(case["gen"]),
+    }
+    items = ["line limits and losses", *(f"{count} {what}" for what, count in counts.items() if count)]
+    return [f"Left out: {'; '.join(items + ['DC lines'] * ('dcline' in case))}."]
+
+
+def _islands(case: dict[str, Matrix], live: dict[float, list[float]], units: dict[float, Any]) -> list[str]:
+    buses, status = list(live), COLUMN["BR_STATUS"]
+    index = {bus: place for place, bus in enumerate(buses)}
+    closed = [row for row in case.get("branch", []) if len(row) > 1 and (len(row) <= status or row[status] != 0)]
+    edges = [(index[row[0]], index[row[1]]) for row in closed if row[0] in index and row[1] in index]
+    islands = [[buses[place] for place in part] for part in parts(len(buses), edges)]
+    islands = [each for each in islands if any(bus in units or live[bus][COLUMN["PD"]] for bus in each)]
+    if len(islands) < 2 or "branch" not in case:
+        return []
+    unserved = [f"{bus:.0f}" for each in islands if not units.keys() & set(each) for bus in each]
+    cut_off = f" No generator reaches bus {name_some(unserved)}, whose load is served all the same." * bool(unserved)
+    return [f"Warning: the grid falls into {len(islands)} islands, which this dispatch treats as one.{cut_off}"]
 
 
 def _agent(name: str, demand: float, units: list[dict[str, Any]]) -> AgentData:

@@ -1,4 +1,6 @@
+import numpy as np
 import pytest
+from scipy.io import savemat
 
 from dmac import DmacError
 from dmac.studies.reference import solve
@@ -67,6 +69,7 @@ def test_the_format_as_it_bears_on_dispatch(tmp_path):
         ("mpc.bus(:, PD) = mpc.bus(:, PD) * mpc.baseMVA;", 5505),
         ("fixed = 0;\nif fixed\n  k = find(isinf(mpc.gen(:, PMAX)));\n  mpc.gen(k, PMAX) = 0;\nend", 60),
         ("mpc.gen(:, QMAX) = 1; mpc.bus(:, VMAX) = 1.1;", 60),
+        ("mpc.bus(2, PD) = 0; clc; format long; disp(mpc.bus); fprintf('%d', 1);", 70),
     ],
 )
 def test_rescaling_statements_are_understood(tmp_path, tail, demand):
@@ -76,9 +79,11 @@ def test_rescaling_statements_are_understood(tmp_path, tail, demand):
 @pytest.mark.parametrize(
     "tail",
     [
-        "mpc.gen(:, PMAX) = 2 * mpc.gen(:, PMAX);",
-        "mpc.gencost(:, 5) = 0;",
-        "mpc.bus(2, PD) = 0;",
+        "mpc.gen(9, PMAX) = 2;",
+        "mpc.gencost(1, 20) = 1;",
+        "mpc.bus(k, PD) = 0;",
+        "clear mpc",
+        "disp(evalc('mpc = 0'));",
         "mpc.gen(2, :) = [];",
         "mpc.bus(:, PD) = mpc.bus(:, PD) * rand();",
         "mpc.bus(:, PD) = __import__('os').getpid();",
@@ -113,3 +118,31 @@ def test_a_case_that_cannot_be_dispatched_is_refused_by_name(tmp_path, old, new,
 def test_a_published_case_without_costs_is_refused():
     with pytest.raises(DmacError, match="no costs"):
         import_file(CASES / "case4gs.m", ImportOptions())
+
+
+def test_single_cells_may_be_assigned(tmp_path):
+    draft = read(
+        tmp_path, "clear all; close all\n" + CASE + "mpc.gen(4, 8) = 0; mpc.gen(1, PMAX) = 99; mpc.gencost(1, 7) = 11;"
+    )
+    assert [[(unit.pmax, unit.c1) for unit in spec.generators] for spec in draft.specs] == [[(99, 11)], [(0, 99)]]
+
+
+def test_islands_are_warned_of(tmp_path):
+    assert not any("island" in note for note in read(tmp_path, CASE).notes)
+    opened = (
+        CASE.replace("[1 2; 2 4]", "[1 4 0 1 0 0 0 0 0 0 1; 2 4 0 1 0 0 0 0 0 0 1]") + "mpc.branch(2, BR_STATUS) = 0;"
+    )
+    assert (
+        "2 islands, which this dispatch treats as one. No generator reaches bus 2" in read(tmp_path, opened).notes[-1]
+    )
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+def test_a_mat_file_reads_as_its_case(tmp_path, wrapped):
+    case = {"bus": [[1, 3, 30, 0, 0]], "gen": [[1, 0, 0, 0, 0, 1, 100, 1, 1e9, 0]], "gencost": [[2, 0, 0, 2, 20, 0]]}
+    savemat(tmp_path / "case.mat", {"net": case | {"branch": np.zeros((0, 13), complex)}} if wrapped else case)
+    (spec,) = import_file(tmp_path / "case.mat", ImportOptions()).specs
+    assert (spec.demand, spec.generators[0].c1, spec.generators[0].pmax) == (30, 20, 100)
+    (tmp_path / "case.mat").write_bytes(b"MATLAB 7.3 MAT-file")
+    with pytest.raises(DmacError, match="-v7"):
+        import_file(tmp_path / "case.mat", ImportOptions())

@@ -1,14 +1,33 @@
 """How a file is to be read: the options of `dmac init`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+
+@runtime_checkable
+class Frame(Protocol):
+    """A pandas DataFrame, which is known by its methods so that pandas stays optional."""
+
+    index: Any
+
+    def to_dict(self, orient: Any) -> Any: ...
+
+    def reset_index(self) -> "Frame": ...
+
+
+Source = Path | Frame
 
 
 @dataclass(frozen=True)
 class ImportOptions:
     agents: int | None = None
     per_unit: bool = False
-    profiles: Path | None = None
+    profiles: Source | None = None
     period_hours: float | None = None
     encoding: str | None = None
     decimal: str | None = None
+    sheets: Sequence[str] = ()
+    columns: Sequence[tuple[str, str]] = ()
+    """Each title, and what to read it as; nothing, to leave the column out."""

@@ -1,126 +1,177 @@
-"""CSV and xlsx files as rows of cells."""
+"""Finding the tables in a file: which sheets hold one, its header, and the units written around that."""
 
-import csv
-import io
 import re
-import unicodedata
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from dmac_protocol.errors import DmacError
-from dmac_protocol.files import read_bytes, read_text
-from dmac_protocol.limits import MAX_AGENTS, MAX_FILE_BYTES
+from dmac.systems.importers.formats import refuse_other_formats
+from dmac.systems.importers.grids import Cell, Grid, Row, csv_grids, frame_grid, text_of
+from dmac.systems.importers.measures import measure_of, plain, split_title
+from dmac.systems.importers.options import ImportOptions, Source
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.files import read_bytes
 
-Cell = str | float
-Row = tuple[int, list[Cell]]
-
-_MAX_ROWS = 2 * MAX_AGENTS
-_MAX_COLUMNS = 20_000
 _TITLE_ROWS = 50
+
+Score = Callable[[list[str]], int]
+"""How many of a row's cells are titles of the table that is wanted; 0 if it cannot be that table's header."""
 
 
 @dataclass
 class Sheet:
-    """The rows under a header, with their line numbers. Empty rows and comments are left out."""
+    """The rows under a header, less comments. `header` is as `--column` and any units row make it."""
 
-    path: Path
+    grid: Grid
     header: list[str]
+    written: list[str]
     rows: list[Row]
-    delimiter: str
+    settled: set[int]
+    """The columns that `--column` named."""
+
+    @property
+    def place(self) -> str:
+        return self.grid.place
+
+    def column(self, at: int) -> list[Cell]:
+        return [cells[at] if at < len(cells) else "" for _, cells in self.rows]
 
 
-def text_of(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+class Reader:
+    """Reads the tables of one import, and keeps account of what it leaves out and which options it has used."""
+
+    def __init__(self, options: ImportOptions) -> None:
+        self.options = options
+        self.notes: list[str] = []
+        self._unmatched = {f"--column {title}" for title, _ in options.columns}
+        self._unmatched |= {f"--sheet {name}" for name in options.sheets}
+        self._unread: dict[str, bool] = {}
+
+    def sheets(self, source: Source, label: str, score: Score, wanted: str) -> list[Sheet]:
+        grids = list(_grids(source, label, self.options.encoding))
+        place, named = (
+            str(source) if isinstance(source, Path) else label,
+            [name.casefold() for name in self.options.sheets],
+        )
+        found = [(points, at, grid) for grid in grids for points, at in [self._best_row(grid, score)] if points]
+        chosen = [each for each in found if each[2].name.casefold() in named]
+        if not chosen:
+            chosen = [each for each in found if not each[2].is_hidden and self._unread.get(each[2].place, True)]
+            if len(chosen) > 1 and chosen[0][2].name:
+                names = [grid.name for _, _, grid in chosen]
+                raise DmacError(
+                    f"{place}: the sheets {name_some(list(map(repr, names)))} could each hold {label}; choose with "
+                    f"--sheet {names[0]!r}, and repeat --sheet to read several"
+                )
+            chosen = sorted(chosen, key=lambda each: -each[0])[:1]
+        if not chosen:
+            raise DmacError(f"{place}: no header row was found; add one that names {wanted}, or use --column FROM=TO")
+        for grid in grids:
+            self._unread.setdefault(grid.place, bool(grid.name and grid.rows))
+        for _, _, grid in chosen:
+            self._unread[grid.place] = False
+            self._unmatched -= {
+                f"--sheet {name}" for name in self.options.sheets if name.casefold() == grid.name.casefold()
+            }
+        return [self._sheet(grid, at) for _, at, grid in chosen]
+
+    def finish(self) -> list[str]:
+        if self._unmatched:
+            raise DmacError(
+                f"{min(self._unmatched)}: no table that was read has that name or title; check the spelling"
+            )
+        unread = [place for place, is_unread in self._unread.items() if is_unread]
+        return self.notes + [f"Left out: {place}." for place in unread]
+
+    def _meaning(self, title: str) -> tuple[str, str] | None:
+        for same in (str.__eq__, lambda given, written: plain(given) and plain(given) == plain(written)):
+            for given, meaning in self.options.columns:
+                if same(given, title):
+                    return given, meaning
+        return None
+
+    def _renamed(self, title: str) -> str:
+        """A new title keeps the old one's unit, unless it names its own."""
+        if (pair := self._meaning(title)) is None:
+            return title
+        unit = "" if split_title(pair[1])[1] else split_title(title)[1]
+        return f"{pair[1]} ({unit})" if pair[1] and unit else pair[1]
+
+    def _best_row(self, grid: Grid, score: Score) -> tuple[int, int]:
+        points = [score([self._renamed(text_of(cell)) for cell in cells]) for _, cells in grid.rows[:_TITLE_ROWS]]
+        return max(points, default=0), points.index(max(points)) if points else 0
+
+    def _sheet(self, grid: Grid, at: int) -> Sheet:
+        titles, above = grid.rows[at][1], grid.rows[:at]
+        body = [row for row in grid.rows[at + 1 :] if row[1] != titles and not _is_comment(row[1])]
+        written = [text_of(cell) for cell in titles]
+        header = list(map(self._renamed, written))
+        pairs = {place: pair for place, title in enumerate(written) if (pair := self._meaning(title))}
+        self._unmatched -= {f"--column {given}" for given, _ in pairs.values()}
+        for rows, index in ((above, -1), (body, 0)):
+            if rows and (units := _units_in(rows[index], written, grid, rows is above)):
+                del rows[index]
+                for place, unit in units.items():
+                    if header[place] and not (place in pairs and split_title(pairs[place][1])[1]):
+                        header[place] = _with_unit(header[place], unit, grid)
+        for line, cells in above:
+            remark = " ".join(dict.fromkeys(text_of(cell) for cell in cells if cell != ""))
+            if re.search(r"(?<![\w/])(?<!\d )[kG]Wh?\b|/kWh", remark) and not any(
+                split_title(each)[1] for each in header
+            ):
+                raise DmacError(
+                    f"{grid.place}: line {line} names a unit, but not for which columns; put it in their titles, as in "
+                    "`pmax (kW)`, or use --column 'pmax=pmax (kW)'"
+                )
+            if not remark.lower().startswith("sep="):
+                self.notes.append(f"Left out: line {line} of {grid.place}, above the header.")
+        if not body:
+            raise DmacError(f"{grid.place}: there are no rows under the header; add some")
+        return Sheet(grid, header, written, body, set(pairs))
 
 
-def read_sheet(path: Path, encoding: str | None, score: Callable[[list[str]], int], wanted: str) -> Sheet:
-    """The table under the row that `score` rates highest, among all sheets or delimiters."""
-    best: tuple[int, int, list[Row], str] = (0, 0, [], "")
-    for rows, delimiter in _readings(path, encoding):
-        for place, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
-            points = score([text_of(cell) for cell in cells])
-            if points > best[0]:
-                best = points, place, rows, delimiter
-    points, place, rows, delimiter = best
-    if not points:
-        raise DmacError(f"{path}: no header row was found; add one that names {wanted}")
-    header = rows[place][1]
-    body = [row for row in rows[place + 1 :] if row[1] != header and not _is_comment(row[1])]
-    if not body:
-        raise DmacError(f"{path}: there are no rows under the header; add some")
-    return Sheet(path, [text_of(cell) for cell in header], body, delimiter)
+def _units_in(row: Row, titles: list[str], grid: Grid, is_above: bool) -> dict[int, str]:
+    """A units row has no number, and names a unit for some title. A heading across the whole table is none."""
+    line, cells = row
+    texts = {at: text_of(cell) for at, cell in enumerate(cells[: len(titles)]) if cell != "" and cell != titles[at]}
+    if any(re.fullmatch(r"[-+]?[\d.,:]*\d[\d.,:]*(e[-+]?\d+)?\s*%?", text) for text in texts.values()):
+        return {}
+    stated = {at: text for at, text in texts.items() if measure_of(text).is_stated}
+    first = next((at for at, title in enumerate(titles) if title), 0)
+    if (
+        is_above
+        and len(titles) > 1
+        and all(at == first or (line, at) in grid.merged for at in texts)
+        and first in texts
+    ):
+        return {}
+    # Under the header, `load_kw` is a unit's cell that names a profile.
+    bare = any(not split_title(text)[1] or len(split_title(text)[0]) < 4 for text in stated.values())
+    return texts if (stated if is_above else bare) else {}
+
+
+def _with_unit(title: str, unit: str, grid: Grid) -> str:
+    own, other = measure_of(split_title(title)[1]), measure_of(unit)
+    if own.is_stated and other.is_stated:
+        if (own.factor, own.power, own.time) != (other.factor, other.power, other.time):
+            raise DmacError(f"{grid.place}: {title!r} also has the unit {unit!r} beside its title; keep one")
+        return title
+    return f"{title} ({unit})"
 
 
 def _is_comment(cells: list[Cell]) -> bool:
     return text_of(cells[0]).startswith("#") and not any(re.fullmatch(r"[-+\d.,eE]+", text_of(c)) for c in cells[1:])
 
 
-def _readings(path: Path, encoding: str | None) -> Iterator[tuple[list[Row], str]]:
-    data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DmacError(f"{path}: this is an old or encrypted Excel file; save it as plain xlsx or as CSV")
-    if data.startswith(b"PK\x03\x04"):
-        yield from ((rows, "") for rows in _workbook(path, data))
+def _grids(source: Source, label: str, encoding: str | None) -> Iterator[Grid]:
+    if not isinstance(source, Path):
+        yield frame_grid(source, label)
         return
-    text = read_text(path, encoding).replace("\0", "")
-    faults = []
-    for delimiter in [mark for mark in ",;\t|" if mark in text[:20_000]] or ",":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            yield _tidy(path, ((reader.line_num, list(cells)) for cells in reader)), delimiter
-        except csv.Error as error:
-            faults.append(f"{path}: line {reader.line_num}: {error}; check for an unclosed quote")
-    if faults:
-        raise DmacError(faults[0])
+    data = read_bytes(source)
+    refuse_other_formats(source, data)
+    if data.startswith(b"PK\x03\x04"):
+        from dmac.systems.importers.workbook import workbook_grids
 
-
-def _tidy(path: Path, rows: Iterator[Row]) -> list[Row]:
-    kept = []
-    for line, cells in rows:
-        if line > _MAX_ROWS or len(cells) > _MAX_COLUMNS:
-            raise DmacError(f"{path}: more than {_MAX_ROWS:,} rows or {_MAX_COLUMNS:,} columns; shorten it")
-        cells = [_trim(cell) if isinstance(cell, str) else cell for cell in cells]
-        if any(cell != "" for cell in cells):
-            kept.append((line, cells))
-    return kept
-
-
-def _trim(text: str) -> str:
-    if text.isascii():
-        return text.strip()
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text).replace("\xa0", " ")).strip()
-
-
-def _workbook(path: Path, data: bytes) -> list[list[Row]]:
-    import openpyxl
-
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 4 * MAX_FILE_BYTES:
-            raise DmacError(f"{path}: it unpacks to over {MAX_FILE_BYTES >> 18} MB; shorten it")
-        with warnings.catch_warnings(action="ignore"):
-            books = [
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved) for saved in (True, False)
-            ]
-            sheets = []
-            for values, formulas in zip(*(book.worksheets for book in books), strict=True):
-                if values.sheet_state == "visible":
-                    values.reset_dimensions()  # Some writers store a wrong size, which would cut rows off.
-                    formulas.reset_dimensions()
-                    pairs = enumerate(zip(values.values, formulas.values, strict=True), 1)
-                    sheets.append(_tidy(path, ((line, list(map(_cell, *pair))) for line, pair in pairs)))
-    except DmacError:
-        raise
-    except Exception:  # openpyxl passes on whatever its zip and XML readers raise.
-        raise DmacError(f"{path}: this is not a readable xlsx workbook; save it again, or as CSV") from None
-    width = max((len(cells) for rows in sheets for _, cells in rows), default=0)
-    return [[(line, cells + [""] * (width - len(cells))) for line, cells in rows] for rows in sheets]
-
-
-def _cell(value: object, formula: object) -> Cell:
-    """A formula that was never calculated stays text, and so is refused where a number is due."""
-    if value is None:
-        return "" if formula is None else str(formula)
-    return float(value) if type(value) in (int, float) else str(value)  # type: ignore[arg-type]
+        yield from workbook_grids(source, data)
+    else:
+        yield from csv_grids(source, encoding)

@@ -1,0 +1,92 @@
+"""The rows of cells in a CSV file or a DataFrame, before any header is looked for."""
+
+import csv
+import datetime
+import io
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dmac.systems.importers.options import Frame
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import read_text
+from dmac_protocol.limits import MAX_AGENTS
+
+Cell = str | float
+Row = tuple[int, list[Cell]]
+
+MAX_ROWS = 2 * MAX_AGENTS
+_MAX_COLUMNS = 20_000
+
+
+class Percent(float):
+    """A cell that is shown as a percentage. Its value is the fraction."""
+
+
+@dataclass
+class Grid:
+    """Rows with their line numbers; empty ones are left out. `place` names it in messages."""
+
+    place: str
+    rows: list[Row]
+    delimiter: str = ""
+    name: str = ""
+    is_hidden: bool = False
+    merged: set[tuple[int, int]] = field(default_factory=set)
+    """The line and column of each cell that only repeats the first of a merged range."""
+
+
+def text_of(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def cell_of(value: object) -> Cell:
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return "" if math.isnan(value) else float(value)
+    return "" if value is None or str(value) in ("NaT", "<NA>") else str(value)
+
+
+def csv_grids(path: Path, encoding: str | None) -> Iterator[Grid]:
+    """The file as each of its possible delimiters would divide it."""
+    text = read_text(path, encoding).replace("\0", "")
+    faults = []
+    for delimiter in [mark for mark in ",;\t|" if mark in text[:20_000]] or ",":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            yield Grid(str(path), tidy(str(path), ((reader.line_num, list(cells)) for cells in reader)), delimiter)
+        except csv.Error as error:
+            faults.append(f"{path}: line {reader.line_num}: {error}; check for an unclosed quote")
+    if faults:
+        raise DmacError(faults[0])
+
+
+def frame_grid(frame: Frame, place: str) -> Grid:
+    """An index counts as a column, unless it only numbers the rows."""
+    is_numbering = frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    table = (frame if is_numbering else frame.reset_index()).to_dict("split")
+    rows = enumerate([table["columns"], *table["data"]], 1)
+    return Grid(place, tidy(place, ((line, list(map(cell_of, values))) for line, values in rows)), ",")
+
+
+def tidy(place: str, rows: Iterable[Row]) -> list[Row]:
+    kept = []
+    for line, cells in rows:
+        if line > MAX_ROWS or len(cells) > _MAX_COLUMNS:
+            raise DmacError(f"{place}: more than {MAX_ROWS:,} rows or {_MAX_COLUMNS:,} columns; shorten it")
+        cells = [_trim(cell) if isinstance(cell, str) else cell for cell in cells]
+        if any(cell != "" for cell in cells):
+            kept.append((line, cells))
+    return kept
+
+
+def _trim(text: str) -> str:
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text).replace("\xa0", " ")).strip()

@@ -16,11 +16,13 @@ from dmac.operation.launch import dmac_command
 from dmac.systems import build
 from dmac.systems.draft import draft_from
 from dmac.systems.examples import microgrids
+from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.modes import suits_the_paper
 from dmac_protocol.sockets import secure_client
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT.parent / "shared" / "cases"
+INPUTS = CASES.with_name("inputs")
 needs_cases = pytest.mark.skipif(not CASES.exists(), reason="the published test cases are not beside this checkout")
 
 LONG_RUN = ("--q=0.996", "--d-zeta=0.2")
@@ -113,3 +115,12 @@ def client(kind, party, key):
         secure_client(connection, key, party.public_key)
         connection.connect(f"tcp://{party.address}")
         yield connection
+
+
+def imported(folder, units, profiles=None, **options):
+    """A table of units, and perhaps one of profiles, read from these texts or bytes."""
+    for name, content in (("units.csv", units), ("profiles.csv", profiles)):
+        if content is not None:
+            (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    given = {"profiles": folder / "profiles.csv"} if profiles else {}
+    return import_file(folder / "units.csv", ImportOptions(**given | options))

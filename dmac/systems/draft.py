@@ -1,13 +1,15 @@
 """Private inputs as an importer or an example delivers them, before they have a network."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dmac_agent.economics.agent_file import AgentSpec, check_spec
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.checks import check_spec
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import check_id
-from dmac_protocol.limits import MAX_AGENTS
+from dmac_protocol.limits import MAX_AGENTS, MAX_ID_LENGTH
 from dmac_protocol.schema import FORMAT, convert
 
 AgentData = dict[str, Any]
@@ -19,13 +21,18 @@ class Draft:
     specs: list[AgentSpec]
     periods: int = 1
     hours: float = 1.0
+    times: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    has_own_hours: bool = False
+    """Whether the input set the periods' length, so that its numbers are wrong at any other."""
 
 
-def draft_from(agents: list[AgentData], source: str, periods: int = 1, hours: float = 1.0) -> Draft:
+def draft_from(
+    agents: list[AgentData], source: str, periods: int = 1, hours: float = 1.0, times: Sequence[str] = ()
+) -> Draft:
     if not 0 < len(agents) <= MAX_AGENTS:
         raise DmacError(f"{source}: there are {len(agents):,} agents; give 1 to {MAX_AGENTS:,}")
-    draft = Draft([], periods, hours)
+    draft = Draft([], periods, hours, [each[:MAX_ID_LENGTH] for each in times])
     if _cap_infinite_limits(agents):
         draft.notes.append("Infinite limits became finite ones, too wide for the demand to reach.")
     for data in agents:
@@ -37,15 +44,19 @@ def draft_from(agents: list[AgentData], source: str, periods: int = 1, hours: fl
 
 
 def _cap_infinite_limits(agents: list[AgentData]) -> bool:
-    units = [unit for data in agents for unit in data.get("generator", ())]
+    """pandapower writes 1e9 for no limit."""
+    units = [unit for data in agents for kind in ("generator", "grid") for unit in data.get(kind, ())]
+    sides = {"pmin": -1, "pmax": 1, "import_max": 1, "export_max": 1}
+    limits = [(unit, key) for unit in units for key in sides if key in unit]
     infinite = [
-        (unit, key) for unit in units for key, side in (("pmin", -1), ("pmax", 1)) if unit.get(key) == side * math.inf
+        (unit, key) for unit, key in limits if not isinstance(unit[key], list) and sides[key] * unit[key] >= 1e9
     ]
     if infinite:
-        profiles = [data.get("demand", 0.0) for data in agents]
-        profiles += [unit.get(key, 0.0) for unit in units for key in ("pmin", "pmax")]
+        profiles = [data.get("demand", 0.0) for data in agents] + [unit[key] for unit, key in limits]
+        for kind, key in (("renewable", "available"), ("battery", "power"), ("flexible_load", "pmax")):
+            profiles += [unit[key] for data in agents for unit in data.get(kind, ())]
         sizes = [max(map(abs, each)) if isinstance(each, list) else abs(each) for each in profiles]
-        cap = 10.0 ** math.ceil(math.log10(2 * sum(filter(math.isfinite, sizes)) + 1))
+        cap = 10.0 ** math.ceil(math.log10(2 * sum(size for size in sizes if size < 1e9) + 1))
         for unit, key in infinite:
-            unit[key] = math.copysign(cap / min(abs(unit.get("a", 1.0)) or 1.0, 1.0), unit[key])
+            unit[key] = sides[key] * cap / min(abs(unit.get("a", 1.0)) or 1.0, 1.0)
     return bool(infinite)

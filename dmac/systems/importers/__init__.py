@@ -3,22 +3,25 @@
 from pathlib import Path
 
 from dmac.systems.draft import Draft
-from dmac.systems.importers.options import ImportOptions
+from dmac.systems.importers.options import ImportOptions, Source
 from dmac_protocol.errors import DmacError
 
 __all__ = ["ImportOptions", "import_file"]
 
 
-def import_file(path: Path, options: ImportOptions) -> Draft:
-    if path.suffix.lower() == ".m":
+def import_file(source: Source, options: ImportOptions) -> Draft:
+    if isinstance(source, Path) and source.suffix.lower() in (".m", ".mat"):
         from dmac.systems.importers.matpower import import_case
 
-        if options.profiles or options.period_hours:
-            raise DmacError(f"{path}: a MATPOWER case has one period of an hour; use profiles with a table")
-        return import_case(path, options.agents, options.per_unit)
+        if options.profiles is not None or options.period_hours or options.sheets or options.columns:
+            raise DmacError(
+                f"{source}: a MATPOWER case has one period of an hour; --profiles, --period-hours, --sheet and "
+                "--column go with a table"
+            )
+        return import_case(source, options.agents, options.per_unit)
 
     from dmac.systems.importers.table import import_table
 
     if options.agents or options.per_unit:
-        raise DmacError(f"{path}: in a table, rows with one id are one agent; drop --agents and --per-unit")
-    return import_table(path, options)
+        raise DmacError("in a table, rows with one id are one agent; drop --agents and --per-unit")
+    return import_table(source, options)

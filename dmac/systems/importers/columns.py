@@ -3,74 +3,133 @@
 import difflib
 import re
 
+from dmac.systems.importers.grids import text_of
+from dmac.systems.importers.measures import Quantity, measure_of, plain, split_title
 from dmac.systems.importers.sheets import Sheet
 from dmac_protocol.errors import DmacError
 
-ALIASES = {
-    "id": "agent agentid owner microgrid microgridid mg",
-    "name": "unit unitname unitid label",
-    "kind": "type unittype",
-    "c2": "quadratic quad quadraticcost cost2",
-    "c1": "linear linearcost marginalcost cost1",
-    "c0": "constant fixedcost noloadcost cost0",
-    "pmin": "min minimum minpower minoutput pgmin xmin",
-    "pmax": "max maximum maxpower maxoutput capacity pgmax xmax",
-    "demand": "load pd",
-    "a": "coupling",
-    "ramp": "ramplimit",
-    "energy": "",
-    "efficiency": "eff",
-    "start": "startlevel",
-    "end": "endlevel",
+# Each column's quantity, its usual titles, and looser ones, which count only where it has no usual title.
+_COLUMNS: dict[str, tuple[Quantity | None, str, str]] = {
+    "id": (None, "agent agentid owner microgrid microgridid mg", ""),
+    "name": (
+        None,
+        "unit unitname unitid label",
+        "gen genid generator generatorid genno unitno plant asset site no index",
+    ),
+    "kind": (None, "type unittype", "fuel fueltype technology tech carrier"),
+    "on": (None, "inservice", "status active enabled online isactive genstatus"),
+    "off": (None, "outofservice", "outage disabled offline"),
+    "c2": ("curvature", "quadratic quad quadraticcost cost2", "marginalcostquadratic cp2"),
+    "c1": ("price", "linear linearcost marginalcost cost1", "price cost variablecost srmc cp1"),
+    "c0": ("rate", "constant fixedcost noloadcost cost0", "cp0"),
+    "pmin": ("power", "min minimum minpower minoutput pgmin xmin", "minp mingen mincapacity minload minstable"),
+    "pmax": ("power", "max maximum maxpower maxoutput capacity pgmax xmax", "maxp maxgen pnom power rating ratedpower"),
+    "demand": ("power", "load pd", "consumption systemdemand totaldemand systemload totalload"),
+    "a": ("number", "coupling", ""),
+    "ramp": ("ramp", "ramplimit ramprate", "maxramp"),
+    "energy": ("energy", "", "energycapacity storagecapacity emax maxe"),
+    "efficiency": ("share", "eff", "roundtripefficiency efficiencyroundtrip roundtrip rte onewayefficiency"),
+    "start": ("energy", "startlevel", "initiallevel initialsoc socinit socinitial socstart startsoc soc0 soc"),
+    "end": ("energy", "endlevel", "finallevel finalsoc socfinal socend endsoc"),
+    "min_level": ("energy", "minimumlevel socmin minsoc", "minimumsoc emin mine levelmin minenergy"),
+    "end_value": ("price", "", "terminalvalue storedvalue"),
+    "buy": ("price", "buyprice buyingprice importprice", "pricebuy purchaseprice"),
+    "sell": ("price", "sellprice sellingprice exportprice", "pricesell feedin feedintariff"),
+    "import": ("power", "importmax importlimit maximport", ""),
+    "export": ("power", "exportmax exportlimit maxexport", ""),
+    "steps": (None, "", "offers offer"),
 }
-_BY_ALIAS = {alias: column for column, aliases in ALIASES.items() for alias in (column, *aliases.split())}
-_REQUIRED = ("id", "c1", "pmax", "demand")
-_USUAL = ("c2", "c0", "pmin")
-_UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$|[\s_]+(?:[kmg]wh?)$", re.IGNORECASE | re.DOTALL)
+_USUAL = {title: column for column, (_, titles, _) in _COLUMNS.items() for title in (plain(column), *titles.split())}
+_LOOSE = {title: column for column, (_, _, titles) in _COLUMNS.items() for title in titles.split()}
+_STEPS: dict[str, Quantity] = {"step": "power", "price": "price"}
+_STEP_TITLES = {
+    "step": re.compile(r"(?:offer)?(?:step|block|band|segment|quantity|qty|q|[km]w)(\d\d?)(?:size|quantity)?"),
+    "price": re.compile(r"(?:offer|step|block|band|segment)?(?:price(\d\d?)|(\d\d?)price)"),
+}
+_LIKE_A_COST = re.compile(r"[a-z]\d?|alpha|beta|gamma|.*(cost|coef|quad|square|const|min|lower).*")
+_HEADER = "id,c2,c1,c0,pmin,pmax,demand"
 
 
-def plain(title: str) -> str:
-    """A title without its unit, case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", title).casefold())
+def quantity_of(column: str) -> Quantity | None:
+    return _COLUMNS[column][0] if column in _COLUMNS else _STEPS[column.rstrip("0123456789")]
 
 
-def refuse_other_units(sheet: Sheet, title: str) -> None:
-    unit = _UNIT.search(title)
-    if unit and re.search(r"(?<![a-z])([kg]?wh?|p\.?u)(?![a-z])", unit[0], re.IGNORECASE):
-        raise DmacError(f"{sheet.path}: the column {title!r} is not in MW or MWh; convert it, and its title")
+def _usual(title: str) -> str | None:
+    name, measure = plain(title), measure_of(split_title(title)[1])
+    if name == "capacity" and (measure.power, measure.time) == (1, 1):
+        return "energy"
+    return _USUAL.get(name)
+
+
+def _loose(title: str) -> str | None:
+    name = plain(title)
+    for side, pattern in _STEP_TITLES.items():
+        if found := pattern.fullmatch(name):
+            return f"{side}{int(found[found.lastindex or 1])}"
+    return _LOOSE.get(name)
 
 
 def known_titles(cells: list[str]) -> int:
-    count = len({_BY_ALIAS.get(plain(cell)) for cell in cells} - {None})
-    return count if count > 1 else 0
+    """A header has a title that says whose row it is, or several others; a table of profiles has neither."""
+    columns = {_usual(cell) or _loose(cell) for cell in cells} - {None}
+    return len(columns) if len(columns) > (1 if columns & {"id", "name"} else 3) else 0
 
 
-def find_columns(sheet: Sheet) -> tuple[dict[str, int], list[str]]:
-    """Where each known column stands, and the titles of the others."""
+def find_columns(sheet: Sheet) -> tuple[dict[str, int], list[int]]:
+    """Where each known column stands, and where the others do."""
     places: dict[str, int] = {}
-    unknown = []
-    for place, title in enumerate(sheet.header):
-        column = _BY_ALIAS.get(plain(title))
-        if column in places:
-            raise DmacError(
-                f"{sheet.path}: {sheet.header[places[column]]!r} and {title!r} both mean {column}; keep one"
-            )
-        if column:
-            refuse_other_units(sheet, title)
-            places[column] = place
-        elif title:
-            unknown.append(title)
+    for pick in (_usual, _loose):
+        taken = dict(places)
+        for at, title in enumerate(sheet.header):
+            column = pick(title)
+            if column is None or column in taken or at in taken.values():
+                continue
+            if column in places and (pick is _usual or quantity_of(column)):
+                raise DmacError(
+                    f"{sheet.place}: {sheet.written[places[column]]!r} and {sheet.written[at]!r} both mean {column}; "
+                    f"keep one, or leave one out with --column {sheet.written[at] + '='!r}"
+                )
+            places.setdefault(column, at)
     if "id" not in places and "name" in places:
         places["id"] = places.pop("name")
-    for title in unknown:
-        close = difflib.get_close_matches(plain(title), [name for name in ALIASES if name not in places], 1, 0.75)
-        if close:
-            raise DmacError(f"{sheet.path}: unknown column {title!r}; did you mean {close[0]!r}? If not, remove it")
-    # Beside a column that is not understood, a missing one may be the same under another name.
-    for column in (*_REQUIRED, *(_USUAL if unknown else ())):
-        if column not in places:
-            raise DmacError(
-                f"{sheet.path}: the column {column!r} is missing; the header is id,c2,c1,c0,pmin,pmax,demand, "
-                "for a cost of c2·x² + c1·x + c0"
-            )
+    if "step1" not in places or "price1" not in places:
+        places = {column: at for column, at in places.items() if column in _COLUMNS}
+    unknown = [at for at, title in enumerate(sheet.written) if title and at not in places.values()]
+    _ask_about_letters(sheet, places)
+    _ask_about(sheet, places, unknown)
     return places, unknown
+
+
+def _ask_about_letters(sheet: Sheet, places: dict[str, int]) -> None:
+    letters = [plain(title) for title in sheet.header]
+    if "a" in letters and "b" in letters and letters.index("a") not in sheet.settled:
+        has_costs = "c1" in places
+        cure = (
+            "if they are not about cost, leave them out with --column a= --column b= --column c=; if a does scale the "
+            "unit's supply, say --column a=a"
+            if has_costs
+            else "for a + b·P + c·P², give --column a=c0 --column b=c1 --column c=c2; for a·P² + b·P + c, give "
+            "--column a=c2 --column b=c1 --column c=c0"
+        )
+        raise DmacError(f"{sheet.place}: the columns a, b and c can be read in more ways than one: {cure}")
+
+
+def _ask_about(sheet: Sheet, places: dict[str, int], unknown: list[int]) -> None:
+    missing = [column for column in _COLUMNS if column not in places]
+    for at in unknown:
+        name, title = plain(sheet.header[at]), sheet.written[at]
+        if at in sheet.settled and name:
+            raise DmacError(f"{sheet.place}: --column reads {title!r} as {name!r}; choose from {', '.join(missing)}")
+        close = difflib.get_close_matches(name, [column for column in missing if len(column) > 3], 1, 0.78)
+        # Beside a column of numbers that is not understood, a missing one may be the same under another name.
+        if _LIKE_A_COST.fullmatch(name) and any(re.search("[1-9]", text_of(cell)) for cell in sheet.column(at)):
+            close += [column for column in ("c1", "c2", "c0", "pmin") if column in missing and "pmax" in places]
+        if close:
+            raise DmacError(
+                f"{sheet.place}: unknown column {title!r}; did you mean {close[0]!r}? Say what it is, as in "
+                f"--column {f'{title}={close[0]}'!r}, or leave it out with --column {title + '='!r}"
+            )
+    if "id" not in places:
+        raise DmacError(
+            f"{sheet.place}: no column says whose each row is; the header is {_HEADER}, or use --column TITLE=id"
+        )

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from dmac.systems.importers.sheets import Cell, Sheet
+from dmac.systems.importers.grids import Cell, Percent
+from dmac.systems.importers.sheets import Sheet
 from dmac_protocol.errors import DmacError
 
 
@@ -17,6 +18,9 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def _read(text: str, decimal: str) -> float | None:
     text = text.lower().replace("−", "-").replace("∞", "inf")
+    if text.endswith("%"):
+        number = _read(text[:-1].rstrip(" \u202f"), decimal) if text.count("%") == 1 else None
+        return None if number is None else Percent(number / 100)
     if not _PATTERNS[decimal].fullmatch(text):
         return None
     return float(re.sub(rf"[^\w{decimal}+-]", "", text).replace(",", "."))
@@ -29,6 +33,15 @@ class NumberReader:
     def __call__(self, cell: Cell) -> float | None:
         return _read(cell, self._decimal) if isinstance(cell, str) else cell
 
+    @staticmethod
+    def fault(cell: Cell) -> str:
+        """What is wrong with a cell that is no number, and the cure."""
+        if str(cell).startswith("="):
+            return (
+                "is not a number, but a formula that was never calculated; open the file in a spreadsheet and save it"
+            )
+        return "is not a number; write a plain number, with its unit in the title"
+
 
 def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
     proof: dict[str, int] = {}
@@ -40,15 +53,15 @@ def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
             point, comma = _read(cell, "."), _read(cell, ",")
             if (point is None) != (comma is None):
                 proof.setdefault("." if comma is None else ",", line)
-            elif point != comma and ("," in cell or sheet.delimiter != ","):
+            elif point != comma and ("," in cell or sheet.grid.delimiter != ","):
                 doubtful = doubtful or line
     if len(proof) == 2:
         raise DmacError(
-            f"{sheet.path}: line {proof['.']} has a decimal point and line {proof[',']} a decimal comma; use one"
+            f"{sheet.place}: line {proof['.']} has a decimal point and line {proof[',']} a decimal comma; use one"
         )
     if doubtful and not proof:
         raise DmacError(
-            f"{sheet.path}: line {doubtful}: a number such as 1,234 or 1.234 can be read two ways; "
+            f"{sheet.place}: line {doubtful}: a number such as 1,234 or 1.234 can be read two ways; "
             "say which mark is the decimal one with --decimal"
         )
     return next(iter(proof), ".")

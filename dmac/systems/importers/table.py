@@ -1,138 +1,115 @@
 """A table of units. Rows with one id are one agent, and their demands add up."""
 
+from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 from dmac.systems.draft import AgentData, Draft, draft_from
-from dmac.systems.importers.columns import find_columns, known_titles, plain
-from dmac.systems.importers.numbers import NumberReader
-from dmac.systems.importers.options import ImportOptions
-from dmac.systems.importers.profiles import read_profiles
-from dmac.systems.importers.sheets import Sheet, read_sheet, text_of
+from dmac.systems.importers.columns import known_titles
+from dmac.systems.importers.conversion import Converter, Value
+from dmac.systems.importers.kinds import kind_of, unit_table
+from dmac.systems.importers.options import ImportOptions, Source
+from dmac.systems.importers.profiles import Profiles, read_profiles
+from dmac.systems.importers.records import Record, records_of
+from dmac.systems.importers.sheets import Reader
+from dmac.systems.importers.values import values_of
 from dmac_agent.economics.agent_file import series
 from dmac_protocol.errors import DmacError, name_some
-from dmac_protocol.files import UNDECODED
-from dmac_protocol.layout import check_id
 
-_TEXT = ("id", "name", "kind")
-_MAY_VARY = ("demand", "c1", "pmin", "pmax")
-_SAME = {column: column for column in ("c2", "c1", "c0", "pmin", "pmax", "a", "ramp")}
-
-# Each kind's table in the agent file, the key for each column, and the columns that it needs.
-_RENEWABLE = ("renewable", {"pmax": "available", "c1": "c1"}, ("pmax",))
-_KINDS: dict[str, tuple[str, dict[str, str], tuple[str, ...]]] = {
-    "generator": ("generator", _SAME, ("c1", "pmax")),
-    "solar": _RENEWABLE,
-    "wind": _RENEWABLE,
-    "renewable": _RENEWABLE,
-    "battery": (
-        "battery",
-        {"pmax": "power", "c1": "wear", **{key: key for key in ("energy", "efficiency", "start", "end")}},
-        ("pmax", "energy"),
-    ),
-    "flexible": ("flexible_load", {key: key for key in ("energy", "pmin", "pmax", "c2")}, ("pmax", "energy")),
-    "load": ("", {}, ()),
-}
-
-Record = dict[str, Any]
+_SYSTEM_DEMAND = ("demand", "load", "system demand", "system load", "total demand", "total load")
 
 
-def import_table(path: Path, options: ImportOptions) -> Draft:
-    sheet = read_sheet(path, options.encoding, known_titles, "id,c2,c1,c0,pmin,pmax,demand")
-    places, ignored = find_columns(sheet)
-    number = NumberReader(sheet, [place for column, place in places.items() if column not in _TEXT], options.decimal)
-    records = [(line, _record(sheet, line, cells, places, number)) for line, cells in sheet.rows]
+def import_table(source: Source, options: ImportOptions) -> Draft:
+    reader, place = Reader(options), str(source) if isinstance(source, Path) else "the units"
+    sheets = reader.sheets(source, "the units", known_titles, "id,c2,c1,c0,pmin,pmax,demand")
+    records = [record for sheet in sheets for record in records_of(sheet, reader)]
+    owners: defaultdict[str, list[Record]] = defaultdict(list)
+    for record in records:
+        owners[record.text("id")].append(record)
+    named = {name for record in records for name in record.profile_names}
+    spare = () if any(record.cells.get("demand") for record in records) else _SYSTEM_DEMAND
+    profiles = Profiles()
+    if options.profiles is not None:
+        profiles = read_profiles(reader, options.profiles, {*named, *owners, *spare}, set(owners))
+    periods, hours = len(profiles.timeline.order), profiles.timeline.hours or options.period_hours
+    if periods > 24 and hours is None:
+        raise DmacError(
+            f"{place}: the profiles have {periods} periods; give their length with --period-hours, or a time column"
+        )
 
-    named = {record[key] for _, record in records for key in _MAY_VARY if isinstance(record.get(key), str)}
-    profiles: dict[str, list[float]] = {}
-    if options.profiles:
-        names = named | {record["id"] for _, record in records}
-        profiles, unused = read_profiles(options.profiles, names, options.encoding, options.decimal)
-        ignored += unused
-    periods = max(map(len, profiles.values()), default=1)
-    if periods > 24 and options.period_hours is None:
-        raise DmacError(f"{options.profiles}: there are {periods} periods; give their length with --period-hours")
+    convert, unclaimed = Converter(hours or 1.0), profiles.by_name.keys() - named
+    agents = [_agent(name, rows, profiles, convert, name in unclaimed, reader.notes) for name, rows in owners.items()]
+    if by_id := sorted(unclaimed & owners.keys()):
+        reader.notes.append(f"Demand comes from the profile with the agent's id for {name_some(by_id)}.")
+    for name in sorted(unclaimed - owners.keys()):
+        values, column = profiles.by_name[name]
+        if by_id or len(agents) > len(owners):
+            reader.notes.append(f"Left out: the profile {column.title!r}, since other profiles give the demand.")
+            continue
+        agents.append({"id": name, "demand": convert(values, column, "power", None, column.place)})
+        reader.notes.append(f"The profile {column.title!r} belongs to no owner, so it is the agent {name!r}.")
+    if not unclaimed and not any("demand" in record.columns for record in records):
+        raise DmacError(
+            f"{place}: the column 'demand' is missing; add it, if only for one row such as `town,,,850`, name it with "
+            "--column TITLE=demand, or give --profiles with a column called demand"
+        )
+    blank = [
+        name
+        for name, rows in owners.items()
+        if name not in unclaimed and not any("demand" in row.cells for row in rows)
+    ]
+    notes = [
+        *convert.finish(),
+        *reader.finish(),
+        *[f"No demand is given for {name_some(blank)}, so it is 0."] * bool(blank),
+    ]
 
-    with_demand = {record["id"] for _, record in records if "demand" in record} | profiles.keys()
-    agents: dict[str, AgentData] = {}
-    for line, record in records:
-        place = f"{path}: line {line}"
-        for key in _MAY_VARY:
-            if isinstance(record.get(key), str):
-                if record[key] not in profiles:
-                    raise DmacError(
-                        f"{place}: {key} is not a number, nor a column of --profiles; "
-                        "write a plain number (not a formula), or give that profile"
-                    )
-                record[key] = profiles[record[key]]
-        agent = agents.setdefault(record["id"], {"id": record["id"], "demand": 0.0})
-        agent["demand"] = _added(agent["demand"], record.pop("demand", 0.0), periods)
-        _add_unit(agent, record, place, has_c2="c2" in places)
-    by_id = sorted(profiles.keys() & agents.keys() - named)
-    for name in by_id:
-        agents[name]["demand"] = profiles[name]
-
-    draft = draft_from(list(agents.values()), str(path), periods, options.period_hours or 1.0)
-    if by_id:
-        draft.notes.append(f"Demand comes from the profile with the agent's id for {name_some(by_id)}.")
-    if blank := [name for name in agents if name not in with_demand]:
-        draft.notes.append(f"No demand is given for {name_some(blank)}, so it is 0.")
-    if ignored:
-        draft.notes.append(f"Columns that were not used: {name_some(ignored)}.")
+    draft = draft_from(agents, place, periods, hours or 1.0, profiles.timeline.labels)
+    draft.notes += notes
+    draft.has_own_hours = bool(options.period_hours) or hours not in (None, 1) or convert.depends_on_hours
     return draft
 
 
-def _added(first: float | list[float], second: float | list[float], periods: int) -> float | list[float]:
-    if isinstance(first, list) or isinstance(second, list):
-        return [a + b for a, b in zip(series(first, periods), series(second, periods), strict=True)]
-    return first + second
+def _agent(
+    name: str, rows: list[Record], profiles: Profiles, convert: Converter, by_id: bool, notes: list[str]
+) -> AgentData:
+    agent: AgentData = {"id": name}
+    demands: list[Value] = []
+    for record in rows:
+        values = values_of(record, profiles, convert)
+        demands.append(values.pop("demand", 0.0))
+        kind = kind_of(record, values)
+        table = unit_table(record, kind, values)
+        if kind != "load":
+            agent.setdefault(kind, []).append(table)
+    if by_id:
+        _require_a_clear_profile(agent, rows, demands)
+        if any(isinstance(each, float) and each for each in demands):
+            notes.append(f"Left out: the demand that the table gives {name}, whose profile replaces it.")
+        own, column = profiles.by_name[name]
+        if not column.measure.is_stated and "demand" in rows[0].columns:
+            column = rows[0].columns["demand"] if rows[0].columns["demand"].measure.is_stated else column
+        demands = [
+            convert(own, column, "power", None, column.place),
+            *(each for each in demands if isinstance(each, list)),
+        ]
+    periods = max(len(each) if isinstance(each, list) else 0 for each in demands)
+    totals = [sum(each) for each in zip(*(series(demand, periods or 1) for demand in demands), strict=True)]
+    return agent | {"demand": totals if periods else totals[0]}
 
 
-def _record(sheet: Sheet, line: int, cells: list[Any], places: dict[str, int], number: NumberReader) -> Record:
-    place = f"{sheet.path}: line {line}"
-    titles = [*sheet.header, *[""] * len(cells)]
-    stray = any(cell != "" and not titles[at] for at, cell in enumerate(cells) if at > min(places.values()))
-    if stray or len(cells) <= max(places.values()):
-        raise DmacError(
-            f"{place} does not fit the header's {len(sheet.header)} columns; give each column one cell, "
-            "quote numbers that hold a comma, and remove notes below the table"
-        )
-    record: Record = {}
-    for column, at in places.items():
-        if cells[at] == "":
-            continue
-        value = text_of(cells[at]) if column in _TEXT else number(cells[at])
-        if UNDECODED in text_of(cells[at]):
-            raise DmacError(
-                f"{place}: {column} is not UTF-8; save it so, or name its encoding, as in --encoding cp1252"
-            )
-        if value is None and column not in _MAY_VARY:
-            raise DmacError(f"{place}: {column} is not a number; write a plain number, with no unit")
-        record[column] = cells[at] if value is None else value
-    if "id" not in record:
-        raise DmacError(f"{place}: id is empty; name the agent on each of its rows, and remove any totals")
-    check_id(record["id"], place)
-    if plain(record["id"]) in ("total", "totals", "sum", "grandtotal", "subtotal") or record.keys() == {"id"}:
-        raise DmacError(f"{place}: this looks like a total or a note, not a unit; remove the row")
-    return record
-
-
-def _add_unit(agent: AgentData, record: Record, place: str, has_c2: bool) -> None:
-    values = {column: value for column, value in record.items() if column not in _TEXT}
-    kind = plain(record.get("kind", "generator" if values.keys() - {"a"} else "load"))
-    if kind not in _KINDS:
-        raise DmacError(f"{place}: kind {record['kind']!r} is unknown; use one of {', '.join(_KINDS)}")
-    table, keys, needed = _KINDS[kind]
-    if kind == "generator" and values.get("pmax") == 0:
-        values.setdefault("c1", 0.0)
-    elif kind == "generator" and has_c2:
-        needed = ("c2", *needed)  # A forgotten c2 would silently make the cost linear.
-    for column in needed:
-        if column not in values:
-            raise DmacError(f"{place}: {column} is empty, and a {kind} needs it; give a number")
-    for column in sorted(values.keys() - keys.keys()):
-        if values[column] != (1 if column == "a" else 0):
-            raise DmacError(f"{place}: {column} does not apply to a {kind}; leave it empty")
-    if table:
-        unit = {key: values[column] for column, key in keys.items() if column in values}
-        agent.setdefault(table, []).append({"name": record.get("name", ""), **unit})
+def _require_a_clear_profile(agent: AgentData, rows: list[Record], demands: list[Value]) -> None:
+    """A profile that is named after an agent is its demand, unless it could be its sun, or only one of its loads."""
+    name, fixed = (
+        agent["id"],
+        [row for row, each in zip(rows, demands, strict=True) if isinstance(each, float) and each],
+    )
+    if not fixed and any(not isinstance(unit["available"], list) for unit in agent.get("renewable", ())):
+        doubt = "its demand or its renewable's output"
+    elif len(fixed) > 1 or (fixed and len(rows) > 1 and "pmax" not in fixed[0].cells):
+        doubt = "its whole demand or one of its loads"
+    else:
+        return
+    raise DmacError(
+        f"{rows[0].place}: the profile {name!r} has this agent's id, and could be {doubt}; write {name} in the cell "
+        "that it stands for, under demand or pmax"
+    )

@@ -1,0 +1,95 @@
+"""A row's cells as values in MW, MWh and prices per MWh, with each named profile put in its place."""
+
+import math
+import re
+
+from dmac.systems.importers.columns import quantity_of
+from dmac.systems.importers.conversion import Column, Converter, Value
+from dmac.systems.importers.grids import Percent
+from dmac.systems.importers.kinds import Values
+from dmac.systems.importers.measures import plain
+from dmac.systems.importers.profiles import Profiles
+from dmac.systems.importers.records import MAY_VARY, Record
+from dmac_protocol.errors import DmacError
+
+_SHARE_OF = {"pmin": "pmax", "ramp": "pmax", "start": "energy", "end": "energy", "min_level": "energy"}
+_FREE = ("free", "any", "open")
+
+
+def values_of(record: Record, profiles: Profiles, convert: Converter) -> Values:
+    values: Values = {}
+    for column in sorted(record.cells, key=lambda each: each in _SHARE_OF):
+        quantity = quantity_of(column)
+        if column == "end" and record.text(column).casefold() in _FREE:
+            values[column] = "free"
+        elif quantity:
+            value, source = _number_or_profile(record, column, profiles)
+            capacity = (
+                1.0
+                if quantity == "share"
+                else values.get(_SHARE_OF.get(column, "pmax" if column.startswith("step") else ""))
+            )
+            if column == "ramp" and isinstance(capacity, list):
+                capacity = max(capacity)
+            value = _as_meant(value, source, column, capacity, record.place)
+            values[column] = convert(value, source, quantity, capacity, record.place)
+    if "efficiency" in values and re.search(
+        r"(?i)round|cycle|(?<![a-z])rte?(?![a-z])", record.columns["efficiency"].title
+    ):
+        values["efficiency"] = math.sqrt(max(values["efficiency"], 0.0))
+        convert.note("a round-trip efficiency to its square root each way")
+    if steps := _steps(record, values, convert):
+        values["steps"] = steps
+    return values
+
+
+def _number_or_profile(record: Record, column: str, profiles: Profiles) -> tuple[Value, Column]:
+    """A profile that names no unit is in that of the column which names it."""
+    cell, own = record.cells[column], record.columns[column]
+    if not isinstance(cell, str):
+        return cell, own
+    if column not in MAY_VARY or cell.startswith("="):
+        raise DmacError(f"{record.place}: {column} {record.number.fault(cell)}")
+    if cell not in profiles.by_name:
+        raise DmacError(
+            f"{record.place}: {column} is not a number, nor a column of --profiles; write a plain number, with its "
+            "unit in the title, or give that profile"
+        )
+    values, source = profiles.by_name[cell]
+    return values, own if own.measure.is_stated and not source.measure.is_stated else source
+
+
+def _as_meant(value: Value, source: Column, column: str, capacity: Value | None, place: str) -> Value:
+    """An efficiency or a state of charge is often a percentage with no sign."""
+    if source.measure.is_stated or isinstance(value, list | Percent) or not isinstance(capacity, float) or not value:
+        return value
+    if column == "efficiency":
+        return Percent(value / 100) if 2 < value <= 100 else value
+    if "soc" not in plain(source.title):
+        return value
+    readings = {round(each, 12) for each in (value, value * capacity / 100, value * capacity) if each <= capacity}
+    if len(readings) > 1:
+        raise DmacError(
+            f"{place}: {source.title!r} could be in MWh, in per cent or a fraction; say which, as in "
+            f"--column {f'{source.title}={column} (%)'!r}, or with (MWh) or (fraction)"
+        )
+    return value if value <= capacity else Percent(value / 100)
+
+
+def _steps(record: Record, values: Values, convert: Converter) -> list[tuple[float, float]]:
+    """From columns step1, price1, step2 and so on, or from one cell such as `10 @ 20; 5 @ 35`."""
+    numbers = sorted({int(found[1]) for key in values if (found := re.fullmatch(r"(?:step|price)(\d+)", key))})
+    pairs = [(values.pop(f"step{number}", None), values.pop(f"price{number}", None)) for number in numbers]
+    if text := record.text("steps"):
+        if record.columns["steps"].measure.is_other_than_mega:
+            raise DmacError(f"{record.place}: steps in one cell must be in MW; for other units, use step1 and price1")
+        parts = [part.partition("@") for part in re.split(r"[;|]|,\s+", text) if part.strip()]
+        pairs += [(record.number(size.strip()), record.number(price.strip())) for size, _, price in parts]
+    steps = [(size, price) for size, price in pairs if size is not None and price is not None]
+    if len(steps) < len(pairs):
+        raise DmacError(
+            f"{record.place}: each step needs a size and a price, as in step1 and price1, or `10 @ 20; 5 @ 35`"
+        )
+    if steps:
+        convert.note("stepped offers to piecewise costs; each step is a size, unless only the last equals pmax")
+    return steps

@@ -1,6 +1,6 @@
 """Arguments and options that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,6 +29,13 @@ seed_option = click.option("--seed", type=SEED, default=0, help="Seeds the simul
 agents_option = click.option(
     "--agents", type=click.IntRange(1, MAX_AGENTS), help="How many agents to generate (14), or to group a case into."
 )
+
+
+def column_pairs(settings: Iterable[str]) -> list[tuple[str, str]]:
+    pairs = [setting.rpartition("=") for setting in settings]
+    if not all(title.strip() for title, _, _ in pairs):
+        raise DmacError("--column needs FROM=TO, such as --column 'Max gen=pmax (kW)', or FROM= to leave a column out")
+    return [(title.strip(), meaning.strip()) for title, _, meaning in pairs]
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -67,9 +74,20 @@ run_options = _together(
 )
 
 source_options = _together(
-    click.option("--from", "source", type=PATH, help="A table of units (CSV, xlsx) or a MATPOWER case (.m)."),
+    click.option("--from", "source", type=PATH, help="A table of units (CSV, xlsx) or a MATPOWER case (.m, .mat)."),
     click.option("--profiles", type=PATH, help="A table with one row a period, for the table of units."),
-    click.option("--period-hours", type=HOURS, help="Length of a period (1)."),
+    click.option("--period-hours", type=HOURS, help="Length of a period, where no time column gives it (1)."),
+    click.option(
+        "--sheet", "sheets", multiple=True, metavar="NAME", help="A workbook's sheet to read; may be repeated."
+    ),
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="FROM=TO",
+        callback=lambda _context, _option, settings: column_pairs(settings),
+        help="Read the column FROM as TO, which may have a unit, as in 'Size=pmax (kW)'. FROM= leaves it out.",
+    ),
     click.option("--encoding", help="The tables' encoding, if not Unicode: cp1252, say."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The tables' decimal mark, where it is in doubt."),
 )

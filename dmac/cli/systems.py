@@ -1,5 +1,6 @@
 """Commands that make and change systems."""
 
+import dataclasses
 import random
 import shlex
 from pathlib import Path
@@ -52,6 +53,7 @@ def init(
     """
     from dmac.systems import build
     from dmac.systems.bounds import headroom
+    from dmac.systems.description import description
     from dmac.systems.examples import EXAMPLES
     from dmac.systems.importers import ImportOptions, import_file
     from dmac.systems.modes import choose_mode
@@ -68,22 +70,16 @@ def init(
     whole = build.save(build.design(draft, topology, seed, privacy), system)
     network, demand = whole.network, whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
-    size = (
-        f"demand {demand[0]:,.6g} MW"
-        if len(demand) == 1
-        else f"{len(demand)} periods, peak demand {demand.max():,.6g} MW"
-    )
     parameters = parameters_for(network)
     reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand).reason
-    notes = [*draft.notes, reason, f"Rule: {parameters.rule}. {protection(network, parameters.rule)}"]
+    notes = [*description(draft), reason, f"Rule: {parameters.rule}. {protection(network, parameters.rule)}"]
     notes += warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:
         notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")
     summary = {"format": FORMAT, "agents": network.ids, "units": units, "demand": demand.tolist()}
     summary |= {"privacy": network.privacy.mode, "notes": notes}
-    made = (
-        f"Made {system}: {len(network.agents):,} agent(s), {units:,} unit(s), {len(network.links):,} link(s), {size}."
-    )
+    summary |= {"periods": network.periods, "period_hours": network.period_hours, "times": network.times}
+    made = f"Made {system}: {len(network.agents):,} agent(s), {units:,} unit(s), {len(network.links):,} link(s)."
     finish(summary, as_json, [made, *notes, f"Next: dmac run {shlex.quote(str(system))}"])
 
 
@@ -102,6 +98,7 @@ def keygen(
     Example:
       dmac keygen grid --id north --address north.example:7000 --from my-units.csv
     """
+    from dmac.systems.description import description
     from dmac.systems.importers import ImportOptions, import_file
     from dmac.systems.joining import make_identity
 
@@ -112,6 +109,10 @@ def keygen(
     if coordinator:
         click.echo(f"Wrote {card}. Next: `dmac network assemble`, with the owners' cards.")
         return
+    if draft:
+        click.echo(
+            "\n".join(description(dataclasses.replace(draft, specs=[s for s in draft.specs if s.id == agent_id])))
+        )
     click.echo(f"Send {card} to the operator. Everything else in that folder is private.")
     if not source:
         click.echo(f"Put your demand and units in {card.with_name('agent.toml')}.")
@@ -135,8 +136,8 @@ def network() -> None:
 @click.option("--range-max", type=float, required=True, metavar="MW", help="No agent can vary its supply by more.")
 @click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher; paper mode needs it.")
 @click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand (a tenth of --range-max).")
-@click.option("--periods", type=click.IntRange(1, MAX_PERIODS), default=1, help="How many periods (1).")
-@click.option("--period-hours", type=options.HOURS, default=1.0, help="Length of a period (1).")
+@click.option("--periods", type=click.IntRange(1, MAX_PERIODS), help="How many periods (as the cards say, or 1).")
+@click.option("--period-hours", type=options.HOURS, help="Length of a period (as the cards say, or 1).")
 @options.graph_options
 @options.run_options
 def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **given: Any) -> None:

@@ -46,6 +46,7 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0, privacy: str |
         format=FORMAT,
         periods=draft.periods,
         period_hours=draft.hours,
+        times=draft.times,
         links=links_for(ids, topology, seed),
         bounds=bounds,
         coordinator=Party("coordinator:1", "f" * 64),

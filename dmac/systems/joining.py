@@ -12,12 +12,12 @@ from dmac.systems.modes import choose_mode
 from dmac_agent.economics.agent_file import AgentSpec, Generator
 from dmac_agent.privacy.claims import public_demand
 from dmac_protocol.addresses import split_address
-from dmac_protocol.errors import DmacError
+from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, check_id, coordinator_folder
-from dmac_protocol.network import Address, Bounds, Member, Network, Party, checked, with_options
-from dmac_protocol.schema import FORMAT, Format, Table, doc, read_toml, toml_bytes
+from dmac_protocol.network import Address, Bounds, Member, Network, Party, checked, same_time, with_options
+from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml, toml_bytes
 
 CARD_FILE = "card.toml"
 
@@ -29,6 +29,9 @@ class Card(Table, frozen=True, kw_only=True):
     id: Annotated[str | None, doc("The agent's id; absent on the coordinator's card")] = None
     address: Address
     public_key: HexKey
+    periods: Annotated[int | None, doc("How many periods the owner's profiles have")] = None
+    period_hours: Annotated[Positive | None, doc("Their length, if the owner's data set it")] = None
+    times: Annotated[list[str], doc("Their labels")] = []
 
 
 def make_identity(system: Path, agent_id: str | None, address: str, draft: Draft | None) -> Path:
@@ -44,6 +47,15 @@ def make_identity(system: Path, agent_id: str | None, address: str, draft: Draft
     if spec and not (folder / AGENT_FILE).exists():
         write_spec(folder, spec)
     card = Card(format=FORMAT, id=agent_id, address=address, public_key=public)
+    if draft and spec:
+        card = replace(
+            card,
+            periods=draft.periods if draft.periods > 1 else None,
+            period_hours=spec.period_hours,
+            times=draft.times,
+        )
+    elif (folder / CARD_FILE).exists():
+        card = replace(read_toml(folder / CARD_FILE, Card), address=address, public_key=public)
     write_durably(folder / CARD_FILE, toml_bytes(card, "Public: hand this to the operator."), 0o644)
     return folder / CARD_FILE
 
@@ -53,7 +65,8 @@ def _own_spec(agent_id: str, draft: Draft | None) -> AgentSpec:
         return AgentSpec(format=FORMAT, id=agent_id, demand=0.0, generators=[Generator(c2=0.05, c1=3.0, pmax=0.0)])
     for spec in draft.specs:
         if spec.id == agent_id:
-            return spec
+            first_time = next((label for label in draft.times[:1] if ":" in label), None)
+            return replace(spec, period_hours=draft.hours if draft.has_own_hours else None, first_time=first_time)
     raise DmacError(f"--from: no row has the id {agent_id!r}; correct --id, or the table")
 
 
@@ -66,7 +79,7 @@ def assemble(
     seed: int,
     options: dict[str, Any],
 ) -> Network:
-    """`shape` gives the periods and their length; `options` change [privacy] and [solver]."""
+    """`shape` has the periods and their length, or None for the cards'. `options` change [privacy] and [solver]."""
     if (system / NETWORK_FILE).exists():
         raise DmacError(f"{system / NETWORK_FILE}: this is never overwritten; move it away first")
     own = coordinator_folder(system) / CARD_FILE
@@ -80,7 +93,7 @@ def assemble(
     members.sort(key=lambda member: member.id)
     network = Network(
         format=FORMAT,
-        **shape,
+        **_shape(cards, shape),
         links=links_for([member.id for member in members], topology, seed),
         bounds=bounds,
         coordinator=Party(coordinator.address, coordinator.public_key),
@@ -90,6 +103,26 @@ def assemble(
     return with_options(
         network, {"privacy": options.get("privacy") or choose_mode(network, public_demand(network)).mode}
     )
+
+
+def _shape(cards: list[Card], given: dict[str, Any]) -> dict[str, Any]:
+    shape = {}
+    for key, option in given.items():
+        claims = {getattr(card, key): f"{card.id}'s card" for card in cards if getattr(card, key)}
+        claims |= {option: f"--{key.replace('_', '-')}"} if option else {}
+        if claims and max(claims) > min(claims) * 1.001:
+            differences = name_some([f"{value:g} by {source}" for value, source in claims.items()])
+            raise DmacError(f"{key} is {differences}; every owner's data must be for the same periods")
+        shape[key] = option or max(claims, default=1)
+    timed = [card for card in cards if card.times]
+    for card in timed:
+        if not same_time(card.times[0], timed[0].times[0]):
+            raise DmacError(
+                f"{card.id}'s profiles begin at {card.times[0]}, and {timed[0].id}'s at {timed[0].times[0]}; "
+                "every owner's data must be for the same periods"
+            )
+    times = next((card.times for card in timed if len(card.times) == shape["periods"]), [])
+    return shape | {"period_hours": float(shape["period_hours"]), "times": times}
 
 
 def without(network: Network, agent_id: str) -> Network:

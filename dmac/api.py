@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -16,19 +16,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmac.operation.launch import as_flags, dmac_command
+from dmac.operation.summary import span
 from dmac.studies import simulation
 from dmac.studies.reference import Solution, solve
+from dmac.studies.schedule import Record, Schedule
 from dmac.studies.simulation import Simulation
 from dmac.studies.verification import verify
 from dmac.systems import build
+from dmac.systems.description import description
 from dmac.systems.draft import AgentData, Draft, draft_from
 from dmac.systems.examples import EXAMPLES
 from dmac.systems.importers import ImportOptions, import_file
+from dmac.systems.importers.options import Frame, Source
 from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.limits import MAX_PERIODS
-from dmac_protocol.network import load_network, with_options
+from dmac_protocol.network import Network, load_network, with_options
 
 __all__ = ["DmacError", "ExitStatus", "Run", "Simulation", "Solution", "System"]
 
@@ -50,6 +54,28 @@ class Run:
     reference: Solution
     totals: int | None = None
     warnings: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
+    _schedules: tuple[Schedule, ...] = ()
+
+    @property
+    def by_unit(self) -> list[Record]:
+        """One record for each owner, unit and period. Like the next two, `pandas.DataFrame` takes it as it is."""
+        return [record for each in self._schedules for record in each.by_unit()]
+
+    @property
+    def by_period(self) -> list[Record]:
+        """One record for each owner and period."""
+        return [record for each in self._schedules for record in each.by_period()]
+
+    @property
+    def by_owner(self) -> list[Record]:
+        """Each owner's bill, and its saving against going alone."""
+        return [each.account() for each in self._schedules]
+
+    def __repr__(self) -> str:
+        size = f"{len(self.dispatch)} owners, {len(self.price)} period(s)"
+        warned = f", {len(self.warnings)} warning(s)" * bool(self.warnings)
+        return f"<Run {self.status}: {size}, cost {self.cost:.6g}, price {span(self.price.tolist(), '.6g')}{warned}>"
 
 
 class System:
@@ -65,6 +91,8 @@ class System:
         load_network(Path(folder))
         self._folder: Path | None = Path(folder).absolute()
         self._unsaved: WholeSystem | None = None
+        self.notes: list[str] = []
+        """What was understood of the input, as `dmac init` says it."""
 
     @classmethod
     def from_arrays(
@@ -112,22 +140,34 @@ class System:
     @classmethod
     def from_file(
         cls,
-        path: StrPath,
+        path: StrPath | Frame,
         *,
         agents: int | None = None,
         per_unit: bool = False,
-        profiles: StrPath | None = None,
+        profiles: StrPath | Frame | None = None,
         period_hours: float | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        sheets: str | Sequence[str] = (),
+        columns: Mapping[str, str] | None = None,
         topology: StrPath = "ring-random",
         seed: int = 0,
         privacy: str | None = None,
         folder: StrPath | None = None,
     ) -> Self:
-        """A CSV or xlsx table, or a MATPOWER case. The arguments are those of `dmac init`."""
-        options = ImportOptions(agents, per_unit, Path(profiles) if profiles else None, period_hours, encoding, decimal)
-        return cls._from_draft(import_file(Path(path), options), topology, seed, privacy, folder)
+        """A CSV or xlsx table, a pandas DataFrame, or a MATPOWER case. The arguments are those of `dmac init`."""
+        options = ImportOptions(
+            agents,
+            per_unit,
+            None if profiles is None or (isinstance(profiles, str) and not profiles) else _source(profiles),
+            period_hours,
+            encoding,
+            decimal,
+            [sheets] if isinstance(sheets, str) else sheets,
+            list((columns or {}).items()),
+        )
+        draft = import_file(_source(path), options)
+        return cls._from_draft(draft, topology, seed, privacy, folder)
 
     @classmethod
     def example(
@@ -150,12 +190,19 @@ class System:
         cls, draft: Draft, topology: StrPath, seed: int, privacy: str | None, folder: StrPath | None
     ) -> Self:
         whole = build.design(draft, os.fspath(topology), seed, privacy)
+        system = cls.__new__(cls)
+        system._folder, system._unsaved, system.notes = None, whole, description(draft)
         if folder is not None:
             build.save(whole, Path(folder))
-            return cls(folder)
-        system = cls.__new__(cls)
-        system._folder, system._unsaved = None, whole
+            system._folder, system._unsaved = Path(folder).absolute(), None
         return system
+
+    def __repr__(self) -> str:
+        network = self._network()
+        return f"<System: {len(network.agents)} owners, {network.periods} period(s), privacy {network.privacy.mode}>"
+
+    def _network(self) -> Network:
+        return self._unsaved.network if self._unsaved else load_network(self.folder)
 
     @property
     def folder(self) -> Path:
@@ -169,7 +216,7 @@ class System:
 
     @property
     def ids(self) -> list[str]:
-        return (self._unsaved.network if self._unsaved else load_network(self.folder)).ids
+        return self._network().ids
 
     def _whole(self) -> WholeSystem:
         return self._unsaved or WholeSystem.load(self.folder)
@@ -192,6 +239,8 @@ class System:
         summary = verification.summary()
         return Run(
             **{key: summary[key] for key in ("status", "rounds", "round_seconds", "epsilon", "cost", "totals")},
+            times=tuple(summary["times"]),
+            _schedules=tuple(verification.schedules()),
             warnings=tuple(summary["warnings"]),
             price=np.array(summary["price"]),
             dispatch={name: np.array(x) for name, x in summary["dispatch"].items()},
@@ -205,6 +254,10 @@ class System:
 
         write_report(self.folder, Path(path), view, agent)
         return Path(path)
+
+
+def _source(given: StrPath | Frame) -> Source:
+    return given if isinstance(given, Frame) else Path(given)
 
 
 def run_in_new_process(folder: Path, options: dict[str, Any], quiet: bool) -> None:

@@ -62,7 +62,7 @@ def agent(
     result = run_agent(system, neighbourhood, own, say=lambda text: note(f"{name}: {text}"))
     assert result.outcome
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
-    lines = [f"{name}: {result.message} at {span(price, '.6f')} $/MWh; your dispatch is in {path}"] if price else []
+    lines = [f"{name}: {result.message} at {span(price, '.6f')} $/MWh. See `dmac schedule`, or {path}"] if price else []
     finish(summary_of(result.outcome, result.message), False, lines + warning_lines(result.warnings))
 
 

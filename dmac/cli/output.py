@@ -1,6 +1,7 @@
 """What commands print. Results go to stdout; notes, progress and errors go to stderr."""
 
 import json
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -8,10 +9,9 @@ from typing import Any, NoReturn
 import click
 
 from dmac.operation.summary import Summary, span, summary_of, warning_lines
+from dmac.systems.power_unit import PowerUnit
 from dmac_protocol.errors import DmacError
 from dmac_protocol.messages import Outcome
-
-_MOST_ROWS = 40
 
 
 def note(*lines: str) -> None:
@@ -36,15 +36,15 @@ def fail(error: DmacError, as_json: bool) -> NoReturn:
     finish(summary_of(outcome, str(error)), as_json)
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = 40) -> list[str]:
     """The first column is aligned left and the others right. A long table is cut."""
-    cells = [[str(cell) for cell in row] for row in (header, *rows[:_MOST_ROWS])]
+    cells = [[re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(cell)) for cell in row] for row in (header, *rows[:most])]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [
         "  ".join([first.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))])
         for first, *rest in cells
     ]
-    return lines + [f"… and {len(rows) - _MOST_ROWS:,} more; see --json"] * (len(rows) > _MOST_ROWS)
+    return lines + [f"… and {len(rows) - most:,} more; see --json"] * (len(rows) > most)
 
 
 def run_lines(summary: Summary) -> list[str]:
@@ -67,23 +67,38 @@ def epsilon_text(summary: Summary) -> str:
 
 
 def comparison_lines(summary: Summary) -> list[str]:
-    reference, periods = summary["reference"], len(summary["price"])
-    largest = max(abs(value) for x in summary["dispatch"].values() for value in x)
-    digits, rows = ".6f" if 0 < largest < 1 else ".3f", []
-    for name, x in summary["dispatch"].items():
-        mean, best = sum(x) / periods, sum(reference["dispatch"][name]) / periods
-        rows.append((name, f"{mean:z{digits}}", f"{best:z{digits}}", f"{mean - best:+z{digits}}"))
+    reference, shown = summary["reference"], PowerUnit.for_size(max(map(abs, summary["demand"])))
+    imbalance = [shown.per_megawatt * value for value in summary["imbalance"]]
     lines = [
-        *table(("agent", "output MW" if periods == 1 else "mean output MW", "optimum MW", "difference"), rows),
+        *_outputs_table(summary, shown),
         "",
         f"price      {span(summary['price'], 'z.6f')} $/MWh (optimum {span(reference['price'], 'z.6f')})",
         f"cost       {summary['cost']:.5f} $ (optimum {reference['cost']:.5f})",
         f"{steps_word(summary):11}{summary['rounds']:,} in {summary['round_seconds']:.2f} s; {epsilon_text(summary)}",
-        f"imbalance  {span(summary['imbalance'], '+z' + digits)} MW (supply − demand)",
+        f"imbalance  {span(imbalance, '+z.3f')} {shown.name} (supply − demand)",
     ]
-    if summary["expected_imbalance"]:
+    if noise := summary["expected_imbalance"]:
         lines.append(
             "The noise added to the mismatch never leaves the balance: "
-            f"expect {summary['expected_imbalance']:.3g} MW RMS, and a cost that follows it."
+            f"expect {noise * shown.per_megawatt:.3g} {shown.name} RMS, and a cost that follows it."
         )
+    if summary["verified"]:
+        lines.append(f"Verified: the check passed. {summary['checked']}")
     return lines + warning_lines(summary["warnings"])
+
+
+def _outputs_table(summary: Summary, shown: PowerUnit) -> list[str]:
+    """Over several periods, what is given and what is taken stand apart: a battery's sum is about 0."""
+    is_one, rows = len(summary["price"]) == 1, []
+    for name, x in summary["dispatch"].items():
+        best = summary["reference"]["dispatch"][name]
+        if is_one:
+            values = [sum(x), sum(best), sum(x) - sum(best)]
+        else:
+            values = [
+                summary["period_hours"] * sum(max(side * v, 0) for v in each) for each in (x, best) for side in (1, -1)
+            ]
+        rows.append((name, *(f"{shown.per_megawatt * value:z.3f}" for value in values)))
+    one = (f"output {shown.name}", f"optimum {shown.name}", "difference")
+    several = (f"given {shown.name}h", f"taken {shown.name}h", "optimum given", "optimum taken")
+    return table(("agent", *(one if is_one else several)), rows)

@@ -9,8 +9,8 @@ import click
 
 from dmac.cli import options
 from dmac.cli.audit import audit
-from dmac.cli.output import epsilon_text, finish, steps_word
-from dmac.operation.summary import settings_of
+from dmac.cli.output import epsilon_text, finish, steps_word, table
+from dmac.operation.summary import settings_of, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT
@@ -84,6 +84,36 @@ def report(system: Path, view: str | None, agent_id: str | None, out: Path | Non
 
 
 @click.command()
+@options.system_argument
+@options.id_option
+@click.option("--csv", "csv_path", type=options.PATH, help="Also write it here, in MW, with one row a period.")
+@options.json_option
+def schedule(system: Path, agent_id: str | None, csv_path: Path | None, as_json: bool) -> None:
+    """Show one owner's schedule by unit and period, its bill, and its saving. Needs only that owner's folder.
+
+    \b
+    Example:
+      dmac schedule grid --id north --csv north.csv
+    """
+    from dmac.studies.schedule import Schedule, account_lines
+    from dmac_protocol.network import load_network
+
+    network = load_network(system)
+    own = Schedule.load(system, network, options.own_id(system, network, agent_id))
+    if csv_path:
+        own.write_csv(csv_path)
+    account, result = own.account(), own.result
+    lines = [
+        *table(*own.text_table(), most=network.periods),
+        "",
+        *account_lines(account),
+        *warning_lines(result.warnings),
+    ]
+    summary = {"format": FORMAT, "run": result.run, "periods": own.by_period(), "units": own.by_unit()}
+    finish(summary | account | {"warnings": result.warnings}, as_json, lines)
+
+
+@click.command()
 @click.argument("out", metavar="DIR", type=options.PATH)
 @options.seed_option
 def figures(out: Path, seed: int) -> None:
@@ -98,4 +128,4 @@ def figures(out: Path, seed: int) -> None:
     click.echo("\n".join(map(str, write_figures(out, seed))))
 
 
-COMMANDS = (simulate, audit, report, figures)
+COMMANDS = (schedule, simulate, audit, report, figures)

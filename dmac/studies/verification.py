@@ -1,7 +1,5 @@
 """The latest run beside the centralized solution. This trusted tool reads every owner's folder."""
 
-import csv
-import io
 import statistics
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +8,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from dmac.operation.summary import Summary, summary_of
+from dmac.studies.csv_files import write_csv
 from dmac.studies.reference import Solution, solve
+from dmac.studies.schedule import Schedule
 from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.outputs import supply_of
@@ -18,12 +18,11 @@ from dmac_agent.privacy.claims import POOR_SHARE
 from dmac_agent.storage.results import Result, read_result
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
-from dmac_protocol.files import read_bytes
 from dmac_protocol.messages import Outcome
 
 _RELATIVE = 1e-6
 _NOISE_SIGMAS = 15
-_COLUMNS = ("id", "unit", "kind", "index", "output", "optimum", "level")
+_COLUMNS = ("id", "unit", "kind", "index", "output", "optimum", "level", "time")
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,10 @@ class Verification:
             "verified": self.fault is None,
             "totals": first.totals,
             "hops": outcome.rounds if first.hops is None else first.hops,
+            "times": first.times,
+            "period_hours": self.whole.network.period_hours,
+            "demand": self.whole.demand.tolist(),
+            "checked": self._checked(),
             "run": first.run,
             "privacy": first.privacy,
             "rule": first.rule,
@@ -60,6 +63,13 @@ class Verification:
                 "dispatch": {name: x.tolist() for name, x in self.reference.dispatch.items()},
             },
         }
+
+    def _checked(self) -> str:
+        if any(owner.spec.blur for owner in self.whole.owners):
+            return "Supply meets demand, but for any noise."
+        if self.results[0].expected_imbalance:
+            return "The dispatch is the cheapest for the demand that it meets, and the noise explains the imbalance."
+        return "The dispatch meets the demand at the lowest cost, to 1e-6."
 
     def _warnings(self) -> list[str]:
         found = [warning for result in self.results for warning in warnings_of(result)]
@@ -79,27 +89,20 @@ class Verification:
             )
         return found
 
+    def schedules(self) -> list[Schedule]:
+        return [Schedule(self.whole.network, *pair) for pair in zip(self.whole.owners, self.results, strict=True)]
+
     def write_csv(self, path: Path) -> None:
         """One row for each unit and period; for a block, for each of its variables."""
-        if path.is_file() and path.stat().st_size and not read_bytes(path).startswith(",".join(_COLUMNS).encode()):
-            raise DmacError(f"{path}: this is not an earlier dispatch, and is never overwritten; choose another name")
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(_COLUMNS)
+        rows = []
         for result in self.results:
             optimum = iter(self.reference.dispatch[result.id].tolist())
             for unit in result.units:
                 for index, output in enumerate(unit.output):
                     level = unit.level[index] if unit.level else ""
-                    writer.writerow(
-                        [_inert(result.id), _inert(unit.name), unit.kind, index + 1, output, next(optimum), level]
-                    )
-        path.write_text(text.getvalue(), encoding="utf-8")
-
-
-def _inert(text: str) -> str:
-    """A spreadsheet shows this as text, and never runs it as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+                    time = result.times[index] if result.times and unit.kind != "block" else ""
+                    rows.append([result.id, unit.name, unit.kind, index + 1, output, next(optimum), level, time])
+        write_csv(path, _COLUMNS, rows, same_titles=7)
 
 
 def warnings_of(result: Result) -> list[str]:

@@ -104,7 +104,7 @@ def test_the_guide_to_separate_machines_as_written(tmp_path):
         together(*((k, agent) for k in owners[:7]), (0, coordinator), *((k, agent) for k in owners[7:]))
         together((1, report))
     supply = sum(read_result(homes[k] / "grid" / "agents" / ids[k]).dispatch[0] for k in owners)
-    assert supply == pytest.approx(231, abs=25)  # The noise is 2 MW RMS.
+    assert supply == pytest.approx(231, abs=1e-5)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """The report's charts, each as the text of an SVG element."""
 
 import io
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -32,6 +33,13 @@ def _axes(x_label: str = "", y_label: str = "", wide: bool = False, height: floa
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return axes
+
+
+def _show_times(axes: Axes, times: Sequence[str], most: int) -> None:
+    if times:
+        shown = range(0, len(times), -(-len(times) // most))
+        labels = [re.sub(r"^(\d{4}-\d\d-\d\d)T(\d\d:\d\d).*", r"\2\n\1", times[place])[:20] for place in shown]
+        axes.set_xticks([place + 1 for place in shown], labels)
 
 
 def _svg(axes: Axes) -> str:
@@ -67,8 +75,11 @@ def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[s
     return _svg(axes)
 
 
-def lines(xs: Sequence[float], series: Series, x_label: str, y_label: str, log_x: bool = False) -> str:
+def lines(
+    xs: Sequence[float], series: Series, x_label: str, y_label: str, log_x: bool = False, times: Sequence[str] = ()
+) -> str:
     axes = _axes(x_label, y_label)
+    _show_times(axes, times, 4)
     if log_x:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
@@ -82,8 +93,8 @@ def lines(xs: Sequence[float], series: Series, x_label: str, y_label: str, log_x
     return _svg(axes)
 
 
-def dispatch(bars: Sequence[Bar]) -> str:
-    axes, places = _axes("", "MW", wide=True), range(len(bars))
+def dispatch(bars: Sequence[Bar], unit: str) -> str:
+    axes, places = _axes("", unit, wide=True), range(len(bars))
     axes.bar(
         places, [bar.high - bar.low for bar in bars], bottom=[bar.low for bar in bars], color=_GREY, label="limits"
     )
@@ -98,9 +109,10 @@ def dispatch(bars: Sequence[Bar]) -> str:
     return _svg(axes)
 
 
-def stacked(supplies: Series, curves: Series) -> str:
+def stacked(supplies: Series, curves: Series, unit: str, times: Sequence[str]) -> str:
     """Supply above the axis and consumption below it, period by period."""
-    axes = _axes("period", "MW", wide=True)
+    axes = _axes("period", unit, wide=True)
+    _show_times(axes, times, 8)
     periods = np.arange(1, len(curves["demand"]) + 1)
     above, below = np.zeros(len(periods)), np.zeros(len(periods))
     for label, supply in supplies.items():

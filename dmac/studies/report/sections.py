@@ -8,7 +8,9 @@ import numpy as np
 
 from dmac.studies.reference import Solution
 from dmac.studies.report import charts
-from dmac_agent.economics.agent_file import Battery, Block, FlexibleLoad, Renewable, Unit, series
+from dmac.studies.schedule import Record, Schedule, account_lines
+from dmac.systems.power_unit import PowerUnit
+from dmac_agent.economics.agent_file import Battery, Block, FlexibleLoad, Grid, Renewable, Unit, series
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.results import Result
 
@@ -16,6 +18,7 @@ Event = tuple[float, str, str, str]
 """Seconds into the run, what happened, who saw it, and details."""
 
 _MOST_EVENTS = 500
+_MOST_ACCOUNTS = 200
 
 
 @dataclass(frozen=True)
@@ -47,10 +50,14 @@ def faults(events: Sequence[Event]) -> Section:
     )
 
 
-def by_period(title: str, caption: str, curves: charts.Series, unit: str) -> list[Section]:
+def by_period(title: str, caption: str, curves: charts.Series, unit: str, times: Sequence[str]) -> list[Section]:
     """A chart over the periods, or nothing if there is only one, or no curve."""
     periods = max(map(len, curves.values()), default=0)
-    return [Section(title, caption, charts.lines(range(1, periods + 1), curves, "period", unit))] if periods > 1 else []
+    return (
+        [Section(title, caption, charts.lines(range(1, periods + 1), curves, "period", unit, times=times))]
+        if periods > 1
+        else []
+    )
 
 
 def prices_by_round(results: Sequence[Result], optimum: float | None) -> Section:
@@ -70,6 +77,8 @@ def _limits(unit: Unit, periods: int) -> tuple[list[float], list[float]]:
         return unit.lower, unit.upper
     if isinstance(unit, Battery):
         return [-unit.power] * periods, [unit.power] * periods
+    if isinstance(unit, Grid):
+        return [-x for x in series(unit.export_max, periods)], series(unit.import_max, periods)
     if isinstance(unit, Renewable):
         return [0.0] * periods, series(unit.available, periods)
     lows, highs = series(unit.pmin, periods), series(unit.pmax, periods)
@@ -77,43 +86,67 @@ def _limits(unit: Unit, periods: int) -> tuple[list[float], list[float]]:
 
 
 def dispatch(owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None) -> list[Section]:
-    periods, bars = owners[0].periods, []
-    supplies: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(periods))
-    levels = {}
+    """One period shows each unit within its limits, and several show the supply and the levels of each."""
+    demand = np.sum([owner.demand for owner in owners], axis=0)
+    largest = max((abs(value) for result in results for unit in result.units for value in unit.supply), default=0.0)
+    shown = PowerUnit.for_size(max(np.abs(demand).max(), largest))
+    if len(demand) == 1:
+        return [_within_limits(owners, results, reference, shown)]
+    supplies: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(demand)))
+    levels, rows = {}, []
+    for result in results:
+        for unit in result.units:
+            supply, name = shown.per_megawatt * np.array(unit.supply), _name(result, unit.name, len(results))
+            supplies[unit.name if len(owners) == 1 else unit.kind.replace("_", " ")] += supply
+            energies = (owners[0].hours * (side * supply).clip(0).sum() for side in (1, -1))
+            rows.append((name, *(f"{value:z,.3f}" for value in (*energies, supply.min(), supply.max()))))
+            if unit.level:
+                levels[name] = [shown.per_megawatt * level for level in unit.level]
+    curves = {"demand": (shown.per_megawatt * demand).tolist()}
+    stack = charts.stacked(
+        {label: values.tolist() for label, values in supplies.items()}, curves, shown.name, results[0].times
+    )
+    header = ("unit", f"given {shown.name}h", f"taken {shown.name}h", f"lowest {shown.name}", f"highest {shown.name}")
+    return [
+        *by_period("Battery levels", "At the end of each period.", levels, f"{shown.name}h", results[0].times),
+        Section("Supply by period", "Charging, exports and flexible loads lie below the axis.", stack, True),
+        Section("Dispatch", "Each unit over all the periods.", "", True, header, rows),
+    ]
+
+
+def _name(result: Result, label: str, owners: int) -> str:
+    return label if owners == 1 else result.id if len(result.units) == 1 else f"{result.id} {label}"
+
+
+def _within_limits(
+    owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None, shown: PowerUnit
+) -> Section:
+    bars = []
     for owner, result in zip(owners, results, strict=True):
         optima = iter(reference.dispatch[result.id].tolist() if reference else ())
         for (kind, label, unit), found in zip(owner.spec.units(), result.units, strict=True):
-            name = label if len(owners) == 1 else result.id if len(result.units) == 1 else f"{result.id} {label}"
-            values = np.array([found.output, *_limits(unit, periods), [next(optima, 0.0) for _ in found.output]])
-            named = (
-                [(f"{name} x{n}", row) for n, row in enumerate(values.T, 1)]
-                if kind == "block"
-                else [(name, values.mean(1))]
-            )
-            bars += [charts.Bar(text, row[0], row[1], row[2], row[3] if reference else None) for text, row in named]
-            supplies[label if len(owners) == 1 else kind.replace("_", " ")] += found.supply
-            if found.level:
-                levels[name] = found.level
+            values = np.array([found.output, *_limits(unit, 1), [next(optima, 0.0) for _ in found.output]])
+            for number, (output, low, high, best) in enumerate(shown.per_megawatt * values.T, 1):
+                name = _name(result, label, len(owners)) + f" x{number}" * (kind == "block")
+                bars.append(charts.Bar(name, output, low, high, best if reference else None))
     rows = [
         (bar.label, *("" if x is None else f"{x:z.3f}" for x in (bar.output, bar.optimum, bar.low, bar.high)))
         for bar in bars
     ]
-    caption = "Each unit within its limits" + (", as the mean over the periods." if periods > 1 else ".")
-    found_sections = [
-        Section(
-            "Dispatch",
-            caption,
-            charts.dispatch(bars),
-            True,
-            ("unit", "output MW", "optimum", "lowest", "highest"),
-            rows,
-        )
-    ]
-    if periods > 1:
-        curves = {"demand": np.sum([owner.demand for owner in owners], axis=0).tolist()}
-        stack = charts.stacked({label: values.tolist() for label, values in supplies.items()}, curves)
-        found_sections[:0] = [
-            *by_period("Battery levels", "At the end of each period.", levels, "MWh"),
-            Section("Supply by period", "Charging and flexible loads lie below the axis.", stack, True),
-        ]
-    return found_sections
+    header = ("unit", f"output {shown.name}", "optimum", "lowest", "highest")
+    return Section("Dispatch", "Each unit within its limits.", charts.dispatch(bars, shown.name), True, header, rows)
+
+
+def schedule(own: Schedule, account: Record) -> Section:
+    return Section("Schedule", " ".join(account_lines(account)), "", True, *own.text_table())
+
+
+def accounts(schedules: Sequence[Schedule]) -> Section:
+    keys = ("net_export_mwh", "earnings", "cost", "bill", "saving")
+    found = (each.account() for each in schedules[:_MOST_ACCOUNTS])
+    rows = [(each["owner"], *("–" if each[key] is None else f"{each[key]:z,.3f}" for key in keys)) for each in found]
+    caption = "Each owner is settled at the price. A saving is against going alone, where that is possible."
+    caption += f" The first {_MOST_ACCOUNTS} are shown." * (len(schedules) > _MOST_ACCOUNTS)
+    return Section(
+        "Bills", caption, "", True, ("owner", "net export MWh", "earns $", "cost $", "bill $", "saves $"), rows
+    )

@@ -7,13 +7,16 @@ from pathlib import Path
 from dmac.operation.summary import span
 from dmac.studies.report import charts, sections
 from dmac.studies.report.sections import Event, Section
+from dmac.studies.schedule import Schedule
 from dmac.studies.verification import verify, warnings_of
+from dmac_agent.algorithms.verdict import price_warnings
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import CURVES_SHOW
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import Entry, latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.messages import Outcome
 from dmac_protocol.network import load_network
 
 
@@ -105,13 +108,24 @@ def operator_view(system: Path) -> Page:
     if end.get("bytes_sent"):
         facts |= {"time in rounds": f"{end['round_seconds']:.2f} s", "sent": f"{end['bytes_sent'] / 1000:,.0f} kB"}
     graph, convergence, faults = _logged_sections(entries)
-    price = sections.by_period("Price", "The final masked price.", {"price": end["price"] or []}, "$/MWh")
+    price = sections.by_period(
+        "Price", "The final masked price.", {"price": end["price"] or []}, "$/MWh", settings.get("times", [])
+    )
     outcome = end["cause"] or end["status"].replace("_", " ")
     source = "From the coordinator's log alone: it holds no cost, demand or output."
     parts = [graph, convergence, *price, faults]
     notes, converged = _protection(settings["rule"], settings["protects"]), end["status"] == "converged"
     return Page(
-        run, "the operator's view", source, converged, outcome, facts, notes, parts, settings.get("warnings", [])
+        run,
+        "the operator's view",
+        source,
+        converged,
+        outcome,
+        facts,
+        notes,
+        parts,
+        settings.get("warnings", [])
+        + price_warnings(Outcome(ExitStatus.CONVERGED, price=end["price"], open_prices=end.get("open_prices", []))),
     )
 
 
@@ -131,9 +145,12 @@ def owner_view(system: Path, agent_id: str) -> Page:
         facts["blur ε"] = _epsilon(result.blur_epsilon)
     parts = [sections.graph(network.ids, network.links, [agent_id], "you"), sections.prices_by_round([result], None)]
     if price:
-        facts["own cost"] = f"{result.cost:,.2f} $"
-        parts += sections.by_period("Price", "The final masked price.", {"price": price}, "$/MWh")
-        parts += sections.dispatch([owner], [result], None)
+        own = Schedule(network, owner, result)
+        account = own.account()
+        money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
+        facts |= {label: f"{account[key]:z,.2f} $" for label, key in money.items() if account[key] is not None}
+        parts += sections.by_period("Price", "The final masked price.", {"price": price}, "$/MWh", result.times)
+        parts += [*sections.dispatch([owner], [result], None), sections.schedule(own, account)]
     events = [
         (fault.time - result.started, fault.kind.replace("_", " "), fault.peer or agent_id, f"round {fault.round}")
         for fault in result.faults
@@ -176,11 +193,16 @@ def trusted_view(system: Path) -> Page:
     parts = [
         *logged[:2],
         sections.prices_by_round(checked.results, float(reference.price[0])),
-        *sections.by_period("Price", "Beside the centralized optimum.", prices, "$/MWh"),
+        *sections.by_period("Price", "Beside the centralized optimum.", prices, "$/MWh", summary["times"]),
         *sections.by_period(
-            "Imbalance", "Supply less demand.", {"imbalance": checked.imbalance.round(4).tolist()}, "MW"
+            "Imbalance",
+            "Supply less demand.",
+            {"imbalance": checked.imbalance.round(4).tolist()},
+            "MW",
+            summary["times"],
         ),
         *sections.dispatch(checked.whole.owners, checked.results, reference),
+        sections.accounts(checked.schedules()),
         *logged[2:],
     ]
     notes = _protection(summary["rule"], checked.results[0].protects)

@@ -48,6 +48,10 @@ class Simulation:
     def mse(self) -> float:
         return _mean(self.squared_error)
 
+    def __repr__(self) -> str:
+        converged = f"{self.status.count('converged')} of {len(self.status)} trials converged"
+        return f"<Simulation: {converged}, imbalance {self.imbalance_rms:.3g} MW RMS>"
+
 
 def _mean(values: Array) -> float:
     known = values[~np.isnan(values)]

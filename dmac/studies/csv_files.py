@@ -1,0 +1,30 @@
+"""Results as CSV files, in which users' text stays text."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import read_bytes
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], same_titles: int) -> None:
+    """A file is replaced only if its first `same_titles` titles are these, so an input is never lost."""
+    if (
+        path.is_file()
+        and path.stat().st_size
+        and not read_bytes(path).startswith(",".join(header[:same_titles]).encode())
+    ):
+        raise DmacError(
+            f"{path}: this is not an earlier result of this kind, and is never overwritten; choose another name"
+        )
+    text = io.StringIO()
+    lines = ([_inert(cell) if isinstance(cell, str) else cell for cell in row] for row in (header, *rows))
+    csv.writer(text, lineterminator="\n").writerows(lines)
+    path.write_text(text.getvalue(), encoding="utf-8")
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet shows this as text, and never runs it as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

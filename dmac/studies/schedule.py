@@ -1,0 +1,143 @@
+"""One owner's part of a run, by unit and period, and its bill. It needs only that owner's folder."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from dmac.studies.csv_files import write_csv
+from dmac.studies.reference import solve
+from dmac.systems.power_unit import PowerUnit
+from dmac.systems.whole import WholeSystem
+from dmac_agent.economics.outputs import supply_of
+from dmac_agent.economics.owner import Owner
+from dmac_agent.storage.results import Result, read_result
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.network import Network
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    network: Network
+    owner: Owner
+    result: Result
+
+    @classmethod
+    def load(cls, system: Path, network: Network, agent_id: str) -> "Schedule":
+        owner = Owner.load(system, network, agent_id)
+        result = read_result(owner.folder)
+        if result is None or result.inputs != owner.digest():
+            raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
+        if result.status != "converged":
+            code = result.outcome.code if result.outcome else ExitStatus.INTERRUPTED
+            raise DmacError(f"the latest run left no schedule: {result.message}", code)
+        return cls(network, owner, result)
+
+    @property
+    def price(self) -> list[float]:
+        assert self.result.outcome and self.result.outcome.price
+        return self.result.outcome.price
+
+    @property
+    def times(self) -> list[str]:
+        return self.result.times or [str(period) for period in range(1, self.owner.periods + 1)]
+
+    @cached_property
+    def net_export(self) -> list[float]:
+        supply = supply_of(self.result.units, self.owner.periods)
+        return [made - used for made, used in zip(supply, self.owner.demand, strict=True)]
+
+    @cached_property
+    def earnings(self) -> list[float]:
+        return [self.owner.hours * price * net for price, net in zip(self.price, self.net_export, strict=True)]
+
+    def _when(self) -> list[Record]:
+        times = enumerate(self.times, 1)
+        return [{"owner": self.result.id, "period": period, "time": time} for period, time in times]
+
+    def by_period(self) -> list[Record]:
+        columns = zip(self._when(), self.price, self.owner.demand, self.net_export, self.earnings, strict=True)
+        return [
+            when | {"price": price, "demand": demand, "net_export": net, "earnings": earned}
+            for when, price, demand, net, earned in columns
+        ]
+
+    def by_unit(self) -> list[Record]:
+        """`supply` is what the unit adds to the balance. It differs from `output` for a block, or with `a`."""
+        return [
+            when
+            | {
+                "unit": unit.name,
+                "kind": unit.kind,
+                "output": None if unit.kind == "block" else unit.output[period],
+                "supply": unit.supply[period],
+                "level": unit.level[period] if unit.level else None,
+                "price": self.price[period],
+            }
+            for unit in self.result.units
+            for period, when in enumerate(self._when())
+        ]
+
+    def account(self) -> Record:
+        """`cost_alone` and `saving` are None for an owner who cannot meet its demand alone."""
+        cost, earnings = self.result.cost or 0.0, math.fsum(self.earnings)
+        try:
+            alone = solve(WholeSystem(self.network, [self.owner])).cost
+        except DmacError as error:
+            if error.status is not ExitStatus.INFEASIBLE:
+                raise
+            alone = None
+        return {
+            "owner": self.result.id,
+            "net_export_mwh": self.owner.hours * math.fsum(self.net_export),
+            "earnings": earnings,
+            "cost": cost,
+            "bill": cost - earnings,
+            "cost_alone": alone,
+            "saving": None if alone is None else alone - (cost - earnings),
+        }
+
+    def write_csv(self, path: Path) -> None:
+        header, rows = self.table()
+        numbered = ([self.result.id, period, *row] for period, row in enumerate(rows, 1))
+        write_csv(path, ["owner", "period", *header], numbered, same_titles=4)
+
+    @property
+    def shown(self) -> PowerUnit:
+        series = [self.owner.demand, *(unit.supply for unit in self.result.units)]
+        return PowerUnit.for_size(max(abs(value) for values in series for value in values))
+
+    def text_table(self) -> tuple[list[str], list[list[str]]]:
+        header, rows = self.table(*self.shown)
+        return header, [[time, *(f"{value:z,.3f}" for value in values)] for time, *values in rows]
+
+    def table(self, power: str = "MW", per_megawatt: float = 1.0) -> tuple[list[str], list[list[Any]]]:
+        """A header, and one row a period."""
+        powers = {f"demand ({power})": self.owner.demand}
+        for number, unit in enumerate(self.result.units, 1):
+            name = (
+                f"{unit.name} #{number}"
+                if f"{unit.name} ({power})" in powers or unit.name == "net export"
+                else unit.name
+            )
+            powers[f"{name} ({power})"] = unit.supply
+            powers |= {f"{name} level ({power}h)": unit.level} if unit.level else {}
+        powers[f"net export ({power})"] = self.net_export
+        columns: dict[str, list[Any]] = {"time": self.times}
+        columns |= {title: [per_megawatt * value for value in values] for title, values in powers.items()}
+        columns |= {"price ($/MWh)": self.price, "earnings ($)": self.earnings}
+        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def account_lines(account: Record) -> list[str]:
+    earned, alone = account["earnings"], account["cost_alone"]
+    trade = f"You {'earn' if earned >= 0 else 'pay'} {abs(earned):z,.2f} $ at the price"
+    saving = (
+        "Your own units cannot meet your demand alone, so there is no saving to compare."
+        if alone is None
+        else f"Going alone would cost {alone:z,.2f} $, so you save {account['saving']:z,.2f} $."
+    )
+    return [f"{trade}, and your units cost {account['cost']:z,.2f} $: your bill is {account['bill']:z,.2f} $.", saving]

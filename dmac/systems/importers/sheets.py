@@ -136,7 +136,7 @@ def _units_in(row: Row, titles: list[str], grid: Grid, is_above: bool) -> dict[i
     texts = {at: text_of(cell) for at, cell in enumerate(cells[: len(titles)]) if cell != "" and cell != titles[at]}
     if any(re.fullmatch(r"[-+]?[\d.,:]*\d[\d.,:]*(e[-+]?\d+)?\s*%?", text) for text in texts.values()):
         return {}
-    stated = {at: text for at, text in texts.items() if measure_of(text).is_stated}
+    stated = {at: text for at, text in texts.items() if measure_of(text).is_stated or text in ("-", "[-]")}
     first = next((at for at, title in enumerate(titles) if title), 0)
     if (
         is_above

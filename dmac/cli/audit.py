@@ -89,7 +89,7 @@ def _exposure(found: dict[str, Any]) -> list[str]:
 
     if found["curves"]["rule"] == "totals" or not found["exposed"]:
         heading = "(c) Agents that one other agent can single out:"
-        return [heading, *listed("exposed")] if found["exposed"] else [f"{heading} none found"]
+        return [heading, *listed("exposed")] if found["exposed"] else [f"{heading} none by the links alone"]
     lines = [
         f"(c) All {len(found['exposed'])} agents are exposed: under this rule their messages follow from their curves.",
         "Assume that any participant can recover c2. --privacy shared or exact, with --rule totals, shows far less.",

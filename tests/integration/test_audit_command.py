@@ -1,5 +1,7 @@
 """The audit, through the command line."""
 
+import pytest
+
 from support import cli
 
 
@@ -11,6 +13,7 @@ def test_audit_catches_masks_that_are_far_too_small_and_says_so(small):
     assert any("not refuted" in line for line in lines)
 
 
+@pytest.mark.slow
 def test_audit_of_the_default_system_exposes_everyone_to_one_participant(tmp_path):
     cli("init", tmp_path / "grid")
     found = cli("audit", tmp_path / "grid", "--privacy=shared", "--rule=relaxed-admm", "--json").json

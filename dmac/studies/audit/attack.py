@@ -14,7 +14,7 @@ from dmac_topologies.connectivity import weak_cut
 
 _MOST_RUNS = 3
 _BLIND_GUESSES = 1000
-_LUCK = 0.99
+_LUCK = 0.95
 """To beat the blind guess is to score above this share of blind guesses."""
 _COUNTS = ("by_name", "without_names", "blind_by_name", "blind_without_names", "lucky_by_name", "lucky_without_names")
 

@@ -81,7 +81,7 @@ class CurveBox:
             at_top = (1 + (wanted - curves.width) / from_high) / 2
             by_price = slope * ((1 + wanted / from_low) / 2 - at_top)
         else:
-            supply, at_top = np.minimum(np.maximum(wanted, 0), curves.width), 1.0 * (wanted > curves.width)
+            supply, at_top = np.minimum(np.maximum(wanted, 0), curves.width), np.heaviside(wanted - curves.width, 0)
             by_price = slope * (supply == wanted)
         by_place = np.empty((*supply.shape, 3))
         by_place[..., 0] = -self.span * by_price

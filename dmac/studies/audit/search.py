@@ -77,7 +77,8 @@ class Search:
         best, failures = self._polish(self._approach(anchor, anchor, stages), anchor, np.inf), 0
         while failures < _PATIENCE and self._goes_on(best):
             shaken = self._model.shake(best.unknowns, self._rng)
-            fit = self._polish(self._approach(shaken, anchor, stages[-self._rng.integers(1, 4) :]), anchor, best.misfit)
+            last_stages = stages[-int(self._rng.integers(1, 4)) :]
+            fit = self._polish(self._approach(shaken, anchor, last_stages), anchor, best.misfit)
             failures = 0 if fit.misfit < 0.8 * best.misfit else failures + 1
             best = min(best, fit, key=lambda fit: fit.misfit)
         return best

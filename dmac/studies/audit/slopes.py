@@ -20,7 +20,7 @@ _LONGEST_NOISE = 1000
 
 
 def slopes(batch: Batch, parameters: Parameters, targets: list[int]) -> Array:
-    """Targets × trials, from the first period. NaN where the supply was not seen to move between its limits."""
+    """Targets × trials, from the first period. NaN where the supply was not seen to move."""
     noisy = parameters.account.noisy_rounds
     last = noisy + _ROUNDS_AFTER_NOISE if 0 < noisy <= _LONGEST_NOISE else _MOST_ROUNDS
     rows, turns, weights = [], [], []
@@ -37,7 +37,7 @@ def slopes(batch: Batch, parameters: Parameters, targets: list[int]) -> Array:
     found = np.full((len(targets), len(batch.step)), np.nan)
     with np.errstate(all="ignore"):
         if len(rows) > noisy + 2:
-            found = _line_through(*_points(messages[noisy:], turns[noisy:], parameters), parameters)
+            found = _steepest_chord(*_points(messages[noisy:], turns[noisy:], parameters), parameters)
         if len(weights) > 2:
             through_noise = _through_noise(messages[: len(weights)], np.array(weights), parameters.step)
             found = np.where(np.isnan(found), through_noise, found)
@@ -65,14 +65,11 @@ def _points(messages: Array, turns: list[tuple[Array, bool, Array]], parameters:
     return np.array(prices), np.array(supplies)
 
 
-def _line_through(prices: Array, supplies: Array, parameters: Parameters) -> Array:
-    """The lowest and highest supplies may be limits, so the line joins the outermost of the other points."""
-    low, high = np.fmin.reduce(supplies) + parameters.tolerance, np.fmax.reduce(supplies) - parameters.tolerance
-    inside = (low < supplies) & (supplies < high)
-    moved, price_moved = (
-        np.where(inside, each, -np.inf).max(0) - np.where(inside, each, np.inf).min(0) for each in (supplies, prices)
-    )
-    return np.asarray(np.where(moved > 10 * parameters.tolerance, moved / price_moved, np.nan))
+def _steepest_chord(prices: Array, supplies: Array, parameters: Parameters) -> Array:
+    """A chord that reaches past a limit is too flat. Any other has the slope itself."""
+    order = prices.argsort(0)
+    price_moves, moves = (np.diff(np.take_along_axis(each, order, 0), axis=0) for each in (prices, supplies))
+    return np.asarray(np.fmax.reduce(np.where(moves > 1000 * parameters.tolerance, moves / price_moves, np.nan)))
 
 
 def _through_noise(messages: Array, weights: Array, step: float) -> Array:

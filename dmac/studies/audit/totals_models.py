@@ -52,7 +52,7 @@ class FromPrices:
     def shake(self, unknowns: Array, rng: np.random.Generator) -> Array:
         """What a stuck fit lacks is a corner among the prices that were asked."""
         fresh = self.draw(rng)
-        fresh[0] = self._box.place_of_price(rng.choice(self._prices, self._count))
+        fresh[0] = self._box.place_of_price(self._prices[rng.integers(len(self._prices), size=self._count)])
         return with_two_redrawn(unknowns, fresh, rng)
 
     def errors(self, unknowns: Array, stage: Stage, with_gradient: bool) -> Array:

@@ -82,6 +82,11 @@ def test_offsets_do_not_hide_c2(mode, rule):
     assert found["curves"]["one"]["by_name"] == 4
 
 
+def test_observer_has_a_figure_for_a_unit_that_soon_rests_at_its_limit():
+    found = audit_system(example(size=5, privacy="local"), None, 20, 0, 1.0)
+    assert all(each["plain"] is not None for each in found["c2_recovery"]["agents"].values())
+
+
 def test_a_move_between_honest_agents_changes_no_total_in_exact_mode():
     agents = microgrids(5)
     before = view_of(system_of(agents, privacy="exact"), [1]).learned

@@ -63,7 +63,7 @@ class Batch:
         price = np.full(shape, parameters.start_price)
         supply = np.asarray(first_supply(parameters, price, self.fleet.respond))
         demand = np.array([owner.demand for owner in whole.owners])[:, :, None] + extra_demand
-        self.unmasked = supply + self.fleet.origin - demand
+        self.unmasked = supply + (self.fleet.origin - demand)
         self.state = price, self.unmasked + start_noise(network, account, trials, rng), supply
 
         self._noise: Array | None = None

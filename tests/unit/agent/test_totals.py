@@ -98,8 +98,12 @@ def test_a_false_total_spoils_the_sum_even_where_it_leaves_the_query_unchanged()
 
 
 def test_a_lie_that_breaks_one_agents_solver_does_not_name_it():
-    """The mismatch of 1e20 MW brings a price at which only the ramped agent fails."""
+    """A mismatch of 1e20 MW brings a price at which a solver may fail, as the ramped agent's is made to."""
     agents = agents_of(ramped())
+    respond = agents[0]._problem.respond
+    agents[0]._problem.respond = lambda price, penalty: (
+        respond(price, penalty) * (1 if max(abs(price)) < 1e9 else math.nan)
+    )
     for lie in (0, 0, 10**30, 0, 0):
         if agents[0].inquiry.verdict is None:
             total = total_of(agents)

@@ -56,8 +56,7 @@ class Iterate:
 
     def __init__(self, shape: tuple[int, ...], step: Step) -> None:
         self._v = np.broadcast_to(step.centre, shape).copy()
-        self._plain: list[Array] = []
-        self._residuals: list[Array] = []
+        self._plain = self._residuals = np.zeros((0, self._v.size))
         self._last: tuple[Array, Array] | None = None
         self._anchor: tuple[Array, Array] | None = None
 
@@ -65,15 +64,16 @@ class Iterate:
         """Move, with `normal` as the standard Gaussian draw. Returns the price to respond to, at the step's penalty."""
         if self._last:
             supply, centred = self._last
-            self._residuals.append(centred + step.shift)
-            self._plain.append(latest := self._v + self._residuals[-1])
+            residual = centred + step.shift
+            latest = self._v + residual
             if step.rescale != 1:
                 self._v = supply + step.rescale * (self._v - supply)
             else:
-                earlier = self._plain[-1 - len(step.weights) : -1]
-                self._v = sum((w * (point - latest) for w, point in zip(step.weights, earlier, strict=True)), latest)
-            del self._plain[: len(self._plain) - step.remembered]
-            del self._residuals[: len(self._residuals) - step.remembered]
+                earlier = self._plain[len(self._plain) - len(step.weights) :] - latest.ravel()
+                self._v = latest + (np.array(step.weights) @ earlier).reshape(latest.shape)
+            forgotten = len(self._plain) + 1 - step.remembered
+            self._plain = np.concatenate([self._plain, latest.reshape(1, -1)])[forgotten:]
+            self._residuals = np.concatenate([self._residuals, residual.reshape(1, -1)])[forgotten:]
         self._v = self._v + step.jitter * normal
         return step.penalty * self._v
 
@@ -81,7 +81,7 @@ class Iterate:
         """h_i, and its products: with itself, with past residuals, and at an epoch's end how far things moved."""
         centred = supply - self._v + step.centre
         self._last = supply, centred
-        squares = [float(np.vdot(centred, other)) for other in (centred, *self._residuals)]
+        squares = [float(np.vdot(centred, centred)), *(self._residuals @ centred.ravel()).tolist()]
         here = supply, step.penalty * (self._v - supply)
         if step.ends_epoch and self._anchor:
             moves = here[0] - self._anchor[0], (here[1] - self._anchor[1]) / step.penalty
@@ -166,8 +166,9 @@ class Splitting:
         return balanced and self.residual * max(1.0, penalty / parameters.step / 10) <= limit
 
     def _remember(self, square: float, products: Array) -> None:
-        self._gram = np.block([[self._gram, products[:, None]], [products[None], np.array([[square]])]])
-        self._sums = np.vstack([self._sums, -self._mismatch])
+        gram = np.full((len(products) + 1,) * 2, square)
+        gram[:-1, :-1], gram[-1, :-1], gram[:-1, -1] = self._gram, products, products
+        self._gram, self._sums = gram, np.concatenate([self._sums, -self._mismatch[None]])
 
     def _forget(self) -> None:
         self._gram, self._sums, self._to_beat = self._gram[:0, :0], self._sums[:0], math.inf
@@ -177,11 +178,12 @@ class Splitting:
         gram = self._gram
         if len(gram) < 2:
             return ()
-        changes, square = np.diff(np.diff(gram, axis=0), axis=1), gram[-1, -1]
+        rows = gram[1:] - gram[:-1]
+        changes, square = rows[:, 1:] - rows[:, :-1], gram[-1, -1]
         damping = 1e-9 * np.trace(changes) + 1e-12 * square + 1e-300
-        steps = np.linalg.solve(changes + damping * np.eye(len(changes)), np.diff(gram[-1]))
+        steps = np.linalg.solve(changes + damping * np.eye(len(changes)), rows[:, -1])
         self._to_beat = self.residual
-        return tuple(np.diff(steps, prepend=0.0).tolist())
+        return (float(steps[0]), *(steps[1:] - steps[:-1]).tolist())
 
     def _end_epoch(self, supply_travel: float, price_travel: float) -> float:
         """Name infeasibility, or rebalance the penalty. Returns the old penalty over the new."""

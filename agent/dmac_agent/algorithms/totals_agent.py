@@ -120,7 +120,8 @@ class TotalsAgent:
             inquiry.totals += 1
             self.open_prices = [period for period, count in enumerate(numbers, 1) if not count]
             return method.price, list(map(float, numbers))
-        learned = [number * grid for number in numbers[:values]] + [number * grid * grid for number in numbers[values:]]
+        per_mw = float(f"{1 / grid:.0e}")  # Dividing by it gives the decimal with the fewest digits.
+        learned = [each / per_mw for each in numbers[:values]] + [each / per_mw / per_mw for each in numbers[values:]]
         inquiry.take(learned := learned if method else [float(any(numbers))])
         if isinstance(method, PriceSearch):
             self.supply = [float(each) for each in method.blend(lambda k, period: self._offers[k][period] * grid)]

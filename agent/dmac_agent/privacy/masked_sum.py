@@ -1,7 +1,6 @@
 """Sums that tell only their total. A vector is one large integer, and masks are uniform over its whole ring."""
 
 import hashlib
-import math
 import struct
 from collections.abc import Sequence
 
@@ -16,17 +15,19 @@ class Layout:
     """
 
     def __init__(self, agents: int, values: int, squares: int) -> None:
-        self._agents = agents
-        self._widths = [SLOT_BYTES] * values + [2 * SLOT_BYTES] * squares
-        self._lifts = {width: 2 ** (8 * width - 1) // agents for width in set(self._widths)}
-        self.size = SLOT_BYTES + sum(self._widths)
+        self._agents, self._values = agents, values
+        self.size = SLOT_BYTES * (1 + values + 2 * squares)
+
+    def _lift(self, width: int) -> int:
+        return (1 << 8 * width - 1) // self._agents
 
     def pack(self, numbers: Sequence[int]) -> int:
         parts = [(1).to_bytes(SLOT_BYTES, "little")]
-        for number, width in zip(numbers, self._widths, strict=True):
-            if abs(number) >= self._lifts[width]:
+        for group, width in ((numbers[: self._values], SLOT_BYTES), (numbers[self._values :], 2 * SLOT_BYTES)):
+            lift = self._lift(width)
+            if max(map(abs, group), default=0) >= lift:
                 raise out_of_range()
-            parts.append((number + self._lifts[width]).to_bytes(width, "little"))
+            parts += [(number + lift).to_bytes(width, "little") for number in group]
         return as_number(b"".join(parts))
 
     def as_bytes(self, number: int) -> bytes:
@@ -36,10 +37,10 @@ class Layout:
         """None unless it counts every agent, which it all but never does if some mask has not cancelled."""
         if as_number(total[:SLOT_BYTES]) != self._agents:
             return None
-        numbers, start = [], SLOT_BYTES
-        for width in self._widths:
-            numbers.append(as_number(total[start : start + width]) - self._agents * self._lifts[width])
-            start += width
+        numbers, middle, read = [], SLOT_BYTES * (1 + self._values), int.from_bytes
+        for start, end, width in ((SLOT_BYTES, middle, SLOT_BYTES), (middle, self.size, 2 * SLOT_BYTES)):
+            lifts = self._agents * self._lift(width)
+            numbers += [read(total[at : at + width], "little") - lifts for at in range(start, end, width)]
         return numbers
 
 
@@ -48,9 +49,10 @@ def as_number(data: bytes) -> int:
 
 
 def in_steps(values: Sequence[float], grid: float) -> list[int]:
-    if not all(math.isfinite(value / grid) for value in values):
-        raise out_of_range()
-    return [round(value / grid) for value in values]
+    try:
+        return [round(value / grid) for value in values]
+    except (OverflowError, ValueError):
+        raise out_of_range() from None
 
 
 def out_of_range() -> DmacError:

@@ -39,7 +39,9 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             require_crowd(owner.spec, network, parameters.rule, folder)
             problem = owner.checked_problem(network.bounds, parameters.needs_strong_convexity)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
-            inbox = stack.enter_context(closing(Inbox(gate, address, network.periods, reporter)))
+            inbox = stack.enter_context(
+                closing(Inbox(gate, address, network.periods, len(neighbourhood.peers), reporter))
+            )
             return take_part(Agent(neighbourhood, owner, problem, key, options, gate, inbox, reporter, say))
         except DmacError as error:
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))

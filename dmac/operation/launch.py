@@ -60,7 +60,7 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
         neighbourhood.member.id: neighbourhood for neighbourhood in neighbourhoods_for(network, parameters, network.ids)
     }
     run = _run_to_resume(system) if options.resume else os.urandom(6).hex()
-    if network.periods > 1:
+    if network.periods > 1:  # Loaded here, once, and not in each agent.
         importlib.import_module("dmac_agent.economics.quadratic")
         importlib.import_module("dmac_agent.algorithms.douglas_rachford")
     if parameters.account.mask_scale or parameters.tree:

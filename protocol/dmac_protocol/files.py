@@ -19,12 +19,12 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int | None = MAX_FILE_BYTES) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise DmacError(f"{path}: this is not a file; give the path of a file")
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise DmacError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MB; shorten it")
+        if limit and path.stat().st_size > limit:
+            raise DmacError(f"{path}: larger than the limit of {limit >> 20} MB; shorten it")
         return path.read_bytes()
     except OSError as error:
         raise DmacError(f"{path}: {error.strerror}; check the path and its permissions") from None
@@ -55,7 +55,7 @@ def write_new(path: Path, data: bytes, mode: int = 0o600) -> None:
         file.write(data)
 
 
-def write_durably(path: Path, data: bytes, mode: int = 0o600) -> None:
+def write_durably(path: Path, data: bytes | bytearray, mode: int = 0o600) -> None:
     """Replace a file in one step, and return once it is on disk."""
     draft = path.with_name(path.name + ".tmp")
     with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:

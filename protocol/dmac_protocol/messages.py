@@ -13,7 +13,7 @@ VALUE_LIMIT = 1e100
 MAX_LEVEL = 127
 MAX_EVENTS = 200
 SLOT_BYTES = 16
-MAX_REPORT_BYTES = 32_768
+MAX_REPORT_BYTES = 65_536
 
 
 def peer_bytes(periods: int) -> int:

@@ -57,7 +57,7 @@ def read_toml(path: Path, kind: type[T]) -> T:
         ) from None
     if UNDECODED in repr(data):
         raise DmacError(f"{path}: some text is in an unknown encoding; save the file as UTF-8")
-    _check_format(data, path)
+    _check_format(data.get("format"), path)
     return convert(data, kind, str(path))
 
 
@@ -111,21 +111,27 @@ def _assignment(key: str, value: object) -> str:
 
 
 def read_json(path: Path, kind: type[T]) -> T:
-    """A file that dmac itself wrote."""
+    """A file that dmac itself wrote, which may be of any size."""
+    data = read_bytes(path, limit=None)
     try:
-        data = msgspec.json.decode(read_bytes(path), type=dict[str, Any])
-        _check_format(data, path)
-        return msgspec.convert(data, kind)
-    except msgspec.DecodeError:
+        _check_format(msgspec.json.decode(data, type=_Versioned).format, path)
+        return msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError):
         raise DmacError(f"{path}: the file is damaged; restore it from a backup") from None
 
 
+class _Versioned(msgspec.Struct):
+    format: int
+
+
 def write_json(path: Path, record: msgspec.Struct) -> None:
-    write_durably(path, msgspec.json.encode(record) + b"\n")
+    text = bytearray()
+    msgspec.json.Encoder().encode_into(record, text)
+    text += b"\n"
+    write_durably(path, text)
 
 
-def _check_format(data: dict[str, Any], path: Path) -> None:
-    version = data.get("format")
+def _check_format(version: object, path: Path) -> None:
     if isinstance(version, int) and version != FORMAT:
         raise DmacError(f"{path}: format is {version}, and this release reads {FORMAT}; upgrade diff-dmac")
 

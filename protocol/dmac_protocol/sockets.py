@@ -22,7 +22,7 @@ Socket = zmq.Socket[bytes]
 SAME_NETWORK = 500
 STRANGER = 400
 
-_QUEUE = 256
+QUEUE = 256
 _FLOOD_BYTES = 48 * 2**20
 
 
@@ -64,7 +64,7 @@ class Gate:
         socket.linger = 0
         socket.ipv6 = ipv6
         socket.maxmsgsize = max_bytes
-        socket.sndhwm = socket.rcvhwm = _QUEUE
+        socket.sndhwm = socket.rcvhwm = QUEUE
         socket.handshake_ivl = 15_000
         # ZeroMQ's own heartbeats can abort the process when a queue is full, so TCP finds dead links.
         socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 60
@@ -134,8 +134,9 @@ def open_gate(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator
 class FloodGuard:
     """Notices memory that grows inside libzmq, which buffers an endless multipart message without limit."""
 
-    def __init__(self) -> None:
-        self.limit = _resident_bytes() + _FLOOD_BYTES
+    def __init__(self, honest_bytes: int = 0) -> None:
+        self._room = _FLOOD_BYTES + honest_bytes
+        self.limit = _resident_bytes() + self._room
 
     def tripped(self) -> bool:
         return _resident_bytes() > self.limit
@@ -148,7 +149,7 @@ class FloodGuard:
         if trim:
             trim(0)
         else:
-            self.limit = _resident_bytes() + _FLOOD_BYTES
+            self.limit = _resident_bytes() + self._room
 
 
 def _resident_bytes() -> int:

@@ -15,10 +15,11 @@ from dmac_agent.economics.agent_file import (
     piecewise_cost,
     series,
 )
+from dmac_agent.economics.best_response import needs_solver
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
-from dmac_protocol.limits import MAX_UNITS
+from dmac_protocol.limits import MAX_CLOSED_FORM_VARIABLES, MAX_UNITS, MAX_VARIABLES
 from dmac_protocol.schema import read_toml
 
 # A piecewise cost may lie this far above its convex hull, relative to its size: rounding does that.
@@ -46,11 +47,22 @@ def check_spec(spec: AgentSpec, periods: int, hours: float, source: str) -> None
         raise DmacError(f"{source}: blur applies to generators, and there is none; remove [blur]")
     if fault := _profile_fault(spec, periods):
         raise DmacError(f"{source}: {fault}")
+    most = MAX_VARIABLES if needs_solver(spec) else MAX_CLOSED_FORM_VARIABLES
+    if sum(_variables(unit, periods) for _, _, unit in spec.units()) > most:
+        raise DmacError(f"{source}: more than {most:,} variables (about units × periods); split it into several agents")
     for number, (_, label, unit) in enumerate(spec.units()):
         if number >= MAX_UNITS:
             raise DmacError(f"{source}: more than {MAX_UNITS:,} units; merge some, or split the agent")
         if fault := unit_fault(unit, periods, hours):
             raise DmacError(f"{source}: {label}: {fault}")
+
+
+def _variables(unit: Unit, periods: int) -> int:
+    if isinstance(unit, Block):
+        return len(unit.lower)
+    if isinstance(unit, Generator):
+        return periods * max(len(unit.points) - 1, 1)
+    return periods * (2 if isinstance(unit, Battery | Grid) else 1)
 
 
 def _profile_fault(table: AgentSpec | Unit, periods: int) -> str | None:

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import Generic
 
+from msgspec import Raw
+
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.runs.context import Agent
 from dmac_agent.storage.journal import Journal
-from dmac_agent.storage.results import Learned, Sample
+from dmac_agent.storage.results import Sample
 from dmac_agent.storage.unfinished import JOURNAL_FILE, Unfinished
 from dmac_agent.transport.links import Links, M
 from dmac_agent.transport.outboxes import Outboxes
@@ -19,6 +21,7 @@ from dmac_agent.transport.peer import Peer
 from dmac_protocol.messages import WIRE, Outcome, Status
 
 _SAMPLE_GROWTH = 1.08
+_BYTES_A_FLOAT = 40
 
 
 class Conversation(ABC, Generic[M]):
@@ -29,7 +32,7 @@ class Conversation(ABC, Generic[M]):
     def __init__(self, agent: Agent, state: Unfinished, problem: OwnProblem, stack: ExitStack) -> None:
         self.trace: list[Sample] = []
         self.fault: str | None = None
-        self.learned: list[Learned] | None = None
+        self.learned: list[Raw] | None = None
         self.agent, self.state, self.problem, self.stack = agent, state, problem, stack
         self.next_sample = 0
         network, members = agent.network, agent.neighbourhood.peers
@@ -65,6 +68,7 @@ class Conversation(ABC, Generic[M]):
         self.trace.append(
             Sample(rounds, price, [low + more for low, more in zip(self.problem.origin, above, strict=True)])
         )
+        self.agent.inbox.expect_growth(_BYTES_A_FLOAT * 2 * len(price))
         self.agent.reporter.round = rounds
         if residual is not None:
             self.agent.reporter.progress(math.floor(math.log10(min(residual, 1e300))))

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from contextlib import closing
 
+import msgspec
+
 from dmac_agent.algorithms.totals_agent import TotalsAgent
 from dmac_agent.economics.best_response import links_periods
 from dmac_agent.privacy.masked_sum import Masks
@@ -15,8 +17,6 @@ from dmac_agent.storage.unfinished import PLEDGE_FILE
 from dmac_agent.transport.links import Places
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import WIRE, Outcome, Sum
-
-_BYTES_A_NUMBER = 48
 
 
 class TotalsRun(Conversation[Sum]):
@@ -79,8 +79,8 @@ class TotalsRun(Conversation[Sum]):
         inquiry, asked = self._rule.inquiry, self._rule.inquiry.method
         step = Learned(*self._rule.take(total.value))
         assert self.learned is not None
-        self.learned.append(step)
-        self.agent.inbox.expect_growth(_BYTES_A_NUMBER * 2 * len(step.total))
+        self.learned.append(msgspec.Raw(msgspec.json.encode(step)))
+        self.agent.inbox.expect_growth(2 * len(self.learned[-1]))
         if asked and step.total and (inquiry.totals >= self.next_sample or inquiry.verdict is not None):
             residual = max(asked.residual, self.agent.parameters.tolerance)
             self.sample(inquiry.totals, asked.price, self._rule.supply, residual)

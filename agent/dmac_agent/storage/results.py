@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
 from dmac_agent.economics.outputs import UnitOutput
 from dmac_protocol.messages import Fault, Outcome
@@ -47,7 +47,8 @@ class Result(Struct, kw_only=True):
     trace: list[Sample] = []
     totals: int | None = None
     hops: int | None = None
-    learned: list[Learned] | None = None
+    learned: list[Raw] | None = None
+    """Each is the JSON of a `Learned`. A week has millions of numbers, which few readers need parsed."""
     times: list[str] = []
     protects: str = ""
     warnings: list[str] = []

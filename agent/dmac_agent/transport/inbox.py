@@ -6,14 +6,15 @@ import zmq
 
 from dmac_agent.transport.reporter import Reporter
 from dmac_protocol.messages import PeerMessage, decode_peer, peer_bytes
-from dmac_protocol.sockets import FloodGuard, Gate, Socket
+from dmac_protocol.sockets import QUEUE, FloodGuard, Gate, Socket
 
 _WAIT_MS = 50
 
 
 class Inbox:
-    def __init__(self, gate: Gate, address: str, periods: int, reporter: Reporter) -> None:
+    def __init__(self, gate: Gate, address: str, periods: int, peers: int, reporter: Reporter) -> None:
         self._max_bytes = peer_bytes(periods)
+        self._honest_bytes = 2 * QUEUE * self._max_bytes * peers  # Full queues, to and from each neighbour.
         self._gate, self._address, self._reporter = gate, address, reporter
         self._socket = self._listen(0.0)
         self._strangers = 0
@@ -37,7 +38,7 @@ class Inbox:
 
     def watch_memory(self) -> None:
         """Take the present use of memory as normal."""
-        self._guard = FloodGuard()
+        self._guard = FloodGuard(self._honest_bytes)
 
     def expect_growth(self, size: int) -> None:
         """The agent itself has taken up this many more bytes."""

@@ -30,7 +30,7 @@ BLOCK = "[[block]]\ncoupling = [[1, 1]]\nlower = [0, 0]\nupper = [1, 1]\n"
         (NETWORK, '["mg01", "mg02"]', '["mg01", "mg99"]', "links: no agent has the id 'mg99'"),
         (NETWORK, 'id = "mg02"', 'id = "MG01"', "stands twice"),
         (NETWORK, "127.0.0.1:", "127.0.0.1;", "is not an address"),
-        (NETWORK, "format = 1", "format = 1\nperiods = 97", "periods: expected an integer <= 96"),
+        (NETWORK, "format = 1", "format = 1\nperiods = 745", "periods: expected an integer <= 744"),
     ],
 )
 def test_a_mistake_is_named_with_its_file_and_cure(small, file, old, new, message):

@@ -105,7 +105,7 @@ def test_profiles_and_kinds(tmp_path):
     for text, message in (
         ("hour,sun,homes\n1,0,1\n2,,2\n", "line 3: sun"),
         ("hour,sun,homes\n1,0,1\n1,1,2\n", "does not rise evenly"),
-        ("sun,homes\n" + "1,1\n" * 97, "limit of 96"),
+        ("sun,homes\n" + "1,1\n" * 745, "limit of 744"),
         ("sun,homes\n" + "1,1\n" * 96, "--period-hours"),
         ("sun\n1\n", "demand is not a number, nor a column"),
     ):

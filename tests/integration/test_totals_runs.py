@@ -165,10 +165,10 @@ from dmac_agent.storage.pledges import Pledges
 from dmac_agent.transport.links import Links
 
 def logged(function, word):
-    def call(*arguments):
-        value = function(*arguments)
+    def call(*arguments, **named):
+        value = function(*arguments, **named)
         with open(f"{os.environ['SPY_RECORD']}-{os.getpid()}", "a") as record:
-            record.write(word)
+            record.write("durable " * named.get("durable", False) + word)
         return value
     return call
 
@@ -179,8 +179,10 @@ Pledges.make, Links.send = logged(Pledges.make, "pledge "), logged(Links.send, "
 def test_each_answer_is_pledged_before_it_is_sent(small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SPY)
     spying = os.environ | {"PYTHONPATH": str(tmp_path), "SPY_RECORD": str(tmp_path / "record")}
+    edit(small / "agents" / "mg01" / "agent.toml", "c2 =", "ramp = 5.0\nc2 =")
     totals = cli("run", small, "--privacy=exact", "--json", env=spying).json["totals"]
-    assert [path.read_text() for path in tmp_path.glob("record-*")] == ["pledge send send " * totals] * 5
+    records = sorted(path.read_text() for path in tmp_path.glob("record-*"))
+    assert records == ["durable pledge send send " * totals, *["pledge send send " * totals] * 4]
 
 
 def test_every_total_of_a_real_run_carries_both_holders_offsets(small):

@@ -6,8 +6,9 @@ from contextlib import closing
 
 import msgspec
 
+from dmac_agent.algorithms.price_search import PriceSearch
 from dmac_agent.algorithms.totals_agent import TotalsAgent
-from dmac_agent.economics.best_response import links_periods
+from dmac_agent.economics.best_response import links_periods, needs_solver
 from dmac_agent.privacy.masked_sum import Masks
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.runs.conversation import Conversation
@@ -42,7 +43,7 @@ class TotalsRun(Conversation[Sum]):
         self._pledges = self.stack.enter_context(closing(Pledges(agent.owner.folder / PLEDGE_FILE)))
         self.learned = []
         for _, total in self.journal.replay():
-            self._pledges.make(total.round, self._rule.answer())
+            self._pledges.make(total.round, self._rule.answer(), durable=False)
             self._take(total)
         return self._rule.inquiry.totals
 
@@ -50,7 +51,7 @@ class TotalsRun(Conversation[Sum]):
         rule, inquiry, links, near = self._rule, self._rule.inquiry, self.links, self.agent.neighbourhood
         while not rule.is_done:
             step = inquiry.totals
-            self._pledges.make(step, rule.answer())
+            self._pledges.make(step, rule.answer(), durable=not self._is_repeatable())
             below = [message.value for message in self._gather(step, near.children)]
             upward = Sum(WIRE, self.state.run, step, rule.upward(below))
             links.send(upward, near.parent)
@@ -65,6 +66,11 @@ class TotalsRun(Conversation[Sum]):
         elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:
             outcome.shortfall = inquiry.method.shortfall
         return outcome
+
+    def _is_repeatable(self) -> bool:
+        """Supply curves answer a price search by +, −, × and ÷ alone, so on any machine with the same bits."""
+        spec = self.agent.owner.spec
+        return isinstance(self._rule.inquiry.method, PriceSearch) and not (spec.blur or needs_solver(spec))
 
     def _gather(self, step: int, places: Places) -> list[Sum]:
         """A step's size is known only when it begins, so that is when a message of another size is dropped."""

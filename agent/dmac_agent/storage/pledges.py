@@ -1,4 +1,4 @@
-"""A digest of each answer under the totals rule, on disk before the answer leaves.
+"""A digest of each answer under the totals rule, written before the answer leaves.
 
 Two answers under one mask would give away their difference. So a step that is played again, after any kind of crash,
 must repeat both its query and its answer.
@@ -17,12 +17,13 @@ class Pledges:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-        sync_folder(path.parent)
+        self._is_listed = False
 
     def close(self) -> None:
         os.close(self._file)
 
-    def make(self, step: int, digest: bytes) -> None:
+    def make(self, step: int, digest: bytes, durable: bool = True) -> None:
+        """A pledge that is not `durable` survives a kill, and perhaps not a power cut."""
         earlier = os.pread(self._file, PLEDGE_BYTES, step * PLEDGE_BYTES)
         if len(earlier) < PLEDGE_BYTES or not any(earlier):  # A pledge that a crash cut short was never acted on.
             if os.pwrite(self._file, digest, step * PLEDGE_BYTES) != PLEDGE_BYTES:
@@ -33,4 +34,8 @@ class Pledges:
                 "a neighbour's total changed; restore it, or give the run up with --fresh",
                 ExitStatus.CANNOT_RESUME,
             )
-        os.fsync(self._file)  # An earlier life may have died between its write and its sync.
+        if durable:
+            os.fsync(self._file)  # An earlier life may have died between its write and its sync.
+        if durable and not self._is_listed:
+            sync_folder(self._path.parent)
+            self._is_listed = True

@@ -165,7 +165,7 @@ def test_a_pledge_is_synced_before_it_counts(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda _: synced.append((tmp_path / "pledges").read_bytes()))
     pledges.make(0, b"p" * 16)
     pledges.close()
-    assert synced == [b"p" * 16]
+    assert synced == [b"p" * 16] * 2  # The file, and its folder.
 
 
 def test_the_largest_values_add_up_and_larger_ones_are_refused():

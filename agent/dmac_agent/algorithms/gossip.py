@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import cast
 
 from dmac_agent.algorithms import diff_dmac, relaxed_admm, tracking_admm
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.state import Pair, Rule, State
-from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
+from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade, highest
 from dmac_agent.economics.best_response import OwnProblem, Respond
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS
 from dmac_agent.privacy.masks import RoundMask
@@ -65,13 +64,13 @@ class GossipAgent:
     def advance(self, heard: Sequence[Round]) -> None:
         price, mismatch = sent = self.sent
         price_pull, mismatch_pull = 0.0 * price, 0.0 * price
-        grades, read = {self._flags}, self._read
+        flags, read = self._flags, self._read
         for weight, other in zip(self._weights, heard, strict=True):
             price_pull += weight * (read(other.price) - price)
             if other.mismatch:
                 mismatch_pull += weight * (read(other.mismatch) - mismatch)
-            grades.add(other.flags)
-        flags = cast("Flags", tuple(map(max, *grades))) if len(grades) > 1 else self._flags
+            if other.flags != flags:
+                flags = highest(flags, other.flags)
         pull = price_pull, mismatch_pull
 
         parameters, round_number = self._parameters, self.rounds

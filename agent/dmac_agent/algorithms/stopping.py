@@ -6,6 +6,7 @@ highest grades, so one window later every agent holds the same ones and decides 
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, cast
 
 from dmac_agent.algorithms.parameters import Parameters
@@ -44,7 +45,7 @@ class Watch:
         self._earlier_mismatch = mismatch
         low, high = parameters.price_reach
         short, over = (price > high) & (mismatch < -2 * tolerance), (price < low) & (mismatch > 2 * tolerance)
-        beyond = largest(cast(Vector, short | over))
+        beyond = largest(cast("Vector", short | over))
         if not parameters.adaptive:
             return residual, disagreement, drift, beyond, 0 * size, 0 * size
         # The ADMM rules add no noise in a round, so their state follows from the masked values.
@@ -59,6 +60,12 @@ def grade(
     """The flag: how far from settled; whether supply may yet meet demand; how far prices and trades moved."""
     hope = 0 if beyond and drift <= 1 else 1
     return _level(max(residual, disagreement)), hope, _level(16 * price_travel), _level(16 * trade_travel)
+
+
+@lru_cache(maxsize=1024)
+def highest(first: Flags, second: Flags) -> Flags:
+    """A run meets the same few pairs again and again."""
+    return cast(Flags, tuple(map(max, first, second)))
 
 
 def _level(size: float) -> int:

@@ -1,6 +1,7 @@
 """The privacy modes: what an agent adds to its values, once at the start or in every round."""
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain, count
@@ -11,7 +12,7 @@ from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.vectors import Vector, as_list, as_vector, largest, magnitude
 from dmac_protocol.keys import KeyPair
 
-_BATCH_VALUES = 64
+_BATCH_VALUES = 256
 _RANGE_STEPS = 2**48
 
 
@@ -51,8 +52,8 @@ def round_noise(noise: Decaying, periods: int, secret: bytes) -> Iterator[int]:
     source, rounds = NoiseSource(secret), max(_BATCH_VALUES // periods, 1)
 
     def batch(first: int) -> list[int]:
-        scales = map(noise.scale, range(first, first + rounds))
-        return [source.steps(scale, noise.grid) for scale in scales for _ in range(periods)]
+        scales = [math.ceil(noise.scale(number) / noise.grid) for number in range(first, first + rounds)]
+        return list(map(source.laplace, (scale for scale in scales for _ in range(periods))))
 
     return chain.from_iterable(map(batch, count(0, rounds)))
 

@@ -30,12 +30,12 @@ class NoiseSource:
 
     def below(self, bound: int) -> int:
         """Uniform on 0 … bound − 1, by rejection."""
-        while True:
-            value, size = next(self._words), _WORD
-            while size < bound:
-                value, size = value * _WORD + next(self._words), size * _WORD
-            if value < size - size % bound:
-                return value % bound
+        value, size = next(self._words), _WORD
+        if value + bound < size:  # Nearly always, and then the long division below is spared.
+            return value % bound
+        while size < bound:
+            value, size = value * _WORD + next(self._words), size * _WORD
+        return value % bound if value < size - size % bound else self.below(bound)
 
     def laplace(self, scale: int) -> int:
         """An integer k with probability ∝ exp(−|k|/scale): Canonne, Kamath and Steinke (2020), Algorithm 2."""

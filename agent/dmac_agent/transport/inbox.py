@@ -5,7 +5,7 @@ from collections.abc import Callable
 import zmq
 
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.messages import PeerMessage, decode_peer, peer_bytes
+from dmac_protocol.messages import peer_bytes
 from dmac_protocol.sockets import QUEUE, FloodGuard, Gate, Socket
 
 _WAIT_MS = 50
@@ -25,16 +25,15 @@ class Inbox:
         socket.rcvtimeo = _WAIT_MS
         return socket
 
-    def receive(self, most: int) -> list[tuple[int, PeerMessage | None]]:
-        """Each sender's place and its message, which is None for junk. Fewer than `most`, if they are slow to come."""
+    def receive(self, most: int) -> list[zmq.Frame]:
+        """Fewer than `most`, if they are slow to come. A frame's User-Id is its sender's place among the peers."""
         frames = []
         for _ in range(most):
             try:
                 frames.append(self._socket.recv(0, False))
             except zmq.Again:
                 break
-        # Decoding in one burst, not between waits, finds the CPU's cache warm.
-        return [(int(frame.get(b"User-Id")), decode_peer(frame.bytes)) for frame in frames]
+        return frames
 
     def watch_memory(self) -> None:
         """Take the present use of memory as normal."""

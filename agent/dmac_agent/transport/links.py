@@ -12,7 +12,7 @@ from dmac_agent.transport.peer import Peer, blame
 from dmac_agent.transport.reporter import Reporter
 from dmac_agent.transport.waiting import Wait
 from dmac_protocol.errors import ExitStatus, PeerError
-from dmac_protocol.messages import WIRE, Round, Status, Stop, Sum, encode
+from dmac_protocol.messages import WIRE, PeerMessage, Round, Status, Stop, Sum, decode_peer, encode
 
 _AHEAD = 64
 """How many rounds are resent at a time, and how far ahead a message may be and still be kept."""
@@ -89,12 +89,13 @@ class Links(Generic[M]):
             if number < self._furthest and not number % (_AHEAD // 2):
                 self._tell_all(wants_reply=True)
         heard = self._pending[number]
-        while missing := set(places).difference(heard):
-            if not self._receive(len(missing)):
-                self._wait(places, heard.__contains__)
+        while len(heard) < len(places) and self._receive(len(places) - len(heard)):
+            pass
+        if not all(map(heard.__contains__, places)):
+            self._wait(places, heard.__contains__)
         if time.monotonic() > self._next_tick:
             self._tick()
-        return [heard[place] for place in places]
+        return list(map(heard.__getitem__, places))
 
     def reject(self, place: int) -> None:
         """What this neighbour sent in the present round is junk, so gather it anew."""
@@ -125,21 +126,35 @@ class Links(Generic[M]):
 
     def _receive(self, most: int) -> bool:
         """Take up to `most` frames. True if all came in time and were new messages of a round."""
-        for place, message in self._inbox.receive(most):
-            if message is None or message.run != self._status.run:
-                self._reporter.fault("junk", self._peers[place].id)
-            elif isinstance(message, self._traffic.kind):
-                if 0 <= message.round - self._round <= _AHEAD and self._traffic.fits(place, message):
-                    most -= self._pending[message.round].setdefault(place, message) is message
-                elif not self._traffic.fits(place, message) or message.round > max(self._round, self._furthest):
-                    self._reporter.fault("junk", self._peers[place].id)  # Any other is a round that was sent again.
-            elif isinstance(message, Status):
-                self._on_status(place, message)
-            elif not isinstance(message, Stop):
-                self._reporter.fault("junk", self._peers[place].id)
-            elif message.code in _STOP_CODES and not self._status.finished:
-                raise blame(message.culprit, message.code, f"says {self._peers[place].id}")
+        run, kind, fits, first = self._status.run, self._traffic.kind, self._traffic.fits, self._round
+        for frame in self._inbox.receive(most):
+            place, message = int(frame.get(b"User-Id")), decode_peer(frame.bytes)
+            if (
+                type(message) is kind
+                and message.run == run
+                and 0 <= message.round - first <= _AHEAD
+                and fits(place, message)
+            ):
+                most -= self._pending[message.round].setdefault(place, message) is message
+            else:
+                self._on_other(place, message)
         return not most
+
+    def _on_other(self, place: int, message: PeerMessage | None) -> None:
+        name = self._peers[place].id
+        if message is None or message.run != self._status.run:
+            self._reporter.fault("junk", name)
+        elif isinstance(message, Status):
+            self._on_status(place, message)
+        elif isinstance(message, Stop):
+            if message.code in _STOP_CODES and not self._status.finished:
+                raise blame(message.culprit, message.code, f"says {name}")
+        elif not (
+            isinstance(message, self._traffic.kind)
+            and self._traffic.fits(place, message)
+            and message.round <= max(self._round, self._furthest)  # Such a round was only sent again.
+        ):
+            self._reporter.fault("junk", name)
 
     def _on_status(self, place: int, status: Status) -> None:
         peer = self._peers[place]

@@ -54,6 +54,7 @@ def tables() -> dict[str, str]:
         "units of one agent": limits.MAX_UNITS,
         "variables (about units × periods) of an agent with ramps, storage or blocks": limits.MAX_VARIABLES,
         "the same, of any other agent": limits.MAX_CLOSED_FORM_VARIABLES,
+        "watched lines, limits and islands, times periods": limits.MAX_FLOWS,
         "totals in one run": limits.MAX_TOTALS,
         "periods": limits.MAX_PERIODS,
         "characters in an id": limits.MAX_ID_LENGTH,

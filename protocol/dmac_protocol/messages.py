@@ -12,13 +12,14 @@ WIRE: Literal[1] = 1
 VALUE_LIMIT = 1e100
 MAX_LEVEL = 127
 MAX_EVENTS = 200
+MAX_BROKEN_LINES = 50
 SLOT_BYTES = 16
 MAX_REPORT_BYTES = 65_536
 
 
-def peer_bytes(periods: int) -> int:
-    """Room for the longest message between neighbours: a `Sum` of two values a period, and some squares."""
-    return 1024 + 2 * SLOT_BYTES * periods
+def peer_bytes(width: int) -> int:
+    """Room for the longest message between neighbours: two values for each constraint and period, and some squares."""
+    return 1536 + 2 * SLOT_BYTES * width
 
 
 RunId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
@@ -101,6 +102,8 @@ class Outcome(Struct, forbid_unknown_fields=True):
     culprit: Name | None = None
     open_prices: Annotated[list[Count], Meta(max_length=MAX_PERIODS)] = []
     """The periods, from 1, whose price is valid but not the lowest valid one."""
+    broken_lines: Annotated[list[Count], Meta(max_length=MAX_BROKEN_LINES)] = []
+    """The places, among the constraints, of those that an infeasible run cannot meet."""
 
 
 class Report(Message, tag=3):

@@ -17,7 +17,7 @@ from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
-from dmac_protocol.limits import MAX_AGENTS, MAX_PERIODS
+from dmac_protocol.limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS
 from dmac_protocol.releases import stamped
 from dmac_protocol.schema import (
     Format,
@@ -31,6 +31,7 @@ from dmac_protocol.schema import (
     read_toml,
     toml_bytes,
 )
+from dmac_protocol.wires import Bus, Limit, Wires, check_limits, check_wires
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
@@ -68,7 +69,7 @@ class Solver(Table, frozen=True):
         Rule,
         doc(
             f"One of {', '.join(RULES)}; auto is diff-dmac in paper mode or with alpha, "
-            "else totals in shared and exact, else relaxed-admm"
+            "else totals in shared and exact or with lines, else relaxed-admm"
         ),
     ] = "auto"
     alpha: Annotated[Positive | None, doc("diff-dmac's step, $/MWh per MW; derived if unset")] = None
@@ -118,6 +119,7 @@ class Member(Table, frozen=True):
     q: Annotated[Decay | None, doc("Replaces privacy.q for this agent")] = None
     d_eta: Annotated[Positive | None, doc("Replaces privacy.d_eta for this agent")] = None
     d_zeta: Annotated[Positive | None, doc("Replaces privacy.d_zeta for this agent")] = None
+    buses: Annotated[list[Bus], doc("With a grid, the buses at which its units stand")] = []
 
 
 class Network(Table, frozen=True, kw_only=True):
@@ -130,6 +132,8 @@ class Network(Table, frozen=True, kw_only=True):
     solver: Solver = Solver()
     bounds: Annotated[Bounds, doc("Public bounds on the private data")]
     graph: GraphFacts | None = None
+    limits: list[Limit] = field(name="limit", default_factory=list)
+    grid: Wires | None = None
     coordinator: Annotated[Party, doc("The coordinator's address and key")]
     agents: Annotated[list[Member], Meta(min_length=1, max_length=MAX_AGENTS, description="One table an agent")] = (
         field(name="agent")
@@ -138,6 +142,15 @@ class Network(Table, frozen=True, kw_only=True):
     @property
     def ids(self) -> list[str]:
         return [member.id for member in self.agents]
+
+    @property
+    def watched_grid(self) -> Wires | None:
+        return self.grid if self.grid and self.grid.watched is not None else None
+
+    def constraints(self) -> int:
+        """How many must hold in each period: a balance for each island, each watched branch, and each limit."""
+        grid = self.watched_grid
+        return len(self.limits) + (len(grid.islands()) + len(grid.watched_branches()) if grid else 1)
 
     def edges(self) -> list[Edge]:
         index = {name: number for number, name in enumerate(self.ids)}
@@ -207,6 +220,11 @@ def checked(network: Network, source: str) -> Network:
             raise DmacError(f"{source}: links: no agent has the id {min(unknown)!r}; correct it, or drop the link")
         if first == second:
             raise DmacError(f"{source}: links: {first!r} is linked to itself; drop that link")
+    check_limits(network.limits, ids, network.periods, source)
+    if network.grid:
+        check_wires(network.grid, {bus for member in network.agents for bus in member.buses}, source)
+    if network.constraints() * network.periods > MAX_FLOWS:
+        raise DmacError(f"{source}: lines × periods pass the limit of {MAX_FLOWS:,}; watch fewer lines")
     if len(network.times) not in (0, network.periods):
         raise DmacError(f"{source}: times has {len(network.times)} labels for {network.periods} periods; give one each")
     if network.bounds.price_min > network.bounds.price_max:

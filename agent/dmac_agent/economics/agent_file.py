@@ -5,16 +5,20 @@ from itertools import pairwise
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
+from msgspec.structs import replace
 
 from dmac_protocol.schema import Format, NonNegative, Number, Positive, Table, doc
+from dmac_protocol.wires import Bus
 
 Profile = Number | list[Number]
 Matrix = list[list[Number]]
+UnitBus = Annotated[Bus | None, doc("With a grid, its bus, if not the owner's")]
 UnitName = Annotated[str, doc("A label for results")]
 
 
 class Generator(Table, frozen=True, kw_only=True):
     name: UnitName = ""
+    bus: UnitBus = None
     c2: Annotated[NonNegative, doc("Cost is c2·x² + c1·x + c0, in $/h with x in MW")] = 0.0
     c1: Annotated[Profile, doc("$/MWh; one number, or one a period")] = 0.0
     c0: Annotated[Number, doc("$/h")] = 0.0
@@ -31,6 +35,7 @@ class Generator(Table, frozen=True, kw_only=True):
 
 class Renewable(Table, frozen=True, kw_only=True):
     name: UnitName = ""
+    bus: UnitBus = None
     available: Annotated[Profile, doc("What sun or wind offers, MW; any part may be curtailed")]
     c1: Annotated[Profile, doc("Cost of what is used, $/MWh")] = 0.0
 
@@ -39,6 +44,7 @@ class Grid(Table, frozen=True, kw_only=True):
     """A connection to the public grid."""
 
     name: UnitName = ""
+    bus: UnitBus = None
     buy: Annotated[Profile, doc("Price of what is imported, $/MWh")]
     sell: Annotated[Profile, doc("Price of what is exported, $/MWh; at most `buy`")] = 0.0
     import_max: Annotated[Profile, doc("Largest import, MW")]
@@ -47,6 +53,7 @@ class Grid(Table, frozen=True, kw_only=True):
 
 class Battery(Table, frozen=True, kw_only=True):
     name: UnitName = ""
+    bus: UnitBus = None
     power: Annotated[NonNegative, doc("Largest rate of charge and of discharge, MW")]
     energy: Annotated[NonNegative, doc("Capacity, MWh")]
     efficiency: Annotated[float, Meta(ge=0.01, le=1, description="One way: applies on charge and on discharge")] = 1.0
@@ -70,6 +77,7 @@ class Battery(Table, frozen=True, kw_only=True):
 
 class FlexibleLoad(Table, frozen=True, kw_only=True):
     name: UnitName = ""
+    bus: UnitBus = None
     energy: Annotated[NonNegative, doc("What it must consume over all periods, MWh")]
     pmin: Annotated[Profile, doc("Lowest consumption, MW")] = 0.0
     pmax: Annotated[Profile, doc("Highest consumption, MW")]
@@ -80,6 +88,7 @@ class Block(Table, frozen=True, kw_only=True):
     """The paper's general form: any x in Rᵖ."""
 
     name: UnitName = ""
+    bus: UnitBus = None
     coupling: Annotated[Matrix, doc("A_i: m rows of p numbers; the block adds A·x to the balance")]
     lower: Annotated[list[Number], Meta(min_length=1, description="p finite lower limits")]
     upper: Annotated[list[Number], doc("p finite upper limits")]
@@ -115,6 +124,14 @@ class AgentSpec(Table, frozen=True, kw_only=True):
     id: Annotated[str, doc("This agent's id in network.toml")]
     demand: Annotated[Profile, doc("Fixed demand, MW; one number, or one a period")]
     listen: Annotated[str | None, doc("`host:port` to listen on, if not the advertised address")] = None
+    bus: Annotated[Bus | None, doc("With a grid, where its demand and its units stand unless they say otherwise")] = (
+        None
+    )
+    demand_at: Annotated[
+        list[tuple[Bus, Profile]], doc("[bus, MW] pairs: the parts of `demand` that stand at other buses")
+    ] = []
+    import_max: Annotated[Profile | None, doc("The most that the owner may draw through its own connection, MW")] = None
+    export_max: Annotated[Profile | None, doc("The most that it may feed in, MW")] = None
     period_hours: Annotated[
         Positive | None, doc("The period for which this file is written; a network with another is refused")
     ] = None
@@ -133,6 +150,28 @@ class AgentSpec(Table, frozen=True, kw_only=True):
     batteries: list[Battery] = field(name="battery", default_factory=list)
     flexible_loads: list[FlexibleLoad] = field(name="flexible_load", default_factory=list)
     blocks: list[Block] = field(name="block", default_factory=list)
+
+    @property
+    def has_connection_limit(self) -> bool:
+        return self.import_max is not None or self.export_max is not None
+
+    def bus_of(self, unit: "Unit") -> int | None:
+        return self.bus if unit.bus is None else unit.bus
+
+    def demand_by_bus(self, periods: int) -> dict[int | None, list[float]]:
+        found: dict[int | None, list[float]] = {self.bus: series(self.demand, periods)}
+        for bus, part in self.demand_at:
+            for place, sign in ((self.bus, -1), (bus, 1)):
+                pairs = zip(found.get(place, [0.0] * periods), series(part, periods), strict=True)
+                found[place] = [before + sign * more for before, more in pairs]
+        return found
+
+    def at_bus(self, bus: int | None) -> "AgentSpec":
+        """With only the units that stand there."""
+        groups = ("generators", "renewables", "grids", "batteries", "flexible_loads", "blocks")
+        return replace(
+            self, **{key: [unit for unit in getattr(self, key) if self.bus_of(unit) == bus] for key in groups}
+        )
 
     def units(self) -> Iterator[tuple[str, str, "Unit"]]:
         """Each unit's kind, label and table, in the order of every result."""

@@ -24,13 +24,18 @@ class Extent(NamedTuple):
     response: float
 
 
-class OwnProblem(Protocol):
+class Responder(Protocol):
     origin: list[float]
     """What the units supply at their lower limits. `respond` measures from here."""
 
     def respond(self, price: Vector, penalty: Vector) -> Vector:
         """See `Respond`."""
 
+    def values(self) -> list[list[float]]:
+        """Each unit's variables at the last response."""
+
+
+class OwnProblem(Responder, Protocol):
     def offered(self, prices: list[float]) -> list[list[float]]:
         """For independent periods: what the units supply at these prices, in parts that add up to each period's."""
 
@@ -46,14 +51,12 @@ class OwnProblem(Protocol):
     def forget(self) -> None:
         """Make the next response independent of earlier ones, to the last bit."""
 
-    def values(self) -> list[list[float]]:
-        """Each unit's variables at the last response."""
-
     def extent(self) -> Extent: ...
 
 
 def needs_solver(spec: AgentSpec) -> bool:
-    return links_periods(spec) or any(unit.emission for unit in spec.generators)
+    is_limited = spec.has_connection_limit and any(spec.units())
+    return links_periods(spec) or is_limited or any(unit.emission for unit in spec.generators)
 
 
 def links_periods(spec: AgentSpec) -> bool:

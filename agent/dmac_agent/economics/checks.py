@@ -20,6 +20,7 @@ from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.limits import MAX_CLOSED_FORM_VARIABLES, MAX_UNITS, MAX_VARIABLES
+from dmac_protocol.network import Network
 from dmac_protocol.schema import read_toml
 
 # A piecewise cost may lie this far above its convex hull, relative to its size: rounding does that.
@@ -47,6 +48,18 @@ def check_spec(spec: AgentSpec, periods: int, hours: float, source: str) -> None
         raise DmacError(f"{source}: blur applies to generators, and there is none; remove [blur]")
     if fault := _profile_fault(spec, periods):
         raise DmacError(f"{source}: {fault}")
+    if any(len(series(part, periods)) != periods for _, part in spec.demand_at):
+        raise DmacError(f"{source}: demand_at: the network has {periods} periods; give one value, or one a period")
+    if spec.has_connection_limit and (
+        spec.demand_at or any(spec.bus_of(unit) != spec.bus for *_, unit in spec.units())
+    ):
+        raise DmacError(f"{source}: import_max and export_max are for an owner at one bus; remove them")
+    if spec.has_connection_limit and not any(spec.units()):
+        for room, sign in ((spec.import_max, 1), (spec.export_max, -1)):
+            if room is not None and any(
+                sign * d > r for d, r in zip(series(spec.demand, periods), series(room, periods), strict=True)
+            ):
+                raise DmacError(f"{source}: demand passes import_max or export_max, and there is no unit to meet it")
     most = MAX_VARIABLES if needs_solver(spec) else MAX_CLOSED_FORM_VARIABLES
     if sum(_variables(unit, periods) for _, _, unit in spec.units()) > most:
         raise DmacError(f"{source}: more than {most:,} variables (about units × periods); split it into several agents")
@@ -67,7 +80,7 @@ def _variables(unit: Unit, periods: int) -> int:
 
 def _profile_fault(table: AgentSpec | Unit, periods: int) -> str | None:
     for key in ("demand", "c1", "pmin", "pmax", "available", "buy", "sell", "import_max", "export_max"):
-        count = len(series(getattr(table, key, 0.0), periods))
+        count = len(series(getattr(table, key, None) or 0.0, periods)) if getattr(table, key, None) != [] else 0
         if count != periods:
             return f"{key} has {count} values and the network has {periods} periods; give one, or one a period"
     return None
@@ -160,3 +173,22 @@ def _block_fault(unit: Block, periods: int) -> str | None:
         if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
             return "c2 is not symmetric and positive semidefinite, so the cost is not convex; correct it"
     return None
+
+
+def check_place(spec: AgentSpec, network: Network, source: str) -> None:
+    """Refuse an owner whose buses or connection limit do not go with the network."""
+    if spec.has_connection_limit and network.privacy.mode not in ("exact", "none"):
+        raise DmacError(
+            f"{source}: import_max and export_max would let demand show through the noise of "
+            f"{network.privacy.mode} mode; use --privacy exact, or remove them"
+        )
+    if grid := network.watched_grid:
+        if not {spec.bus, *(bus for bus, _ in spec.demand_at)} <= set(grid.buses):
+            raise DmacError(
+                f"{source}: bus or demand_at is missing, or not among grid.buses in network.toml; correct it"
+            )
+        if not {spec.bus_of(unit) for *_, unit in spec.units()} <= set(network.member(spec.id).buses):
+            raise DmacError(
+                f"{source}: a unit's bus is not among this agent's buses in network.toml; add it there "
+                "(`dmac network refresh` does that where all files are at hand)"
+            )

@@ -1,6 +1,7 @@
 """One owner's private inputs, read and checked against the network."""
 
 import hashlib
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,7 +50,16 @@ class Owner:
         from dmac_agent.economics.unit_matrices import unit_matrices
 
         parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder, _loss_price(bounds))
-        return QuadraticProblem(parts, str(self.folder / AGENT_FILE))
+        return QuadraticProblem(parts, *self._supply_limits(), str(self.folder / AGENT_FILE))
+
+    def _supply_limits(self) -> tuple[list[float], list[float]]:
+        """What the units together must and may supply, so that the owner's own connection can carry the rest."""
+        spec = self.spec
+        imports, exports = (
+            series(math.inf if room is None else room, self.periods) for room in (spec.import_max, spec.export_max)
+        )
+        lowest = [demand - room for demand, room in zip(self.demand, imports, strict=True)]
+        return lowest, [demand + room for demand, room in zip(self.demand, exports, strict=True)]
 
     def checked_problem(self, bounds: Bounds, needs_strong_convexity: bool) -> OwnProblem:
         problem = self.problem(bounds=bounds)

@@ -78,7 +78,9 @@ class Polytope:
 
     def _failure(self, status: str) -> DmacError:
         if not self._has_a_point:
-            return DmacError(f"{self._source}: at_most, equal and the limits contradict each other; loosen one")
+            return DmacError(
+                f"{self._source}: at_most, equal, import_max or other limits contradict each other; loosen one"
+            )
         return DmacError(
             f"{self._source}: the local solver failed ({status}); look for extreme numbers or prices",
             ExitStatus.INTERNAL,

@@ -21,7 +21,8 @@ class QuadraticProblem:
     With the supply as a variable, the penalty adds one diagonal entry a period, and does not join all units in pairs.
     """
 
-    def __init__(self, parts: list[UnitMatrices], source: str) -> None:
+    def __init__(self, parts: list[UnitMatrices], lowest: list[float], highest: list[float], source: str) -> None:
+        """`lowest` and `highest` limit the supply of each period, and may be infinite."""
         self._parts = parts
         self._spans = [slice(*ends) for ends in pairwise(accumulate((len(p.width) for p in parts), initial=0))]
         self._is_curved = any(part.smooth for part in parts)
@@ -38,7 +39,10 @@ class QuadraticProblem:
         low, high = (
             np.concatenate([*(each[i] for p in parts for each in p.limits), np.zeros(periods)]) for i in (1, 2)
         )
-        limits = Limits(blocks([own, None], [self._coupling, -diagonal(np.ones(periods))]), low, high)
+        each, limited = diagonal(np.ones(periods)), np.flatnonzero(np.isfinite(lowest) | np.isfinite(highest))
+        least, most = (np.subtract(side, self.origin)[limited] for side in (lowest, highest))
+        all_rows = blocks([own, None], [self._coupling, -each], [None, each[limited]])
+        limits = Limits(all_rows, np.append(low, least), np.append(high, most))
         self._polytope = Polytope(self._width, limits, source)
         marginals = np.abs(self._linear) + abs(self._hessian) @ self._width
         self._steepness = (float(marginals.max(initial=0.0)) or 1.0) / (float(width.max(initial=0.0)) or 1.0)

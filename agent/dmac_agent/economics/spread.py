@@ -1,0 +1,36 @@
+"""An owner whose units stand at several buses: one problem a bus, with their periods one after another."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.offers import Offer
+from dmac_agent.economics.owner import Owner
+from dmac_agent.vectors import Vector, as_list, as_vector
+from dmac_protocol.network import Bounds
+
+
+class SpreadProblem:
+    """A `Responder`."""
+
+    def __init__(self, owner: Owner, buses: Sequence[int], offers: list[Offer], bounds: Bounds) -> None:
+        at = [owner.spec.bus_of(unit) for *_, unit in owner.spec.units()]
+        self._places = [list(buses).index(bus or 0) for bus in at]
+        self._problems: list[OwnProblem] = []
+        for bus in buses:
+            own = [offer for offer, where in zip(offers, at, strict=False) if where == bus]
+            self._problems.append(replace(owner, spec=owner.spec.at_bus(bus)).problem(own, bounds))
+        self.origin = [value for problem in self._problems for value in problem.origin]
+
+    def respond(self, price: Vector, penalty: Vector) -> Vector:
+        prices = np.reshape(price, (len(self._problems), -1)).tolist()
+        answers = (
+            problem.respond(as_vector(row), penalty) for problem, row in zip(self._problems, prices, strict=True)
+        )
+        return np.array([value for answer in answers for value in as_list(answer)])
+
+    def values(self) -> list[list[float]]:
+        found = [iter(problem.values()) for problem in self._problems]
+        return [next(found[place]) for place in self._places]

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.owner import Owner
-from dmac_agent.privacy.claims import refuse_swamping, require_crowd
+from dmac_agent.privacy.claims import refuse_swamping
+from dmac_agent.runs.admission import admit
 from dmac_agent.runs.choosing import take_part
 from dmac_agent.runs.context import Agent, AgentOptions
 from dmac_agent.storage.lock import locked
@@ -36,11 +37,10 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
         reporter = stack.enter_context(closing(Reporter(gate, network.coordinator, neighbourhood.fingerprint, say)))
         try:
             owner = Owner.load(system, network, neighbourhood.member.id)
-            require_crowd(owner.spec, network, parameters.rule, folder)
-            problem = owner.checked_problem(network.bounds, parameters.needs_strong_convexity)
+            problem = admit(owner, neighbourhood)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
             inbox = stack.enter_context(
-                closing(Inbox(gate, address, network.periods, len(neighbourhood.peers), reporter))
+                closing(Inbox(gate, address, parameters.width, len(neighbourhood.peers), reporter))
             )
             return take_part(Agent(neighbourhood, owner, problem, key, options, gate, inbox, reporter, say))
         except DmacError as error:

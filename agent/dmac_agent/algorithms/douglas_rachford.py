@@ -1,4 +1,4 @@
-"""The totals rule for linked periods: Douglas-Rachford splitting, with Anderson acceleration and jitter.
+"""The totals rule for linked periods or lines: Douglas-Rachford splitting, with Anderson acceleration and jitter.
 
 Agent i keeps an iterate v_i, with one value a period. In each step:
 
@@ -14,16 +14,19 @@ plus the last c, and of h_i's inner products. Centring on the last c keeps those
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.projection import projection_for
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import ExitStatus
 
 JITTER = 0.1
 MEMORY = 20
+MEMORY_WITH_LINES = 40
+"""Many ports need more steps to span their directions; on a grid of 260 this halves the totals."""
 
 _FIRST_EPOCH = 10.0
 _EPOCH_GROWTH = 1.1
@@ -50,9 +53,13 @@ class Step:
     """How many past residuals stay in memory."""
     ends_epoch: bool = False
 
+    def at(self, basis: Array | None) -> "Step":
+        """As it bears on the ports that are these columns of the lines' basis. With no lines it is the same for all."""
+        return self if basis is None else replace(self, centre=basis.T @ self.centre, shift=basis.T @ self.shift)
+
 
 class Iterate:
-    """Arrays end with the periods. The simulator puts all the agents before them."""
+    """Arrays are ports × periods: an agent's own, or in the simulator everyone's."""
 
     def __init__(self, shape: tuple[int, ...], step: Step) -> None:
         self._v = np.broadcast_to(step.centre, shape).copy()
@@ -92,31 +99,41 @@ class Iterate:
 
 
 class Splitting:
-    """A total holds the mismatch of each period, Σ h_i for each period, and then the products."""
+    """A total holds each constraint's flow in each period, Σ h_i likewise, and then the products.
+
+    With no lines the one flow is the mismatch. With lines, c and the sums of h are in the coordinates of their basis.
+    """
 
     def __init__(self, parameters: Parameters) -> None:
-        self._parameters = parameters
-        centre = np.full(parameters.periods, parameters.start_price / parameters.step)
+        self._parameters, self._shared = parameters, projection_for(parameters)
+        centre = np.outer(self._shared.ones, np.full(parameters.periods, parameters.start_price / parameters.step))
         self.step = Step(parameters.step, centre, 0 * centre)
         self.verdict: ExitStatus | None = None
-        self.price = [parameters.start_price] * parameters.periods
+        self.prices = np.zeros((self._shared.rows, parameters.periods))
+        """Each constraint's multiplier in each period, in $/MWh."""
         self.residual = parameters.span / parameters.step
-        self._mismatch = 0 * centre
+        self.values = self.prices.size + centre.size
+        self._excess = self._epoch_excess = 0 * self.prices
         self._gram = np.zeros((0, 0))
-        self._sums = np.zeros((0, parameters.periods))
+        self._sums = np.zeros((0, centre.size))
         self._steps, self._epoch, self._epoch_end = 0, _FIRST_EPOCH, _FIRST_EPOCH
         self._epoch_residual = self._to_beat = math.inf
-        self._epoch_mismatch = 0 * centre
+
+    @property
+    def price(self) -> list[float]:
+        """That of the first balance."""
+        return list(self.prices[0].tolist())
 
     @property
     def query(self) -> list[float]:
-        return [self.step.penalty, *(self.step.penalty * self.step.centre).tolist(), *self.step.weights]
+        return [self.step.penalty, *(self.step.penalty * self.step.centre).ravel().tolist(), *self.step.weights]
 
     @property
     def exact_query(self) -> list[float]:
-        """The part that every machine derives to the same bits. The weights may differ in their last ones."""
+        """The part that every machine derives to the same bits. What comes from a matrix may differ in the last."""
         step = self.step
-        return [step.penalty, step.jitter, step.remembered, len(step.weights), *step.centre.tolist()]
+        decisions = [step.penalty, step.remembered, len(step.weights)]
+        return decisions if self._parameters.lines else [*decisions, step.jitter, *step.centre.ravel().tolist()]
 
     @property
     def squares(self) -> int:
@@ -125,17 +142,29 @@ class Splitting:
 
     @property
     def shortfall(self) -> list[float]:
-        return [-value for value in self._mismatch.tolist()]
+        islands = self._parameters.lines.islands if self._parameters.lines else 1
+        return [-value for value in self._excess[:islands].sum(0).tolist()]
+
+    @property
+    def broken_lines(self) -> list[int]:
+        """In an infeasible run, the constraints in conflict are those whose prices run away. One balance is no line."""
+        lines, sizes = self._parameters.lines, np.abs(self.prices).max(axis=1)
+        rows = [row for row in np.argsort(-sizes).tolist() if sizes[row] > 0.02 * sizes.max()]
+        return [row for row in rows if lines and (row or lines.islands > 1)]
 
     def take(self, total: list[float]) -> None:
-        parameters, step, periods = self._parameters, self.step, self._parameters.periods
-        self._mismatch, centred = np.reshape(total[: 2 * periods], (2, periods))
-        own, *products = total[2 * periods :]
-        shift = -(self._mismatch + centred) / parameters.size
-        square = max(own + math.fsum((shift * (centred - self._mismatch)).tolist()), 0.0)
+        parameters, step, shared = self._parameters, self.step, self._shared
+        flows, centred = np.split(np.reshape(total[: self.values], (-1, parameters.periods)), [shared.rows])
+        own, *products = total[self.values :]
+        shift, multipliers, is_possible = shared.project(flows, centred, step.centre, self.prices)
+        self._excess, self.prices = shared.excess(flows), step.penalty * multipliers
+        if not is_possible:
+            self.verdict = ExitStatus.INFEASIBLE
+            return
+        moved = centred + shared.weight * shift  # Σ f_i.
+        square = max(own + math.fsum((shift * (centred + moved)).ravel().tolist()), 0.0)
         centre, self.residual = step.centre + shift, max(math.sqrt(square), parameters.sum_grid)
-        self.price = (step.penalty * centre).tolist()
-        self._remember(square, np.array(products[: step.remembered]) + self._sums @ shift)
+        self._remember(square, np.array(products[: step.remembered]) + self._sums @ shift.ravel(), moved)
         self._steps += 1
 
         rescale = self._end_epoch(*products[-2:]) if step.ends_epoch else 1.0
@@ -149,8 +178,9 @@ class Splitting:
             weights = self._anderson()
         if self._steps == 1:
             self._epoch_residual = self.residual
-        self._gram, self._sums = self._gram[-MEMORY:, -MEMORY:], self._sums[-MEMORY:]
-        jitter = JITTER * self.residual / math.sqrt(parameters.size * periods)
+        memory = MEMORY_WITH_LINES if parameters.lines else MEMORY
+        self._gram, self._sums = self._gram[-memory:, -memory:], self._sums[-memory:]
+        jitter = JITTER * self.residual / math.sqrt(shared.ports * parameters.periods)
         ends_epoch = self._steps + 1 >= self._epoch_end
         self.step = Step(
             step.penalty / rescale, centre * rescale, shift, jitter, weights, rescale, len(self._gram), ends_epoch
@@ -160,15 +190,15 @@ class Splitting:
 
     def _has_converged(self, penalty: float) -> bool:
         parameters = self._parameters
-        limit = parameters.tolerance * math.sqrt(parameters.size * parameters.periods)
-        balanced = float(np.abs(self._mismatch).max()) <= parameters.size * parameters.tolerance
+        limit = parameters.tolerance * math.sqrt(self._shared.ports * parameters.periods)
+        balanced = float(np.abs(self._excess).max()) <= parameters.size * parameters.tolerance
         # A large penalty would hide a disagreement on price behind a small residual.
         return balanced and self.residual * max(1.0, penalty / parameters.step / 10) <= limit
 
-    def _remember(self, square: float, products: Array) -> None:
+    def _remember(self, square: float, products: Array, moved: Array) -> None:
         gram = np.full((len(products) + 1,) * 2, square)
         gram[:-1, :-1], gram[-1, :-1], gram[:-1, -1] = self._gram, products, products
-        self._gram, self._sums = gram, np.concatenate([self._sums, -self._mismatch[None]])
+        self._gram, self._sums = gram, np.concatenate([self._sums, moved.reshape(1, -1)])
 
     def _forget(self) -> None:
         self._gram, self._sums, self._to_beat = self._gram[:0, :0], self._sums[:0], math.inf
@@ -193,7 +223,7 @@ class Splitting:
         self._epoch_end, self._epoch_residual = self._steps + self._epoch, self.residual
         if self._is_hopeless():
             self.verdict = ExitStatus.INFEASIBLE
-        self._epoch_mismatch = self._mismatch
+        self._epoch_excess = self._excess
         # The best penalty is about the distance that prices must go over the distance that supplies must.
         change = math.sqrt(math.sqrt((max(price_travel, 0.0) + 1e-200) / (max(supply_travel, 0.0) + 1e-200)))
         if not (parameters.adaptive and is_slow) or 0.7 < change < 1.4:
@@ -202,8 +232,8 @@ class Splitting:
         return penalty / min(max(wanted, parameters.step / _PENALTY_RANGE), parameters.step * _PENALTY_RANGE)
 
     def _is_hopeless(self) -> bool:
-        """The mismatch has stood still for an epoch, though its price is far past the public bounds."""
-        parameters, price, mismatch = self._parameters, np.array(self.price), self._mismatch
+        """What is broken has stood still for an epoch, though its price is far past the public bounds."""
+        parameters, price, excess = self._parameters, self.prices, self._excess
         (low, high), slack = parameters.price_reach, 2 * parameters.size * parameters.tolerance
-        beyond = ((price > high) & (mismatch < -slack)) | ((price < low) & (mismatch > slack))
-        return bool(beyond.any() and np.abs(mismatch - self._epoch_mismatch).max() <= 0.05 * np.abs(mismatch).max())
+        beyond = ((price > high) & (excess < -slack)) | ((price < low) & (excess > slack))
+        return bool(beyond.any() and np.abs(excess - self._epoch_excess).max() <= 0.05 * np.abs(excess).max())

@@ -3,12 +3,16 @@
 import math
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from dmac_agent.privacy.accountant import Account, account_for
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.limits import MAX_TOTALS
 from dmac_protocol.network import GraphFacts, Network
 from dmac_topologies.tree import Tree, spanning_tree
+
+if TYPE_CHECKING:
+    from dmac_agent.algorithms.lines import Lines
 
 _RELATIVE_TOLERANCE = 1e-9
 _TOTAL_TOLERANCE = 4e-6
@@ -42,12 +46,19 @@ class Parameters:
     account: Account
     sum_grid: float
     """Totals are whole multiples of this, in MW. It is a power of ten, so that typed numbers add up exactly."""
+    lines: "Lines | None"
+    """None where the one balance is the only shared constraint."""
     tree: Tree | None
     """The totals rule's; None for the gossip rules."""
 
     @property
     def needs_strong_convexity(self) -> bool:
         return self.rule == "diff-dmac"
+
+    @property
+    def width(self) -> int:
+        """How many constraints must hold in all the periods together."""
+        return self.periods * (len(self.lines.names) if self.lines else 1)
 
     def totals_and_hops(self, rounds: int) -> tuple[int | None, int]:
         """Under the totals rule a round is a total, which goes up the tree and down again."""
@@ -57,7 +68,8 @@ class Parameters:
 def parameters_for(network: Network) -> Parameters:
     solver, bounds, graph, size = network.solver, network.bounds, network.graph, len(network.agents)
     assert graph is not None
-    rule = _rule(network)
+    lines = _lines(network)
+    rule = _rule(network, has_lines=lines is not None)
     largest_price = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
     span = max(bounds.price_max - bounds.price_min, largest_price / 10)
     gap = graph.gap / graph.radius
@@ -66,8 +78,10 @@ def parameters_for(network: Network) -> Parameters:
         step, stable_step = _alpha(network, graph)
         margin = 0.0 if network.periods == 1 else network.periods * span
     else:
+        # An agent's range is shared among its ports, each of which then wants a stiffer penalty.
+        spread = gap if rule != "totals" else max(lines.factors.shape[1] / size, 1.0) if lines else 1.0
         step, stable_step = (
-            solver.rho or span / bounds.range_max * (1.0 if rule == "totals" else math.sqrt(gap)),
+            solver.rho or span / bounds.range_max * math.sqrt(spread),
             math.inf,
         )
         margin = (network.periods * span) if solver.rho else 1000 * span
@@ -96,6 +110,7 @@ def parameters_for(network: Network) -> Parameters:
         price_reach=(bounds.price_min - margin, bounds.price_max + margin),
         account=account_for(network, step, tolerance),
         sum_grid=_power_of_ten_below(min(tolerance / 64, network.privacy.delta * 2**-25)),
+        lines=lines,
         tree=spanning_tree(size, network.edges()) if rule == "totals" else None,
     )
 
@@ -104,11 +119,32 @@ def _power_of_ten_below(value: float) -> float:
     return float(f"1e{Decimal(value).adjusted()}")
 
 
-def _rule(network: Network) -> str:
+def _lines(network: Network) -> "Lines | None":
+    if network.constraints() == 1:
+        return None
+    if network.privacy.mode not in ("exact", "none"):
+        raise DmacError(
+            f"{network.privacy.mode} mode does not go with lines: each watched flow is one more total, so noise on the "
+            "balance would give no ε, and noise on the flows would overload them; use --privacy exact"
+        )
+    from dmac_agent.algorithms.lines import Lines
+
+    return Lines(network)
+
+
+def _rule(network: Network, has_lines: bool) -> str:
     solver, mode = network.solver, network.privacy.mode
     rule, is_paper = solver.rule, mode == "paper"
     if rule == "auto":
-        rule = "diff-dmac" if is_paper or solver.alpha else "totals" if mode in ("shared", "exact") else "relaxed-admm"
+        rule = (
+            "diff-dmac"
+            if is_paper or solver.alpha
+            else "totals"
+            if has_lines or mode in ("shared", "exact")
+            else "relaxed-admm"
+        )
+    if has_lines and rule != "totals":
+        raise DmacError(f"{rule} cannot respect lines; use --rule auto, and drop any alpha")
     if rule == "totals" and mode in ("paper", "local"):
         raise DmacError(f"the totals rule does not go with {mode} mode; use --privacy exact or shared, or --rule auto")
     if is_paper and (rule != "diff-dmac" or network.bounds.response_max is None):

@@ -110,7 +110,7 @@ class PriceSearch:
     def __init__(self, parameters: Parameters) -> None:
         self.brackets = [Bracket(parameters) for _ in range(parameters.periods)]
         self.verdict: ExitStatus | None = None
-        self.squares = 0
+        self.values, self.squares = 2 * parameters.periods, 0
 
     @property
     def query(self) -> list[float]:

@@ -14,24 +14,30 @@ if TYPE_CHECKING:
 
 
 class Inquiry:
-    """With several periods, the first total says only whether any units link them. Till then `method` is None."""
+    """With several periods and no lines, the first total says only whether any units link them, and sets `method`."""
 
     def __init__(self, parameters: Parameters) -> None:
         self.totals = 0
         self.verdict: ExitStatus | None = None
-        self.method: PriceSearch | Splitting | None = PriceSearch(parameters) if parameters.periods == 1 else None
         self._parameters = parameters
+        self.method: PriceSearch | Splitting | None = None
+        if parameters.lines or parameters.periods == 1:
+            self._choose(splitting=parameters.lines is not None)
 
-    def take(self, total: list[float]) -> None:
-        if self.method:
-            self.method.take(total)
-        elif total[0]:
+    def _choose(self, splitting: bool) -> None:
+        if splitting:
             from dmac_agent.algorithms.douglas_rachford import Splitting
 
             self.method = Splitting(self._parameters)
         else:
             self.method = PriceSearch(self._parameters)
+
+    def take(self, total: list[float]) -> None:
+        if self.method:
+            self.method.take(total)
+        else:
+            self._choose(splitting=bool(total[0]))
         self.totals += 1
-        self.verdict = self.method.verdict
+        self.verdict = self.method.verdict if self.method else None
         if self.verdict is None and self.totals >= self._parameters.max_rounds:
             self.verdict = ExitStatus.NOT_CONVERGED

@@ -8,25 +8,33 @@ from dmac_agent.algorithms.lowest_price import floors_of, holds_up
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.price_search import PriceSearch
 from dmac_agent.algorithms.totals import Inquiry
-from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.best_response import OwnProblem, Responder
 from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps, out_of_range
-from dmac_agent.privacy.sampler import derive, gaussian
-from dmac_agent.vectors import as_list
+from dmac_agent.privacy.sampler import derive
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import SLOT_BYTES
 
 if TYPE_CHECKING:
-    from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
+    from dmac_agent.algorithms.douglas_rachford import Splitting
+    from dmac_agent.algorithms.splitting_agent import Ports, SplittingAgent
 
 
 class TotalsAgent:
     """In each step: `answer`, then `upward` for the parent, then `take` the total that comes down.
 
     `base` is the mismatch at the lower limits, in grid steps and with any offset. Demand enters nowhere else.
+    With lines it holds each constraint's flow, and `ported` the agent's problem and factors by port.
     """
 
     def __init__(
-        self, parameters: Parameters, problem: OwnProblem, linked: bool, base: list[int], masks: Masks, secret: bytes
+        self,
+        parameters: Parameters,
+        problem: OwnProblem,
+        linked: bool,
+        base: list[int],
+        masks: Masks,
+        secret: bytes,
+        ported: "tuple[Responder, Ports] | None" = None,
     ) -> None:
         self.inquiry = Inquiry(parameters)
         self.fault: str | None = None
@@ -37,7 +45,8 @@ class TotalsAgent:
         self._parameters, self._problem, self._linked = parameters, problem, linked
         self._base, self._masks, self._secret = base, masks, secret
         self._offers: list[list[int]] = []
-        self._iterate: Iterate | None = None
+        self._splitter: SplittingAgent | None = None
+        self._ported = ported
 
     @property
     def is_done(self) -> bool:
@@ -56,7 +65,7 @@ class TotalsAgent:
             self._layout = Layout(parameters.size, parameters.periods, 0)
             plain = self._packed(lambda: self._at_the_margin(method.price))
         else:
-            self._layout = Layout(parameters.size, 2 * parameters.periods, method.squares)
+            self._layout = Layout(parameters.size, method.values, method.squares)
             plain = self._packed(
                 lambda: self._offer(method) if isinstance(method, PriceSearch) else self._split(method)
             )
@@ -82,17 +91,14 @@ class TotalsAgent:
         return [steps + base for offer in self._offers[-2:] for steps, base in zip(offer, self._base, strict=True)]
 
     def _split(self, splitting: "Splitting") -> list[int]:
-        import numpy as np
+        from dmac_agent.algorithms.splitting_agent import SplittingAgent
 
-        from dmac_agent.algorithms.douglas_rachford import Iterate
-
-        periods, grid, step = self._parameters.periods, self._parameters.sum_grid, splitting.step
-        self._iterate = self._iterate or Iterate((periods,), step)
-        price = self._iterate.aim(step, gaussian(derive(self._secret, f"jitter {self.inquiry.totals}"), periods))
-        self.supply = as_list(self._problem.respond(price, step.penalty))
-        centred, squares = self._iterate.report(step, np.array(self.supply))
-        mismatch = [steps + base for steps, base in zip(in_steps(self.supply, grid), self._base, strict=True)]
-        return mismatch + in_steps(centred.tolist(), grid) + in_steps(squares, grid * grid)
+        if self._splitter is None:
+            problem, ports = self._ported or (self._problem, None)
+            self._splitter = SplittingAgent(splitting, problem, ports, self._parameters.sum_grid, self._secret)
+        numbers = self._splitter.answer(self.inquiry.totals, self._base)
+        self.supply = self._splitter.supply.sum(0).tolist()
+        return numbers
 
     def _at_the_margin(self, prices: list[float]) -> list[int]:
         floors = floors_of(self._problem, prices, self._parameters)
@@ -110,7 +116,11 @@ class TotalsAgent:
     def take(self, total: bytes) -> tuple[list[float], list[float]]:
         """Returns all that the step taught: its query and its total."""
         inquiry, method, grid = self.inquiry, self.inquiry.method, self._parameters.sum_grid
-        query, numbers, values = method.query if method else [], self._layout.unpack(total), 2 * len(self._base)
+        query, numbers, values = (
+            method.query if method else [],
+            self._layout.unpack(total),
+            method.values if method else 1,
+        )
         was_closing, self._is_closing = self._is_closing, False
         if numbers is None:
             inquiry.totals, inquiry.verdict = inquiry.totals + 1, ExitStatus.SPOILED
@@ -128,6 +138,6 @@ class TotalsAgent:
             if inquiry.verdict is ExitStatus.CONVERGED:
                 self._problem.settle(method.price, self.supply)
                 self.open_prices = method.open_prices
-        elif inquiry.verdict is ExitStatus.CONVERGED and not self._parameters.account.imbalance_rms:
+        elif inquiry.verdict is ExitStatus.CONVERGED and not (self._parameters.account.imbalance_rms or self._ported):
             self._is_closing = True  # One more total counts the owners at the margin of each period.
         return query, learned

@@ -10,6 +10,9 @@ def explain(outcome: Outcome, parameters: Parameters) -> str:
     steps = "totals" if parameters.tree else "rounds"
     if outcome.code is ExitStatus.CONVERGED:
         return f"converged in {outcome.rounds:,} {steps}"
+    if parameters.lines and outcome.broken_lines:
+        names = [name for row in outcome.broken_lines for name in parameters.lines.names[row : row + 1]]
+        return f"infeasible: no dispatch keeps within {name_some(names)}; raise a limit, or change what is behind it"
     if outcome.code is ExitStatus.INFEASIBLE and outcome.shortfall:
         return _infeasible(outcome.shortfall, parameters.account.imbalance_rms)
     if outcome.code is ExitStatus.NOT_CONVERGED:

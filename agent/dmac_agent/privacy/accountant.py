@@ -93,7 +93,9 @@ def rounding_epsilon(network: Network, noise: Decaying) -> float:
 
 def account_for(network: Network, alpha: float, tolerance: float) -> Account:
     account = _calibrate(network, alpha, tolerance)
-    return account if network.privacy.noise_seed is None else replace(account, epsilon=None)
+    # A move of demand between two owners changes the flow on a line between them.
+    has_epsilon = network.privacy.noise_seed is None and network.constraints() == 1
+    return account if has_epsilon else replace(account, epsilon=None)
 
 
 def _calibrate(network: Network, alpha: float, tolerance: float) -> Account:

@@ -34,6 +34,11 @@ def protection(network: Network, rule: str) -> str:
         return f"{CURVES_SHOW} {change}, from {parties}."
     if not hides_names(network):
         return f"Costs are NOT private: that needs --colluders 1 or more, and two owners beside them. {change}."
+    if network.constraints() > 1:
+        return (
+            f"Sums are masked against {parties}, but each watched flow is a total of its own. So an owner is hidden "
+            "only among those with its line factors, which in a meshed grid is nobody; see `dmac run --dry-run`."
+        )
     return (
         f"Whose data are whose is hidden among {size - privacy.colluders} owners, from {parties}. Participants see "
         f"the totals, which can show curves without names, above all with few owners or many periods. {change}."
@@ -73,7 +78,8 @@ def refuse_swamping(network: Network, imbalance_rms: float) -> None:
         )
 
 
-def require_crowd(spec: AgentSpec, network: Network, rule: str, folder: Path) -> None:
+def require_crowd(spec: AgentSpec, network: Network, rule: str, alike: int, folder: Path) -> None:
+    """`alike` counts the owners whom the totals cannot tell from this one, itself included."""
     privacy = network.privacy
     if (spec.crowd or 1) == 1:
         return
@@ -83,7 +89,9 @@ def require_crowd(spec: AgentSpec, network: Network, rule: str, folder: Path) ->
         cure = "this run holds against too few agents; raise --colluders"
     elif len(network.agents) < (spec.crowd or 1):
         cure = f"the network has only {len(network.agents)} owners; wait for more, or lower crowd"
-    elif not hides_names(network):
+    elif alike < (spec.crowd or 1):
+        cure = f"only {alike} owner(s) have this one's line factors; watch other lines, or lower crowd"
+    elif not hides_names(network) or alike < privacy.colluders + 2:
         cure = "the colluders leave no other owner to hide among; wait for more owners"
     else:
         return

@@ -9,9 +9,10 @@ from typing import Generic
 
 from msgspec import Raw
 
-from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.best_response import Responder
 from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.runs.context import Agent
+from dmac_agent.runs.problems import problem_of
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import Sample
 from dmac_agent.storage.unfinished import JOURNAL_FILE, Unfinished
@@ -29,14 +30,19 @@ class Conversation(ABC, Generic[M]):
 
     kind: type[M]
 
-    def __init__(self, agent: Agent, state: Unfinished, problem: OwnProblem, stack: ExitStack) -> None:
+    def __init__(self, agent: Agent, state: Unfinished, stack: ExitStack) -> None:
         self.trace: list[Sample] = []
         self.fault: str | None = None
         self.learned: list[Raw] | None = None
-        self.agent, self.state, self.problem, self.stack = agent, state, problem, stack
+        self.line_prices: dict[str, list[float]] = {}
+        self.bus_prices: dict[str, list[float]] = {}
+        self.agent, self.state, self.stack = agent, state, stack
+        self.problem = problem_of(agent, state)
+        self.dispatched: Responder = self.problem
+        """What holds the result in the end."""
         self.next_sample = 0
         network, members = agent.network, agent.neighbourhood.peers
-        journal = Journal(agent.owner.folder / JOURNAL_FILE, len(members), network.periods, self.kind)
+        journal = Journal(agent.owner.folder / JOURNAL_FILE, len(members), agent.parameters.width, self.kind)
         self.journal: Journal[M] = stack.enter_context(closing(journal))
         nonces = journal.nonces()
         peers = [Peer(member.id, nonces[place] if nonces else None) for place, member in enumerate(members)]

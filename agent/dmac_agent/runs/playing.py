@@ -5,12 +5,8 @@ from contextlib import ExitStack
 from msgspec.structs import replace
 
 from dmac_agent.algorithms.verdict import explain, price_warnings
-from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.outputs import dispatch_of
-from dmac_agent.privacy.blur import blurred_problem
-from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.ledger import charge, check_budget
-from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.runs.context import Agent
 from dmac_agent.runs.gossip import GossipRun
 from dmac_agent.runs.records import blank_result, give_up, spend_of
@@ -29,17 +25,16 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
     spend = spend_of(agent, state.spend, state.run)
     check_budget(folder, agent.owner.spec.budget, spend)
     charge(folder, spend)
-    problem = _problem_of(agent, state)
-    result = read_result(folder)
-    if result is None or result.run != state.run:
-        result = blank_result(agent, state, spend, problem)
-        write_result(folder, result)
     reporter.begin(state.run)
     if resumed:
         reporter.fault("resumed")
 
     with ExitStack() as stack:
-        run = (TotalsRun if agent.parameters.tree else GossipRun)(agent, state, problem, stack)
+        run = (TotalsRun if agent.parameters.tree else GossipRun)(agent, state, stack)
+        result = read_result(folder)
+        if result is None or result.run != state.run:
+            result = blank_result(agent, state, spend, run.problem)
+            write_result(folder, result)
         if resumed and isinstance(run, GossipRun) and agent.network.privacy.mode == "paper":
             run.require_every_round()
         try:
@@ -51,8 +46,7 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
             give_up(agent, state, str(error), Outcome(error.status, reporter.round, culprit=error.peer))
             raise
         if result.outcome is None:
-            result = _concluded(agent, replace(result, trace=run.trace, learned=run.learned), outcome, problem)
-            result.message = run.fault or result.message
+            result = _concluded(agent, result, outcome, run)
             write_result(folder, result)
             agent.inbox.watch_memory()
         reporter.finish(outcome)
@@ -61,21 +55,16 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
     return result
 
 
-def _problem_of(agent: Agent, state: Unfinished) -> OwnProblem:
-    if (blur := agent.owner.spec.blur) is None:
-        agent.problem.forget()  # It may have served a run that was given up.
-        return agent.problem
-    draw = KeptBlur(agent.owner).draw() if blur.keep else NoiseSource(derive(state.secret, "blur")).steps
-    return blurred_problem(agent.owner, agent.network.bounds, agent.parameters.needs_strong_convexity, draw)
-
-
-def _concluded(agent: Agent, result: Result, outcome: Outcome, problem: OwnProblem) -> Result:
-    message = explain(outcome, agent.parameters)
+def _concluded(agent: Agent, result: Result, outcome: Outcome, run: TotalsRun | GossipRun) -> Result:
+    message = run.fault or explain(outcome, agent.parameters)
+    result = replace(
+        result, trace=run.trace, learned=run.learned, line_prices=run.line_prices, bus_prices=run.bus_prices
+    )
     result = replace(result, status=outcome.code.word, message=message, outcome=outcome, faults=agent.reporter.faults())
     result.warnings = result.warnings + price_warnings(outcome)
     result.totals, result.hops = agent.parameters.totals_and_hops(outcome.rounds)
     if outcome.code is ExitStatus.CONVERGED:
-        result.units = agent.owner.outputs(problem.values())
+        result.units = agent.owner.outputs(run.dispatched.values())
         result.dispatch = dispatch_of(result.units, agent.owner.periods)
         result.cost = sum(unit.cost for unit in result.units)
     return result

@@ -12,12 +12,13 @@ from dmac_agent.economics.best_response import links_periods, needs_solver
 from dmac_agent.privacy.masked_sum import Masks
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.runs.conversation import Conversation
+from dmac_agent.runs.problems import blur_draw
 from dmac_agent.storage.pledges import Pledges
 from dmac_agent.storage.results import Learned
 from dmac_agent.storage.unfinished import PLEDGE_FILE
 from dmac_agent.transport.links import Places
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.messages import WIRE, Outcome, Sum
+from dmac_protocol.messages import MAX_BROKEN_LINES, WIRE, Outcome, Sum
 
 
 class TotalsRun(Conversation[Sum]):
@@ -36,10 +37,16 @@ class TotalsRun(Conversation[Sum]):
         mismatch = [
             math.fsum((low, -demand)) for low, demand in zip(self.problem.origin, agent.owner.demand, strict=True)
         ]
-        scale = agent.parameters.account.offset_scale_of(near.member.id)
-        base = masked_base(mismatch, scale, agent.parameters.sum_grid, secret)
+        parameters, self._at_buses = agent.parameters, None
+        if parameters.lines:
+            from dmac_agent.runs.at_buses import AtBuses
+
+            self._at_buses = AtBuses(agent, parameters.lines, self.problem, blur_draw(agent, self.state))
+            mismatch, self.dispatched = self._at_buses.fixed_flows, self._at_buses.problem
+        base = masked_base(mismatch, parameters.account.offset_scale_of(near.member.id), parameters.sum_grid, secret)
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
-        self._rule = TotalsAgent(agent.parameters, self.problem, links_periods(agent.owner.spec), base, masks, secret)
+        ported = (self._at_buses.problem, self._at_buses.ports) if self._at_buses else None
+        self._rule = TotalsAgent(parameters, self.problem, links_periods(agent.owner.spec), base, masks, secret, ported)
         self._pledges = self.stack.enter_context(closing(Pledges(agent.owner.folder / PLEDGE_FILE)))
         self.learned = []
         for _, total in self.journal.replay():
@@ -65,6 +72,15 @@ class TotalsRun(Conversation[Sum]):
             outcome.price, outcome.open_prices = inquiry.method.price, rule.open_prices
         elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:
             outcome.shortfall = inquiry.method.shortfall
+        lines, method = self.agent.parameters.lines, inquiry.method
+        if lines and self._at_buses and method and not isinstance(method, PriceSearch):
+            if inquiry.verdict is ExitStatus.CONVERGED:
+                self.bus_prices = self._at_buses.prices(method.prices)
+                self.line_prices = {
+                    name: row.tolist() for name, row in zip(lines.names, method.prices, strict=True) if row.any()
+                }
+            elif inquiry.verdict is ExitStatus.INFEASIBLE:
+                outcome.broken_lines = method.broken_lines[:MAX_BROKEN_LINES]
         return outcome
 
     def _is_repeatable(self) -> bool:

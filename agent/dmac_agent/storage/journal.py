@@ -21,9 +21,9 @@ M = TypeVar("M", Round, Sum)
 _HEAD = struct.Struct("<II")
 
 
-def record_size(neighbours: int, periods: int, kind: type[Round | Sum] = Round) -> int:
+def record_size(neighbours: int, width: int, kind: type[Round | Sum] = Round) -> int:
     """Room for the longest encoding of a round's messages."""
-    messages = (neighbours + 1) * (36 + 18 * periods) if kind is Round else 2 * peer_bytes(periods) + 18 * neighbours
+    messages = (neighbours + 1) * (36 + 18 * width) if kind is Round else 2 * peer_bytes(width) + 18 * neighbours
     return _HEAD.size + 5 + messages
 
 
@@ -33,8 +33,8 @@ class Journal(Generic[M]):
     That is the agent's own message, and then its neighbours' or, under the totals rule, the total.
     """
 
-    def __init__(self, path: Path, neighbours: int, periods: int, kind: type[M]) -> None:
-        self._size = record_size(neighbours, periods, kind)
+    def __init__(self, path: Path, neighbours: int, width: int, kind: type[M]) -> None:
+        self._size = record_size(neighbours, width, kind)
         self._decode: Callable[[bytes], list[M]] = msgspec.msgpack.Decoder(GenericAlias(list, kind)).decode
         self._file = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
 

@@ -50,6 +50,10 @@ class Result(Struct, kw_only=True):
     learned: list[Raw] | None = None
     """Each is the JSON of a `Learned`. A week has millions of numbers, which few readers need parsed."""
     times: list[str] = []
+    line_prices: dict[str, list[float]] = {}
+    """Each shared constraint's multiplier, where that is not always 0."""
+    bus_prices: dict[str, list[float]] = {}
+    """With lines, the price at each of the owner's buses; with no grid, under the owner's id."""
     protects: str = ""
     warnings: list[str] = []
     faults: list[Fault] = []

@@ -12,8 +12,8 @@ _WAIT_MS = 50
 
 
 class Inbox:
-    def __init__(self, gate: Gate, address: str, periods: int, peers: int, reporter: Reporter) -> None:
-        self._max_bytes = peer_bytes(periods)
+    def __init__(self, gate: Gate, address: str, width: int, peers: int, reporter: Reporter) -> None:
+        self._max_bytes = peer_bytes(width)
         self._honest_bytes = 2 * QUEUE * self._max_bytes * peers  # Full queues, to and from each neighbour.
         self._gate, self._address, self._reporter = gate, address, reporter
         self._socket = self._listen(0.0)

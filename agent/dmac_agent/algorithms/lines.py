@@ -1,0 +1,102 @@
+"""The shared constraints of a network with lines: low ≤ Σ factor·(net supply) ≤ high, in each period.
+
+The rows are each island's balance, then the watched branches, then the community's limits. A port is a place where an
+agent can vary its supply: each of its buses on a grid, and else the agent itself.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dmac_agent.algorithms.factors import transfer_factors
+from dmac_agent.arrays import Array
+from dmac_protocol.network import Network
+
+_DEPENDENT = 1e-9
+
+
+class Lines:
+    def __init__(self, network: Network) -> None:
+        self._network, grid, periods = network, network.watched_grid, network.periods
+        self._behind = [set(limit.owners) for limit in network.limits]
+        self._place: dict[int | None, int] = {bus: at for at, bus in enumerate(grid.buses)} if grid else {}
+        self.names, self.islands = ["the balance"], 1
+        self._by_bus, ends = np.ones((1, 1)), [(0.0, 0.0)]
+        if grid:
+            islands, branches, (factors, driven) = grid.islands(), grid.watched_branches(), transfer_factors(grid)
+            self.islands, self._by_bus = len(islands), np.vstack([np.zeros((len(islands), len(grid.buses))), factors])
+            for row, island in enumerate(islands):
+                self._by_bus[row, island] = 1.0
+            self.names = [f"the balance of bus {grid.buses[island[0]]}'s island" for island in islands]
+            self.names += [f"line {each.number} (bus {each.start} to {each.end})" for each in branches]
+            ends = ends * len(islands) + [
+                (-each.rating - flow, each.rating - flow) for each, flow in zip(branches, driven, strict=True)
+            ]
+        self.names += [limit.name for limit in network.limits]
+        rooms = [
+            [np.inf if room is None else room for room in (each.import_max, each.export_max)] for each in network.limits
+        ]
+        self.low, self.high = (
+            np.array(
+                [
+                    np.broadcast_to(each, periods)
+                    for each in (*(end[side] for end in ends), *(np.multiply(sign, room[side]) for room in rooms))
+                ]
+            )
+            for side, sign in ((0, -1.0), (1, 1.0))
+        )
+        self.ports: list[list[int | None]] = [[*member.buses] if grid else [None] for member in network.agents]
+        self._first_ports = np.cumsum([0, *map(len, self.ports)])
+        self.factors = np.hstack(
+            [self.factors_at(name, buses) for name, buses in zip(network.ids, self.ports, strict=True)]
+        )
+        """Rows × ports."""
+
+    def factors_at(self, agent_id: str | None, buses: Sequence[int | None]) -> Array:
+        """Rows × these buses of this agent. Without a grid, any bus stands for the agent."""
+        on_grid = self._by_bus[:, [self._place[bus] if self._place else 0 for bus in buses]]
+        behind = np.array([float(agent_id in owners) for owners in self._behind])
+        return np.vstack([on_grid, np.outer(behind, np.ones(len(buses)))])
+
+    def ports_of(self, node: int) -> slice:
+        return slice(self._first_ports[node], self._first_ports[node + 1])
+
+    @cached_property
+    def basis(self) -> Array:
+        """Orthonormal rows that span the factors'. Gram and Schmidt's order makes them the same on every machine."""
+        basis = np.zeros((0, self.factors.shape[1]))
+        for row in self.factors:
+            rest = _outside(basis, _outside(basis, row))
+            if (size := np.linalg.norm(rest)) > _DEPENDENT:
+                basis = np.vstack([basis, rest / size])
+        return basis
+
+    @cached_property
+    def in_basis(self) -> Array:
+        """The factors in the basis's coordinates."""
+        return np.asarray(self.factors @ self.basis.T)
+
+    @cached_property
+    def crowds(self) -> list[int]:
+        """A number for each agent, the same for those whose ports have the same factors."""
+        columns, numbers = (self.factors.round(9) + 0.0).T, dict[tuple[bytes, ...], int]()
+        keys = (sorted(column.tobytes() for column in columns[self.ports_of(node)]) for node in range(len(self.ports)))
+        return [numbers.setdefault(tuple(key), len(numbers)) for key in keys]
+
+    def crowd_of(self, agent_id: str) -> int:
+        return Counter(self.crowds)[self.crowds[self._network.ids.index(agent_id)]]
+
+    def given_away(self) -> list[str]:
+        """The agents whose own net supply is some sum of the flows, so that every participant sees it."""
+        spans = ((name, self.ports_of(node)) for node, name in enumerate(self._network.ids))
+        return [
+            name
+            for name, span in spans
+            if span.stop > span.start and np.square(self.basis[:, span].sum(1)).sum() > span.stop - span.start - 1e-9
+        ]
+
+
+def _outside(basis: Array, row: Array) -> Array:
+    return np.asarray(row - (basis @ row) @ basis)

@@ -1,0 +1,43 @@
+"""One agent's answers to the queries of Douglas-Rachford, in grid steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
+from dmac_agent.arrays import Array
+from dmac_agent.economics.best_response import Responder
+from dmac_agent.privacy.masked_sum import in_steps
+from dmac_agent.privacy.sampler import derive, gaussian
+
+
+class Ports(NamedTuple):
+    """An agent's columns of the lines' factors and of their basis."""
+
+    factors: Array
+    basis: Array
+
+
+class SplittingAgent:
+    def __init__(
+        self, splitting: Splitting, problem: Responder, ports: Ports | None, grid: float, secret: bytes
+    ) -> None:
+        self._splitting, self._problem, self._ports, self._grid, self._secret = splitting, problem, ports, grid, secret
+        self._basis = ports.basis if ports else None
+        self.supply = np.zeros((ports.factors.shape[1] if ports else 1, len(splitting.price)))
+        self._iterate = Iterate(self.supply.shape, splitting.step.at(self._basis))
+
+    def answer(self, number: int, base: list[int]) -> list[int]:
+        step, grid, shape = self._splitting.step.at(self._basis), self._grid, self.supply.shape
+        normal = gaussian(derive(self._secret, f"jitter {number}"), self.supply.size).reshape(shape)
+        price = self._iterate.aim(step, normal).ravel()
+        if self.supply.size:
+            self.supply = np.reshape(
+                self._problem.respond(price if price.size > 1 else float(price[0]), step.penalty), shape
+            )
+        centred, squares = self._iterate.report(step, self.supply)
+        flows = self.supply
+        if self._ports:
+            flows, centred = self._ports.factors @ flows, self._ports.basis @ centred
+        steps = [more + fixed for more, fixed in zip(in_steps(flows.ravel().tolist(), grid), base, strict=True)]
+        return steps + in_steps(centred.ravel().tolist(), grid) + in_steps(squares, grid * grid)

@@ -1,0 +1,17 @@
+"""The checks of an owner's files against the network, before it joins any run."""
+
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.checks import check_place
+from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.claims import require_crowd
+from dmac_protocol.layout import AGENT_FILE
+
+
+def admit(owner: Owner, neighbourhood: Neighbourhood) -> OwnProblem:
+    """The owner's problem, if it may take part."""
+    network, parameters = neighbourhood.network, neighbourhood.parameters
+    check_place(owner.spec, network, str(owner.folder / AGENT_FILE))
+    alike = parameters.lines.crowd_of(owner.spec.id) if parameters.lines else parameters.size
+    require_crowd(owner.spec, network, parameters.rule, alike, owner.folder)
+    return owner.checked_problem(network.bounds, parameters.needs_strong_convexity)

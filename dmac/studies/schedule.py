@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from dmac.studies.csv_files import write_csv
 from dmac.studies.reference import solve
 from dmac.systems.power_unit import PowerUnit
@@ -38,8 +40,13 @@ class Schedule:
 
     @property
     def price(self) -> list[float]:
+        """At the owner's own bus."""
+        return self.price_at(self.owner.spec.bus)
+
+    def price_at(self, bus: int | None) -> list[float]:
         assert self.result.outcome and self.result.outcome.price
-        return self.result.outcome.price
+        prices = self.result.bus_prices
+        return prices.get(str(bus)) or prices.get(self.result.id) or self.result.outcome.price
 
     @property
     def times(self) -> list[str]:
@@ -52,7 +59,16 @@ class Schedule:
 
     @cached_property
     def earnings(self) -> list[float]:
-        return [self.owner.hours * price * net for price, net in zip(self.price, self.net_export, strict=True)]
+        """Each unit and each load is settled at the price of its bus."""
+        spec, periods = self.owner.spec, self.owner.periods
+        flows = [
+            (spec.bus_of(unit), found.supply) for (*_, unit), found in zip(spec.units(), self.result.units, strict=True)
+        ]
+        flows += [(bus, [-load for load in loads]) for bus, loads in spec.demand_by_bus(periods).items()]
+        return [
+            self.owner.hours * math.fsum(self.price_at(bus)[at] * flow[at] for bus, flow in flows)
+            for at in range(periods)
+        ]
 
     def _when(self) -> list[Record]:
         times = enumerate(self.times, 1)
@@ -75,9 +91,9 @@ class Schedule:
                 "output": None if unit.kind == "block" else unit.output[period],
                 "supply": unit.supply[period],
                 "level": unit.level[period] if unit.level else None,
-                "price": self.price[period],
+                "price": self.price_at(self.owner.spec.bus_of(table))[period],
             }
-            for unit in self.result.units
+            for (*_, table), unit in zip(self.owner.spec.units(), self.result.units, strict=True)
             for period, when in enumerate(self._when())
         ]
 
@@ -85,7 +101,7 @@ class Schedule:
         """`cost_alone` and `saving` are None for an owner who cannot meet its demand alone."""
         cost, earnings = self.result.cost or 0.0, math.fsum(self.earnings)
         try:
-            alone = solve(WholeSystem(self.network, [self.owner])).cost
+            alone = solve(WholeSystem(replace(self.network, limits=[], grid=None), [self.owner])).cost
         except DmacError as error:
             if error.status is not ExitStatus.INFEASIBLE:
                 raise

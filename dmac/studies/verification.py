@@ -9,9 +9,11 @@ from msgspec.structs import replace
 
 from dmac.operation.summary import Summary, summary_of
 from dmac.studies.csv_files import write_csv
+from dmac.studies.flows import Flow, flows_of
 from dmac.studies.reference import Solution, solve
 from dmac.studies.schedule import Schedule
 from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.lines import Lines
 from dmac_agent.arrays import Array
 from dmac_agent.economics.outputs import supply_of
 from dmac_agent.privacy.claims import POOR_SHARE
@@ -32,6 +34,7 @@ class Verification:
     reference: Solution
     imbalance: Array
     cost: float
+    flows: list[Flow]
     fault: str | None
 
     def summary(self) -> Summary:
@@ -56,6 +59,10 @@ class Verification:
             "imbalance": self.imbalance.tolist(),
             "cost": self.cost,
             "largest_error": float(max(errors)),
+            "flows": {flow.name: flow.megawatts.tolist() for flow in self.flows},
+            "overloaded": [flow.as_json() for flow in self.flows if flow.is_overloaded],
+            "bus_prices": self.bus_prices(),
+            "congestion_rent": self.congestion_rent(),
             "warnings": self._warnings(),
             "reference": {
                 "price": self.reference.price.tolist(),
@@ -64,12 +71,29 @@ class Verification:
             },
         }
 
+    def bus_prices(self) -> dict[str, list[float]]:
+        """The run's own. With no grid they are by owner, and there are none with no limit either."""
+        network, first = self.whole.network, self.results[0]
+        if network.grid is None:
+            return {name: price for result in self.results for name, price in result.bus_prices.items()}
+        if not first.bus_prices:
+            return dict.fromkeys(map(str, network.grid.buses), self.schedules()[0].price)
+        lines = Lines(network)
+        multipliers = np.array([first.line_prices.get(name, [0.0] * network.periods) for name in lines.names])
+        prices = lines.factors_at(None, network.grid.buses).T @ multipliers
+        return dict(zip(map(str, network.grid.buses), prices.tolist(), strict=True))
+
+    def congestion_rent(self) -> float:
+        """What owners pay beyond what they earn, since prices differ across a full line."""
+        return -sum(sum(each.earnings) for each in self.schedules()) if self.results[0].bus_prices else 0.0
+
     def _checked(self) -> str:
         if any(owner.spec.blur for owner in self.whole.owners):
             return "Supply meets demand, but for any noise."
         if self.results[0].expected_imbalance:
             return "The dispatch is the cheapest for the demand that it meets, and the noise explains the imbalance."
-        return "The dispatch meets the demand at the lowest cost, to 1e-6."
+        within = ", within every line's limit" * bool(self.flows and not any(flow.is_overloaded for flow in self.flows))
+        return f"The dispatch meets the demand at the lowest cost, to 1e-6{within}."
 
     def _warnings(self) -> list[str]:
         found = [warning for result in self.results for warning in warnings_of(result)]
@@ -83,6 +107,7 @@ class Verification:
         found += [
             each for each in self.results[0].warnings if each.split(":")[0] not in {f.split(":")[0] for f in found}
         ]
+        found += filter(None, [None if self.fault else _overloads(self.flows)])
         if blurred := [owner.spec.id for owner in self.whole.owners if owner.spec.blur]:
             found.append(
                 f"blur is on at {name_some(blurred)}, so the dispatch is not optimal; only its balance was checked"
@@ -119,8 +144,32 @@ def verify(system: Path) -> Verification:
     results = _latest_results(system, whole)
     supply = np.sum([supply_of(result.units, whole.network.periods) for result in results], axis=0)
     imbalance, cost = supply - whole.demand, sum(result.cost or 0.0 for result in results)
-    reference = solve(whole)
-    return Verification(whole, results, reference, imbalance, cost, _fault(whole, results, reference, imbalance, cost))
+    flows = flows_of(whole, {result.id: np.array(result.dispatch) for result in results})
+    must_hold = [flow for flow in flows if whole.network.watched_grid or not flow.ends]
+    overloads, reference = _overloads(must_hold), _reference(whole, must_hold)
+    fault = f"not verified: {overloads}" if overloads else _fault(whole, results, reference, imbalance, cost)
+    return Verification(whole, results, reference, imbalance, cost, flows, fault)
+
+
+def _reference(whole: WholeSystem, flows: list[Flow]) -> Solution:
+    try:
+        return solve(whole)
+    except DmacError as error:
+        if error.status is ExitStatus.INFEASIBLE and (overloads := _overloads(flows)):
+            raise DmacError(
+                f"not verified, and no dispatch keeps within all the lines: {overloads}", ExitStatus.CHECK_FAILED
+            ) from None
+        raise
+
+
+def _overloads(flows: list[Flow]) -> str | None:
+    over = sorted((flow for flow in flows if flow.is_overloaded), key=lambda flow: -flow.loadings.max())
+    if not over:
+        return None
+    text = "the dispatch overloads " + name_some([f"{flow.label} to {flow.loadings.max():.1%}" for flow in over])
+    if all(flow.is_watched for flow in over):
+        return f"{text}; if network.toml has changed since the run, run again"
+    return f"{text}; to watch lines, use `dmac network refresh DIR --lines critical`, or list them under grid.watched"
 
 
 class RunFailed(DmacError):

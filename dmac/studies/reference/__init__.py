@@ -10,20 +10,16 @@ __all__ = ["Solution", "solve"]
 
 
 def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
-    """The cheapest way to meet the demand. Raises DmacError if there is none."""
-    specs, demand, hours = (
-        [owner.spec for owner in whole.owners],
-        whole.demand + extra_demand,
-        whole.network.period_hours,
-    )
-    if all(_periods_are_independent(spec) for spec in specs):
-        return solve_by_merit_order(specs, demand, hours)
+    """The cheapest way to meet the demand, within every line of a watched grid. Raises DmacError if there is none."""
+    specs, network = [owner.spec for owner in whole.owners], whole.network
+    if not (network.limits or network.watched_grid) and all(_periods_are_independent(spec) for spec in specs):
+        return solve_by_merit_order(specs, whole.demand + extra_demand, network.period_hours)
 
     from dmac.studies.reference.conic import solve_by_clarabel
 
-    return solve_by_clarabel(specs, [owner.folder for owner in whole.owners], demand, hours)
+    return solve_by_clarabel(whole, extra_demand)
 
 
 def _periods_are_independent(spec: AgentSpec) -> bool:
     plain = all(unit.ramp is None and not unit.emission for unit in spec.generators)
-    return plain and not (spec.batteries or spec.flexible_loads or spec.blocks)
+    return plain and not (spec.batteries or spec.flexible_loads or spec.blocks or spec.has_connection_limit)

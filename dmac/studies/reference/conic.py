@@ -1,140 +1,20 @@
 """The whole problem for Clarabel's interior-point method, with Newton steps for costs that are not quadratic."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 from functools import partial
-from itertools import chain, pairwise, product
-from pathlib import Path
+from itertools import chain, product
 from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
-from dmac.studies.reference.sides import as_generators
+from dmac.studies.reference.program import Program, Terms
 from dmac.studies.reference.solution import Solution
+from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import (
-    AgentSpec,
-    Battery,
-    Block,
-    FlexibleLoad,
-    Generator,
-    Grid,
-    Renewable,
-    convex_hull,
-    series,
-    slope,
-)
-from dmac_agent.economics.python_cost import CostFunction, load_cost
 from dmac_protocol.errors import DmacError, ExitStatus
-
-Terms = list[tuple[int, float]]
-
-
-class _Program:
-    """min Σ c2·x_i·x_j + c1·x + c0 + Σ smooth(x), over linear rows. The first equalities are the balances."""
-
-    def __init__(self, demand: Array, hours: float) -> None:
-        self.periods, self.hours = len(demand), hours
-        self.c0 = 0.0
-        self.c1: list[float] = []
-        self.c2: list[tuple[int, int, float]] = []
-        self.limits: list[tuple[float, float]] = []
-        self.equal: list[tuple[Terms, float]] = [([], total) for total in demand]
-        self.at_most: list[tuple[Terms, float]] = []
-        self.smooth: list[tuple[list[int], CostFunction]] = []
-
-    def variable(self, low: float, high: float, c1: float = 0.0, c2: float = 0.0) -> int:
-        index = len(self.c1)
-        self.c1.append(c1)
-        self.c2.append((index, index, c2))
-        self.limits.append((low, high))
-        if low == high:
-            self.equal.append(([(index, 1.0)], low))
-        else:
-            self.at_most += [
-                ([(index, side)], side * end) for side, end in ((-1.0, low), (1.0, high)) if np.isfinite(end)
-            ]
-        return index
-
-    def supplies(self, period: int, terms: Terms) -> None:
-        self.equal[period][0].extend(terms)
-
-    def add_generator(self, unit: Generator) -> list[Terms]:
-        profiles = (series(profile, self.periods) for profile in (unit.pmin, unit.pmax, unit.c1))
-        outputs = [self.variable(low, high, c1, unit.c2) for low, high, c1 in zip(*profiles, strict=True)]
-        self.c0 += unit.c0 * self.periods
-        for period, x in enumerate(outputs):
-            self.supplies(period, [(x, unit.a)])
-            if unit.points:
-                cost = self.variable(-np.inf, np.inf, 1.0)
-                for left, right in pairwise(convex_hull(unit.points)):
-                    self.at_most.append(
-                        ([(x, slope(left, right)), (cost, -1.0)], slope(left, right) * left[0] - left[1])
-                    )
-            self.smooth += [([x], partial(_exponential, scale, rate)) for scale, rate in unit.emission]
-        for side in (1.0, -1.0) if unit.ramp is not None else ():
-            self.at_most += [
-                ([(later, side), (earlier, -side)], unit.ramp or 0.0) for earlier, later in pairwise(outputs)
-            ]
-            if unit.initial is not None:
-                self.at_most.append(([(outputs[0], side)], (unit.ramp or 0.0) + side * unit.initial))
-        return [[(x, 1.0)] for x in outputs]
-
-    def add_battery(self, unit: Battery) -> list[Terms]:
-        worth = unit.end_value / self.hours
-        level, outputs = self.variable(unit.start, unit.start, worth), []
-        for period in range(self.periods):
-            charge, discharge = (self.variable(0.0, unit.power, unit.wear) for _ in range(2))
-            last = period == self.periods - 1
-            after = self.variable(*unit.final_levels, -worth) if last else self.variable(unit.min_level, unit.energy)
-            flows = [(charge, self.hours * unit.efficiency), (discharge, -self.hours / unit.efficiency)]
-            self.equal.append(([(level, 1.0), (after, -1.0), *flows], 0.0))
-            level = after
-            outputs.append([(discharge, 1.0), (charge, -1.0)])
-            self.supplies(period, outputs[-1])
-        return outputs
-
-    def add_flexible_load(self, unit: FlexibleLoad) -> list[Terms]:
-        limits = zip(series(unit.pmin, self.periods), series(unit.pmax, self.periods), strict=True)
-        outputs = [[(self.variable(low, high, 0.0, unit.c2), -1.0)] for low, high in limits]
-        self.equal.append(([(terms[0][0], self.hours) for terms in outputs], unit.energy))
-        for period, terms in enumerate(outputs):
-            self.supplies(period, terms)
-        return outputs
-
-    def add_block(self, unit: Block, folder: Path) -> list[Terms]:
-        xs = [
-            self.variable(*each)
-            for each in zip(unit.lower, unit.upper, unit.c1 or [0.0] * len(unit.lower), strict=True)
-        ]
-        self.c0 += unit.c0
-        self.c2 += [(xs[i], xs[j], value) for i, row in enumerate(unit.c2) for j, value in enumerate(row)]
-        for period, row in enumerate(unit.coupling):
-            self.supplies(period, list(zip(xs, row, strict=True)))
-        for rows, target in ((unit.at_most, self.at_most), (unit.equal, self.equal)):
-            target += [(list(zip(xs, row[:-1], strict=True)), row[-1]) for row in rows]
-        if unit.python:
-            self.smooth.append((xs, load_cost(folder, unit.python)))
-        return [[(x, 1.0)] for x in xs]
-
-    def add_agent(self, spec: AgentSpec, folder: Path) -> list[Terms]:
-        outputs: list[Terms] = []
-        for _, _, unit in spec.units():
-            if isinstance(unit, Generator | Renewable | Grid):
-                sides = map(self.add_generator, as_generators(unit, self.periods))
-                outputs += [list(chain(*terms)) for terms in zip(*sides, strict=True)]
-            elif isinstance(unit, Battery):
-                outputs += self.add_battery(unit)
-            elif isinstance(unit, FlexibleLoad):
-                outputs += self.add_flexible_load(unit)
-            else:
-                outputs += self.add_block(unit, folder)
-        return outputs or [[] for _ in range(self.periods)]
-
-
-def _exponential(scale: float, rate: float, x: Array) -> tuple[float, Array]:
-    return float(scale * np.exp(rate * x[0])), scale * rate * np.exp(rate * x)
 
 
 def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> Any:
@@ -142,9 +22,46 @@ def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> An
     return sparse.csc_matrix((values, (rows, columns)), shape=shape, dtype=float)
 
 
-def solve_by_clarabel(specs: Sequence[AgentSpec], folders: Sequence[Path], demand: Array, hours: float) -> Solution:
-    program = _Program(demand, hours)
-    outputs = [program.add_agent(spec, folder) for spec, folder in zip(specs, folders, strict=True)]
+def _program_of(
+    whole: WholeSystem, extra_demand: Array | float, limited: Collection[int] | None
+) -> tuple[Program, list[list[Terms]], dict[int | None, int]]:
+    """The program, each owner's outputs, and where each bus's balances begin among the equalities."""
+    network, grid = whole.network, whole.network.watched_grid
+    program, outputs, by_owner = Program(network.periods, network.period_hours), [], {}
+    supply: defaultdict[int | None, list[Terms]] = defaultdict(program.no_terms)
+    demand: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(network.periods))
+    for owner in whole.owners:
+        own: defaultdict[int | None, list[Terms]] = defaultdict(program.no_terms)
+        outputs.append(program.add_agent(owner.spec, owner.folder, own))
+        by_owner[owner.spec.id] = _joined(own.values(), program), np.array(owner.demand)
+        program.limit_net(*by_owner[owner.spec.id], owner.spec.import_max, owner.spec.export_max)
+        for bus, terms in own.items():
+            for period in range(network.periods):
+                supply[bus if grid else None][period] += terms[period]
+        for bus, load in owner.spec.demand_by_bus(network.periods).items():
+            demand[bus if grid else None] += load
+    for limit in network.limits:
+        supplies, loads = zip(*(by_owner[name] for name in set(limit.owners)), strict=True)
+        program.limit_net(_joined(supplies, program), np.sum(loads, axis=0), limit.import_max, limit.export_max)
+    if grid:
+        program.add_grid(grid, {branch.number for branch in grid.branches} if limited is None else limited, supply)
+    buses: list[int | None] = [*grid.buses] if grid else [None]
+    demand[buses[0]] += extra_demand
+    balances = {bus: len(program.equal) + place * network.periods for place, bus in enumerate(buses)}
+    program.equal += [row for bus in buses for row in zip(supply[bus], demand[bus].tolist(), strict=True)]
+    return program, outputs, balances
+
+
+def _joined(supplies: Iterable[list[Terms]], program: Program) -> list[Terms]:
+    return [list(chain(*terms)) for terms in zip(program.no_terms(), *supplies, strict=True)]
+
+
+def solve_by_clarabel(
+    whole: WholeSystem, extra_demand: Array | float = 0.0, limited: Collection[int] | None = None
+) -> Solution:
+    """On a watched grid, the branches in `limited` keep their ratings; by default all do."""
+    program, outputs, balances = _program_of(whole, extra_demand, limited)
+    specs, demand = [owner.spec for owner in whole.owners], whole.demand
     size, rows = len(program.c1), program.equal + program.at_most
     constraints = _matrix([(n, x, value) for n, (terms, _) in enumerate(rows) for x, value in terms], (len(rows), size))
     cones = [clarabel.ZeroConeT(len(program.equal)), clarabel.NonnegativeConeT(len(program.at_most))]
@@ -172,10 +89,12 @@ def solve_by_clarabel(specs: Sequence[AgentSpec], folders: Sequence[Path], deman
         spec.id: np.array([sum(x[index] * weight for index, weight in terms) for terms in agent], float)
         for spec, agent in zip(specs, outputs, strict=True)
     }
-    return Solution(-duals[: len(demand)], dispatch, hours * cost(x))
+    prices = {bus: -duals[first : first + program.periods] for bus, first in balances.items()}
+    by_bus = {str(bus): price for bus, price in prices.items() if bus is not None}
+    return Solution(next(iter(prices.values())), dispatch, program.hours * cost(x), by_bus)
 
 
-def _local_model(program: _Program, x: Array, low: Array, high: Array) -> tuple[Any, Array]:
+def _local_model(program: Program, x: Array, low: Array, high: Array) -> tuple[Any, Array]:
     """The smooth terms' gradient, and their Hessian by differences that stay within the limits."""
     gradient, entries = np.zeros(len(x)), []
     for xs, function in program.smooth:
@@ -208,6 +127,7 @@ def _solve_qp(
             break
     if any("PrimalInfeasible" in status for status in statuses[-2:]):
         raise DmacError(
-            "infeasible: no dispatch meets the demand within the limits, ramps and storage", ExitStatus.INFEASIBLE
+            "infeasible: no dispatch meets the demand within the limits, ramps, storage and lines",
+            ExitStatus.INFEASIBLE,
         )
     raise DmacError(f"the reference solver stopped with {statuses[-1]}; check the numbers' sizes", ExitStatus.INTERNAL)

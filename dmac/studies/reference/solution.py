@@ -1,6 +1,6 @@
 """What the reference returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dmac.operation.summary import span
 from dmac_agent.arrays import Array
@@ -13,6 +13,8 @@ class Solution:
     price: Array
     dispatch: dict[str, Array]
     cost: float
+    bus_prices: dict[str, Array] = field(default_factory=dict)
+    """On a watched grid. `price` is then that of the first bus."""
 
     def __repr__(self) -> str:
         return (

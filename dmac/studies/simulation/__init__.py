@@ -15,7 +15,9 @@ from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import needs_solver
+from dmac_agent.economics.checks import check_place
 from dmac_protocol.errors import DmacError
+from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.progress import ProgressLine
 
 MAX_TRIALS = 1_000_000
@@ -76,6 +78,8 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
     if not (isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS and isinstance(seed, Integral) and seed >= 0):
         raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
     parameters, reference, ids = parameters_for(whole.network), solve(whole), whole.network.ids
+    for owner in whole.owners:
+        check_place(owner.spec, whole.network, str(owner.folder / AGENT_FILE))
     status: list[str] = []
     rng = np.random.default_rng(seed)
     rounds, prices, supplies, costs, outputs = [], [], [], [], []

@@ -4,6 +4,7 @@ import numpy as np
 
 from dmac.studies.simulation.batch import offsets
 from dmac.studies.simulation.fleet import Fleet
+from dmac.studies.simulation.port_fleet import PortFleet
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
 from dmac_agent.algorithms.parameters import Parameters
@@ -18,9 +19,18 @@ class TotalsBatch:
     """Arrays are agents × periods × trials. After `advance`, `totals` holds each running trial's latest total."""
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
-        self.fleet, self._rng = Fleet(whole, parameters, trials, rng), rng
-        demand = np.array([owner.demand for owner in whole.owners])[:, :, None]
-        self._base = (self.fleet.origin - demand + offsets(whole.network, parameters.account, trials, rng)).sum(0)
+        lines = self._lines = parameters.lines
+        fleet = PortFleet if lines and whole.network.watched_grid else Fleet
+        self.fleet, self._rng = fleet(whole, parameters, trials, rng), rng
+        if lines:
+            demands = [(owner.spec.id, owner.spec.demand_by_bus(owner.periods)) for owner in whole.owners]
+            loads = sum(
+                lines.factors_at(name, list(demand)) @ np.array(list(demand.values())) for name, demand in demands
+            )
+            self._base = (lines.factors @ self.fleet.origin[..., 0] - loads).reshape(-1, 1).repeat(trials, 1)
+        else:
+            demand = np.array([owner.demand for owner in whole.owners])[:, :, None]
+            self._base = (self.fleet.origin - demand + offsets(whole.network, parameters.account, trials, rng)).sum(0)
         self._linked = any(links_periods(owner.spec) for owner in whole.owners)
         self.inquiries = [Inquiry(parameters) for _ in range(trials)]
         self.round = 0
@@ -56,21 +66,21 @@ class TotalsBatch:
         return {trial: totals[trial] for trial in searches}
 
     def _split(self, splittings: dict[int, Splitting]) -> dict[int, list[float]]:
-        prices, penalties = np.zeros(self.fleet.supply.shape), np.ones(len(self.rounds))
+        prices, penalties, lines = np.zeros(self.fleet.supply.shape), np.ones(len(self.rounds)), self._lines
         shape = prices.shape[:2]
-        for trial, splitting in splittings.items():
+        steps = {trial: each.step.at(lines.basis if lines else None) for trial, each in splittings.items()}
+        for trial, step in steps.items():
             if trial not in self._iterates:
-                self._iterates[trial] = Iterate(shape, splitting.step)
+                self._iterates[trial] = Iterate(shape, step)
             normal = self._rng.standard_normal(shape)
-            if trial in self.normals:
-                self.normals[trial].append(normal)
-            prices[:, :, trial] = self._iterates[trial].aim(splitting.step, normal)
-            penalties[trial] = splitting.step.penalty
+            self.normals.get(trial, []).append(normal)
+            prices[:, :, trial], penalties[trial] = self._iterates[trial].aim(step, normal), step.penalty
         supply, totals = self.fleet.respond(prices, penalties), {}
-        for trial, splitting in splittings.items():
+        for trial, step in steps.items():
             own = supply[:, :, trial].copy()
-            centred, squares = self._iterates[trial].report(splitting.step, own)
-            totals[trial] = [*(own.sum(0) + self._base[:, trial]).tolist(), *centred.sum(0).tolist(), *squares]
+            centred, squares = self._iterates[trial].report(step, own)
+            flows, centred = (lines.factors @ own, lines.basis @ centred) if lines else (own.sum(0), centred.sum(0))
+            totals[trial] = [*(flows.ravel() + self._base[:, trial]).tolist(), *centred.ravel().tolist(), *squares]
         return totals
 
     def _end(self, trial: int) -> None:

@@ -1,0 +1,87 @@
+"""The flows that a dispatch puts on every line and limit, whether the agents watch it or not."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmac.studies.reference.angles import branch_flows
+from dmac.systems.whole import WholeSystem
+from dmac_agent.arrays import Array
+from dmac_agent.economics.agent_file import Block, Generator
+
+_RELATIVE = 1e-6
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Positive from a branch's first bus to its second, and out of a feeder. A missing limit is infinite."""
+
+    name: str
+    ends: tuple[int, int] | None
+    megawatts: Array
+    backward: Array
+    forward: Array
+    is_watched: bool
+    slack: float
+
+    @property
+    def label(self) -> str:
+        return f"line {self.name} (bus {self.ends[0]} to {self.ends[1]})" if self.ends else self.name
+
+    @property
+    def loadings(self) -> Array:
+        """As a share of the limit in the direction of the flow."""
+        limits = np.where(self.megawatts > 0, self.forward, self.backward)
+        return np.asarray(np.abs(self.megawatts) / np.maximum(limits, self.slack))
+
+    @property
+    def is_overloaded(self) -> bool:
+        over = np.maximum(self.megawatts - self.forward, -self.megawatts - self.backward)
+        return bool((over > self.slack + _RELATIVE * np.abs(self.megawatts)).any())
+
+    def as_json(self) -> dict[str, Any]:
+        period, (start, end) = int(self.loadings.argmax()), self.ends or (None, None)
+        worst = {"period": period + 1, "flow": float(self.megawatts[period]), "loading": float(self.loadings[period])}
+        return {"line": self.name, "from": start, "to": end, **worst, "watched": self.is_watched}
+
+
+def net_by_bus(whole: WholeSystem, dispatch: Mapping[str, Array]) -> dict[str, dict[int | None, Array]]:
+    """Each owner's supply less its demand, at each of its buses."""
+    found = {}
+    for owner in whole.owners:
+        spec, x = owner.spec, np.asarray(dispatch[owner.spec.id])
+        net: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(whole.network.periods))
+        for *_, unit in spec.units():
+            own, x = np.split(x, [len(unit.lower) if isinstance(unit, Block) else owner.periods])
+            gain = unit.a if isinstance(unit, Generator) else 1.0
+            net[spec.bus_of(unit)] += np.array(unit.coupling) @ own if isinstance(unit, Block) else gain * own
+        for bus, load in spec.demand_by_bus(owner.periods).items():
+            net[bus] -= load
+        found[spec.id] = dict(net)
+    return found
+
+
+def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:
+    network, grid, periods = whole.network, whole.network.grid, whole.network.periods
+    if not (grid or network.limits):
+        return []
+    nets, flows, slack = net_by_bus(whole, dispatch), [], _RELATIVE * network.bounds.demand_scale
+
+    def limit_of(room: float | list[float] | None) -> Array:
+        return np.broadcast_to(np.inf if room is None else room, periods).astype(float)
+
+    if grid:
+        injections: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(periods))
+        for bus, net in (pair for own in nets.values() for pair in own.items()):
+            injections[bus] += net
+        watched = set(grid.watched or ())
+        for branch, flow in zip(grid.branches, branch_flows(grid, injections, periods), strict=True):
+            rating, ends = limit_of(branch.rating or None), (branch.start, branch.end)
+            flows.append(Flow(str(branch.number), ends, flow, rating, rating, branch.number in watched, slack))
+    for limit in network.limits:
+        flow = np.sum([net for name in set(limit.owners) for net in nets[name].values()], axis=0)
+        flows.append(Flow(limit.name, None, flow, limit_of(limit.import_max), limit_of(limit.export_max), True, slack))
+    return flows

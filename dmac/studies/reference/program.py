@@ -1,0 +1,162 @@
+"""The whole problem as variables, costs and linear rows."""
+
+import math
+from collections.abc import Collection
+from functools import partial
+from itertools import chain, pairwise
+from pathlib import Path
+
+import numpy as np
+
+from dmac.studies.reference.sides import as_generators
+from dmac_agent.arrays import Array
+from dmac_agent.economics.agent_file import (
+    AgentSpec,
+    Battery,
+    Block,
+    FlexibleLoad,
+    Generator,
+    Grid,
+    Renewable,
+    convex_hull,
+    series,
+    slope,
+)
+from dmac_agent.economics.python_cost import CostFunction, load_cost
+from dmac_protocol.wires import Room, Wires
+
+Terms = list[tuple[int, float]]
+
+
+class Program:
+    """min Σ c2·x_i·x_j + c1·x + c0 + Σ smooth(x), over linear rows."""
+
+    def __init__(self, periods: int, hours: float) -> None:
+        self.periods, self.hours = periods, hours
+        self.c0 = 0.0
+        self.c1: list[float] = []
+        self.c2: list[tuple[int, int, float]] = []
+        self.limits: list[tuple[float, float]] = []
+        self.equal: list[tuple[Terms, float]] = []
+        self.at_most: list[tuple[Terms, float]] = []
+        self.smooth: list[tuple[list[int], CostFunction]] = []
+        self._supply: list[Terms] = []
+
+    def variable(self, low: float, high: float, c1: float = 0.0, c2: float = 0.0) -> int:
+        index = len(self.c1)
+        self.c1.append(c1)
+        self.c2.append((index, index, c2))
+        self.limits.append((low, high))
+        if low == high:
+            self.equal.append(([(index, 1.0)], low))
+        else:
+            self.at_most += [
+                ([(index, side)], side * end) for side, end in ((-1.0, low), (1.0, high)) if np.isfinite(end)
+            ]
+        return index
+
+    def supplies(self, period: int, terms: Terms) -> None:
+        self._supply[period].extend(terms)
+
+    def no_terms(self) -> list[Terms]:
+        return [[] for _ in range(self.periods)]
+
+    def limit_net(self, supply: list[Terms], demand: Array, imports: Room, exports: Room) -> None:
+        for room, side in ((imports, -1.0), (exports, 1.0)):
+            for terms, load, most in (
+                zip(supply, demand, series(room, self.periods), strict=True) if room is not None else ()
+            ):
+                self.at_most.append(([(x, side * weight) for x, weight in terms], most + side * load))
+
+    def add_grid(self, grid: Wires, limited: Collection[int], supply: dict[int | None, list[Terms]]) -> None:
+        """Each branch takes its flow from one bus's supply and adds it to the other's. Angles are times the base."""
+        references = {grid.buses[island[0]] for island in grid.islands()}
+        for period in range(self.periods):
+            angle = {
+                bus: self.variable(*((0.0, 0.0) if bus in references else (-np.inf, np.inf))) for bus in grid.buses
+            }
+            for branch in grid.branches:
+                most = branch.rating if branch.rating and branch.number in limited else np.inf
+                flow = self.variable(-most, most)
+                terms = [(angle[branch.start], 1.0), (angle[branch.end], -1.0), (flow, -branch.reactance)]
+                self.equal.append((terms, grid.base_mva * math.radians(branch.shift)))
+                supply[branch.start][period].append((flow, -1.0))
+                supply[branch.end][period].append((flow, 1.0))
+
+    def add_generator(self, unit: Generator) -> list[Terms]:
+        profiles = (series(profile, self.periods) for profile in (unit.pmin, unit.pmax, unit.c1))
+        outputs = [self.variable(low, high, c1, unit.c2) for low, high, c1 in zip(*profiles, strict=True)]
+        self.c0 += unit.c0 * self.periods
+        for period, x in enumerate(outputs):
+            self.supplies(period, [(x, unit.a)])
+            if unit.points:
+                cost = self.variable(-np.inf, np.inf, 1.0)
+                for left, right in pairwise(convex_hull(unit.points)):
+                    self.at_most.append(
+                        ([(x, slope(left, right)), (cost, -1.0)], slope(left, right) * left[0] - left[1])
+                    )
+            self.smooth += [([x], partial(_exponential, scale, rate)) for scale, rate in unit.emission]
+        for side in (1.0, -1.0) if unit.ramp is not None else ():
+            self.at_most += [
+                ([(later, side), (earlier, -side)], unit.ramp or 0.0) for earlier, later in pairwise(outputs)
+            ]
+            if unit.initial is not None:
+                self.at_most.append(([(outputs[0], side)], (unit.ramp or 0.0) + side * unit.initial))
+        return [[(x, 1.0)] for x in outputs]
+
+    def add_battery(self, unit: Battery) -> list[Terms]:
+        worth = unit.end_value / self.hours
+        level, outputs = self.variable(unit.start, unit.start, worth), []
+        for period in range(self.periods):
+            charge, discharge = (self.variable(0.0, unit.power, unit.wear) for _ in range(2))
+            last = period == self.periods - 1
+            after = self.variable(*unit.final_levels, -worth) if last else self.variable(unit.min_level, unit.energy)
+            flows = [(charge, self.hours * unit.efficiency), (discharge, -self.hours / unit.efficiency)]
+            self.equal.append(([(level, 1.0), (after, -1.0), *flows], 0.0))
+            level = after
+            outputs.append([(discharge, 1.0), (charge, -1.0)])
+            self.supplies(period, outputs[-1])
+        return outputs
+
+    def add_flexible_load(self, unit: FlexibleLoad) -> list[Terms]:
+        limits = zip(series(unit.pmin, self.periods), series(unit.pmax, self.periods), strict=True)
+        outputs = [[(self.variable(low, high, 0.0, unit.c2), -1.0)] for low, high in limits]
+        self.equal.append(([(terms[0][0], self.hours) for terms in outputs], unit.energy))
+        for period, terms in enumerate(outputs):
+            self.supplies(period, terms)
+        return outputs
+
+    def add_block(self, unit: Block, folder: Path) -> list[Terms]:
+        xs = [
+            self.variable(*each)
+            for each in zip(unit.lower, unit.upper, unit.c1 or [0.0] * len(unit.lower), strict=True)
+        ]
+        self.c0 += unit.c0
+        self.c2 += [(xs[i], xs[j], value) for i, row in enumerate(unit.c2) for j, value in enumerate(row)]
+        for period, row in enumerate(unit.coupling):
+            self.supplies(period, list(zip(xs, row, strict=True)))
+        for rows, target in ((unit.at_most, self.at_most), (unit.equal, self.equal)):
+            target += [(list(zip(xs, row[:-1], strict=True)), row[-1]) for row in rows]
+        if unit.python:
+            self.smooth.append((xs, load_cost(folder, unit.python)))
+        return [[(x, 1.0)] for x in xs]
+
+    def add_agent(self, spec: AgentSpec, folder: Path, supply: dict[int | None, list[Terms]]) -> list[Terms]:
+        """Adds to `supply` at each unit's bus, and returns the outputs."""
+        outputs: list[Terms] = []
+        for _, _, unit in spec.units():
+            self._supply = supply[spec.bus_of(unit)]
+            if isinstance(unit, Generator | Renewable | Grid):
+                sides = map(self.add_generator, as_generators(unit, self.periods))
+                outputs += [list(chain(*terms)) for terms in zip(*sides, strict=True)]
+            elif isinstance(unit, Battery):
+                outputs += self.add_battery(unit)
+            elif isinstance(unit, FlexibleLoad):
+                outputs += self.add_flexible_load(unit)
+            else:
+                outputs += self.add_block(unit, folder)
+        return outputs or [[] for _ in range(self.periods)]
+
+
+def _exponential(scale: float, rate: float, x: Array) -> tuple[float, Array]:
+    return float(scale * np.exp(rate * x[0])), scale * rate * np.exp(rate * x)

@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,10 +23,11 @@ from dmac.studies.schedule import Record, Schedule
 from dmac.studies.simulation import Simulation
 from dmac.studies.verification import verify
 from dmac.systems import build
-from dmac.systems.description import description
+from dmac.systems.description import description, lines_description
 from dmac.systems.draft import AgentData, Draft, draft_from
 from dmac.systems.examples import EXAMPLES
 from dmac.systems.importers import ImportOptions, import_file
+from dmac.systems.importers.limits import read_limits
 from dmac.systems.importers.options import Frame, Source
 from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
@@ -55,6 +56,8 @@ class Run:
     totals: int | None = None
     warnings: tuple[str, ...] = ()
     times: tuple[str, ...] = ()
+    flows: dict[str, Array] = field(default_factory=dict)
+    bus_prices: dict[str, Array] = field(default_factory=dict)
     _schedules: tuple[Schedule, ...] = ()
 
     @property
@@ -150,6 +153,8 @@ class System:
         decimal: str | None = None,
         sheets: str | Sequence[str] = (),
         columns: Mapping[str, str] | None = None,
+        lines: str = "none",
+        limits: StrPath | Frame | None = None,
         topology: StrPath = "ring-random",
         seed: int = 0,
         privacy: str | None = None,
@@ -167,7 +172,8 @@ class System:
             list((columns or {}).items()),
         )
         draft = import_file(_source(path), options)
-        return cls._from_draft(draft, topology, seed, privacy, folder)
+        table = None if limits is None else _source(limits)
+        return cls._of(draft, designed(draft, os.fspath(topology), seed, privacy, lines, table, options), folder)
 
     @classmethod
     def example(
@@ -180,7 +186,7 @@ class System:
         privacy: str | None = None,
         folder: StrPath | None = None,
     ) -> Self:
-        """One of `paper`, `day-ahead`, `general` and `emissions`."""
+        """One of `paper`, `day-ahead`, `general`, `emissions` and `feeder`."""
         if name not in EXAMPLES:
             raise DmacError(f"no example is called {name!r}; choose one of {', '.join(EXAMPLES)}")
         return cls._from_draft(EXAMPLES[name](agents, random.Random(seed)), topology, seed, privacy, folder)
@@ -189,9 +195,16 @@ class System:
     def _from_draft(
         cls, draft: Draft, topology: StrPath, seed: int, privacy: str | None, folder: StrPath | None
     ) -> Self:
-        whole = build.design(draft, os.fspath(topology), seed, privacy)
+        return cls._of(draft, designed(draft, os.fspath(topology), seed, privacy), folder)
+
+    @classmethod
+    def _of(cls, draft: Draft, whole: WholeSystem, folder: StrPath | None) -> Self:
         system = cls.__new__(cls)
-        system._folder, system._unsaved, system.notes = None, whole, description(draft)
+        system._folder, system._unsaved, system.notes = (
+            None,
+            whole,
+            description(draft) + lines_description(whole.network),
+        )
         if folder is not None:
             build.save(whole, Path(folder))
             system._folder, system._unsaved = Path(folder).absolute(), None
@@ -240,6 +253,8 @@ class System:
         return Run(
             **{key: summary[key] for key in ("status", "rounds", "round_seconds", "epsilon", "cost", "totals")},
             times=tuple(summary["times"]),
+            flows={name: np.array(x) for name, x in summary["flows"].items()},
+            bus_prices={name: np.array(x) for name, x in summary["bus_prices"].items()},
             _schedules=tuple(verification.schedules()),
             warnings=tuple(summary["warnings"]),
             price=np.array(summary["price"]),
@@ -254,6 +269,26 @@ class System:
 
         write_report(self.folder, Path(path), view, agent)
         return Path(path)
+
+
+def designed(
+    draft: Draft,
+    topology: str,
+    seed: int,
+    privacy: str | None,
+    lines: str | None = None,
+    limits: Source | None = None,
+    options: ImportOptions | None = None,
+) -> WholeSystem:
+    """A system in memory, with its limits read and its lines picked."""
+    if limits is not None:
+        ids = [spec.id for spec in draft.specs]
+        draft.limits += read_limits(limits, options or ImportOptions(), ids, draft.times, draft.periods, draft.hours)
+    if lines in (None, "none"):
+        return build.design(draft, topology, seed, privacy)
+    from dmac.studies.critical import watching
+
+    return build.design(draft, topology, seed, privacy, lambda whole: watching(whole, lines or "none"))
 
 
 def _source(given: StrPath | Frame) -> Source:

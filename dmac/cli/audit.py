@@ -55,7 +55,7 @@ def _curves(curves: dict[str, Any]) -> list[str]:
                 lines.append(f"That took {found['runs']} runs; the first gave {found['first_run_by_name']:g} by name.")
         lines += found["notes"]
     if curves["rule"] == "totals" and curves["one"]["attempted"]:
-        lines.append("Totals carry no names, so each count by name is the mean over every way to name the curves.")
+        lines.append("Each count by name is the mean over all the namings that the totals cannot tell apart.")
     return lines
 
 

@@ -16,8 +16,8 @@ from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_fo
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.owner import Owner
 from dmac_agent.lifecycle import run_agent
-from dmac_agent.privacy.claims import require_crowd
 from dmac_agent.privacy.ledger import read_ledger
+from dmac_agent.runs.admission import admit
 from dmac_agent.runs.context import AgentOptions
 from dmac_agent.storage.results import RESULT_FILE
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
@@ -102,10 +102,7 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     from dmac.operation.check import check_peers
 
     neighbourhood = _neighbourhood(system, agent_id, given)
-    network, parameters = neighbourhood.network, neighbourhood.parameters
-    owner = Owner.load(system, network, neighbourhood.member.id)
-    owner.checked_problem(network.bounds, parameters.needs_strong_convexity)
-    require_crowd(owner.spec, network, parameters.rule, owner.folder)
+    admit(Owner.load(system, neighbourhood.network, neighbourhood.member.id), neighbourhood)
     peers = check_peers(system, neighbourhood, None if offline else timeout)
     bad = [peer["peer"] for peer in peers if peer["finding"] != "ok"]
     summary = {"format": FORMAT, "fingerprint": neighbourhood.fingerprint.hex(), "peers": peers}

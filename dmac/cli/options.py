@@ -26,6 +26,12 @@ id_option = click.option("--id", "agent_id", help="The agent; not needed where D
 listen_option = click.option("--listen", metavar="HOST:PORT", help="Listen here, if not at the advertised address.")
 journal_option = click.option("--keep-journal", is_flag=True, help="Keep each round's messages in journal.bin.")
 seed_option = click.option("--seed", type=SEED, default=0, help="Seeds the simulated noise (0).")
+lines_option = click.option(
+    "--lines",
+    type=click.Choice(["none", "critical", "all"]),
+    help="Which of a case's lines the dispatch respects: none (the default), those that matter, or every rated one.",
+)
+limits_option = click.option("--limits", type=PATH, help="A table of feeders: name, owners, import, export.")
 agents_option = click.option(
     "--agents", type=click.IntRange(1, MAX_AGENTS), help="How many agents to generate (14), or to group a case into."
 )

@@ -77,6 +77,9 @@ def comparison_lines(summary: Summary) -> list[str]:
         f"{steps_word(summary):11}{summary['rounds']:,} in {summary['round_seconds']:.2f} s; {epsilon_text(summary)}",
         f"imbalance  {span(imbalance, '+z.3f')} {shown.name} (supply − demand)",
     ]
+    if summary["congestion_rent"]:
+        prices = span([price for each in summary["bus_prices"].values() for price in each], "z.4f")
+        lines.append(f"by bus     {prices} $/MWh; congestion rent {summary['congestion_rent']:z,.2f} $")
     if noise := summary["expected_imbalance"]:
         lines.append(
             "The noise added to the mismatch never leaves the balance: "

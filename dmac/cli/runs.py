@@ -9,7 +9,7 @@ import click
 from dmac.cli import options
 from dmac.cli.output import comparison_lines, finish, note, run_lines
 from dmac.operation import launch
-from dmac.operation.summary import briefing, settings_of
+from dmac.operation.summary import anonymity_lines, anonymity_of, briefing, settings_of
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
@@ -47,7 +47,7 @@ def demo(as_json: bool, **given: Any) -> None:
 @click.command()
 @options.system_argument
 @options.run_options
-@click.option("--dry-run", is_flag=True, help="Show ε and the expected imbalance, and stop.")
+@click.option("--dry-run", is_flag=True, help="Show what the run would hide and how much noise it adds, and stop.")
 @click.option("--restarts", type=click.IntRange(min=0), default=0, help="Start killed agents again, this many times.")
 @click.option("--resume", is_flag=True, help="Go on with the latest run, which was cut short; give the same options.")
 @options.journal_option
@@ -64,7 +64,9 @@ def run(
     network = with_options(load_network(system), given)
     parameters = parameters_for(network)
     if dry_run:
-        finish({"format": FORMAT} | settings_of(network, parameters), as_json, briefing(network, parameters))
+        anonymity = anonymity_of(network, parameters)
+        summary = {"format": FORMAT} | settings_of(network, parameters) | anonymity
+        finish(summary, as_json, briefing(network, parameters) + anonymity_lines(anonymity))
     note(*briefing(network, parameters))
     summary = launch.run_here(system, network, parameters, launch.LaunchOptions(given, restarts, resume, keep_journal))
     finish(summary, as_json, run_lines(summary))

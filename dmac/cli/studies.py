@@ -110,7 +110,7 @@ def schedule(system: Path, agent_id: str | None, csv_path: Path | None, as_json:
         *warning_lines(result.warnings),
     ]
     summary = {"format": FORMAT, "run": result.run, "periods": own.by_period(), "units": own.by_unit()}
-    finish(summary | account | {"warnings": result.warnings}, as_json, lines)
+    finish(summary | account | {"bus_prices": result.bus_prices, "warnings": result.warnings}, as_json, lines)
 
 
 @click.command()

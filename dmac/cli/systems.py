@@ -17,7 +17,7 @@ from dmac_agent.privacy.claims import noise_warnings, protection
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.limits import MAX_PERIODS
-from dmac_protocol.network import MODES, Bounds, load_network, save_network, with_options
+from dmac_protocol.network import MODES, Bounds, checked, load_network, save_network, with_options
 from dmac_protocol.schema import FORMAT, convert
 
 
@@ -25,13 +25,17 @@ from dmac_protocol.schema import FORMAT, convert
 @options.system_argument
 @options.source_options
 @click.option(
-    "--example", type=click.Choice(["paper", "day-ahead", "general", "emissions"]), help="Generate this (paper)."
+    "--example",
+    type=click.Choice(["paper", "day-ahead", "general", "emissions", "feeder"]),
+    help="Generate this (paper).",
 )
 @options.agents_option
 @click.option("--per-unit", is_flag=True, help="One agent for each generator of a case, not for each generator bus.")
 @click.option(
     "--privacy", type=click.Choice(MODES), help="The mode to store; only exact and shared keep costs private."
 )
+@options.lines_option
+@options.limits_option
 @options.graph_options
 @options.json_option
 def init(
@@ -39,6 +43,8 @@ def init(
     source: Path | None,
     example: str | None,
     privacy: str | None,
+    lines: str | None,
+    limits: Path | None,
     topology: str,
     seed: int,
     as_json: bool,
@@ -51,9 +57,10 @@ def init(
       dmac init grid --from units.csv --privacy exact
       dmac init tomorrow --example day-ahead
     """
+    from dmac.api import designed
     from dmac.systems import build
     from dmac.systems.bounds import headroom
-    from dmac.systems.description import description
+    from dmac.systems.description import description, lines_description
     from dmac.systems.examples import EXAMPLES
     from dmac.systems.importers import ImportOptions, import_file
     from dmac.systems.modes import choose_mode
@@ -67,12 +74,17 @@ def init(
         raise DmacError("the options for reading a file need --from")
     else:
         draft = EXAMPLES[example or "paper"](reading["agents"] or 14, random.Random(seed))
-    whole = build.save(build.design(draft, topology, seed, privacy), system)
+    whole = build.save(designed(draft, topology, seed, privacy, lines, limits, ImportOptions(**reading)), system)
     network, demand = whole.network, whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
     parameters = parameters_for(network)
     reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand).reason
-    notes = [*description(draft), reason, f"Rule: {parameters.rule}. {protection(network, parameters.rule)}"]
+    notes = [
+        *description(draft),
+        *lines_description(network),
+        reason,
+        f"Rule: {parameters.rule}. {protection(network, parameters.rule)}",
+    ]
     notes += warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:
         notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")
@@ -138,9 +150,12 @@ def network() -> None:
 @click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand (a tenth of --range-max).")
 @click.option("--periods", type=click.IntRange(1, MAX_PERIODS), help="How many periods (as the cards say, or 1).")
 @click.option("--period-hours", type=options.HOURS, help="Length of a period (as the cards say, or 1).")
+@options.limits_option
 @options.graph_options
 @options.run_options
-def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **given: Any) -> None:
+def assemble(
+    system: Path, cards: tuple[Path, ...], limits: Path | None, topology: str, seed: int, **given: Any
+) -> None:
     """Write network.toml from the owners' cards and agreed bounds, with no private file.
 
     \b
@@ -150,11 +165,11 @@ def assemble(system: Path, cards: tuple[Path, ...], topology: str, seed: int, **
     from dmac.operation.summary import briefing
     from dmac.systems import joining
 
-    limits = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
+    agreed = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
     scale = given.pop("demand_scale")
-    bounds = convert(limits | {"demand_scale": limits["range_max"] / 10 if scale is None else scale}, Bounds, "option")
+    bounds = convert(agreed | {"demand_scale": agreed["range_max"] / 10 if scale is None else scale}, Bounds, "option")
     shape = {key: given.pop(key) for key in ("periods", "period_hours")}
-    assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given)
+    assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given, limits)
     note(*briefing(assembled, parameters_for(assembled)))
     save_network(system, assembled)
     click.echo(f"Wrote {system / NETWORK_FILE}. Send it to every owner.")
@@ -180,8 +195,9 @@ def remove(system: Path, agent_id: str) -> None:
 
 @network.command()
 @options.system_argument
+@options.lines_option
 @options.run_options
-def refresh(system: Path, **given: Any) -> None:
+def refresh(system: Path, lines: str | None, **given: Any) -> None:
     """Derive the bounds again from all the agents' files, and store any options given.
 
     \b
@@ -189,12 +205,28 @@ def refresh(system: Path, **given: Any) -> None:
       dmac network refresh grid --privacy shared
     """
     from dmac.systems.bounds import bounds_for
+    from dmac.systems.build import buses_of
+    from dmac.systems.description import lines_description
     from dmac.systems.modes import choose_mode, suits_the_paper
     from dmac.systems.whole import WholeSystem
 
     whole = WholeSystem.load(system)
-    updated = replace(whole.network, bounds=bounds_for(whole.owners))
-    if updated.privacy.mode == "paper" and not given["privacy"] and not suits_the_paper(updated.bounds):
+    members = [
+        replace(each, buses=buses_of(owner.spec))
+        for each, owner in zip(whole.network.agents, whole.owners, strict=True)
+    ]
+    updated = checked(
+        replace(whole.network, bounds=bounds_for(whole.owners), agents=members), str(system / NETWORK_FILE)
+    )
+    if lines:
+        from dmac.studies.critical import watching
+
+        updated = watching(WholeSystem(updated, whole.owners), lines).network
+        note(*lines_description(updated))
+    is_noisy_with_lines = updated.constraints() > 1 and updated.privacy.mode not in ("exact", "none")
+    if not given["privacy"] and (
+        is_noisy_with_lines or (updated.privacy.mode == "paper" and not suits_the_paper(updated.bounds))
+    ):
         choice = choose_mode(updated, whole.mean_demand)
         updated = with_options(updated, {"privacy": choice.mode})
         note(choice.reason)

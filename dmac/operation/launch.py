@@ -60,9 +60,12 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
         neighbourhood.member.id: neighbourhood for neighbourhood in neighbourhoods_for(network, parameters, network.ids)
     }
     run = _run_to_resume(system) if options.resume else os.urandom(6).hex()
+    if parameters.lines:
+        importlib.import_module("scipy.optimize")
+        importlib.import_module("dmac_agent.runs.at_buses")
     if network.periods > 1:  # Loaded here, once, and not in each agent.
         importlib.import_module("dmac_agent.economics.quadratic")
-        importlib.import_module("dmac_agent.algorithms.douglas_rachford")
+        importlib.import_module("dmac_agent.algorithms.splitting_agent")
     if parameters.account.mask_scale or parameters.tree:
         importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
 

@@ -1,10 +1,12 @@
 """A run in public terms: the briefing before it, and the keys of its JSON summary."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.privacy.claims import noise_warnings, protection
+from dmac_protocol.errors import name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
@@ -62,3 +64,29 @@ def settings_of(network: Network, parameters: Parameters) -> Summary:
         "expected_imbalance": parameters.account.imbalance_rms,
         "warnings": noise_warnings(network, parameters.account.imbalance_rms),
     }
+
+
+def anonymity_of(network: Network, parameters: Parameters) -> Summary:
+    """With lines: the groups within which owners cannot be told apart, and those whose net supply shows."""
+    if parameters.lines is None:
+        return {}
+    crowds: defaultdict[int, list[str]] = defaultdict(list)
+    for name, crowd in zip(network.ids, parameters.lines.crowds, strict=True):
+        crowds[crowd].append(name)
+    return {"crowds": list(crowds.values()), "given_away": parameters.lines.given_away()}
+
+
+def anonymity_lines(anonymity: Summary) -> list[str]:
+    if not anonymity:
+        return []
+    alone = [crowd[0] for crowd in anonymity["crowds"] if len(crowd) == 1]
+    return [
+        *(
+            f"Anonymous only among each other, less any colluders: {name_some(crowd, 40)}."
+            for crowd in anonymity["crowds"]
+            if len(crowd) > 1
+        ),
+        *[f"Anonymous among nobody, so only jitter and blur cover their costs: {name_some(alone, 40)}."] * bool(alone),
+        "The watched flows give away the net position of: "
+        f"{name_some(anonymity['given_away'], 40) or 'no single owner'}.",
+    ]

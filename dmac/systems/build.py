@@ -3,6 +3,7 @@
 import random
 import shutil
 import socket
+from collections.abc import Callable
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -37,8 +38,14 @@ def links_for(ids: list[str], topology: str, seed: int) -> list[tuple[str, str]]
     return [(ids[first], ids[second]) for first, second in edges]
 
 
-def design(draft: Draft, topology: str = NAMES[0], seed: int = 0, privacy: str | None = None) -> WholeSystem:
-    """A system in memory. Its addresses and keys are placeholders until `save`."""
+def design(
+    draft: Draft,
+    topology: str = NAMES[0],
+    seed: int = 0,
+    privacy: str | None = None,
+    watch: Callable[[WholeSystem], WholeSystem] = lambda whole: whole,
+) -> WholeSystem:
+    """A system in memory. Its addresses and keys are placeholders until `save`. `watch` picks its lines."""
     owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
     ids = [spec.id for spec in draft.specs]
     bounds = bounds_for(owners)
@@ -49,13 +56,21 @@ def design(draft: Draft, topology: str = NAMES[0], seed: int = 0, privacy: str |
         times=draft.times,
         links=links_for(ids, topology, seed),
         bounds=bounds,
+        limits=draft.limits,
+        grid=draft.grid,
         coordinator=Party("coordinator:1", "f" * 64),
-        agents=[Member(name, f"agent{number}:1", f"{number:064x}") for number, name in enumerate(ids)],
+        agents=[
+            Member(spec.id, f"agent{n}:1", f"{n:064x}", buses=buses_of(spec)) for n, spec in enumerate(draft.specs)
+        ],
     )
-    whole = WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners)
+    whole = watch(WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners))
     whole = whole.with_options({"privacy": privacy or choose_mode(whole.network, whole.mean_demand).mode})
     parameters_for(whole.network)
     return whole
+
+
+def buses_of(spec: AgentSpec) -> list[int]:
+    return sorted({bus for *_, unit in spec.units() if (bus := spec.bus_of(unit)) is not None})
 
 
 def require_empty(folder: Path) -> None:

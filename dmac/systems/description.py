@@ -6,6 +6,7 @@ from dmac.systems.draft import Draft
 from dmac.systems.power_unit import PowerUnit
 from dmac_agent.economics.agent_file import Battery, Block, FlexibleLoad, Grid, Renewable, Unit, series
 from dmac_protocol.errors import name_some
+from dmac_protocol.network import Network
 
 
 def _capacity(unit: Unit) -> float:
@@ -42,3 +43,24 @@ def description(draft: Draft) -> list[str]:
         * bool(scaled),
         *draft.notes,
     ]
+
+
+def lines_description(network: Network) -> list[str]:
+    grid, lines = network.grid, []
+    if grid and grid.watched is None:
+        lines.append("Left out: line limits. To respect them, use --lines critical.")
+    elif grid:
+        watched, islands = grid.watched_branches(), len(grid.islands())
+        listed = f" ({name_some([str(branch.number) for branch in watched], 40)})" * bool(watched)
+        lines.append(f"Lines: {len(watched):,} of {len(grid.branches):,} are watched{listed}, in {islands} island(s).")
+    for limit in network.limits:
+        sides = {"import": limit.import_max, "export": limit.export_max}
+        rooms = [
+            f"{side} {PowerUnit.for_size(least).text(least)}"
+            for side, room in sides.items()
+            if room is not None
+            for least in [min(series(room, 1))]
+        ]
+        varies = ", at the least" * any(isinstance(room, list) for room in sides.values())
+        lines.append(f"Limit {limit.name!r}: {name_some(limit.owners)} may together {' and '.join(rooms)}{varies}.")
+    return lines

@@ -11,6 +11,7 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import check_id
 from dmac_protocol.limits import MAX_AGENTS, MAX_ID_LENGTH
 from dmac_protocol.schema import FORMAT, convert
+from dmac_protocol.wires import Limit, Wires
 
 AgentData = dict[str, Any]
 """The keys of an agent file."""
@@ -23,6 +24,8 @@ class Draft:
     hours: float = 1.0
     times: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    grid: Wires | None = None
+    limits: list[Limit] = field(default_factory=list)
     has_own_hours: bool = False
     """Whether the input set the periods' length, so that its numbers are wrong at any other."""
 

@@ -5,6 +5,7 @@ import random
 from collections.abc import Callable
 
 from dmac.systems.draft import AgentData, Draft, draft_from
+from dmac_protocol.wires import Limit
 
 # c2, c1 and pmax of the five generators commonly used for the IEEE 14-bus dispatch example.
 _GENERATORS = ((0.04, 2.0, 80.0), (0.03, 3.0, 90.0), (0.035, 4.0, 70.0), (0.03, 4.0, 70.0), (0.04, 2.5, 80.0))
@@ -90,4 +91,19 @@ def general(size: int, rng: random.Random) -> Draft:
     return draft_from(agents, "the example", periods=2)
 
 
-EXAMPLES = {"paper": paper, "day-ahead": day_ahead, "general": general, "emissions": emissions}
+def feeder(size: int, rng: random.Random) -> Draft:
+    """A day on which the owners with solar roofs would export more than their feeder carries."""
+    draft = day_ahead(size, rng)
+    behind = draft.specs[::3]
+    draft.limits = [
+        Limit(
+            name="north feeder",
+            owners=[spec.id for spec in behind],
+            import_max=5.0 * len(behind),
+            export_max=8.0 * len(behind),
+        )
+    ]
+    return draft
+
+
+EXAMPLES = {"paper": paper, "day-ahead": day_ahead, "general": general, "emissions": emissions, "feeder": feeder}

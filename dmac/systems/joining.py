@@ -8,6 +8,8 @@ from msgspec.structs import replace
 
 from dmac.systems.build import links_for, write_spec
 from dmac.systems.draft import Draft
+from dmac.systems.importers import ImportOptions
+from dmac.systems.importers.limits import read_limits
 from dmac.systems.modes import choose_mode
 from dmac_agent.economics.agent_file import AgentSpec, Generator
 from dmac_agent.privacy.claims import public_demand
@@ -78,6 +80,7 @@ def assemble(
     topology: str,
     seed: int,
     options: dict[str, Any],
+    limits: Path | None = None,
 ) -> Network:
     """`shape` has the periods and their length, or None for the cards'. `options` change [privacy] and [solver]."""
     if (system / NETWORK_FILE).exists():
@@ -99,7 +102,10 @@ def assemble(
         coordinator=Party(coordinator.address, coordinator.public_key),
         agents=members,
     )
-    network = checked(with_options(network, options), "the cards")
+    if limits:
+        found = read_limits(limits, ImportOptions(), network.ids, network.times, network.periods, network.period_hours)
+        network = replace(network, limits=found)
+    network = checked(with_options(network, options), str(limits or "the cards"))
     return with_options(
         network, {"privacy": options.get("privacy") or choose_mode(network, public_demand(network)).mode}
     )
@@ -143,5 +149,10 @@ def without(network: Network, agent_id: str) -> Network:
         links=sorted((min(link), max(link)) for link in links),
         privacy=replace(network.privacy, noise_holders=holders),
         bounds=replace(network.bounds, headroom=None),
+        limits=[
+            replace(limit, owners=rest)
+            for limit in network.limits
+            if (rest := [name for name in limit.owners if name != agent_id])
+        ],
     )
     return checked(smaller, NETWORK_FILE)

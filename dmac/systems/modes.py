@@ -31,7 +31,7 @@ def choose_mode(network: Network, demand: float) -> Choice:
         noise = parameters_for(with_options(network, {"privacy": noisy})).account.imbalance_rms
         unfit = _unfit(noise, demand, network.bounds.headroom)
     except DmacError:
-        unfit = "does not go with these options"
+        unfit = f"does not go with {'lines' if network.constraints() > 1 else 'these options'}"
     if not unfit:
         return Choice(noisy, f"Mode: {noisy}, {_why_noisy(network.bounds)} To keep costs private, use --privacy exact.")
     try:

@@ -57,7 +57,7 @@ def read_case(path: Path) -> dict[str, list[list[float]]]:
                 f"{path}: line {line}: `{shown}` is not understood and could change the dispatch. The file is "
                 "never executed; correct it, or load it in MATPOWER and write it out with savecase"
             ) from None
-    return case.matrices
+    return case.matrices | case.base()
 
 
 class _Case:
@@ -65,6 +65,10 @@ class _Case:
         self.matrices: dict[str, list[list[float]]] = {}
         self.names: dict[str, Any] = CONSTANTS | {name: place + 1 for name, place in COLUMN.items()}
         self._struct = "mpc."
+
+    def base(self) -> dict[str, list[list[float]]]:
+        value = self.names.get(f"{self._struct}baseMVA".replace(".", "_"))
+        return {"baseMVA": [[float(value)]]} if value is not None and not np.ndim(value) else {}
 
     def apply(self, statement: str) -> None:
         if heading := re.match(r"function\s+(?:\[?\s*(\w+)\s*]?|\[.*])\s*=", statement, re.DOTALL):

@@ -1,4 +1,4 @@
-"""A MATPOWER case as microgrids. Lines serve only to give each load to its nearest generator bus."""
+"""A MATPOWER case as microgrids. Each load belongs to the owner of its nearest generator bus, and stays at its own."""
 
 import math
 from collections import defaultdict
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dmac.systems.draft import AgentData, Draft, draft_from
+from dmac.systems.importers.branches import wires_of
 from dmac.systems.importers.casefile import COLUMN, read_case
 from dmac_protocol.errors import DmacError, name_some
 from dmac_topologies.connectivity import parts
@@ -33,25 +34,40 @@ def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
     if not units:
         raise DmacError(f"{path}: no generator is in service; set a GEN_STATUS to 1")
     buses = sorted(units)
-    demand = _nearest_demand(
-        {bus: row[COLUMN["PD"]] + row[COLUMN["GS"]] for bus, row in live.items()}, buses, case.get("branch", [])
-    )
+    loads = {bus: row[COLUMN["PD"]] + row[COLUMN["GS"]] for bus, row in live.items()}
+    nearest, grid = _nearest_loads(loads, buses, case.get("branch", [])), wires_of(case, live)
 
-    data: list[AgentData]
+    def agent(name: str, own: list[tuple[float, dict[str, Any]]], loads: dict[float, float]) -> AgentData:
+        data = {"id": name, "demand": math.fsum(loads.values()), "generator": [unit for _, unit in own]}
+        if grid:
+            home = own[0][0]
+            data["generator"] = [unit if bus == home else unit | {"bus": int(bus)} for bus, unit in own]
+            data |= {
+                "bus": int(home),
+                "demand_at": [(int(bus), load) for bus, load in loads.items() if load and bus != home],
+            }
+        return data
+
     if per_unit:
-        data = [_agent(unit["name"], demand[bus] / len(units[bus]), [unit]) for bus in buses for unit in units[bus]]
+        data = [
+            agent(unit["name"], [(bus, unit)], {at: load / len(units[bus]) for at, load in nearest[bus].items()})
+            for bus in buses
+            for unit in units[bus]
+        ]
     else:
         count = min(agents or len(buses), len(buses))
         groups = [buses[len(buses) * k // count : len(buses) * (k + 1) // count] for k in range(count)]
         data = [
-            _agent(
+            agent(
                 f"mg{number:02}" if agents else f"bus{group[0]:.0f}",
-                math.fsum(demand[bus] for bus in group),
-                [unit for bus in group for unit in units[bus]],
+                [(bus, unit) for bus in group for unit in units[bus]],
+                {at: load for bus in group for at, load in nearest[bus].items()},
             )
             for number, group in enumerate(groups, 1)
         ]
     draft = draft_from(data, str(path))
+    draft.grid = grid
+    draft.notes += ["Left out: the branches, which lack reactances or cannot be worked out."] * (grid is None)
     draft.notes += [*_left_out(case, len(live), units), *_islands(case, live, units)]
     if agents and len(data) < agents:
         draft.notes.append(f"The case has only {len(buses)} generator buses, so it has that many agents.")
@@ -64,7 +80,7 @@ def _left_out(case: dict[str, Matrix], buses: int, units: dict[float, list[dict[
         "isolated bus(es), with their loads": len(case["bus"]) - buses,
         "reactive cost(s)": len(case["gencost"]) - len(case["gen"]),
     }
-    items = ["line limits and losses", *(f"{count} {what}" for what, count in counts.items() if count)]
+    items = ["losses", *(f"{count} {what}" for what, count in counts.items() if count)]
     return [f"Left out: {'; '.join(items + ['DC lines'] * ('dcline' in case))}."]
 
 
@@ -78,12 +94,10 @@ def _islands(case: dict[str, Matrix], live: dict[float, list[float]], units: dic
     if len(islands) < 2 or "branch" not in case:
         return []
     unserved = [f"{bus:.0f}" for each in islands if not units.keys() & set(each) for bus in each]
-    cut_off = f" No generator reaches bus {name_some(unserved)}, whose load is served all the same." * bool(unserved)
-    return [f"Warning: the grid falls into {len(islands)} islands, which this dispatch treats as one.{cut_off}"]
-
-
-def _agent(name: str, demand: float, units: list[dict[str, Any]]) -> AgentData:
-    return {"id": name, "demand": demand, "generator": units}
+    cut_off = f" No generator reaches the load at bus {name_some(unserved)}." * bool(unserved)
+    return [
+        f"Warning: the grid falls into {len(islands)} islands, which count as one unless --lines is given.{cut_off}"
+    ]
 
 
 def _check_shapes(case: dict[str, Matrix], path: Path) -> None:
@@ -122,7 +136,9 @@ def _cost(row: list[float], place: str) -> dict[str, Any]:
     return {"c2": c2, "c1": c1, "c0": c0}
 
 
-def _nearest_demand(loads: dict[float, float], sources: list[float], branches: Matrix) -> dict[float, float]:
+def _nearest_loads(
+    loads: dict[float, float], sources: list[float], branches: Matrix
+) -> dict[float, dict[float, float]]:
     neighbours = defaultdict(list)
     for first, second, *_ in (row for row in branches if len(row) > 1):
         neighbours[first].append(second)
@@ -133,7 +149,7 @@ def _nearest_demand(loads: dict[float, float], sources: list[float], branches: M
             if other not in nearest:
                 nearest[other] = nearest[bus]
                 queue.append(other)
-    shares = defaultdict(list)
+    shares: dict[float, dict[float, float]] = {bus: {} for bus in sources}
     for number, (bus, load) in enumerate(loads.items()):
-        shares[nearest.get(bus, sources[number % len(sources)])].append(load)
-    return {bus: math.fsum(shares[bus]) for bus in sources}
+        shares[nearest.get(bus, sources[number % len(sources)])][bus] = load
+    return shares

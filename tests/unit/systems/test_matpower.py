@@ -133,7 +133,8 @@ def test_islands_are_warned_of(tmp_path):
         CASE.replace("[1 2; 2 4]", "[1 4 0 1 0 0 0 0 0 0 1; 2 4 0 1 0 0 0 0 0 0 1]") + "mpc.branch(2, BR_STATUS) = 0;"
     )
     assert (
-        "2 islands, which this dispatch treats as one. No generator reaches bus 2" in read(tmp_path, opened).notes[-1]
+        "2 islands, which count as one unless --lines is given. No generator reaches the load at bus 2"
+        in read(tmp_path, opened).notes[-1]
     )
 
 

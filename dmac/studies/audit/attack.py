@@ -10,6 +10,7 @@ from dmac.studies.audit.estimate import Estimate, estimate, obstacle
 from dmac.studies.audit.play import Run, TotalsRun, play
 from dmac.studies.audit.score import QUANTITIES, Score, Scorer, fits_the_model, has_a_curve
 from dmac_agent.arrays import Array
+from dmac_protocol.errors import name_some
 from dmac_topologies.connectivity import weak_cut
 
 _MOST_RUNS = 3
@@ -78,7 +79,11 @@ def why_not(run: Run, attackers: Sequence[int]) -> str | None:
 
 def scorer_for(run: Run, others: list[int]) -> Scorer:
     period, owners = int(run.price.argmax()), [run.whole.owners[node] for node in others]
-    return Scorer(owners, period, float(run.price[period]), run.supply[others, period], isinstance(run, TotalsRun))
+    price: Array | float = float(run.price[period])
+    crowds = [0] * len(others) if isinstance(run, TotalsRun) else others
+    if isinstance(run, TotalsRun) and (lines := run.parameters.lines):
+        crowds, price = [lines.crowds[node] for node in others], lines.factors[:, others].T @ run.multipliers[:, period]
+    return Scorer(owners, period, price, run.supply[others, period], crowds)
 
 
 def _counts(scores: list[Score]) -> Array:
@@ -89,6 +94,8 @@ def _notes(run: Run, attackers: Sequence[int], unscored: int, is_exact: bool) ->
     network, notes = run.whole.network, []
     if unscored:
         notes.append(f"Not attempted: {unscored} without exactly one quadratic generator. They are no safer.")
+    if run.parameters.lines and (names := run.parameters.lines.given_away()):
+        notes.append(f"The watched flows show the net supply of {name_some(names)} in every step, with no fit at all.")
     if not is_exact:
         notes.append("No fit reproduced the view exactly, so a better one may find more. A miss is no proof of safety.")
     elif not isinstance(run, TotalsRun):

@@ -23,7 +23,7 @@ class Curves(NamedTuple):
     """2·c2/a²."""
     width: Array
 
-    def supply(self, price: float) -> Array:
+    def supply(self, price: Array | float) -> Array:
         return np.asarray(np.clip((price - self.marginal) / self.rise, 0, self.width))
 
 

@@ -41,6 +41,8 @@ def obstacle(view: GossipView | TotalsView) -> str | None:
     most = MOST_AGENTS_IN_PRICE_SEARCH if is_search else MOST_AGENTS
     if len(view.network.agents) > most:
         return f"the fit takes at most {most} agents under this rule"
+    if view.parameters.lines and any(len(ports) != 1 for ports in view.parameters.lines.ports):
+        return "the fit takes owners whose units stand at one bus"
     if isinstance(view, TotalsView):
         return None if view.steps else "the run ended before its first query"
     if len(view.messages) < view.parameters.account.noisy_rounds + _FEWEST_ROUNDS:

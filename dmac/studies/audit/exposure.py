@@ -8,11 +8,16 @@ from dmac_topologies.connectivity import adjacency
 def overheard_agents(network: Network, parameters: Parameters) -> dict[str, list[str]]:
     """Each agent's neighbours that can read its curve off, with no model of the rest of the network.
 
-    Under gossip that is one that hears all that it hears. Under totals it is one that shares all of its masks.
+    Under gossip that is one that hears all that it hears. Under totals it is one that shares all of its masks,
+    or any at all if the watched flows give its net supply away.
     """
     near = [set(each) for each in adjacency(len(network.agents), network.edges())]
     if parameters.rule == "totals":
-        return _named(network, [each if len(each) == 1 else set() for each in near])
+        shown = set(parameters.lines.given_away()) if parameters.lines else set()
+        return _named(
+            network,
+            [each if len(each) == 1 or name in shown else set() for name, each in zip(network.ids, near, strict=True)],
+        )
     return _named(network, [{other for other in each if each - {other} <= near[other]} for each in near])
 
 

@@ -49,11 +49,16 @@ class TotalsRun:
             batch.advance()
             self._learned.append({"query": query, "total": batch.totals[0]})
         self.price: Array = np.array(inquiry.method.price) if inquiry.method else batch.price[:, 0]
+        self.multipliers: Array = getattr(inquiry.method, "prices", self.price[None])
         self.supply: Array = batch.fleet.supply[..., 0]
 
     def view(self, attackers: Sequence[int]) -> TotalsView:
         own = [self.whole.owners[node] for node in attackers]
-        jitter = np.array(self._normals)[:, list(attackers)] if self._normals else None
+        jitter = (
+            np.array(self._normals)[:, list(attackers)]
+            if self._normals and len(self.supply) == len(self.whole.owners)
+            else None
+        )
         return TotalsView(self.whole.network, self.parameters, own, self._learned, jitter)
 
 

@@ -30,16 +30,18 @@ class Score(NamedTuple):
     """Quantities × the owners that have a curve: 1 if recovered, or the share of namings in which it is."""
     without_names: int
     c2_errors: Array
-    """Those owners × the guesses that may be taken for theirs."""
+    """Those owners × the guesses; NaN where a guess cannot be taken for theirs."""
 
 
 class Scorer:
-    def __init__(self, owners: Sequence[Owner], period: int, price: float, supply: Array, is_anonymous: bool) -> None:
-        """`is_anonymous`: the view is the same whichever owner has which curve, so a guess's order means nothing."""
+    def __init__(
+        self, owners: Sequence[Owner], period: int, price: Array | float, supply: Array, crowds: Sequence[int]
+    ) -> None:
+        """Owners with the same number in `crowds` look alike in the view, so their guesses' order means nothing."""
         self._scored = [number for number, owner in enumerate(owners) if has_a_curve(owner.spec)]
         self.names = [owners[number].spec.id for number in self._scored]
         true = Curves(*np.array([_curve_of(owners[number], period) for number in self._scored]).T)
-        self._price, self._is_anonymous = price, is_anonymous
+        self._price, self._may_be = price, np.equal.outer(np.array(crowds)[self._scored], crowds)
         self._truth = np.array([true.rise, true.marginal, true.width, supply[self._scored]])[:, :, None]
         # An output or a c1 of 0 has no relative error, so each has a least size.
         least = [0 * true.rise, true.rise * true.width / 100, 0 * true.width, true.width / 100]
@@ -51,9 +53,8 @@ class Scorer:
             errors = np.abs(guessed - self._truth) / self._sizes
         hits = errors[0] < TOLERANCE
         matched = int(hits[linear_sum_assignment(hits, maximize=True)].sum())
-        if not self._is_anonymous:
-            errors = errors[:, np.arange(len(self._scored)), self._scored, None]
-        return Score((errors < TOLERANCE).mean(2), matched, errors[0])
+        by_name = ((errors < TOLERANCE) & self._may_be).sum(2) / self._may_be.sum(1)
+        return Score(by_name, matched, np.where(self._may_be, errors[0], np.nan))
 
 
 def _curve_of(owner: Owner, period: int) -> tuple[float, float, float]:

@@ -78,6 +78,10 @@ class FromSplitting:
     def __init__(self, view: TotalsView) -> None:
         self._box, self._shape = CurveBox(view.network.bounds), (len(view.others), view.network.periods)
         self._steps, self._seen, residuals = _public_steps(view)
+        lines = view.parameters.lines
+        self._basis = lines.basis[:, view.others] if lines else np.ones((1, len(view.others)))
+        self._steps = [step.at(self._basis if lines else None) for step in self._steps]
+        self._basis_size = 1.0 if lines else np.sqrt(len(view.others))
         # Anderson's weights blow up a poor guess's late errors, so the small late steps must not count for too much.
         self._sizes = np.array(residuals) + 0.3 * residuals[0]
         affordable = _MOST_JITTERS // (self._shape[0] * self._shape[1]) + 1
@@ -133,14 +137,15 @@ class FromSplitting:
         return np.vstack([*tables, _JITTER_WEIGHT * jitters])
 
     def _step_errors(self, k: int, centred: Array, residuals: Array) -> Array:
-        """Of Σ h in each period, of ‖h‖², and of h's products with the remembered residuals."""
+        """Of Σ h by period and by the lines' coordinates, of ‖h‖², and of h's products with the kept residuals."""
         others = np.concatenate([centred[None], residuals])
         products = np.einsum("jopc,op->joc", others, centred[..., 0])
         products[..., 1:] += np.einsum("jop,opc->joc", others[..., 0], centred[..., 1:])
-        parts = np.concatenate([centred.swapaxes(0, 1), products])
+        sums = np.einsum("ro,opc->rpoc", self._basis, centred).reshape(-1, *products.shape[1:])
+        parts = np.concatenate([sums, products])
         values = parts[..., 0].sum(1) - self._seen[k]
         table = np.column_stack([values, parts[..., 1:].swapaxes(1, 2).reshape(len(parts), -1)])
-        sizes = [*[np.sqrt(self._shape[0])] * self._shape[1], self._sizes[k], *self._sizes[k - len(residuals) : k]]
+        sizes = [*[self._basis_size] * len(sums), self._sizes[k], *self._sizes[k - len(residuals) : k]]
         return np.asarray(table / (self._sizes[k] * np.array(sizes))[:, None])
 
     def curves(self, unknowns: Array) -> Curves:
@@ -151,15 +156,18 @@ def _public_steps(view: TotalsView) -> tuple[list[Step], list[Array], list[float
     """Each step, the others' part of its sums of h and of products, and its residual."""
     splitting, respond = Splitting(view.parameters), _own_response(view)
     shape = len(view.own), view.network.periods
-    own = Iterate(shape, splitting.step)
+    lines, nodes = view.parameters.lines, [view.network.ids.index(owner.spec.id) for owner in view.own]
+    basis = lines.basis[:, nodes] if lines else None
+    own = Iterate(shape, splitting.step.at(basis))
     steps, seen, residuals = [], [], []
     for k, learned in enumerate(view.steps[:_MOST_STEPS]):
-        step = splitting.step
-        price = own.aim(step, np.zeros(shape) if view.own_jitter is None else view.own_jitter[k])
-        centred, products = own.report(step, np.asarray(respond(price[..., None], step.penalty))[..., 0].copy())
-        theirs = np.array(learned["total"][shape[1] :]) - [*centred.sum(0), *products]
+        step, own_step = splitting.step, splitting.step.at(basis)
+        price = own.aim(own_step, np.zeros(shape) if view.own_jitter is None else view.own_jitter[k])
+        centred, products = own.report(own_step, np.asarray(respond(price[..., None], step.penalty))[..., 0].copy())
+        sums = centred.sum(0) if basis is None else (basis @ centred).ravel()
+        theirs = np.array(learned["total"][splitting.prices.size :]) - [*sums, *products]
         splitting.take(learned["total"])
         steps.append(step)
-        seen.append(theirs[: shape[1] + 1 + step.remembered])
+        seen.append(theirs[: len(sums) + 1 + step.remembered])
         residuals.append(splitting.residual)
     return steps, seen, residuals

@@ -55,7 +55,7 @@ class TotalsView(View):
 
     @property
     def is_linked(self) -> bool:
-        return self.network.periods > 1 and bool(self.learned[0]["total"][0])
+        return self.parameters.lines is not None or (self.network.periods > 1 and bool(self.learned[0]["total"][0]))
 
     @property
     def steps(self) -> Sequence[Mapping[str, list[float]]]:

@@ -173,7 +173,9 @@ def test_a_view_made_from_a_results_list_shows_the_only_other_owner():
 def test_a_name_counts_only_as_far_as_the_view_tells_it():
     owners, rises = fourteen(3).owners, np.array([0.08, 0.06, 0.07])
     right = Curves(np.array([2.0, 3.0, 4.0]), rises, np.array([80.0, 90.0, 70.0]))
-    named, anonymous = (Scorer(owners, 0, 5.0, right.supply(5.0), each) for each in (False, True))
+    named, anonymous = (
+        Scorer(owners, 0, 5.0, right.supply(5.0), each) for each in (range(len(owners)), [0] * len(owners))
+    )
     exchanged = right._replace(rise=rises[[1, 0, 2]])
     assert [named.score(guess).by_name[0].sum() for guess in (right, exchanged)] == [3, 1]
     assert [anonymous.score(guess).by_name[0].sum() for guess in (right, exchanged)] == [1, 1]

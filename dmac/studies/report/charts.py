@@ -28,7 +28,7 @@ class Bar(NamedTuple):
     optimum: float | None
 
 
-def _axes(x_label: str = "", y_label: str = "", wide: bool = False, height: float = 3.4) -> Axes:
+def blank_axes(x_label: str = "", y_label: str = "", wide: bool = False, height: float = 3.4) -> Axes:
     axes = Figure(figsize=(10.8 if wide else 5.2, height), layout="constrained").subplots()
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -42,7 +42,7 @@ def _show_times(axes: Axes, times: Sequence[str], most: int) -> None:
         axes.set_xticks([place + 1 for place in shown], labels)
 
 
-def _svg(axes: Axes) -> str:
+def svg_of(axes: Axes) -> str:
     text, figure = io.StringIO(), axes.get_figure()
     assert isinstance(figure, Figure)
     with warnings.catch_warnings(action="ignore"):  # The browser has the glyphs that matplotlib may lack.
@@ -57,7 +57,7 @@ def _legend(axes: Axes) -> None:
 
 def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[str]) -> str:
     places = nx.circular_layout(nx.empty_graph(ids))
-    axes, few = _axes(), len(ids) <= _MOST_LABELS
+    axes, few = blank_axes(), len(ids) <= _MOST_LABELS
     axes.add_collection(
         LineCollection([[places[a], places[b]] for a, b in links], colors="#9fadbc", linewidths=0.9 if few else 0.3)
     )
@@ -72,13 +72,13 @@ def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[s
         )
     axes.set(xlim=(-1.7, 1.7), ylim=(-1.2, 1.2), aspect="equal")
     axes.set_axis_off()
-    return _svg(axes)
+    return svg_of(axes)
 
 
 def lines(
     xs: Sequence[float], series: Series, x_label: str, y_label: str, log_x: bool = False, times: Sequence[str] = ()
 ) -> str:
-    axes = _axes(x_label, y_label)
+    axes = blank_axes(x_label, y_label)
     _show_times(axes, times, 4)
     if log_x:
         axes.set_xscale("log")
@@ -90,11 +90,11 @@ def lines(
         else:
             axes.plot(xs, ys, linewidth=1.6 if len(series) <= _MOST_LEGEND else 0.6, label=f" {label[:24]}")
     _legend(axes)
-    return _svg(axes)
+    return svg_of(axes)
 
 
 def dispatch(bars: Sequence[Bar], unit: str) -> str:
-    axes, places = _axes("", unit, wide=True), range(len(bars))
+    axes, places = blank_axes("", unit, wide=True), range(len(bars))
     axes.bar(
         places, [bar.high - bar.low for bar in bars], bottom=[bar.low for bar in bars], color=_GREY, label="limits"
     )
@@ -106,12 +106,12 @@ def dispatch(bars: Sequence[Bar], unit: str) -> str:
     axes.set_xticks(shown, [bars[place].label[:24] for place in shown], rotation=90 if len(bars) > 14 else 0)
     axes.set_xlim(-0.7, max(len(bars), 8) - 0.3)
     _legend(axes)
-    return _svg(axes)
+    return svg_of(axes)
 
 
 def stacked(supplies: Series, curves: Series, unit: str, times: Sequence[str]) -> str:
     """Supply above the axis and consumption below it, period by period."""
-    axes = _axes("period", unit, wide=True)
+    axes = blank_axes("period", unit, wide=True)
     _show_times(axes, times, 8)
     periods = np.arange(1, len(curves["demand"]) + 1)
     above, below = np.zeros(len(periods)), np.zeros(len(periods))
@@ -123,16 +123,16 @@ def stacked(supplies: Series, curves: Series, unit: str, times: Sequence[str]) -
         axes.step(periods, ys, style, where="mid", color="black", linewidth=1.2, label=label)
     axes.margins(x=0.01)
     _legend(axes)
-    return _svg(axes)
+    return svg_of(axes)
 
 
 def timeline(events: Sequence[tuple[float, str]]) -> str:
     kinds = sorted({kind for _, kind in events})
-    axes = _axes("seconds", "", wide=True, height=0.9 + 0.3 * len(kinds))
+    axes = blank_axes("seconds", "", wide=True, height=0.9 + 0.3 * len(kinds))
     axes.xaxis.set_major_locator(MaxNLocator())
     axes.scatter(
         [seconds for seconds, _ in events], [kinds.index(kind) for _, kind in events], marker="|", s=150, color=_ORANGE
     )
     axes.set_yticks(range(len(kinds)), kinds)
     axes.set_ylim(-0.6, len(kinds) - 0.4)
-    return _svg(axes)
+    return svg_of(axes)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dmac.operation.summary import span
 from dmac.studies.report import charts, sections
+from dmac.studies.report.lines import line_sections
 from dmac.studies.report.sections import Event, Section
 from dmac.studies.schedule import Schedule
 from dmac.studies.verification import verify, warnings_of
@@ -149,7 +150,8 @@ def owner_view(system: Path, agent_id: str) -> Page:
         account = own.account()
         money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
         facts |= {label: f"{account[key]:z,.2f} $" for label, key in money.items() if account[key] is not None}
-        parts += sections.by_period("Price", "The final masked price.", {"price": price}, "$/MWh", result.times)
+        facts["price, $/MWh"] = span(own.price, "z.4f")
+        parts += sections.by_period("Price", "At your own bus.", {"price": own.price}, "$/MWh", result.times)
         parts += [*sections.dispatch([owner], [result], None), sections.schedule(own, account)]
     events = [
         (fault.time - result.started, fault.kind.replace("_", " "), fault.peer or agent_id, f"round {fault.round}")
@@ -202,6 +204,7 @@ def trusted_view(system: Path) -> Page:
             summary["times"],
         ),
         *sections.dispatch(checked.whole.owners, checked.results, reference),
+        *line_sections(checked),
         sections.accounts(checked.schedules()),
         *logged[2:],
     ]

@@ -56,7 +56,7 @@ def test_one_period(rule, problem):
 @given(problems().filter(lambda problem: problem[1] == 1 and any(o.spec.generators for o in problem[0].owners)))
 def test_the_two_reference_solvers_agree(problem):
     whole = problem[0]
-    conic = solve_by_clarabel([owner.spec for owner in whole.owners], [None] * len(whole.owners), whole.demand, 1.0)
+    conic = solve_by_clarabel(whole)
     assert conic.cost == pytest.approx(solve(whole).cost, rel=1e-6, abs=1e-4)
 
 

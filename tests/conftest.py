@@ -1,6 +1,7 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of many hundred processes compiles the source anew.
 
 import pytest
 from hypothesis import HealthCheck, settings

@@ -12,10 +12,12 @@ import pytest
 
 import surface
 from dmac.systems.build import free_addresses
+from dmac_protocol.network import load_network
 from support import ROOT, cli, run_and_verify
 
 DATA = ROOT / "tests" / "data"
 RELEASE = json.loads((DATA / "release-1.json").read_text())
+FROM_THE_CARDS = {("network assemble", "--periods"), ("network assemble", "--period-hours")}
 
 
 @pytest.mark.parametrize("name", RELEASE["commands"])
@@ -24,8 +26,17 @@ def test_every_command_keeps_its_flags(name):
     assert new["arguments"] == old["arguments"]
     assert set(new["required"]) <= set(old["required"])
     for flag, option in old["options"].items():
-        assert (new["options"][flag]["type"], new["options"][flag]["default"]) == (option["type"], option["default"])
+        default = None if (name, flag) in FROM_THE_CARDS else option["default"]
+        assert (new["options"][flag]["type"], new["options"][flag]["default"]) == (option["type"], default)
         assert set(new["options"][flag]["choices"]) >= set(option["choices"])
+
+
+def test_release_1s_cards_still_assemble_to_one_period_of_an_hour(tmp_path):
+    system = shutil.copytree(DATA / "format-1-joined", tmp_path / "s")
+    (system / "network.toml").unlink()
+    cli("network", "assemble", system, *system.glob("**/card.toml"), "--price-max=9", "--range-max=99")
+    network = load_network(system)
+    assert (network.periods, network.period_hours) == (1, 1.0)
 
 
 def test_exit_statuses_keep_their_numbers():

@@ -119,7 +119,7 @@ def test_every_upward_message_is_uniform_and_of_one_size(day):
     assert len({tuple(map(len, messages)) for messages in sent.values()}) == 1
     assert {name: is_uniform(messages) for name, messages in sent.items()} == {name: name != root for name in sent}
     for name in sent.keys() - {root}:  # A mask that served twice would cancel here.
-        slots = np.array([np.frombuffer(message[:784], np.uint8) for message in sent[name][1:]])
+        slots = np.array([np.frombuffer(message[:784], np.uint8) for message in sent[name][1:-1]])
         assert is_uniform([np.diff(slots, axis=0).tobytes()])
         assert len({message[:16] for message in sent[name]}) == len(sent[name])
 

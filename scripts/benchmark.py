@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import click
@@ -22,20 +23,24 @@ import psutil
 
 import dmac
 from bench import rival
+from bench.release import first_release
 from cluster import Cluster, wait_until
+from community import community
 from dmac.operation.launch import dmac_command
 from dmac.studies.simulation.batch import Batch
+from dmac.systems import build
 from dmac.systems.examples import microgrids
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log
 from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import load_network, with_options
 from testbed import Testbed, unavailable
 
 HERE = Path(__file__).parent
 REPEATS = 5
-LONG_RUN = ["--privacy=paper", "--q=0.9999"]  # Noise that outlasts the run, so that every round draws it.
+LONG_RUN = ["--privacy=paper", "--q=0.9999", "--d-zeta=0.1"]  # Noise that outlasts the run: every round draws it.
 
 
 def grid(scratch: Path, size: int) -> Path:
@@ -47,13 +52,26 @@ def grid(scratch: Path, size: int) -> Path:
     return folder
 
 
-def timed(*arguments: object) -> tuple[float, dict]:
-    began = time.perf_counter()
-    done = subprocess.run(dmac_command(*map(str, arguments), "--json"), capture_output=True, text=True, timeout=900)
+def timed(*arguments: object, program: list[str] | None = None) -> tuple[float, dict]:
+    began, command = time.perf_counter(), [*(program or dmac_command()), *map(str, arguments), "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     seconds, summary = time.perf_counter() - began, json.loads(done.stdout)
     if summary["status"] == "failed":
         raise RuntimeError(done.stderr)
     return seconds, summary
+
+
+def exactly(system: Path, program: list[str] | None = None) -> dict:
+    summary = timed("run", system, "--privacy=exact", program=program)[1]
+    if summary["status"] != "converged":
+        raise RuntimeError(summary["message"])
+    return summary
+
+
+def saved_community(scratch: Path, seed: int, per_day: int, **shape: int) -> Path:
+    folder = Path(tempfile.mkdtemp(dir=scratch)) / "community"
+    build.save(build.design(community(seed, per_day, **shape)), folder)
+    return folder
 
 
 def median_of(measure: Callable[[], float]) -> float:
@@ -65,20 +83,69 @@ def script(name: str, *arguments: object) -> object:
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout)
 
 
-def rate(system: Path, rounds: int) -> float:
-    summary = timed("run", system, *LONG_RUN, f"--max-rounds={rounds}")[1]
+def rate(system: Path, rounds: int, program: list[str] | None = None) -> float:
+    summary = timed("run", system, *LONG_RUN, f"--max-rounds={rounds}", program=program)[1]
     return summary["rounds"] / summary["round_seconds"]
 
 
+def side_by_side(first: Callable[[], float], second: Callable[[], float], repeats: int = REPEATS) -> str:
+    """Both medians and their ratio, from runs taken in turn, with the range of the pairs' ratios."""
+    pairs = [(first(), second()) for _ in range(repeats)]
+    one, other = map(statistics.median, zip(*pairs, strict=True))
+    ratios = sorted(left / right for left, right in pairs)
+    return f"{one:.4g} against {other:.4g}; ratio {one / other:.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g})"
+
+
 def sockets(scratch: Path, _: Path | None) -> None:
-    for size, rounds in ((14, 3000), (140, 300)):
+    for size, rounds in ((14, 1500), (140, 150)):
         system = grid(scratch, size)
-        pairs = [(rate(system, rounds), script("bare.py", system, rounds)) for _ in range(REPEATS)]
-        ours, bare = map(statistics.median, zip(*pairs, strict=True))
-        ratios = sorted(own / floor for own, floor in pairs)
+        found = side_by_side(partial(rate, system, rounds), partial(script, "bare.py", system, rounds))
+        print(f"{size} processes, rounds/s against the bare loop: {found}")
+
+
+def mpyc(scratch: Path, _: Path | None) -> None:
+    system = grid(scratch, 14)
+    found = side_by_side(lambda: script("secure_sums.py", system)["seconds"], lambda: exactly(system)["round_seconds"])
+    print(f"seconds in the protocol, MPyC against ours: {found}; {exactly(system)['totals']} totals")
+
+
+def release(scratch: Path, _: Path | None) -> None:
+    old = first_release(scratch)
+
+    def twins(size: int) -> tuple[Path, Path]:
+        """Release 1 cannot read later results, so it gets a copy that has none."""
+        copy = scratch / f"old{size}"
+        return shutil.copytree(grid(scratch / "unused", size), copy), grid(scratch, size)
+
+    then, now = twins(14)
+    found = side_by_side(partial(rate, now, 1000), partial(rate, then, 1000, old), 3 * REPEATS)
+    print(f"paper mode's rounds/s, now against release 1: {found}")
+    then, now = twins(140)
+    found = side_by_side(lambda: exactly(then, old)["round_seconds"], lambda: exactly(now)["round_seconds"])
+    print(f"140 processes, seconds in rounds, release 1 against now: {found}")
+
+
+def quarter_hours(scratch: Path, _: Path | None) -> None:
+    pairs = []
+    for seed in range(5):
+        runs = [exactly(saved_community(scratch, seed, 96), program) for program in (first_release(scratch), None)]
+        pairs.append([run["round_seconds"] for run in runs])
+        print(f"seed {seed}: " + ", against ".join(f"{r['rounds']} in {r['round_seconds']:.2f} s" for r in runs))
+    then, now = np.sum(pairs, axis=0)
+    print(f"seconds in rounds, release 1 against now: {then:.1f} against {now:.2f}; ratio {then / now:.1f}")
+
+
+def week(scratch: Path, _: Path | None) -> None:
+    for days in (1, 7):
+        system = saved_community(scratch, 0, 96, owners=14, days=days)
+        found, verified = (
+            script("peak.py", *dmac_command("run", str(system), "--privacy=exact")),
+            timed("verify", system)[1],
+        )
+        totals, seconds = verified["totals"], verified["round_seconds"]
         print(
-            f"{size} processes: {ours:.0f} rounds/s, bare {bare:.0f}; "
-            f"ratio {ours / bare:.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+            f"{96 * days} periods: {totals} totals in {seconds:.1f} s, {1000 * seconds / totals:.1f} ms each; "
+            f"largest process {found:.0f} MB; {verified['message']}"
         )
 
 
@@ -90,10 +157,8 @@ def disropt(scratch: Path, _: Path | None) -> None:
     task, optimum = rival.task_for(system)
     task = rival.tuned(task, optimum)
     theirs = rival.run(task, optimum, scratch)
-    their_rate = theirs["rate"] or rival.run(task | {"rounds": 300}, optimum, scratch)["rate"]
-    ours, seconds = median_of(lambda: rate(system, 3000)), median_of(lambda: timed("run", system, "--privacy=none")[0])
+    seconds = median_of(lambda: timed("run", system, "--privacy=none")[0])
     print(f"DISROPT, step {task['gain']:.3g}/(k+1)^{task['decay']:.2g}, {task['rounds']} rounds: {theirs}")
-    print(f"rounds/s: {ours:.0f} against {their_rate:.1f}, {ours / their_rate:.1f} times")
     print(f"whole command: {seconds:.2f} s against {theirs['seconds']:.1f} s, {theirs['seconds'] / seconds:.0f} times")
 
 
@@ -133,11 +198,11 @@ def startup(scratch: Path, _: Path | None) -> None:
 
 
 def memory(scratch: Path, _: Path | None) -> None:
-    for flags in (LONG_RUN, ["--privacy=shared"]):
-        with Cluster(grid(scratch, 4), [*flags, "--alpha=1e-9", "--max-rounds=105000"]) as cluster:
+    for flags in (LONG_RUN, ["--privacy=local"]):
+        with Cluster(grid(scratch, 4), [*flags, "--alpha=1e-9", "--max-rounds=25000"]) as cluster:
             cluster.start()
             agent, sizes = psutil.Process(cluster.processes["mg01"].pid), []
-            for mark in (1000, 50_000, 100_000):
+            for mark in (1000, 20_000):
                 wait_until(lambda: cluster.round_of("mg01") >= mark, 300)  # noqa: B023
                 sizes.append(f"{agent.memory_info().rss / 1e6:.1f} MB at round {mark:,}")
             cluster.wait()
@@ -152,12 +217,13 @@ def day_ahead(scratch: Path, _: Path | None) -> None:
 
 
 def fleet(scratch: Path, _: Path | None) -> None:
-    for size in (10_000, 30_000, 100_000):
-        found = script("fleet.py", grid(scratch, size))
-        each = 1e9 * found["seconds"] / found["links"]
+    for size, mode in ((100, "exact"), (10_000, "exact"), (100_000, "exact"), (100_000, "local")):
+        found = script("fleet.py", grid(scratch, size), mode)
+        network = with_options(load_network(grid(scratch, size)), {"privacy": mode})
+        hops = parameters_for(network).totals_and_hops(found["rounds"])[1]
         print(
-            f"{size:,} agents: {found['rounds']} rounds, {1000 * found['seconds']:.2f} ms a round, "
-            f"{each:.1f} ns a link, {found['mb']:.0f} MB"
+            f"{size:,} agents, {mode}: {found['status']} after {found['rounds']} totals or rounds, {hops} hops, "
+            f"{found['seconds']:.1f} s, {found['mb']:.0f} MB"
         )
 
 
@@ -165,20 +231,25 @@ def delay(scratch: Path, _: Path | None) -> None:
     if reason := unavailable():
         print(f"skipped: {reason}")
         return
-    system = shutil.copytree(grid(scratch, 14), scratch / "far")
+    hour, day = shutil.copytree(grid(scratch, 14), scratch / "far"), saved_community(scratch, 0, 24, owners=14)
     with Testbed(15) as testbed:
-        prefixes = testbed.seat(system)
         testbed.delay(20, 0)
-        for mode in ("none", "local", "shared", "exact", "paper"):
-            with Cluster(system, [f"--privacy={mode}"], prefixes) as cluster:
+        for system, mode in ((hour, "exact"), (hour, "local"), (hour, "paper"), (day, "exact")):
+            with Cluster(system, [f"--privacy={mode}"], testbed.seat(system)) as cluster:
                 cluster.start()
-                cluster.wait()
-            outcome = read_result(agent_folder(system, "mg01")).outcome
-            size = outcome.bytes_sent / outcome.rounds / len(cluster.neighbours["mg01"])
-            print(f"{mode}: {outcome.rounds} rounds in {outcome.round_seconds:.2f} s; {size:.0f} bytes a message")
+                cluster.wait(seconds=600)
+            result = read_result(agent_folder(system, cluster.network.ids[0]))
+            outcome, periods = result.outcome, cluster.network.periods
+            print(
+                f"{mode}, {periods} period(s): {result.status} after {outcome.rounds} totals or rounds, "
+                f"{result.hops} hops, {outcome.round_seconds:.2f} s; {outcome.bytes_sent:,} bytes from one agent"
+            )
 
 
-PARTS = {part.__name__: part for part in (sockets, disropt, rounds, startup, memory, day_ahead, fleet, delay)}
+PARTS = {
+    part.__name__: part
+    for part in (mpyc, disropt, release, quarter_hours, week, sockets, rounds, startup, memory, day_ahead, fleet, delay)
+}
 
 
 @click.command(help=__doc__)

@@ -1,4 +1,4 @@
-"""`dmac simulate` on a large system: prints links, seconds a round, rounds and peak memory."""
+"""`dmac simulate` on a large system, in one mode: prints its seconds, rounds and peak memory."""
 
 import json
 import resource
@@ -6,19 +6,11 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
-
 from dmac.studies.simulation import simulate
-from dmac.studies.simulation.batch import Batch
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms.parameters import parameters_for
 
-whole = WholeSystem.load(Path(sys.argv[1])).with_options({"privacy": "local"})
-result = simulate(whole, 1, 0)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-batch = Batch(whole, parameters_for(whole.network), 1, np.random.default_rng(0))
+whole = WholeSystem.load(Path(sys.argv[1])).with_options({"privacy": sys.argv[2]})
 began = time.perf_counter()
-for _ in range(100):
-    batch.advance()
-seconds = (time.perf_counter() - began) / 100
-print(json.dumps({"links": len(whole.network.links), "seconds": seconds, "rounds": int(result.rounds[0]), "mb": peak}))
+result = simulate(whole, 1, 0)
+seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+print(json.dumps({"status": result.status[0], "seconds": seconds, "rounds": int(result.rounds[0]), "mb": peak}))

@@ -122,7 +122,7 @@ class TotalsAgent:
             method.values if method else 1,
         )
         was_closing, self._is_closing = self._is_closing, False
-        if numbers is None:
+        if numbers is None or self.fault:  # A total that hides this agent's spoiling is a false one.
             inquiry.totals, inquiry.verdict = inquiry.totals + 1, ExitStatus.SPOILED
             return query, []
         self._masks.record(self._context, total)

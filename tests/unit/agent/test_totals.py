@@ -272,3 +272,13 @@ def test_a_solver_takes_part_in_the_price_search(periods):
     assert result.rounds[0] <= 25
     assert result.cost[0] == pytest.approx(result.reference.cost, rel=1e-7)
     assert np.abs(result.imbalance).max() < 1e-6
+
+
+def test_an_agent_that_failed_takes_no_total_and_so_spoils_only_once():
+    agents = agents_of(fourteen(5, privacy="exact"))
+    sound = total_of(agents_of(fourteen(5, privacy="exact")))
+    agents[2]._problem.offered = lambda prices: 1 / 0
+    assert total_of(agents) != sound
+    assert agents[2].take(sound)[1] == []
+    assert agents[2].is_done
+    assert agents[2].inquiry.verdict is ExitStatus.SPOILED

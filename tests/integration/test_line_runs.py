@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from dmac.systems.examples import microgrids
+from dmac_agent.privacy.ledger import read_ledger
 from support import CASES, cli, edit, needs_cases, run_and_verify, saved, system_of
 
 EXPECTED = json.loads((CASES / "expected_lines.json").read_text()) if CASES.exists() else {"absent": None}
@@ -123,5 +124,7 @@ def test_an_owners_own_connection_limit_stays_in_its_file(tmp_path):
     assert run_and_verify(system)["dispatch"] == {
         name: pytest.approx([x]) for name, x in (("mg01", 18.5), ("mg02", 18.5), ("mg03", 12.5))
     }
+    spends = [read_ledger(system / "agents" / name).spends[0].epsilon for name in ("mg01", "mg02")]
+    assert spends == [None, pytest.approx(1)]
     assert "export_max" not in (system / "network.toml").read_text()
     assert "would let demand show" in cli("run", system, "--privacy=shared", status=2).err

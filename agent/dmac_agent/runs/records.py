@@ -22,6 +22,8 @@ def spend_of(agent: Agent, spend_id: str, run: str) -> Spend:
     privacy, spec = agent.network.privacy, agent.owner.spec
     blur = blur_epsilon(spec) if privacy.noise_seed is None else None
     spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, agent.parameters.account.epsilon, blur)
+    if spec.has_connection_limit:  # Demand plus that limit acts as a capacity, so a move of demand shows.
+        spend.epsilon = None
     if privacy.mode in ("shared", "exact"):
         spend.colluders = privacy.colluders
     if spec.blur:

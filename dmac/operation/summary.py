@@ -86,7 +86,12 @@ def anonymity_lines(anonymity: Summary) -> list[str]:
             for crowd in anonymity["crowds"]
             if len(crowd) > 1
         ),
-        *[f"Anonymous among nobody, so only jitter and blur cover their costs: {name_some(alone, 40)}."] * bool(alone),
+        *(
+            [f"Anonymous among nobody; only jitter and blur cover their costs: {name_some(alone, 40)}."]
+            if alone
+            else []
+        ),
         "The watched flows give away the net position of: "
         f"{name_some(anonymity['given_away'], 40) or 'no single owner'}.",
+        "They also show the demand behind each watched line, exactly. On a grid that can be one owner's.",
     ]

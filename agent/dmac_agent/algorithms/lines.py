@@ -4,7 +4,6 @@ The rows are each island's balance, then the watched branches, then the communit
 agent can vary its supply: each of its buses on a grid, and else the agent itself.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -80,13 +79,22 @@ class Lines:
 
     @cached_property
     def crowds(self) -> list[int]:
-        """A number for each agent, the same for those whose ports have the same factors."""
-        columns, numbers = (self.factors.round(9) + 0.0).T, dict[tuple[bytes, ...], int]()
-        keys = (sorted(column.tobytes() for column in columns[self.ports_of(node)]) for node in range(len(self.ports)))
-        return [numbers.setdefault(tuple(key), len(numbers)) for key in keys]
+        """A number for each agent, the same for those whose ports have the same factors.
 
-    def crowd_of(self, agent_id: str) -> int:
-        return Counter(self.crowds)[self.crowds[self._network.ids.index(agent_id)]]
+        Where demand stands is private, so an agent with no port is like no other.
+        """
+        numbers: dict[object, int] = {}
+        keys = (_as_key(self.factors[:, self.ports_of(node)]) or node for node in range(len(self.ports)))
+        return [numbers.setdefault(key, len(numbers)) for key in keys]
+
+    def crowd_of(self, agent_id: str, demand_buses: Sequence[int | None] = ()) -> int:
+        """At most so many owners look like this one, itself included. Demand away from its ports sets it apart."""
+        node = self._network.ids.index(agent_id)
+        if not set(_as_key(self.factors_at(agent_id, demand_buses))) <= set(
+            _as_key(self.factors[:, self.ports_of(node)])
+        ):
+            return 1
+        return self.crowds.count(self.crowds[node])
 
     def given_away(self) -> list[str]:
         """The agents whose own net supply is some sum of the flows, so that every participant sees it."""
@@ -100,3 +108,8 @@ class Lines:
 
 def _outside(basis: Array, row: Array) -> Array:
     return np.asarray(row - (basis @ row) @ basis)
+
+
+def _as_key(factors: Array) -> tuple[bytes, ...]:
+    """The columns, in no particular order and without their rounding errors."""
+    return tuple(sorted(column.tobytes() for column in (factors.round(9) + 0.0).T))

@@ -194,3 +194,16 @@ def test_a_table_of_limits(tmp_path):
 def test_a_doubtful_table_of_limits_is_refused(tmp_path, text, message):
     with pytest.raises(DmacError, match=message):
         limits_in(tmp_path, text)
+
+
+def test_on_a_grid_demand_away_from_an_owners_units_leaves_it_no_crowd():
+    unit = {"bus": 1, "demand": 5.0, "generator": [{"c1": 10.0, "pmax": 50.0}]}
+    agents = [
+        unit | {"id": "a"},
+        unit | {"id": "b"},
+        *({"id": f"load{bus}", "bus": bus, "demand": 9.0} for bus in (2, 3)),
+    ]
+    draft = draft_from(agents, "test")
+    draft.grid = Wires(buses=[1, 2, 3], branches=[Branch(1, 1, 2, 0.1, 0, 50), Branch(2, 1, 3, 0.1, 0, 50)])
+    lines = parameters_for(designed(draft, "ring", 0, "exact", "all").network).lines
+    assert [lines.crowd_of("a", [1]), lines.crowd_of("a", [1, 2]), lines.crowd_of("load2")] == [2, 1, 1]

@@ -28,6 +28,7 @@ MEMORY = 20
 MEMORY_WITH_LINES = 40
 """Many ports need more steps to span their directions; on a grid of 260 this halves the totals."""
 
+_JITTER_DOUBT = 0.15
 _FIRST_EPOCH = 10.0
 _EPOCH_GROWTH = 1.1
 _GOOD_GAIN = 16.0
@@ -164,7 +165,9 @@ class Splitting:
         moved = centred + shared.weight * shift  # Σ f_i.
         square = max(own + math.fsum((shift * (centred + moved)).ravel().tolist()), 0.0)
         centre, self.residual = step.centre + shift, max(math.sqrt(square), parameters.sum_grid)
-        self._remember(square, np.array(products[: step.remembered]) + self._sums @ shift.ravel(), moved)
+        self._remember(
+            square - self._jitter_square, np.array(products[: step.remembered]) + self._sums @ shift.ravel(), moved
+        )
         self._steps += 1
 
         rescale = self._end_epoch(*products[-2:]) if step.ends_epoch else 1.0
@@ -195,6 +198,14 @@ class Splitting:
         # A large penalty would hide a disagreement on price behind a small residual.
         return balanced and self.residual * max(1.0, penalty / parameters.step / 10) <= limit
 
+    @property
+    def _jitter_square(self) -> float:
+        """What jitter adds to ‖f‖² where most ports rest at a limit, as on a grid. It is gone one step later.
+
+        Left in, it would stop Anderson's long jumps, and some grids would take thousands of totals.
+        """
+        return self.step.jitter**2 * self._shared.ports * self._parameters.periods if self._parameters.lines else 0.0
+
     def _remember(self, square: float, products: Array, moved: Array) -> None:
         gram = np.full((len(products) + 1,) * 2, square)
         gram[:-1, :-1], gram[-1, :-1], gram[:-1, -1] = self._gram, products, products
@@ -210,9 +221,10 @@ class Splitting:
             return ()
         rows = gram[1:] - gram[:-1]
         changes, square = rows[:, 1:] - rows[:, :-1], gram[-1, -1]
-        damping = 1e-9 * np.trace(changes) + 1e-12 * square + 1e-300
-        steps = np.linalg.solve(changes + damping * np.eye(len(changes)), rows[:, -1])
-        self._to_beat = self.residual
+        damping = 1e-9 * abs(np.trace(changes)) + 1e-12 * abs(square) + 1e-300
+        sizes, axes = np.linalg.eigh(changes)  # With the jitter taken out, some sizes may be negative.
+        steps = axes @ (rows[:, -1] @ axes / (np.abs(sizes) + damping + _JITTER_DOUBT * self._jitter_square))
+        self._to_beat = self.residual * (1 + JITTER if self._parameters.lines else 1)
         return (float(steps[0]), *(steps[1:] - steps[:-1]).tolist())
 
     def _end_epoch(self, supply_travel: float, price_travel: float) -> float:

@@ -288,6 +288,8 @@ def designed(
         return build.design(draft, topology, seed, privacy)
     from dmac.studies.critical import watching
 
+    if draft.grid is None and (reason := next((note for note in draft.notes if "the branches" in note), None)):
+        raise DmacError(f"--lines needs the case's branches. {reason}")
     return build.design(draft, topology, seed, privacy, lambda whole: watching(whole, lines or "none"))
 
 

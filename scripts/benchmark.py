@@ -97,7 +97,7 @@ def side_by_side(first: Callable[[], float], second: Callable[[], float], repeat
 
 
 def sockets(scratch: Path, _: Path | None) -> None:
-    for size, rounds in ((14, 1500), (140, 150)):
+    for size, rounds in ((14, 1000), (140, 100)):
         system = grid(scratch, size)
         found = side_by_side(partial(rate, system, rounds), partial(script, "bare.py", system, rounds))
         print(f"{size} processes, rounds/s against the bare loop: {found}")

@@ -30,6 +30,8 @@ def choose_mode(network: Network, demand: float) -> Choice:
     try:
         noise = parameters_for(with_options(network, {"privacy": noisy})).account.imbalance_rms
         unfit = _unfit(noise, demand, network.bounds.headroom)
+        if network.watched_grid:  # Even if no line is near its limit, noise could push one past it.
+            unfit = "does not go with lines"
     except DmacError:
         unfit = f"does not go with {'lines' if network.constraints() > 1 else 'these options'}"
     if not unfit:

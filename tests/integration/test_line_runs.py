@@ -8,6 +8,7 @@ import pytest
 
 from dmac.systems.examples import microgrids
 from dmac_agent.privacy.ledger import read_ledger
+from dmac_protocol.network import load_network
 from support import CASES, cli, edit, needs_cases, run_and_verify, saved, system_of
 
 EXPECTED = json.loads((CASES / "expected_lines.json").read_text()) if CASES.exists() else {"absent": None}
@@ -36,6 +37,18 @@ def triangle(tmp_path, *flags, text=TRIANGLE):
     (tmp_path / "case.m").write_text(text)
     cli("init", tmp_path / "s", "--from", tmp_path / "case.m", *flags)
     return tmp_path / "s"
+
+
+def test_lines_that_do_not_bind_still_rule_out_noise_by_default(tmp_path):
+    system = triangle(tmp_path, "--lines=critical", text=TRIANGLE.replace("0.1 0 50", "0.1 0 500"))
+    network = load_network(system)
+    assert (network.grid.watched, network.privacy.mode) == ([], "exact")
+
+
+def test_a_branch_with_no_reactance_is_named(tmp_path):
+    (tmp_path / "case.m").write_text(TRIANGLE.replace("2 3 0 0.1", "2 3 0 0"))
+    done = cli("init", tmp_path / "s", "--from", tmp_path / "case.m", "--lines=all", status=2)
+    assert "row 2 of mpc.branch has BR_X = 0" in done.err
 
 
 def test_an_overload_is_a_warning_until_lines_are_watched_and_a_fault_after(tmp_path):

@@ -67,11 +67,21 @@ def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
         ]
     draft = draft_from(data, str(path))
     draft.grid = grid
-    draft.notes += ["Left out: the branches, which lack reactances or cannot be worked out."] * (grid is None)
+    if grid is None:
+        draft.notes.append(f"Left out: the branches, since {_why_no_grid(case)}.")
     draft.notes += [*_left_out(case, len(live), units), *_islands(case, live, units)]
     if agents and len(data) < agents:
         draft.notes.append(f"The case has only {len(buses)} generator buses, so it has that many agents.")
     return draft
+
+
+def _why_no_grid(case: dict[str, Matrix]) -> str:
+    rows = enumerate(case.get("branch", ()), 1)
+    status, reactance = COLUMN["BR_STATUS"], COLUMN["BR_X"]
+    shorts = [str(number) for number, row in rows if len(row) > status and row[status] and not row[reactance]]
+    if shorts:
+        return f"row {name_some(shorts)} of mpc.branch has BR_X = 0; for --lines, give it a small reactance"
+    return "they are missing, incomplete or cannot be worked out"
 
 
 def _left_out(case: dict[str, Matrix], buses: int, units: dict[float, list[dict[str, Any]]]) -> list[str]:

@@ -77,7 +77,7 @@ class Run:
 
     def __repr__(self) -> str:
         size = f"{len(self.dispatch)} owners, {len(self.price)} period(s)"
-        warned = f", {len(self.warnings)} warning(s)" * bool(self.warnings)
+        warned = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"<Run {self.status}: {size}, cost {self.cost:.6g}, price {span(self.price.tolist(), '.6g')}{warned}>"
 
 

@@ -39,7 +39,7 @@ def audit(
 
 def _curves(curves: dict[str, Any]) -> list[str]:
     lines = [f"The others' curves, fitted from a participant's own view under {curves['rule']} (c2 within 1 %):"]
-    for found in [curves["one"]] + [curves["together"]] * (curves["together"] != curves["one"]):
+    for found in [curves["one"]] + ([curves["together"]] if curves["together"] != curves["one"] else []):
         who = f"{', '.join(found['attackers'])} {'alone' if len(found['attackers']) == 1 else 'together'}"
         if not found["attempted"]:
             lines.append(f"{who}: no result.")

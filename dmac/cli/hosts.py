@@ -145,7 +145,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
             s.mode if s.colluders is None else f"{s.mode}, t = {s.colluders}",
             f"{s.delta:g}",
             shown(s.epsilon),
-            "off" if s.blur_epsilon is None else shown(s.blur_epsilon) + ", kept" * bool(s.blur_draw),
+            "off" if s.blur_epsilon is None else shown(s.blur_epsilon) + (", kept" if s.blur_draw else ""),
         )
         for s in reversed(book.spends)
     ]

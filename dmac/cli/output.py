@@ -44,7 +44,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = 40) 
         "  ".join([first.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))])
         for first, *rest in cells
     ]
-    return lines + [f"… and {len(rows) - most:,} more; see --json"] * (len(rows) > most)
+    return lines + ([f"… and {len(rows) - most:,} more; see --json"] if len(rows) > most else [])
 
 
 def run_lines(summary: Summary) -> list[str]:

@@ -41,7 +41,7 @@ def demo(as_json: bool, **given: Any) -> None:
         "The paper's noise hides 1 MW of an owner's demand, and not its cost curve; --privacy exact keeps costs "
         "private, with no imbalance."
     )
-    finish(summary, as_json, ["", *comparison_lines(summary), *[hint] * (summary["privacy"] == "paper")])
+    finish(summary, as_json, ["", *comparison_lines(summary), *([hint] if summary["privacy"] == "paper" else [])])
 
 
 @click.command()

@@ -92,7 +92,9 @@ class Verification:
             return "Supply meets demand, but for any noise."
         if self.results[0].expected_imbalance:
             return "The dispatch is the cheapest for the demand that it meets, and the noise explains the imbalance."
-        within = ", within every line's limit" * bool(self.flows and not any(flow.is_overloaded for flow in self.flows))
+        within = (
+            ", within every line's limit" if self.flows and not any(flow.is_overloaded for flow in self.flows) else ""
+        )
         return f"The dispatch meets the demand at the lowest cost, to 1e-6{within}."
 
     def _warnings(self) -> list[str]:

@@ -26,21 +26,26 @@ def description(draft: Draft) -> list[str]:
     for kind, count in Counter(kind for kind, _ in units).items():
         alike = [unit for each, unit in units if each == kind]
         sizes = [] if kind == "block" else [shown.text(sum(map(_capacity, alike)))]
-        sizes += [shown.text(sum(u.energy for u in alike if isinstance(u, Battery | FlexibleLoad))) + "h"] * (
-            kind in ("battery", "flexible_load")
+        sizes += (
+            [shown.text(sum(u.energy for u in alike if isinstance(u, Battery | FlexibleLoad))) + "h"]
+            if kind in ("battery", "flexible_load")
+            else []
         )
-        kinds.append(f"{count:,} × {kind.replace('_', ' ')}" + f" ({', '.join(sizes)})" * bool(sizes))
+        kinds.append(f"{count:,} × {kind.replace('_', ' ')}" + (f" ({', '.join(sizes)})" if sizes else ""))
     length = f"{draft.hours * 60:g} min" if draft.hours < 1 else f"{draft.hours:g} h"
     when = f", from {draft.times[0]} to {draft.times[-1]}" if draft.times else ""
-    energy = f" at the peak, {shown.text(sum(demand) * draft.hours)}h in all" * (draft.periods > 1)
+    energy = f" at the peak, {shown.text(sum(demand) * draft.hours)}h in all" if draft.periods > 1 else ""
     scaled = [spec.id for spec in draft.specs if any(unit.a != 1 for unit in spec.generators)]
     return [
         f"Owners: {len(draft.specs):,} ({name_some([spec.id for spec in draft.specs])}).",
         f"Units and capacity: {'; '.join(kinds) or 'none'}.",
         f"Demand: {shown.text(max(demand))}{energy}.",
         f"Periods: {draft.periods} of {length}{when}.",
-        *[f"`a` scales a unit's supply: it adds a·x to the balance, not x. It is used by {name_some(scaled)}."]
-        * bool(scaled),
+        *(
+            [f"`a` scales a unit's supply: it adds a·x to the balance, not x. It is used by {name_some(scaled)}."]
+            if scaled
+            else []
+        ),
         *draft.notes,
     ]
 
@@ -51,7 +56,7 @@ def lines_description(network: Network) -> list[str]:
         lines.append("Left out: line limits. To respect them, use --lines critical.")
     elif grid:
         watched, islands = grid.watched_branches(), len(grid.islands())
-        listed = f" ({name_some([str(branch.number) for branch in watched], 40)})" * bool(watched)
+        listed = f" ({name_some([str(branch.number) for branch in watched], 40)})" if watched else ""
         lines.append(f"Lines: {len(watched):,} of {len(grid.branches):,} are watched{listed}, in {islands} island(s).")
     for limit in network.limits:
         sides = {"import": limit.import_max, "export": limit.export_max}

@@ -45,6 +45,6 @@ def _infeasible(shortfall: list[float], noise: float) -> str:
 
 
 def price_warnings(outcome: Outcome) -> list[str]:
-    periods = f" in period {name_some(list(map(str, outcome.open_prices)))}" * (len(outcome.price or ()) > 1)
+    periods = f" in period {name_some(list(map(str, outcome.open_prices)))}" if len(outcome.price or ()) > 1 else ""
     text = f"the price is not unique{periods}: supply is exactly at a limit, so a lower price would be valid too"
     return [text] if outcome.open_prices else []

@@ -21,8 +21,10 @@ def line_sections(checked: Verification) -> list[Section]:
         return []
     network, prices = checked.whole.network, checked.bus_prices()
     period = int(np.ptp(list(prices.values()), axis=0).argmax())
-    when = f" In period {network.times[period] if network.times else period + 1}, when prices differ most." * (
-        network.periods > 1
+    when = (
+        f" In period {network.times[period] if network.times else period + 1}, when prices differ most."
+        if network.periods > 1
+        else ""
     )
     rent = f"The congestion rent is {checked.congestion_rent():z,.2f} $."
     caption = f"Lines are coloured by their loading, and buses by their price.{when} {rent}"

@@ -127,7 +127,7 @@ def _within_limits(
         for (kind, label, unit), found in zip(owner.spec.units(), result.units, strict=True):
             values = np.array([found.output, *_limits(unit, 1), [next(optima, 0.0) for _ in found.output]])
             for number, (output, low, high, best) in enumerate(shown.per_megawatt * values.T, 1):
-                name = _name(result, label, len(owners)) + f" x{number}" * (kind == "block")
+                name = _name(result, label, len(owners)) + (f" x{number}" if kind == "block" else "")
                 bars.append(charts.Bar(name, output, low, high, best if reference else None))
     rows = [
         (bar.label, *("" if x is None else f"{x:z.3f}" for x in (bar.output, bar.optimum, bar.low, bar.high)))
@@ -146,7 +146,7 @@ def accounts(schedules: Sequence[Schedule]) -> Section:
     found = (each.account() for each in schedules[:_MOST_ACCOUNTS])
     rows = [(each["owner"], *("–" if each[key] is None else f"{each[key]:z,.3f}" for key in keys)) for each in found]
     caption = "Each owner is settled at the price. A saving is against going alone, where that is possible."
-    caption += f" The first {_MOST_ACCOUNTS} are shown." * (len(schedules) > _MOST_ACCOUNTS)
+    caption += f" The first {_MOST_ACCOUNTS} are shown." if len(schedules) > _MOST_ACCOUNTS else ""
     return Section(
         "Bills", caption, "", True, ("owner", "net export MWh", "earns $", "cost $", "bill $", "saves $"), rows
     )

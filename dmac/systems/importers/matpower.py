@@ -104,7 +104,7 @@ def _islands(case: dict[str, Matrix], live: dict[float, list[float]], units: dic
     if len(islands) < 2 or "branch" not in case:
         return []
     unserved = [f"{bus:.0f}" for each in islands if not units.keys() & set(each) for bus in each]
-    cut_off = f" No generator reaches the load at bus {name_some(unserved)}." * bool(unserved)
+    cut_off = f" No generator reaches the load at bus {name_some(unserved)}." if unserved else ""
     return [
         f"Warning: the grid falls into {len(islands)} islands, which count as one unless --lines is given.{cut_off}"
     ]

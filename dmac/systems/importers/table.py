@@ -60,7 +60,7 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
     notes = [
         *convert.finish(),
         *reader.finish(),
-        *[f"No demand is given for {name_some(blank)}, so it is 0."] * bool(blank),
+        *([f"No demand is given for {name_some(blank)}, so it is 0."] if blank else []),
     ]
 
     draft = draft_from(agents, place, periods, hours or 1.0, profiles.timeline.labels)

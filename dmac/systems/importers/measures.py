@@ -83,6 +83,7 @@ def measure_of(text: str) -> Measure:
     spelled = re.sub(
         r"\b(?:19|20)\d\d\b(?![\s*]*[kmg]?w)|\b0\s*-\s*100\b|\bn/a\b|%\s*of\b[^/]*", _kept_percent, spelled
     )
+    spelled = re.sub(r"(?<![a-z])(kilo|mega|giga|[kmgt])[\s_.-]+(?=w(?:atts?|h|p)?\b)", r"\1", spelled)  # As in `k W`.
     words = _WORD.findall(re.sub(r"(?<![a-z])per(?![a-z])", "/", spelled))
     divides = "/" in words
     if not divides and len(words) == 2 and words[0] in _MONEY and _POWER.fullmatch(words[1]):  # As in c1_eur_mwh.

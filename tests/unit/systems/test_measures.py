@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dmac import DmacError
+from dmac.systems.importers.measures import measure_of
 from support import imported
 
 PROFILES = "time,load\n00:00,1\n00:15,2\n"
@@ -178,3 +179,10 @@ def test_a_table_in_other_units_spellings_and_orders_gives_the_clean_result(tmp_
     rewritten = imported(tmp_path, as_csv(shuffled(UNITS), titles, style), as_csv(timed, series, style))
     assert (rewritten.periods, rewritten.hours, len(rewritten.times)) == (5, hours, 5)
     assert contents(rewritten) == contents(clean)
+
+
+@pytest.mark.parametrize(
+    ("text", "factor"), [("k W", 1e-3), ("M W", 1.0), ("kilo-watts", 1e-3), ("k Wh", 1e-3), ("W", 1e-6)]
+)
+def test_a_prefix_that_stands_apart_still_counts(text, factor):
+    assert measure_of(text).to("power", 1.0) == pytest.approx(factor)

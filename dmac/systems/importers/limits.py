@@ -11,6 +11,7 @@ from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac_protocol.errors import DmacError
+from dmac_protocol.files import UNDECODED
 from dmac_protocol.limits import MAX_NUMBER
 from dmac_protocol.schema import convert
 from dmac_protocol.wires import Limit
@@ -49,6 +50,10 @@ def read_limits(
         if any(row[len(sheet.header) :]):
             raise DmacError(f"{place} has too many cells; separate the owners by spaces, or quote their cell")
         name, period = text_of(cells["name"]), _period(text_of(cells.get("period", "")), times, periods, place)
+        if not name:
+            raise DmacError(f"{place}: name is empty; say which feeder the row is about")
+        if UNDECODED in name + text_of(cells["owners"]):
+            raise DmacError(f"{place} is not UTF-8; save it so, or name its encoding, as in --encoding cp1252")
         owners.setdefault(name, set()).update(_owners(text_of(cells["owners"]), ids))
         for column in (each for each in sides if cells[each] != ""):
             if (value := number(cells[column])) is None:

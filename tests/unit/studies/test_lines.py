@@ -186,6 +186,8 @@ def test_a_table_of_limits(tmp_path):
         ("name,owners,rating (kVA)\nn,a,5\n", "cannot be converted"),
         ("name,owners,import\nn,a,b,5\n", "too many cells"),
         ("name,owners,import\nn,a,5\nn,b,6\n", "already has another"),
+        ("name,owners,import\n,a,5\n", "name is empty"),
+        ("name,owners,import\nS\ufffdd,a,5\n", "not UTF-8"),
         ("name,owners,import\nn,a,-5\n", "import_max"),
         ("name,owners,import,period\nn,a,5,3\n", "names no period"),
         ("name,owners,import,voltage\nn,a,5,3\n", "'voltage' is unknown"),

@@ -21,11 +21,8 @@ def line_sections(checked: Verification) -> list[Section]:
         return []
     network, prices = checked.whole.network, checked.bus_prices()
     period = int(np.ptp(list(prices.values()), axis=0).argmax())
-    when = (
-        f" In period {network.times[period] if network.times else period + 1}, when prices differ most."
-        if network.periods > 1
-        else ""
-    )
+    label = network.times[period] if network.times else period + 1
+    when = f" In period {label}, when prices differ most." if network.periods > 1 else ""
     rent = f"The congestion rent is {checked.congestion_rent():z,.2f} $."
     caption = f"Lines are coloured by their loading, and buses by their price.{when} {rent}"
     fullest = sorted(checked.flows, key=lambda flow: -flow.loadings.max())[:_MOST_ROWS]
@@ -80,7 +77,7 @@ def _drawing(edges: list[tuple[str, str, Flow | None]], prices: dict[str, float]
     loadings = np.array([100 * flow.loadings[period] if flow else 0.0 for *_, flow in edges])
     segments = [[places[start], places[end]] for start, end, _ in edges]
     widths = np.where(loadings > 99.9, 4.0, 1.6 if len(graph) <= 300 else 0.6)
-    axes.add_collection(LineCollection(segments, colors="#c5ced8", linewidths=0.5))
+    axes.add_collection(LineCollection(segments, colors="#9aa7b5", linewidths=widths + 1))
     lines = LineCollection(segments, cmap="YlOrRd", norm=Normalize(0, 100), linewidths=widths, array=loadings)
     axes.add_collection(lines)
     priced = [bus for bus in graph if bus in prices]

@@ -100,12 +100,7 @@ class Schedule:
     def account(self) -> Record:
         """`cost_alone` and `saving` are None for an owner who cannot meet its demand alone."""
         cost, earnings = self.result.cost or 0.0, math.fsum(self.earnings)
-        try:
-            alone = solve(WholeSystem(replace(self.network, limits=[], grid=None), [self.owner])).cost
-        except DmacError as error:
-            if error.status is not ExitStatus.INFEASIBLE:
-                raise
-            alone = None
+        alone = self._cost_alone()
         return {
             "owner": self.result.id,
             "net_export_mwh": self.owner.hours * math.fsum(self.net_export),
@@ -115,6 +110,18 @@ class Schedule:
             "cost_alone": alone,
             "saving": None if alone is None else alone - (cost - earnings),
         }
+
+    def _cost_alone(self) -> float | None:
+        spec = self.owner.spec
+        buses = {spec.bus, *(bus for bus, _ in spec.demand_at), *(spec.bus_of(unit) for *_, unit in spec.units())}
+        if self.network.watched_grid and len(buses) > 1:  # It needs the shared lines to reach its own demand.
+            return None
+        try:
+            return solve(WholeSystem(replace(self.network, limits=[], grid=None), [self.owner])).cost
+        except DmacError as error:
+            if error.status is not ExitStatus.INFEASIBLE:
+                raise
+            return None
 
     def write_csv(self, path: Path) -> None:
         header, rows = self.table()

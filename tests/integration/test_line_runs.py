@@ -81,6 +81,7 @@ def test_an_overload_is_a_warning_until_lines_are_watched_and_a_fault_after(tmp_
     # bus1 sells 60 MW at 10, and owns the load at bus 3, for which it pays 50.
     own = cli("schedule", system, "--id=bus1", "--json").json
     assert (own["earnings"], set(own["bus_prices"])) == (pytest.approx(600 - 4500), {"1", "3"})
+    assert own["saving"] is None
     cli("report", system)
     assert "The congestion rent is 3,000.00 $" in (system / "report-trusted.html").read_text()
 

@@ -99,7 +99,7 @@ def test_an_endless_multipart_message_cannot_fill_memory(small):
                 CurveStream(cluster.network.agents[0], load_key(small / "agents" / "mg02")) as stream,
             ):
                 while len(sizes) < 300:
-                    stream.send_parts(b"x" * 1900, 550)
+                    stream.send_parts(b"x" * 1400, 750)  # Each part is within the limit on a frame.
                     sizes.append(agent.memory_info().rss)
         assert len(sizes) == 300  # About 300 MB were sent.
         assert max(sizes) < 160e6

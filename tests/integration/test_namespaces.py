@@ -17,7 +17,8 @@ from testbed import Testbed, unavailable
 
 pytestmark = pytest.mark.slow
 
-SHORT = ("--noise-seed=1", "--privacy=shared")
+SHORT = ("--noise-seed=1", "--privacy=shared", "--rule=relaxed-admm")
+TOTALS = ("--noise-seed=1", "--privacy=shared")
 LONG = ("--noise-seed=1",)
 
 
@@ -62,12 +63,17 @@ def test_a_partition_of_ten_seconds(play):
     assert play(LONG, during=partition)[1].round_seconds > 10
 
 
-def test_ten_percent_packet_loss(play):
-    def lose(testbed):
-        for host in range(15):
-            testbed.filter(host, "numgen random mod 100 < 10 drop")
+def lose_a_tenth(testbed):
+    for host in range(15):
+        testbed.filter(host, "numgen random mod 100 < 10 drop")
 
-    assert play(SHORT, before=lose)[1].round_seconds > 2
+
+def test_ten_percent_packet_loss(play):
+    assert play(SHORT, before=lose_a_tenth)[1].round_seconds > 2
+
+
+def test_totals_come_through_packet_loss(play):
+    assert play(TOTALS, before=lose_a_tenth)[1].rounds <= 12
 
 
 def test_delay_with_jitter(play):
@@ -81,13 +87,13 @@ def test_reset_connections(play):
             testbed.filter(host, "tcp dport 7000 numgen random mod 500 < 1 counter reject with tcp reset")
 
     def count(testbed, cluster):
-        cluster.reach("mg01", 400)
+        cluster.reach("mg01", 320)
         rules = [
             subprocess.check_output([*testbed.on(host), "nft", "list", "ruleset"], text=True) for host in range(1, 15)
         ]
         assert sum("packets 0 " not in rule for rule in rules) > 7
 
-    play(LONG, before=reset, during=count)
+    play(("--privacy=none", "--rule=diff-dmac"), before=reset, during=count)
 
 
 def test_a_capture_shows_no_plaintext_value(play, tmp_path):

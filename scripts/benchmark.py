@@ -27,10 +27,8 @@ from bench.release import first_release
 from cluster import Cluster, wait_until
 from community import community
 from dmac.operation.launch import dmac_command
-from dmac.studies.simulation.batch import Batch
 from dmac.systems import build
 from dmac.systems.examples import microgrids
-from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log
@@ -97,7 +95,7 @@ def side_by_side(first: Callable[[], float], second: Callable[[], float], repeat
 
 
 def sockets(scratch: Path, _: Path | None) -> None:
-    for size, rounds in ((14, 1000), (140, 100)):
+    for size, rounds in ((14, 3000), (140, 100)):
         system = grid(scratch, size)
         found = side_by_side(partial(rate, system, rounds), partial(script, "bare.py", system, rounds))
         print(f"{size} processes, rounds/s against the bare loop: {found}")
@@ -163,25 +161,22 @@ def disropt(scratch: Path, _: Path | None) -> None:
 
 
 def rounds(scratch: Path, cases: Path | None) -> None:
+    def steps(system: dmac.System, mode: str) -> int:
+        found = system.simulate(REPEATS, privacy=mode)
+        if not np.allclose(found.cost, found.reference.cost, rtol=1e-6, atol=0):
+            raise RuntimeError(f"{system} missed the optimum")
+        return int(np.median(found.rounds))
+
     for path in sorted(cases.glob("*.m")) if cases else ():
         try:
-            system = dmac.System.from_file(path, per_unit=True)
-        except dmac.DmacError:
+            units = dmac.System.from_file(path, per_unit=True)
+            wired = dmac.System.from_file(path, agents=8, lines="critical")
+        except dmac.DmacError as error:
+            print(f"skipped: {error}")
             continue
-        whole = WholeSystem.load(system.folder).with_options({"privacy": "none"})
-        batch, best, last_miss = (
-            Batch(whole, parameters_for(whole.network), 1, np.random.default_rng(0)),
-            system.reference(),
-            0,
-        )
-        while batch.fleet.active.any():
-            batch.advance()
-            cost = sum(cost[0] for _, cost in batch.fleet.outputs())
-            supply = (batch.fleet.supply + batch.fleet.origin).sum()
-            if max(abs(cost / best.cost - 1), abs(supply / whole.demand[0] - 1)) > 1e-6:
-                last_miss = batch.round
         print(
-            f"{path.stem}: {len(whole.owners)} agents; within 1e-6 from round {last_miss + 1}; stops at {batch.round}"
+            f"{path.stem}: {len(units.ids)} agents; {steps(units, 'none')} rounds, {steps(units, 'exact')} totals, "
+            f"{steps(wired, 'exact')} with lines"
         )
 
 

@@ -60,6 +60,7 @@ def test_kubernetes_manifests_are_valid_and_follow_the_graph(odd, tmp_path):
             kubernetes_validate.validate(manifest, "1.34", strict=True)
             found[manifest["kind"], manifest["metadata"]["name"]] = manifest
             assert (path.stat().st_mode & 0o077 == 0) == (manifest["kind"] == "Secret")
+            assert path.name.endswith(".volume.yaml") == (manifest["kind"] == "PersistentVolumeClaim")
     for name, neighbours in Cluster(odd).neighbours.items():
         (rule,) = found["NetworkPolicy", host_name(name)]["spec"]["ingress"]
         assert [peer["podSelector"]["matchLabels"]["diff-dmac/party"] for peer in rule["from"]] == list(

@@ -50,8 +50,9 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
     absent = []
     for name, folder, callers, called in parties:
         storage = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
+        # Apart from the Job, whose file is deleted between runs: the ledger must outlive that.
+        documents[f"{name}.volume.yaml"] = [_manifest("v1", "PersistentVolumeClaim", name, spec=storage)]
         documents[f"{name}.yaml"] = [
-            _manifest("v1", "PersistentVolumeClaim", name, spec=storage),
             _manifest("v1", "Service", name, spec={"selector": _label(name), "ports": [{"port": PORT}]}),
             _policy(name, callers, called),
             _job(name, f"{MOUNT}/{folder.relative_to(system)}", image),
@@ -61,6 +62,7 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
         else:
             absent.append(name)
     advice = f"Apply them with `kubectl apply -f`. The *{SECRET_SUFFIX} files are private."
+    advice += " Never delete the *.volume.yaml files' claims, which hold the ledgers."
     if absent:
         advice += f" The owners of {name_some(absent)} make their own Secrets, with this same command."
     return {name: yaml.safe_dump_all(manifests, sort_keys=False) for name, manifests in documents.items()}, advice

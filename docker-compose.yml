@@ -3,6 +3,7 @@ services:
   setup:
     build: .
     image: diff-dmac
+    pull_policy: build
     command: [deploy, /system, --fill-demo-volumes]
     volumes: ['public:/system', 'coordinator:/system/coordinator', 'mg01:/system/agents/mg01', 'mg02:/system/agents/mg02',
       'mg03:/system/agents/mg03', 'mg04:/system/agents/mg04', 'mg05:/system/agents/mg05', 'mg06:/system/agents/mg06',

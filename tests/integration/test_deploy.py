@@ -28,6 +28,7 @@ def test_the_root_compose_file_is_deploys_output():
 def test_in_the_demo_each_container_mounts_only_its_own():
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
     assert [name for name, service in services.items() if "build" in service] == ["setup"]
+    assert {service["pull_policy"] for service in services.values()} == {"build", "never"}
     parties = services.keys() - {"setup", "verifier"}
     assert len(parties) == 15
     for name in parties:
@@ -49,6 +50,7 @@ def test_compose_for_any_system(odd, tmp_path):
     assert len(services) == len(IDS) + 2
     for member in load_network(tmp_path / "out").agents:
         _, own = services[member.address.split(":")[0]]["volumes"]
+        assert services[member.address.split(":")[0]]["command"][-1] == f"--id={member.id}".replace("$", "$$")
         assert member.id.replace('"', '\\"') in (ROOT / own["source"].replace("$$", "$") / "agent.toml").read_text()
 
 

@@ -49,6 +49,7 @@ def demo_file(ids: list[str]) -> str:
     setup = {
         "build": ".",
         "image": _DEMO_IMAGE,
+        "pull_policy": "build",
         "command": ["deploy", MOUNT, "--fill-demo-volumes"],
         "volumes": [public, *own.values()],
     }
@@ -79,9 +80,11 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
         name: bind(system / folder, f"{MOUNT}/{folder}", False) for name, folder in folders.items()
     }
     common = {"image": image, "user": f"{owner.st_uid}:{owner.st_gid}", "cap_drop": ["ALL"]}
-    document = {"services": _services(common, public, own, [bind(system, MOUNT, True)])}
+    services = _services(common, public, own, [bind(system, MOUNT, True)])
+    for name in network.ids:  # With no id, an agent would look into the image's other folders, which it may not read.
+        services[host_name(name)]["command"].append(f"--id={name}".replace("$", "$$"))
     advice = f"Run `docker build -t {image} .` in diff-dmac's source, then `docker compose up` beside these files."
     if not owner.st_uid:
         advice += f" Root owns the system, so containers run as root; `chown -R {CONTAINER_USER}` it and deploy again."
-    text = _text(document, "Written by `dmac deploy`.")
+    text = _text({"services": services}, "Written by `dmac deploy`.")
     return {"docker-compose.yml": text, NETWORK_FILE: container_network(network)}, advice

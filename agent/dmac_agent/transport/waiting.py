@@ -7,13 +7,14 @@ from dmac_protocol.errors import ExitStatus, PeerError
 
 _ASK = 0.2
 _STALL = 1.0
+_PAUSE = 1.0
 _REDIAL = 5.0
 
 
 class Wait:
     def __init__(self, patience: float, began: float) -> None:
         self.stalled_on: str | None = None
-        self._patience, self._began = patience, began
+        self._patience, self._began, self._looked_at = patience, began, began
         self._ask_at, self._redial_at = began + _ASK, began + _REDIAL
 
     def should_ask(self, now: float) -> bool:
@@ -29,6 +30,9 @@ class Wait:
 
     def has_just_stalled(self, missing: Iterable[Peer], now: float) -> bool:
         """True once, when a neighbour has been silent for a second. Raises PeerError when the patience ends."""
+        if now - self._looked_at > _PAUSE:  # This process was held up, so the silence was its own.
+            self._began += now - self._looked_at
+        self._looked_at = now
         quietest = min(missing, key=lambda peer: peer.heard_at)
         silence = now - max(self._began, quietest.heard_at)
         # A neighbour that still speaks is itself waiting, and will soon say for whom.

@@ -11,7 +11,7 @@ import click
 
 from dmac.cli import hosts, runs, studies, systems
 from dmac.cli.output import fail
-from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.errors import DmacError, ExitStatus, cure_for
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -72,4 +72,4 @@ def main() -> None:
     except DmacError as error:
         fail(error, as_json)
     except OSError as error:
-        fail(DmacError(f"{error.filename or 'dmac'}: {error.strerror}; check the path and its permissions"), as_json)
+        fail(DmacError(f"{error.filename or 'dmac'}: {error.strerror}; {cure_for(error)}"), as_json)

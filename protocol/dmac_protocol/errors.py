@@ -1,5 +1,6 @@
 """Exit statuses, and the one exception that users see."""
 
+import errno
 from enum import IntEnum
 
 
@@ -68,3 +69,7 @@ class PeerError(DmacError):
 def name_some(names: list[str], most: int = 8) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def cure_for(error: OSError, usual: str = "check the path and its permissions") -> str:
+    return "raise the limit, as with `ulimit -n 4096`" if error.errno in (errno.EMFILE, errno.ENFILE) else usual

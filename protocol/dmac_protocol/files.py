@@ -5,7 +5,7 @@ import os
 import unicodedata
 from pathlib import Path
 
-from dmac_protocol.errors import DmacError
+from dmac_protocol.errors import DmacError, cure_for
 from dmac_protocol.limits import MAX_FILE_BYTES
 
 UNDECODED = "\ufffd"
@@ -27,7 +27,7 @@ def read_bytes(path: Path, limit: int | None = MAX_FILE_BYTES) -> bytes:
             raise DmacError(f"{path}: larger than the limit of {limit >> 20} MB; shorten it")
         return path.read_bytes()
     except OSError as error:
-        raise DmacError(f"{path}: {error.strerror}; check the path and its permissions") from None
+        raise DmacError(f"{path}: {error.strerror}; {cure_for(error)}") from None
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

@@ -23,6 +23,7 @@ SAME_NETWORK = 500
 STRANGER = 400
 
 QUEUE = 256
+_FEWEST_FILES = 40
 _FLOOD_BYTES = 48 * 2**20
 
 
@@ -119,6 +120,8 @@ def _cannot_listen(address: str, error: zmq.ZMQError) -> DmacError:
 @contextmanager
 def open_gate(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator[Gate]:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < _FEWEST_FILES + len(keys):  # libzmq would abort the process.
+        raise DmacError(f"this process may open only {hard} files; raise the limit, as with `ulimit -n 4096`")
     # Enough files that strangers' idle connections trip the FloodGuard before they use them all.
     wanted = 16_384 + 4 * len(keys)
     if 0 <= soft < wanted:

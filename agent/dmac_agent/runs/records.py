@@ -10,8 +10,9 @@ from dmac_agent.privacy.blur import blur_epsilon
 from dmac_agent.privacy.claims import noise_warnings, protection
 from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.ledger import Spend
+from dmac_agent.runs.attempt import readable_result
 from dmac_agent.runs.context import Agent
-from dmac_agent.storage.results import Result, read_result, write_result
+from dmac_agent.storage.results import Result, date_of, write_result
 from dmac_agent.storage.unfinished import Unfinished, forget_unfinished
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import Outcome
@@ -45,6 +46,7 @@ def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProb
         id=agent.neighbourhood.member.id,
         run=state.run,
         started=spend.time,
+        date=date_of(spend.time),
         inputs=state.inputs,
         status="unfinished",
         message="the run is under way, or was interrupted",
@@ -61,7 +63,7 @@ def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProb
 
 
 def give_up(agent: Agent, state: Unfinished, message: str, outcome: Outcome | None = None) -> None:
-    last = read_result(agent.owner.folder)
+    last = readable_result(agent.owner.folder)
     if last and last.run == state.run and last.outcome is None:
         outcome = outcome or Outcome(ExitStatus.INTERRUPTED)
         failed = replace(last, status="failed", message=message, outcome=outcome, faults=agent.reporter.faults())

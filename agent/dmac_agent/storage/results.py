@@ -1,5 +1,6 @@
 """What a run leaves in its owner's folder."""
 
+import time
 from pathlib import Path
 
 from msgspec import Raw, Struct
@@ -25,12 +26,17 @@ class Learned(Struct):
 
 
 class Result(Struct, kw_only=True):
-    """Only a converged run has a dispatch. `epsilon` is the agent's own, at most the published one."""
+    """Only a converged run has a dispatch. `epsilon` is the agent's own, at most the published one.
+
+    An attempt that reached no run has an empty `run`.
+    """
 
     format: int
     id: str
     run: str
     started: float
+    date: str = ""
+    """`started`, for people to read."""
     inputs: str
     status: str
     message: str
@@ -57,6 +63,10 @@ class Result(Struct, kw_only=True):
     protects: str = ""
     warnings: list[str] = []
     faults: list[Fault] = []
+
+
+def date_of(seconds: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 
 
 def read_result(folder: Path) -> Result | None:

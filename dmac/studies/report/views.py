@@ -14,7 +14,7 @@ from dmac_agent.algorithms.verdict import price_warnings
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import CURVES_SHOW
 from dmac_agent.privacy.ledger import read_ledger
-from dmac_agent.storage.results import read_result
+from dmac_agent.storage.results import date_of, read_result
 from dmac_coordinator.runlog import Entry, latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import Outcome
@@ -32,6 +32,7 @@ class Page:
     notes: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    date: str = field(kw_only=True)
 
 
 def _protection(rule: str, stored: str) -> list[str]:
@@ -127,6 +128,7 @@ def operator_view(system: Path) -> Page:
         parts,
         settings.get("warnings", [])
         + price_warnings(Outcome(ExitStatus.CONVERGED, price=end["price"], open_prices=end.get("open_prices", []))),
+        date=date_of(settings["time"]),
     )
 
 
@@ -134,7 +136,7 @@ def owner_view(system: Path, agent_id: str) -> Page:
     network = load_network(system)
     owner = Owner.load(system, network, network.member(agent_id).id)
     result = read_result(owner.folder)
-    if result is None or result.inputs != owner.digest():
+    if result is None or (result.run and result.inputs != owner.digest()):
         raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
     price, rounds = (result.outcome.price, result.outcome.rounds) if result.outcome else (None, 0)
     facts = _common_facts(
@@ -161,7 +163,16 @@ def owner_view(system: Path, agent_id: str) -> Page:
     parts.append(sections.faults(events))
     notes, warnings = _protection(result.rule, result.protects), [*result.warnings, *warnings_of(result)]
     return Page(
-        result.run, f"the view of {agent_id}", source, bool(price), result.message, facts, notes, parts, warnings
+        result.run,
+        f"the view of {agent_id}",
+        source,
+        bool(price),
+        result.message,
+        facts,
+        notes,
+        parts,
+        warnings,
+        date=date_of(result.started),
     )
 
 
@@ -220,4 +231,5 @@ def trusted_view(system: Path) -> Page:
         notes,
         parts,
         summary["warnings"],
+        date=date_of(checked.results[0].started),
     )

@@ -15,6 +15,7 @@ import click
 import dmac
 from cluster import Cluster, results_of, wait_until
 from dmac_agent.privacy.ledger import read_ledger
+from dmac_agent.storage.results import read_result
 from dmac_agent.storage.unfinished import JOURNAL_FILE, STATE_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_topologies.tree import spanning_tree
@@ -52,7 +53,8 @@ def disturb(cluster: Cluster, rounds: int, rng: random.Random) -> list[str]:
 def _has_left(cluster: Cluster, name: str) -> bool:
     """An agent that was killed after its goodbye has nothing to resume; started again, it would await a new run."""
     folder = agent_folder(cluster.system, name)
-    return (folder / "result.json").exists() and not (folder / STATE_FILE).exists()
+    result = read_result(folder)
+    return bool(result and result.run) and not (folder / STATE_FILE).exists()
 
 
 def play(system: Path, flags: list[str], prefixes: dict[str, list[str]], rng: random.Random | None, rounds: int) -> str:

@@ -9,18 +9,21 @@ from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.admission import admit
-from dmac_agent.runs.choosing import take_part
+from dmac_agent.runs.attempt import NOT_STARTED, note_attempt, note_failure
+from dmac_agent.runs.choosing import drop_expired, take_part
 from dmac_agent.runs.context import Agent, AgentOptions
 from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.errors import DmacError, ExitStatus, cure_for
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.messages import Outcome
 from dmac_protocol.sockets import open_gate
+
+_WRITABLE = "make the folder writable, with room to spare"
 
 
 def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions, say: Callable[[str], None]) -> Result:
@@ -36,6 +39,8 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
         )
         reporter = stack.enter_context(closing(Reporter(gate, network.coordinator, neighbourhood.fingerprint, say)))
         try:
+            drop_expired(folder, network.solver.patience, options)
+            note_attempt(folder, neighbourhood, NOT_STARTED)
             owner = Owner.load(system, network, neighbourhood.member.id)
             problem = admit(owner, neighbourhood)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
@@ -44,11 +49,12 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             )
             return take_part(Agent(neighbourhood, owner, problem, key, options, gate, inbox, reporter, say))
         except DmacError as error:
+            note_failure(folder, neighbourhood, f"no run started: {error}")
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))
             raise
         except OSError as error:
             reporter.finish(Outcome(ExitStatus.BAD_INPUT))
-            raise DmacError(f"{folder}: {error.strerror}; make the folder writable, with room to spare") from None
+            raise DmacError(f"{folder}: {error.strerror}; {cure_for(error, _WRITABLE)}") from None
         except Exception:
             # A traceback may quote private values, so it stays in the owner's folder.
             reporter.finish(Outcome(ExitStatus.INTERNAL))

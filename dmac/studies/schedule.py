@@ -31,7 +31,7 @@ class Schedule:
     def load(cls, system: Path, network: Network, agent_id: str) -> "Schedule":
         owner = Owner.load(system, network, agent_id)
         result = read_result(owner.folder)
-        if result is None or result.inputs != owner.digest():
+        if result is None or (result.run and result.inputs != owner.digest()):
             raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
         if result.status != "converged":
             code = result.outcome.code if result.outcome else ExitStatus.INTERRUPTED

@@ -3,21 +3,32 @@
 import hashlib
 import os
 import time
+from dataclasses import replace
+from pathlib import Path
 
+import msgspec
+
+from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.ledger import check_budget
-from dmac_agent.runs.context import Agent
+from dmac_agent.runs.admission import admit
+from dmac_agent.runs.attempt import NOT_STARTED, earlier_result, forget_earlier_result, note_attempt, readable_result
+from dmac_agent.runs.context import Agent, AgentOptions
 from dmac_agent.runs.playing import play
 from dmac_agent.runs.records import give_up, spend_of
-from dmac_agent.storage.results import Result, read_result
+from dmac_agent.storage.results import Result, write_result
 from dmac_agent.storage.unfinished import (
+    JOURNAL_FILE,
+    STATE_FILE,
     Unfinished,
     boot_id,
+    forget_unfinished,
     read_unfinished,
     write_unfinished,
 )
 from dmac_agent.transport.links import Superseded
 from dmac_agent.transport.reporter import Reporter
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.messages import Outcome
 from dmac_protocol.releases import other_release
 from dmac_protocol.schema import FORMAT
 
@@ -31,19 +42,44 @@ def take_part(agent: Agent) -> Result:
             return play(agent, unfinished, resumed=True)
         except Superseded:
             give_up(agent, unfinished, _SUPERSEDED)
-    check_budget(agent.owner.folder, agent.owner.spec.budget, spend_of(agent, "", ""))
-    last = read_result(agent.owner.folder)
+    folder = agent.owner.folder
+    if (last := readable_result(folder)) and last.run:  # A run was given up just now.
+        note_attempt(folder, agent.neighbourhood, NOT_STARTED)
+    check_budget(folder, agent.owner.spec.budget, spend_of(agent, "", ""))
+    last = earlier_result(folder)
     run = _await_run(agent, last)
     if last and last.run == run and last.outcome:
+        write_result(folder, last)
         agent.reporter.begin(run)
         agent.reporter.finish(last.outcome)
         return last
+    agent = _with_latest_file(agent)
     state = _new_state(agent, run)
+    forget_earlier_result(folder)
     try:
         return play(agent, state, resumed=False)
     except Superseded:
         give_up(agent, state, _SUPERSEDED)
         raise DmacError(f"{_SUPERSEDED}; start this agent again to join it", ExitStatus.INTERRUPTED) from None
+
+
+def drop_expired(folder: Path, patience: float, options: AgentOptions) -> None:
+    """The others have given up a run that has stood still for the patience. Only a launcher can bring them all back."""
+    written = [path.stat().st_mtime for path in (folder / STATE_FILE, folder / JOURNAL_FILE) if path.exists()]
+    if (folder / STATE_FILE).exists() and not options.launched_for and time.time() - max(written) > patience:
+        last = readable_result(folder)
+        if last and last.run and last.outcome is None:
+            message, outcome = "the run was cut short, and its patience passed", Outcome(ExitStatus.INTERRUPTED)
+            write_result(folder, msgspec.structs.replace(last, status="failed", message=message, outcome=outcome))
+        forget_unfinished(folder)
+
+
+def _with_latest_file(agent: Agent) -> Agent:
+    """The owner may have edited agent.toml while the agent waited."""
+    owner = Owner.load(agent.owner.folder.parents[1], agent.network, agent.owner.spec.id)
+    if owner.spec == agent.owner.spec:
+        return agent
+    return replace(agent, owner=owner, problem=admit(owner, agent.neighbourhood))
 
 
 def _resumable(agent: Agent) -> Unfinished | None:

@@ -7,11 +7,12 @@ from msgspec.structs import replace
 from dmac_agent.algorithms.verdict import explain, price_warnings
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.privacy.ledger import charge, check_budget
+from dmac_agent.runs.attempt import readable_result
 from dmac_agent.runs.context import Agent
 from dmac_agent.runs.gossip import GossipRun
 from dmac_agent.runs.records import blank_result, give_up, spend_of
 from dmac_agent.runs.totals import TotalsRun
-from dmac_agent.storage.results import Result, read_result, write_result
+from dmac_agent.storage.results import Result, write_result
 from dmac_agent.storage.unfinished import (
     Unfinished,
     forget_unfinished,
@@ -31,7 +32,7 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
 
     with ExitStack() as stack:
         run = (TotalsRun if agent.parameters.tree else GossipRun)(agent, state, stack)
-        result = read_result(folder)
+        result = readable_result(folder)
         if result is None or result.run != state.run:
             result = blank_result(agent, state, spend, run.problem)
             write_result(folder, result)

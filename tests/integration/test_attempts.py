@@ -1,0 +1,68 @@
+"""No result is stale, and nothing left from one attempt blocks the next."""
+
+import json
+import os
+import resource
+import time
+
+import pytest
+
+from cluster import Cluster, wait_until
+from dmac_agent.storage.results import date_of
+from support import LONG_RUN, cli, edit, fourteen, saved
+
+
+@pytest.fixture
+def trio(tmp_path):
+    return saved(fourteen(3, privacy="exact"), tmp_path)
+
+
+def result_of(system):
+    return json.loads((system / "agents" / "mg01" / "result.json").read_text())
+
+
+def test_an_attempt_that_never_starts_replaces_a_converged_result(trio):
+    (trio / "agents" / "mg01" / "result.json").write_text('{"format": 1, "torn')
+    cli("run", trio)
+    first = result_of(trio)
+    assert (first["status"], first["date"]) == ("converged", date_of(first["started"]))
+
+    cli("agent", trio, "--id=mg01", "--patience=0.3", status=5)
+    second = result_of(trio)
+    assert (second["status"], second["dispatch"]) == ("failed", None)
+    assert "the coordinator did not answer" in second["message"]
+    assert (trio / "agents" / "mg01" / "results" / f"{first['run']}.json").exists()
+    assert "no run started" in cli("schedule", trio, "--id=mg01", status=130).err
+    cli("verify", trio, status=130)
+    cli("report", trio, "--view=owner", "--id=mg01")
+    page = (trio / "report-owner.html").read_text()
+    assert second["date"] in page
+    assert "no run started" in page
+
+
+def test_a_file_edited_while_the_agent_waits_is_used(trio):
+    with Cluster(trio) as cluster:
+        cluster.start("mg01")
+        wait_until(lambda: "waiting" in cluster.output("mg01"))
+        edit(trio / "agents" / "mg01" / "agent.toml", "16.5", "30")
+        cluster.start("coordinator", "mg02", "mg03")
+        assert set(cluster.wait().values()) == {0}
+    assert cli("verify", trio, "--json").json["demand"] == [63]
+
+
+def test_a_crashed_run_whose_patience_has_passed_does_not_block_the_next(trio):
+    with Cluster(trio, ["--privacy=paper", *LONG_RUN]) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 20)
+    for path in trio.glob("agents/*/*"):
+        os.utime(path, (time.time() - 130,) * 2)
+    with Cluster(trio) as cluster:
+        cluster.start()
+        assert set(cluster.wait().values()) == {0}
+
+
+def test_too_many_open_files_is_named(trio):
+    def few_files():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (12, 12))
+
+    assert "ulimit -n" in cli("agent", trio, "--id=mg01", "--patience=1", status=2, preexec_fn=few_files).err

@@ -16,7 +16,7 @@ from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.errors import DmacError, ExitStatus, cure_for
+from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import agent_folder
@@ -28,6 +28,7 @@ _WRITABLE = "make the folder writable, with room to spare"
 
 def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions, say: Callable[[str], None]) -> Result:
     """Take part in one run. A verdict, converged or not, is returned; any other end is a DmacError."""
+    require_unix()
     folder, network = agent_folder(system, neighbourhood.member.id), neighbourhood.network
     parameters = neighbourhood.parameters
     refuse_swamping(network, parameters.account.imbalance_rms)

@@ -16,7 +16,7 @@ from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.context import AgentOptions
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_coordinator.service import Launch, coordinate
-from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError
+from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError, require_unix
 from dmac_protocol.limits import MAX_LOCAL_AGENTS
 from dmac_protocol.network import Network
 
@@ -43,6 +43,7 @@ def dmac_command(*arguments: str) -> list[str]:
 def coordinate_run(
     system: Path, network: Network, parameters: Parameters, listen: str | None = None, launch: Launch | None = None
 ) -> Summary:
+    require_unix()
     refuse_swamping(network, parameters.account.imbalance_rms)
     settings = settings_of(network, parameters)
     ending = coordinate(system, network, settings, listen, launch)

@@ -1,6 +1,7 @@
 """Exit statuses, and the one exception that users see."""
 
 import errno
+import os
 from enum import IntEnum
 
 
@@ -73,3 +74,8 @@ def name_some(names: list[str], most: int = 8) -> str:
 
 def cure_for(error: OSError, usual: str = "check the path and its permissions") -> str:
     return "raise the limit, as with `ulimit -n 4096`" if error.errno in (errno.EMFILE, errno.ENFILE) else usual
+
+
+def require_unix() -> None:
+    if not hasattr(os, "fork"):
+        raise DmacError("agents and the coordinator need Linux or macOS; on Windows, use WSL or Docker")

@@ -67,6 +67,8 @@ def write_durably(path: Path, data: bytes | bytearray, mode: int = 0o600) -> Non
 
 
 def sync_folder(folder: Path) -> None:
+    if os.name == "nt":  # Windows cannot open a folder.
+        return
     handle = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(handle)

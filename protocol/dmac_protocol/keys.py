@@ -46,7 +46,7 @@ def load_key(folder: Path, expected_public: str | None = None) -> KeyPair:
     if not path.exists():
         raise DmacError(f"{path}: no such file; restore it, or make a key with `dmac keygen` and send the new card")
     pair = KeyPair.from_secret(bytes.fromhex(read_toml(path, _KeyFile).secret_key))
-    if path.stat().st_mode & 0o077:
+    if os.name != "nt" and path.stat().st_mode & 0o077:  # Windows reports no such modes.
         raise DmacError(f"{path}: other users can open this secret key; run chmod 600 on it")
     if expected_public is not None and pair.public != bytes.fromhex(expected_public):
         raise DmacError(

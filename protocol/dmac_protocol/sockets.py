@@ -3,7 +3,6 @@
 import errno
 import hashlib
 import os
-import resource
 import sys
 import threading
 import time
@@ -119,6 +118,8 @@ def _cannot_listen(address: str, error: zmq.ZMQError) -> DmacError:
 
 @contextmanager
 def open_gate(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator[Gate]:
+    import resource  # Windows has none, and needs this module only for `dmac check`.
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= hard < _FEWEST_FILES + len(keys):  # libzmq would abort the process.
         raise DmacError(f"this process may open only {hard} files; raise the limit, as with `ulimit -n 4096`")
@@ -156,6 +157,8 @@ class FloodGuard:
 
 
 def _resident_bytes() -> int:
+    import resource
+
     if sys.platform == "linux":
         statm = os.open("/proc/self/statm", os.O_RDONLY)
         pages = int(os.read(statm, 100).split()[1])

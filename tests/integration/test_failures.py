@@ -137,3 +137,13 @@ def test_init_never_overwrites(tmp_path):
     before = (system / "network.toml").read_bytes()
     assert "never overwritten" in cli("init", system, status=2).err
     assert (system / "network.toml").read_bytes() == before
+
+
+def test_without_unix_modules_only_runs_are_refused(small, tmp_path):
+    """Windows, as far as it can be emulated here."""
+    lacking = "import os, sys\nsys.modules['fcntl'] = sys.modules['resource'] = None\ndel os.fork\n"
+    (tmp_path / "sitecustomize.py").write_text(lacking)
+    windows = os.environ | {"PYTHONPATH": str(tmp_path)}
+    cli("simulate", small, "--trials=2", "--privacy=exact", env=windows)
+    assert "use WSL or Docker" in cli("run", small, status=2, env=windows).err
+    assert "use WSL or Docker" in cli("agent", small, "--id=mg01", status=2, env=windows).err

@@ -1,6 +1,5 @@
 """One process at a time in an owner's folder."""
 
-import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,8 @@ from dmac_protocol.errors import DmacError, ExitStatus
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
+    import fcntl  # Here, so that Windows can still run the commands that start no agent.
+
     handle = os.open(folder, os.O_RDONLY)
     try:
         try:

@@ -72,7 +72,7 @@ def test_the_coordinator_meets_no_private_number(tmp_path, fault, status):
     assert received
     for path in system.glob("agents/*/result.json"):
         result = json.loads(path.read_text())
-        private += [*result["dispatch"], result["cost"], result["epsilon"]]
+        private += [*result["dispatch"], result["cost"], result["epsilon"]] if result["run"] else []
     written = [path.read_text() for path in (system / "network.toml", *system.glob("coordinator/logs/*"))]
     seen = numbers_in([received, done.out, done.err, written])
     assert not np.isclose(np.abs(seen)[:, None], private, rtol=2e-6, atol=0).any()

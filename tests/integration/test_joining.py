@@ -91,6 +91,7 @@ def test_no_run_starts_while_one_party_has_other_settings(small):
     assert not list(small.glob("agents/*/ledger.json"))
 
 
+@pytest.mark.slow
 def test_parties_on_different_releases_say_so(small, tmp_path):
     """Release 1 stamps nothing on its fingerprint, and here that is all in which the older party differs."""
     (tmp_path / "sitecustomize.py").write_text("import dmac_protocol.network as n\nn.stamped = lambda digest: digest\n")

@@ -22,6 +22,7 @@ mpc.gencost = [2 0 0 2 10 0; 2 0 0 2 30 0; 2 0 0 2 90 0];
 
 @needs_cases
 @pytest.mark.parametrize("case", EXPECTED)
+@pytest.mark.slow
 def test_published_cases_reach_their_optimal_power_flow(case, tmp_path):
     expected = EXPECTED[case]
     cli("init", tmp_path / "s", "--from", CASES / case, "--agents", 8, "--lines", "critical")
@@ -51,6 +52,7 @@ def test_a_branch_with_no_reactance_is_named(tmp_path):
     assert "row 2 of mpc.branch has BR_X = 0" in done.err
 
 
+@pytest.mark.slow
 def test_an_overload_is_a_warning_until_lines_are_watched_and_a_fault_after(tmp_path):
     system = triangle(tmp_path, "--privacy=exact")
     summary = run_and_verify(system)
@@ -114,6 +116,7 @@ def test_a_day_with_batteries_behind_a_congested_feeder(tmp_path):
     assert "north feeder" in (system / "report-trusted.html").read_text()
 
 
+@pytest.mark.slow
 def test_assemble_takes_limits_and_the_dry_run_says_who_shows(tmp_path):
     system = tmp_path / "s"
     for port, name in enumerate("abcde", 1):

@@ -146,6 +146,7 @@ def test_a_batterys_end_level(tmp_path, keys, end):
     assert units_of(system, "a")[1]["level"][-1] == pytest.approx(end, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_keygen_keeps_the_periods_and_an_agent_refuses_others(tmp_path):
     (tmp_path / "units.csv").write_text(SITE)
     (tmp_path / "day.csv").write_text(DAY)

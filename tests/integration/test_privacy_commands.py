@@ -40,6 +40,7 @@ def test_a_user_is_warned_before_noise_passes_the_headroom(grid):
     assert not list(grid.glob("agents/*/ledger.json"))
 
 
+@pytest.mark.slow
 def test_kept_blur_is_the_same_in_every_run_and_charged_once(small):
     add_to_file(small, "[blur]\nkeep = true\n[budget]\nblur_epsilon = 2.5\n")
     path = small / "agents" / "mg02" / "agent.toml"
@@ -94,6 +95,7 @@ def test_init_stores_the_mode_that_it_is_given_or_makes_nothing(tmp_path):
 
 
 @pytest.mark.parametrize(("mode", "poor"), [("local", True), ("exact", False)])
+@pytest.mark.slow
 def test_a_poor_dispatch_and_open_curves_are_said_everywhere(small, mode, poor):
     ran = cli("run", small, "--privacy", mode, "--delta=2", "--noise-seed=2")
     assert ("poor dispatch" in ran.out) == ("poor dispatch" in cli("verify", small).out) == poor

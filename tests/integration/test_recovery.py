@@ -31,6 +31,7 @@ def undisturbed(tmp_path_factory):
 
 
 @pytest.mark.parametrize("damage", ["none", "torn", "lost tail", "lost journal"])
+@pytest.mark.slow
 def test_two_neighbours_die_together_and_the_result_is_the_same(small, undisturbed, damage):
     with Cluster(small, SEEDED) as cluster:
         cluster.start()
@@ -48,6 +49,7 @@ def test_two_neighbours_die_together_and_the_result_is_the_same(small, undisturb
     assert "resumed" in (small / "report-operator.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_warm_started_solver_replays_to_the_same_bits(tmp_path):
     system, flags = (
         saved(build.design(examples.day_ahead(4, random.Random(0))), tmp_path),
@@ -65,6 +67,7 @@ def test_a_warm_started_solver_replays_to_the_same_bits(tmp_path):
     assert results_of(system) == expected
 
 
+@pytest.mark.slow
 def test_agents_finish_without_the_coordinator(small, undisturbed):
     with Cluster(small, SEEDED) as cluster:
         cluster.start()
@@ -75,6 +78,7 @@ def test_agents_finish_without_the_coordinator(small, undisturbed):
     assert results_of(small) == undisturbed
 
 
+@pytest.mark.slow
 def test_a_restarted_coordinator_gets_the_whole_log_once(small):
     with Cluster(small, SEEDED) as cluster:
         cluster.start()
@@ -91,6 +95,7 @@ def test_a_restarted_coordinator_gets_the_whole_log_once(small):
     assert sum(entry["event"] == "outcome" for entry in entries) == 5
 
 
+@pytest.mark.slow
 def test_an_agent_refuses_to_resume_with_changed_inputs(small, undisturbed):
     path = small / "agents" / "mg01" / "agent.toml"
     with Cluster(small, SEEDED) as cluster:

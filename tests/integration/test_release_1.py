@@ -69,6 +69,7 @@ def assert_covers(new, old, place):
         assert old is None or new == old, place
 
 
+@pytest.mark.slow
 def test_json_output_keeps_its_keys_and_statuses(tmp_path):
     for call in RELEASE["json"]:
         done = cli(*call["command"].split(), "--json", status=call["status"], cwd=tmp_path)
@@ -94,6 +95,7 @@ def stored(name, tmp_path):
     ("name", "owner", "epsilon"),
     [("format-1", "mg01", 1), ("format-1-day-ahead", "village", 20), ("format-1-joined", "north", 1)],
 )
+@pytest.mark.slow
 def test_a_stored_run_opens_whole(name, owner, epsilon, tmp_path):
     system = stored(name, tmp_path)
     summary = cli("verify", system, "--json").json

@@ -96,6 +96,7 @@ def test_day_ahead_matches_the_reference_and_keeps_its_limits(tmp_path):
 
 @pytest.mark.parametrize("example", ["general", "emissions"])
 @pytest.mark.parametrize("flags", [("--privacy=none",), ("--privacy=exact", "--rule=diff-dmac")])
+@pytest.mark.slow
 def test_general_and_exponential_costs(example, flags, tmp_path):
     cli("init", tmp_path / "s", "--example", example, "--agents", 5)
     assert_at_optimum(run_and_verify(tmp_path / "s", *flags))

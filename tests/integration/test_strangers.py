@@ -38,6 +38,7 @@ def paused_run(system):
     assert results_of(system) == expected
 
 
+@pytest.mark.slow
 def test_junk_changes_no_result_and_is_logged_rarely(small):
     with paused_run(small) as (cluster, run):
         target, now = cluster.network.agents[0], cluster.round_of("mg01")
@@ -106,6 +107,7 @@ def test_an_endless_multipart_message_cannot_fill_memory(small):
         assert "flood" in cluster.output("mg01")
 
 
+@pytest.mark.slow
 def test_a_round_whose_mismatch_alone_has_the_wrong_length_is_junk(small):
     with paused_run(small) as (cluster, run):
         message = round_message(run, cluster.round_of("mg01") + 5, mismatch=[1.0, 2.0])

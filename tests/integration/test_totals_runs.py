@@ -125,6 +125,7 @@ def test_every_upward_message_is_uniform_and_of_one_size(day):
 
 
 @pytest.mark.parametrize(("victims", "damage"), [((0,), "none"), ((0, 1), "lost journal"), ((1, 2), "torn")])
+@pytest.mark.slow
 def test_the_root_and_inner_nodes_die_and_the_result_is_the_same(day, again, victims, damage):
     names = [roles(again)[role] for role in victims]
     with Cluster(again, SEEDED) as cluster:
@@ -211,6 +212,7 @@ def test_an_owner_whose_cost_fails_in_mid_run_is_told_and_not_named(small):
     assert {(entry["code"], entry["culprit"]) for entry in outcomes} == {(11, None)}
 
 
+@pytest.mark.slow
 def test_junk_from_a_neighbour_changes_nothing(day, again):
     root, inner, leaf = roles(again)
     with Cluster(again, SEEDED) as cluster:

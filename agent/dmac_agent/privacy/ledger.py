@@ -76,7 +76,7 @@ def check_budget(folder: Path, budget: Budget, spend: Spend) -> None:
         if limit is None or total <= limit * (1 + 1e-12):
             continue
         if own is None:
-            cure = f"this run has no {key}, so it would pass any budget; run with privacy on"
+            cure = f"this run has no {key}, so it would pass any budget; use privacy, and no lines or connection limit"
         elif total == math.inf:
             cure = f"an earlier run had no {key}; if that was only a test, move {LEDGER_FILE} away"
         else:

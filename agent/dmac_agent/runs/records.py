@@ -18,6 +18,8 @@ from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import Outcome
 from dmac_protocol.schema import FORMAT
 
+_OWN_LIMIT = " No ε covers this owner, because its import_max or export_max lets its demand show."
+
 
 def spend_of(agent: Agent, spend_id: str, run: str) -> Spend:
     privacy, spec = agent.network.privacy, agent.owner.spec
@@ -57,7 +59,7 @@ def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProb
         epsilon=own_epsilon,
         blur_epsilon=spend.blur_epsilon,
         times=network.times,
-        protects=protection(network, parameters.rule),
+        protects=protection(network, parameters.rule) + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else ""),
         warnings=noise_warnings(network, parameters.account.imbalance_rms),
     )
 

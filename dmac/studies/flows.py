@@ -9,7 +9,7 @@ import numpy as np
 
 from dmac.studies.reference.angles import branch_flows
 from dmac.systems.whole import WholeSystem
-from dmac_agent.arrays import Array
+from dmac_agent.arrays import Array, limit_series
 from dmac_agent.economics.agent_file import Block, Generator
 
 _RELATIVE = 1e-6
@@ -70,18 +70,16 @@ def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:
         return []
     nets, flows, slack = net_by_bus(whole, dispatch), [], _RELATIVE * network.bounds.demand_scale
 
-    def limit_of(room: float | list[float] | None) -> Array:
-        return np.broadcast_to(np.inf if room is None else room, periods).astype(float)
-
     if grid:
         injections: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(periods))
         for bus, net in (pair for own in nets.values() for pair in own.items()):
             injections[bus] += net
         watched = set(grid.watched or ())
         for branch, flow in zip(grid.branches, branch_flows(grid, injections, periods), strict=True):
-            rating, ends = limit_of(branch.rating or None), (branch.start, branch.end)
+            rating, ends = limit_series(branch.rating or None, periods), (branch.start, branch.end)
             flows.append(Flow(str(branch.number), ends, flow, rating, rating, branch.number in watched, slack))
     for limit in network.limits:
         flow = np.sum([net for name in set(limit.owners) for net in nets[name].values()], axis=0)
-        flows.append(Flow(limit.name, None, flow, limit_of(limit.import_max), limit_of(limit.export_max), True, slack))
+        backward, forward = (limit_series(room, periods) for room in (limit.import_max, limit.export_max))
+        flows.append(Flow(limit.name, None, flow, backward, forward, True, slack))
     return flows

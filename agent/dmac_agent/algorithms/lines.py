@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dmac_agent.algorithms.factors import transfer_factors
-from dmac_agent.arrays import Array
+from dmac_agent.arrays import Array, limit_series
 from dmac_protocol.network import Network
 
 _DEPENDENT = 1e-9
@@ -34,18 +34,9 @@ class Lines:
                 (-each.rating - flow, each.rating - flow) for each, flow in zip(branches, driven, strict=True)
             ]
         self.names += [limit.name for limit in network.limits]
-        rooms = [
-            [np.inf if room is None else room for room in (each.import_max, each.export_max)] for each in network.limits
-        ]
-        self.low, self.high = (
-            np.array(
-                [
-                    np.broadcast_to(each, periods)
-                    for each in (*(end[side] for end in ends), *(np.multiply(sign, room[side]) for room in rooms))
-                ]
-            )
-            for side, sign in ((0, -1.0), (1, 1.0))
-        )
+        lows, highs = ([np.broadcast_to(end[side], periods) for end in ends] for side in (0, 1))
+        self.low = np.array(lows + [-limit_series(limit.import_max, periods) for limit in network.limits])
+        self.high = np.array(highs + [limit_series(limit.export_max, periods) for limit in network.limits])
         self.ports: list[list[int | None]] = [[*member.buses] if grid else [None] for member in network.agents]
         self._first_ports = np.cumsum([0, *map(len, self.ports)])
         self.factors = np.hstack(

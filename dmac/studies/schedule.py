@@ -112,9 +112,7 @@ class Schedule:
         }
 
     def _cost_alone(self) -> float | None:
-        spec = self.owner.spec
-        buses = {spec.bus, *(bus for bus, _ in spec.demand_at), *(spec.bus_of(unit) for *_, unit in spec.units())}
-        if self.network.watched_grid and len(buses) > 1:  # It needs the shared lines to reach its own demand.
+        if self.network.watched_grid and len(self.owner.spec.buses()) > 1:  # It needs the shared lines.
             return None
         try:
             return solve(WholeSystem(replace(self.network, limits=[], grid=None), [self.owner])).cost

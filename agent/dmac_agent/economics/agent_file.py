@@ -158,6 +158,11 @@ class AgentSpec(Table, frozen=True, kw_only=True):
     def bus_of(self, unit: "Unit") -> int | None:
         return self.bus if unit.bus is None else unit.bus
 
+    def buses(self) -> list[int | None]:
+        """Wherever it has demand or a unit, its own bus first."""
+        loaded = (bus for bus, _ in self.demand_at)
+        return list(dict.fromkeys([self.bus, *loaded, *(self.bus_of(unit) for *_, unit in self.units())]))
+
     def demand_by_bus(self, periods: int) -> dict[int | None, list[float]]:
         found: dict[int | None, list[float]] = {self.bus: series(self.demand, periods)}
         for bus, part in self.demand_at:

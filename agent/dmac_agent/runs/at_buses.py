@@ -21,14 +21,13 @@ class AtBuses:
         if self._has_grid:
             offers = blurred(owner.spec, offers_of(owner.spec, owner.periods), network.bounds, draw)
             self.problem = SpreadProblem(owner, agent.neighbourhood.member.buses, offers, network.bounds)
-        self._demand = owner.spec.demand_by_bus(owner.periods)
+        demand = owner.spec.demand_by_bus(owner.periods)
         origin = np.reshape(self.problem.origin, (-1, owner.periods))
-        loads = lines.factors_at(owner.spec.id, list(self._demand)) @ np.array(list(self._demand.values()))
+        loads = lines.factors_at(owner.spec.id, list(demand)) @ np.array(list(demand.values()))
         self.fixed_flows: list[float] = (self.ports.factors @ origin - loads).ravel().tolist()
         """Of its demand, and of its units at their lower limits."""
 
     def prices(self, multipliers: Array) -> dict[str, list[float]]:
-        spec = self._spec
-        buses = list(dict.fromkeys([*self._demand, *(spec.bus_of(unit) for *_, unit in spec.units())]))
+        spec, buses = self._spec, self._spec.buses()
         prices = (self._lines.factors_at(spec.id, buses).T @ multipliers).tolist()
         return dict(zip(map(str, buses), prices, strict=True)) if self._has_grid else {spec.id: prices[0]}

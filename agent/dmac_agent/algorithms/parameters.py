@@ -79,11 +79,9 @@ def parameters_for(network: Network) -> Parameters:
         margin = 0.0 if network.periods == 1 else network.periods * span
     else:
         # An agent's range is shared among its ports, each of which then wants a stiffer penalty.
-        spread = gap if rule != "totals" else max(lines.factors.shape[1] / size, 1.0) if lines else 1.0
-        step, stable_step = (
-            solver.rho or span / bounds.range_max * math.sqrt(spread),
-            math.inf,
-        )
+        ports_each = max(lines.factors.shape[1] / size, 1.0) if lines else 1.0
+        spread = ports_each if rule == "totals" else gap
+        step, stable_step = solver.rho or span / bounds.range_max * math.sqrt(spread), math.inf
         margin = (network.periods * span) if solver.rho else 1000 * span
 
     derived = min(_RELATIVE_TOLERANCE * bounds.demand_scale, _TOTAL_TOLERANCE / size)
@@ -135,14 +133,10 @@ def _lines(network: Network) -> "Lines | None":
 def _rule(network: Network, has_lines: bool) -> str:
     solver, mode = network.solver, network.privacy.mode
     rule, is_paper = solver.rule, mode == "paper"
-    if rule == "auto":
-        rule = (
-            "diff-dmac"
-            if is_paper or solver.alpha
-            else "totals"
-            if has_lines or mode in ("shared", "exact")
-            else "relaxed-admm"
-        )
+    if rule == "auto" and (is_paper or solver.alpha):
+        rule = "diff-dmac"
+    elif rule == "auto":
+        rule = "totals" if has_lines or mode in ("shared", "exact") else "relaxed-admm"
     if has_lines and rule != "totals":
         raise DmacError(f"{rule} cannot respect lines; use --rule auto, and drop any alpha")
     if rule == "totals" and mode in ("paper", "local"):

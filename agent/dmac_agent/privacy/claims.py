@@ -80,16 +80,16 @@ def refuse_swamping(network: Network, imbalance_rms: float) -> None:
 
 def require_crowd(spec: AgentSpec, network: Network, rule: str, alike: int, folder: Path) -> None:
     """`alike` counts the owners whom the totals cannot tell from this one, itself included."""
-    privacy = network.privacy
-    if (spec.crowd or 1) == 1:
+    privacy, crowd = network.privacy, spec.crowd or 1
+    if crowd == 1:
         return
     if rule != "totals" or privacy.mode == "none" or privacy.noise_seed is not None:
         cure = "only the totals rule hides an owner among others; use --privacy exact or shared, with no noise seed"
     elif privacy.colluders < max(spec.budget.colluders, 1):
         cure = "this run holds against too few agents; raise --colluders"
-    elif len(network.agents) < (spec.crowd or 1):
+    elif len(network.agents) < crowd:
         cure = f"the network has only {len(network.agents)} owners; wait for more, or lower crowd"
-    elif alike < (spec.crowd or 1):
+    elif alike < crowd:
         cure = f"only {alike} owner(s) have this one's line factors; watch other lines, or lower crowd"
     elif not hides_names(network) or alike < privacy.colluders + 2:
         cure = "the colluders leave no other owner to hide among; wait for more owners"

@@ -12,7 +12,9 @@ def admit(owner: Owner, neighbourhood: Neighbourhood) -> OwnProblem:
     """The owner's problem, if it may take part."""
     network, parameters = neighbourhood.network, neighbourhood.parameters
     check_place(owner.spec, network, str(owner.folder / AGENT_FILE))
-    loaded = [bus for bus, demand in owner.spec.demand_by_bus(owner.periods).items() if any(demand)]
-    alike = parameters.lines.crowd_of(owner.spec.id, loaded) if parameters.lines else parameters.size
+    alike = parameters.size
+    if parameters.lines:
+        loaded = [bus for bus, demand in owner.spec.demand_by_bus(owner.periods).items() if any(demand)]
+        alike = parameters.lines.crowd_of(owner.spec.id, loaded)
     require_crowd(owner.spec, network, parameters.rule, alike, owner.folder)
     return owner.checked_problem(network.bounds, parameters.needs_strong_convexity)

@@ -30,9 +30,7 @@ class Schedule:
     @classmethod
     def load(cls, system: Path, network: Network, agent_id: str) -> "Schedule":
         owner = Owner.load(system, network, agent_id)
-        result = read_result(owner.folder)
-        if result is None or (result.run and result.inputs != owner.digest()):
-            raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
+        result = present_result(owner)
         if result.status != "converged":
             code = result.outcome.code if result.outcome else ExitStatus.INTERRUPTED
             raise DmacError(f"the latest run left no schedule: {result.message}", code)
@@ -151,6 +149,14 @@ class Schedule:
         columns |= {title: [per_megawatt * value for value in values] for title, values in powers.items()}
         columns |= {"price ($/MWh)": self.price, "earnings ($)": self.earnings}
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def present_result(owner: Owner) -> Result:
+    """The latest attempt's, unless the owner's inputs have changed since its run."""
+    result = read_result(owner.folder)
+    if result is None or (result.run and result.inputs != owner.digest()):
+        raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
+    return result
 
 
 def account_lines(account: Record) -> list[str]:

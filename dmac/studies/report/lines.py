@@ -16,7 +16,7 @@ _MOST_ROWS = 200
 _UPSTREAM = " upstream"
 
 
-def line_sections(checked: Verification) -> list[Section]:
+def line_sections(checked: Verification, upstream: list[float]) -> list[Section]:
     if not checked.flows:
         return []
     network, prices = checked.whole.network, checked.bus_prices()
@@ -35,7 +35,7 @@ def line_sections(checked: Verification) -> list[Section]:
         )
         for flow in fullest
     ]
-    at_buses = {bus: price[period] for bus, price in prices.items()} | {_UPSTREAM: checked.summary()["price"][period]}
+    at_buses = {bus: price[period] for bus, price in prices.items()} | {_UPSTREAM: upstream[period]}
     ranges = [(bus, *(f"{each(price):z,.3f}" for each in (min, max))) for bus, price in prices.items()]
     loadings = {flow.label: (100 * flow.loadings).tolist() for flow in fullest[:6]}
     return [

@@ -8,13 +8,13 @@ from dmac.operation.summary import span
 from dmac.studies.report import charts, sections
 from dmac.studies.report.lines import line_sections
 from dmac.studies.report.sections import Event, Section
-from dmac.studies.schedule import Schedule
+from dmac.studies.schedule import Schedule, present_result
 from dmac.studies.verification import verify, warnings_of
 from dmac_agent.algorithms.verdict import price_warnings
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import CURVES_SHOW
 from dmac_agent.privacy.ledger import read_ledger
-from dmac_agent.storage.results import date_of, read_result
+from dmac_agent.storage.results import date_of
 from dmac_coordinator.runlog import Entry, latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import Outcome
@@ -135,9 +135,7 @@ def operator_view(system: Path) -> Page:
 def owner_view(system: Path, agent_id: str) -> Page:
     network = load_network(system)
     owner = Owner.load(system, network, network.member(agent_id).id)
-    result = read_result(owner.folder)
-    if result is None or (result.run and result.inputs != owner.digest()):
-        raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
+    result = present_result(owner)
     price, rounds = (result.outcome.price, result.outcome.rounds) if result.outcome else (None, 0)
     facts = _common_facts(
         result.rule, result.privacy, result.published_epsilon, result.expected_imbalance, rounds, price
@@ -215,7 +213,7 @@ def trusted_view(system: Path) -> Page:
             summary["times"],
         ),
         *sections.dispatch(checked.whole.owners, checked.results, reference),
-        *line_sections(checked),
+        *line_sections(checked, summary["price"]),
         sections.accounts(checked.schedules()),
         *logged[2:],
     ]

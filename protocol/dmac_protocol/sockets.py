@@ -159,9 +159,10 @@ class FloodGuard:
 def _resident_bytes() -> int:
     import resource
 
-    if sys.platform == "linux":
+    try:
         statm = os.open("/proc/self/statm", os.O_RDONLY)
-        pages = int(os.read(statm, 100).split()[1])
-        os.close(statm)
-        return pages * resource.getpagesize()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    except FileNotFoundError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    pages = int(os.read(statm, 100).split()[1])
+    os.close(statm)
+    return pages * resource.getpagesize()

@@ -66,3 +66,24 @@ def test_too_many_open_files_is_named(trio):
         resource.setrlimit(resource.RLIMIT_NOFILE, (12, 12))
 
     assert "ulimit -n" in cli("agent", trio, "--id=mg01", "--patience=1", status=2, preexec_fn=few_files).err
+
+
+@pytest.mark.slow
+def test_paper_mode_resumes_without_proc_unless_the_machine_restarted(trio, tmp_path, monkeypatch):
+    """macOS, as far as it can be emulated here."""
+    lacking = "import dmac_agent.storage.unfinished as u\nu._BOOT_ID = u.Path('/no/such/file')\n"
+    (tmp_path / "sitecustomize.py").write_text(lacking)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    flags, path = ["--privacy=paper", *LONG_RUN], trio / "agents" / "mg01" / "unfinished.json"
+    with Cluster(trio, flags) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 20)
+        cluster.kill("mg01")
+        boot = json.loads(path.read_text())["boot"]
+        earlier = str(float(boot) - 30)
+        edit(path, boot, earlier)
+        assert "noise twice" in cli("agent", trio, "--id=mg01", *flags, status=8).err
+        edit(path, earlier, boot)
+        cluster.start("mg01")
+        assert set(cluster.wait("mg01", "mg02", "mg03").values()) == {0}
+        assert "resumed" in cluster.output("mg01")

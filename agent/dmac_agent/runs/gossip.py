@@ -12,7 +12,7 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import RoundMask, masked_start
 from dmac_agent.runs.conversation import Conversation
-from dmac_agent.storage.unfinished import Unfinished, boot_id
+from dmac_agent.storage.unfinished import Unfinished, is_this_boot
 from dmac_agent.vectors import as_list, as_vector
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.keys import KeyPair
@@ -49,7 +49,7 @@ class GossipRun(Conversation[Round]):
 
     def require_every_round(self) -> None:
         """Before paper mode resumes."""
-        if not self.state.boot or self.state.boot != boot_id() or self.journal.has_a_hole():
+        if not is_this_boot(self.state.boot) or self.journal.has_a_hole():
             raise DmacError(
                 f"{self.agent.owner.folder}: after a reboot or damage the journal may lack rounds, and paper mode must "
                 "never use a round's noise twice; give the run up with --fresh",

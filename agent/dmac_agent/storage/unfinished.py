@@ -1,5 +1,6 @@
 """The state of a run that is under way."""
 
+import time
 from pathlib import Path
 
 from msgspec import Struct
@@ -10,6 +11,9 @@ from dmac_protocol.schema import read_json, write_json
 STATE_FILE = "unfinished.json"
 JOURNAL_FILE = "journal.bin"
 PLEDGE_FILE = "pledges.bin"
+
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_CLOCK_SLACK = 2.0
 
 
 class Unfinished(Struct):
@@ -25,9 +29,16 @@ class Unfinished(Struct):
 
 
 def boot_id() -> str:
-    """Changes when Linux restarts, and so may have lost writes that were never synced."""
-    path = Path("/proc/sys/kernel/random/boot_id")
-    return path.read_text().strip() if path.exists() else ""
+    """Changes when the machine restarts, and so may have lost writes that were never synced."""
+    return _BOOT_ID.read_text().strip() if _BOOT_ID.exists() else f"{time.time() - time.monotonic():.1f}"
+
+
+def is_this_boot(boot: str) -> bool:
+    """Without /proc a boot is known by when it was. Sleep or a clock that is set moves that, which only refuses."""
+    try:
+        return abs(float(boot) - float(boot_id())) < _CLOCK_SLACK
+    except ValueError:
+        return boot == boot_id()
 
 
 def read_unfinished(folder: Path) -> Unfinished | None:

@@ -107,3 +107,14 @@ def test_parties_on_different_releases_say_so(small, tmp_path):
             assert cluster.wait(new) == {new: 9}
             assert f"{old} runs release 1 of diff-dmac, and this is release 2" in cluster.output(new)
     assert not list(small.glob("agents/*/ledger.json"))
+
+
+def test_the_guides_bounds_admit_a_battery_with_wear_and_an_error_names_its_fields(tmp_path):
+    (tmp_path / "units.csv").write_text("id,kind,c1,pmax,energy,demand\nx,battery,60,20,40,5\n")
+    cli("keygen", tmp_path, "--id=x", "--address=127.0.0.1:2", "--from", tmp_path / "units.csv")
+    cli("keygen", tmp_path, "--coordinator", "--address=127.0.0.1:1")
+    card = tmp_path / "agents" / "x" / "card.toml"
+    cli("network", "assemble", tmp_path, card, "--price-max=50", "--range-max=200", "--periods=4", "--privacy=none")
+    cli("check", tmp_path, "--offline")
+    edit(tmp_path / "network.toml", "range_max = 200", "range_max = 30")
+    assert "battery's power" in cli("check", tmp_path, "--offline", status=2).err

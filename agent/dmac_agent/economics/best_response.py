@@ -14,6 +14,10 @@ from dmac_protocol.network import Bounds
 Respond = Callable[[Vector, Vector], Vector]
 """From a price v and a penalty ρ, the supply P = A·x − origin that minimises f(x) − vᵀP + ρ/2·‖P‖²."""
 
+_COSTS = "a marginal cost (c1, c2 or points between the limits, or a grid's buy or sell)"
+_RANGES = "the units' joint range (pmin to pmax, available, twice a battery's power, import_max plus export_max)"
+_FLAT = "c2 is too small, or some unit has none"
+
 
 class Extent(NamedTuple):
     """What the public bounds bound. `response` is ‖A Q⁻¹ Aᵀ‖, infinite if the cost is not strongly convex."""
@@ -68,10 +72,10 @@ def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, f
     slack = 1e-9 * max(abs(bounds.price_min), abs(bounds.price_max))
     response_max = (bounds.response_max or 0.0) if needs_strong_convexity else math.inf
     for broken, key, what in (
-        (extent.price_min < bounds.price_min - slack, "price_min", "a marginal cost (c1, c2, pmin) is below"),
-        (extent.price_max > bounds.price_max + slack, "price_max", "a marginal cost (c1, c2, pmax) is above"),
-        (extent.range > bounds.range_max * (1 + 1e-9), "range_max", "the span from pmin to pmax is above"),
-        (extent.response > response_max * (1 + 1e-12), "response_max", "c2 is too small, or the cost linear, for"),
+        (extent.price_min < bounds.price_min - slack, "price_min", f"{_COSTS} is below"),
+        (extent.price_max > bounds.price_max + slack, "price_max", f"{_COSTS} is above"),
+        (extent.range > bounds.range_max * (1 + 1e-9), "range_max", f"{_RANGES} is above"),
+        (extent.response > response_max * (1 + 1e-12), "response_max", f"{_FLAT}, for"),
     ):
         if broken:
             raise DmacError(

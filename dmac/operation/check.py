@@ -1,6 +1,5 @@
 """Whether an owner's peers can be reached, know its key, and hold the same network file."""
 
-import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,16 +8,17 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
-from dmac_protocol.addresses import endpoint, split_address
+from dmac_protocol.addresses import endpoint
 from dmac_protocol.keys import KeyPair, load_key
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Member, Party
 from dmac_protocol.releases import RELEASE, stamped
+from dmac_protocol.resolver import Resolver, answers
 from dmac_protocol.sockets import SAME_NETWORK, probe_key, secure_client
 
 ADVICE = {
     "ok": "reachable, with the right key and the same network file",
-    "unreachable": "nothing answers at its address; is it started, and is the port open in its firewall?",
+    "unreachable": "nothing answers at its address; is it started, does its name resolve, and is its port open?",
     "wrong_key": "what answers does not hold the public key in your network.toml; compare its card",
     "different_release": "it runs an earlier release of diff-dmac; install the same one everywhere",
     "different_network": "it holds a different network.toml or runs a later release; ask the operator",
@@ -54,11 +54,11 @@ def _examine(party: Party | Member, kind: int, probe: KeyPair, timeout: float) -
 
     The file lists this owner's key, so a peer that holds the same file admits it.
     """
-    try:
-        socket.create_connection(split_address(party.address), timeout).close()
-    except OSError:
+    resolver = Resolver(party.address)
+    resolver.refresh(timeout)
+    if resolver.found is None or not answers(resolver.found, timeout):
         return "unreachable"
-    target, ipv6 = endpoint(party.address)
+    target, ipv6 = endpoint(resolver.found)
     with zmq.Context() as context, context.socket(kind) as client:
         client.linger, client.ipv6 = 0, ipv6
         secure_client(client, probe, party.public_key)

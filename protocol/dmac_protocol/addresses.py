@@ -27,11 +27,9 @@ def is_ip(host: str) -> bool:
     return True
 
 
-def endpoint(address: str, listening: bool = False) -> tuple[str, bool]:
-    """The endpoint, and whether it needs IPv6. A listener named by host takes every interface."""
+def endpoint(address: str) -> tuple[str, bool]:
+    """The endpoint, and whether it needs IPv6. Only a listener may be named by host, and takes every interface."""
     host, port = split_address(address)
     if ":" in host:
         return f"tcp://[{host}]:{port}", True
-    if is_ip(host):
-        return f"tcp://{host}:{port}", False
-    return f"tcp://{'*' if listening else host}:{port}", True
+    return (f"tcp://{host}:{port}", False) if is_ip(host) else (f"tcp://*:{port}", True)

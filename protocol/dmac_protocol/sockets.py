@@ -15,6 +15,7 @@ import zmq
 from dmac_protocol.addresses import endpoint
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.keys import KeyPair
+from dmac_protocol.resolver import Resolver
 
 Socket = zmq.Socket[bytes]
 
@@ -22,6 +23,8 @@ SAME_NETWORK = 500
 STRANGER = 400
 
 QUEUE = 256
+_NOBLOCK = int(zmq.NOBLOCK)
+_QUICK_LOOKUP = 0.02
 _FEWEST_FILES = 40
 _FLOOD_BYTES = 48 * 2**20
 
@@ -31,6 +34,37 @@ def probe_key(fingerprint: bytes) -> KeyPair:
     return KeyPair.from_secret(hashlib.sha256(b"dmac probe" + fingerprint).digest())
 
 
+class Connection:
+    """An outgoing socket, which follows its host name to wherever that leads."""
+
+    def __init__(self, socket: Socket, resolver: Resolver) -> None:
+        self.socket, self._resolver = socket, resolver
+        self._dialled: str | None = None
+        resolver.refresh(_QUICK_LOOKUP)
+        self._follow()
+
+    def _follow(self) -> None:
+        found = self._resolver.found
+        if found is None:
+            self._resolver.refresh()
+            return
+        if self._dialled:
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(endpoint(self._dialled)[0])
+        target, self.socket.ipv6 = endpoint(found)
+        self.socket.connect(target)
+        self._dialled = found
+
+    def send(self, frame: bytes) -> None:
+        """Never waits. What a full queue or an unknown address drops, the other end asks for again."""
+        if self._dialled is None or self._dialled != self._resolver.found:
+            self._follow()
+        try:
+            self.socket.send(frame, _NOBLOCK)
+        except zmq.Again:
+            return
+
+
 class Gate:
     """A context whose listeners admit `keys` alone. A frame's User-Id is its key's place in that list."""
 
@@ -38,6 +72,7 @@ class Gate:
         self.strangers = 0
         self._own = own
         self._sockets: weakref.WeakSet[Socket] = weakref.WeakSet()
+        self._resolvers: dict[str, Resolver] = {}
         self._admitted = {bytes.fromhex(key): str(place).encode() for place, key in enumerate(keys)}
         self._probe = probe_key(fingerprint).public
         self._context: zmq.Context[Socket] = zmq.Context()
@@ -58,11 +93,10 @@ class Gate:
         except zmq.ContextTerminated:
             handler.close(0)
 
-    def _socket(self, kind: int, max_bytes: int, ipv6: bool) -> Socket:
+    def _socket(self, kind: int, max_bytes: int) -> Socket:
         socket = self._context.socket(kind)
         self._sockets.add(socket)
         socket.linger = 0
-        socket.ipv6 = ipv6
         socket.maxmsgsize = max_bytes
         socket.sndhwm = socket.rcvhwm = QUEUE
         socket.handshake_ivl = 15_000
@@ -71,8 +105,9 @@ class Gate:
         return socket
 
     def listen(self, kind: int, address: str, max_bytes: int, retry_seconds: float = 0.0) -> Socket:
-        target, ipv6 = endpoint(address, listening=True)
-        socket = self._socket(kind, max_bytes, ipv6)
+        target, ipv6 = endpoint(address)
+        socket = self._socket(kind, max_bytes)
+        socket.ipv6 = ipv6
         socket.curve_secretkey, socket.curve_server = self._own.secret, True
         socket.zap_domain = b"dmac"
         socket.backlog = 1024
@@ -88,13 +123,11 @@ class Gate:
             else:
                 return socket
 
-    def dial(self, kind: int, address: str, public_key: str) -> Socket:
-        target, ipv6 = endpoint(address)
-        socket = self._socket(kind, 1024, ipv6)
+    def dial(self, kind: int, address: str, public_key: str, max_bytes: int = 1024) -> Connection:
+        socket = self._socket(kind, max_bytes)
         secure_client(socket, self._own, public_key)
         socket.reconnect_ivl, socket.reconnect_ivl_max = 20, 200
-        socket.connect(target)
-        return socket
+        return Connection(socket, self._resolvers.setdefault(address, Resolver(address)))
 
     def close(self) -> None:
         """Returns once the sockets have flushed or given up. One left open would make that wait for ever."""

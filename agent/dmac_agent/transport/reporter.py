@@ -1,6 +1,5 @@
 """The agent's line to the coordinator. Only `Report` passes here, and no round ever waits for it."""
 
-import contextlib
 import os
 import time
 from collections.abc import Callable
@@ -10,7 +9,7 @@ import zmq
 from dmac_protocol.messages import MAX_EVENTS, WIRE, Fault, FaultKind, Outcome, Progress, Report, decode_ack, encode
 from dmac_protocol.network import Party
 from dmac_protocol.releases import difference
-from dmac_protocol.sockets import Gate, Socket
+from dmac_protocol.sockets import Connection, Gate
 
 _INTERVAL = 1.0
 _REDIAL = 5.0
@@ -31,10 +30,10 @@ class Reporter:
         self.reached = False
         self._gate, self._coordinator, self._fingerprint, self._say = gate, coordinator, fingerprint, say
         self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}
-        self._socket = self._dial()
+        self._line = self._dial()
         self.begin(None)
 
-    def _dial(self) -> Socket:
+    def _dial(self) -> Connection:
         self._acked_at, self._due = time.monotonic(), 0.0
         return self._gate.dial(zmq.DEALER, self._coordinator.address, self._coordinator.public_key)
 
@@ -71,8 +70,8 @@ class Reporter:
         """Send a report if one is due, and take the coordinator's answers, waiting at most `wait` seconds."""
         now = time.monotonic()
         if now - self._acked_at > _REDIAL:
-            self._socket.close()
-            self._socket = self._dial()
+            self._line.socket.close()
+            self._line = self._dial()
         if now >= self._due and not self._delivered:
             self._due = now + (_INTERVAL if self._outcome is None else _INTERVAL / 2)
             first = self._next_event
@@ -81,13 +80,12 @@ class Reporter:
             report = Report(
                 WIRE, self._fingerprint, self._life, self.run, self.given_up, self.round, first, events, outcome
             )
-            with contextlib.suppress(zmq.Again):
-                self._socket.send(encode(report), zmq.NOBLOCK)
+            self._line.send(encode(report))
         for _ in range(16):
-            if not self._socket.poll(int(wait * 1000)):
+            if not self._line.socket.poll(int(wait * 1000)):
                 break
             wait = 0.0
-            if ack := decode_ack(self._socket.recv()):
+            if ack := decode_ack(self._line.socket.recv()):
                 self._acked_at, self.reached = time.monotonic(), True
                 self.differs = (
                     "" if ack.fingerprint == self._fingerprint else difference(self._fingerprint, ack.fingerprint)
@@ -106,4 +104,4 @@ class Reporter:
         deadline = time.monotonic() + _GOODBYE
         while self._outcome and not self._delivered and time.monotonic() < deadline:
             self.serve(0.05)
-        self._socket.close()
+        self._line.socket.close()

@@ -186,7 +186,10 @@ def _latest_results(system: Path, whole: WholeSystem) -> list[Result]:
     newest = max(results, key=lambda result: result.started, default=None)
     run = latest_run(system)
     for entry in read_log(system, run)[-1:] if run else ():
-        if entry.get("status") == "failed" and (not newest or (newest.run != run and entry["time"] > newest.started)):
+        is_later = not newest or (newest.run != run and entry["time"] > newest.started)
+        # Agents that outlive their launcher keep their ports from the next, and their run is still the latest.
+        was_shut_out = entry.get("code") == ExitStatus.ADDRESS and newest and newest.status == "converged"
+        if entry.get("status") == "failed" and is_later and not was_shut_out:
             raise DmacError(f"the latest run failed: {entry['cause']}", ExitStatus(entry["code"]))
     if newest is None:
         raise DmacError(f"{system}: no run has left a result here; start one with `dmac run`")

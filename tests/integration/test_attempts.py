@@ -5,11 +5,12 @@ import os
 import resource
 import time
 
+import psutil
 import pytest
 
 from cluster import Cluster, wait_until
 from dmac_agent.storage.results import date_of
-from support import LONG_RUN, cli, edit, fourteen, saved
+from support import LONG_RUN, cli, edit, fourteen, members_of, saved, started
 
 
 @pytest.fixture
@@ -87,3 +88,16 @@ def test_paper_mode_resumes_without_proc_unless_the_machine_restarted(trio, tmp_
         cluster.start("mg01")
         assert set(cluster.wait("mg01", "mg02", "mg03").values()) == {0}
         assert "resumed" in cluster.output("mg01")
+
+
+@pytest.mark.slow
+def test_agents_that_outlive_their_launcher_are_verified(trio):
+    with started("run", trio, "--privacy=paper", *LONG_RUN) as launcher:
+        wait_until(lambda: Cluster(trio).round_of("mg01") > 20)
+        agents = psutil.Process(launcher.pid).children()
+        agents[0].suspend()
+        launcher.kill()
+        cli("run", trio, status=6)
+        agents[0].resume()
+        wait_until(lambda: not members_of(launcher.pid))
+    assert cli("verify", trio, "--json").json["verified"]

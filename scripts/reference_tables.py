@@ -45,7 +45,7 @@ def table(header: tuple[str, ...], rows: object) -> str:
 
 
 def tables() -> dict[str, str]:
-    wire = (messages.Round, messages.Status, messages.Stop, messages.Report, messages.Ack, messages.Sum)
+    wire = sorted(messages.Message.__subclasses__(), key=lambda message: message.__struct_config__.tag)
     sizes = {
         "a file's size, MB": limits.MAX_FILE_BYTES >> 20,
         "agents": limits.MAX_AGENTS,

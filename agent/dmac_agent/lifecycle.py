@@ -38,7 +38,7 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
         gate = stack.enter_context(
             open_gate(key, [peer.public_key for peer in neighbourhood.peers], neighbourhood.fingerprint)
         )
-        reporter = stack.enter_context(closing(Reporter(gate, network.coordinator, neighbourhood.fingerprint, say)))
+        reporter = stack.enter_context(closing(Reporter(gate, network, neighbourhood.fingerprint, say)))
         try:
             drop_expired(folder, network.solver.patience, options)
             note_attempt(folder, neighbourhood, NOT_STARTED)

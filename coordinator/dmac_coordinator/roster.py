@@ -4,13 +4,15 @@ import os
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import islice
 
 import msgspec
 
 from dmac_coordinator.runlog import Entry, RunLog
 from dmac_protocol.errors import VERDICTS, ExitStatus, name_some
-from dmac_protocol.messages import WIRE, Ack, Outcome, Progress, Report
-from dmac_protocol.releases import difference
+from dmac_protocol.messages import MAX_MISSING, WIRE, Ack, Outcome, Progress, Report, Terms
+from dmac_protocol.releases import difference, other_release
+from dmac_protocol.terms import differing_terms
 
 _STRAGGLER_SECONDS = 4.0
 _MAX_EVENTS_AN_AGENT = 50_000
@@ -25,6 +27,7 @@ class _Member:
     outcome: Outcome | None = None
     trouble: ExitStatus | None = None
     fingerprint: bytes = b""
+    parts: list[int] = field(default_factory=list)
     delivered: bool = False
     """Whether the latest report's outcome was taken. `outcome` may be an earlier life's."""
 
@@ -35,6 +38,7 @@ class Roster:
 
     ids: list[str]
     fingerprint: bytes
+    parts: list[int]
     patience: float
     log: RunLog
     read_log: Callable[[str], list[Entry]]
@@ -120,6 +124,19 @@ class Roster:
         member = self._members[name]
         return Ack(WIRE, self.fingerprint, member.life, self.run, member.next_event, member.delivered)
 
+    def take_terms(self, name: str, terms: Terms) -> None:
+        self._members[name].parts = terms.parts
+
+    def terms(self, name: str, now: float) -> Terms | None:
+        """Why an agent gets no run, unless it has one, or runs a release that would not understand."""
+        fingerprint = self._members[name].fingerprint
+        if fingerprint != self.fingerprint:
+            return None if other_release(self.fingerprint, fingerprint) else Terms(WIRE, self.parts)
+        if self.run:
+            return None
+        places = (place for place, member in enumerate(self._members.values()) if not self._is_ready(member, now))
+        return Terms(WIRE, [], list(islice(places, MAX_MISSING)))
+
     def ending(self, now: float) -> tuple[Outcome, str] | None:
         """The run's outcome and, for a failure, its cause; None while it goes on."""
         if self.run is None:
@@ -158,8 +175,8 @@ class Roster:
     def _never_started(self, now: float) -> tuple[Outcome, str]:
         for name, member in self._members.items():
             if member.fingerprint not in (b"", self.fingerprint):
-                cause = f"{name} {difference(self.fingerprint, member.fingerprint)}"
-                return Outcome(ExitStatus.NETWORK_DIFFERS, culprit=name), cause
+                cause = differing_terms(self.parts, member.parts) or difference(self.fingerprint, member.fingerprint)
+                return Outcome(ExitStatus.NETWORK_DIFFERS, culprit=name), f"{name} {cause}"
             if member.trouble and member.trouble is not ExitStatus.PEER_LOST:
                 return Outcome(member.trouble, culprit=name), f"{name} cannot take part: {member.trouble.meaning}"
         absent = [name for name, member in self._members.items() if member.heard_at is None] or self.absent(now)

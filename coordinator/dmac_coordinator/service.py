@@ -19,10 +19,11 @@ from dmac_coordinator.runlog import RunLog, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
-from dmac_protocol.messages import MAX_REPORT_BYTES, Outcome, decode_report, encode
+from dmac_protocol.messages import MAX_REPORT_BYTES, Outcome, Report, Terms, decode_report, encode
 from dmac_protocol.network import Network
 from dmac_protocol.progress import ProgressLine
 from dmac_protocol.sockets import FloodGuard, Gate, Socket, open_gate
+from dmac_protocol.terms import parts_of
 
 _TICK = 0.05
 
@@ -54,7 +55,8 @@ def coordinate(
     log.add("coordinating", **settings, agents=network.ids, links=network.links)
     planned = launch.run if launch else None
     patience, fingerprint = network.solver.patience, network.fingerprint()
-    roster = Roster(network.ids, fingerprint, patience, log, partial(read_log, system), time.monotonic(), planned)
+    read, parts = partial(read_log, system), parts_of(network)
+    roster = Roster(network.ids, fingerprint, parts, patience, log, read, time.monotonic(), planned)
     launcher = Launcher(launch.serve, launch.command, launch.restarts, log) if launch else None
     cause = "the coordinator failed"
     try:
@@ -107,13 +109,17 @@ def _answer(socket: Socket, roster: Roster, routes: dict[str, bytes]) -> bool:
     name, report = roster.ids[int(frame.get("User-Id"))], decode_report(frame.bytes)
     while socket.getsockopt(zmq.RCVMORE):
         socket.recv()
-    if report is None:
+    if isinstance(report, Terms):
+        roster.take_terms(name, report)
+    if not isinstance(report, Report):
         return False
     routes[name], before = route, roster.run
     roster.take(name, report, time.monotonic())
+    terms = roster.terms(name, time.monotonic())
     for receiver in [name] if roster.run == before else routes:
-        with contextlib.suppress(zmq.Again):
-            socket.send_multipart([routes[receiver], encode(roster.ack(receiver))], zmq.NOBLOCK)
+        for message in filter(None, (terms, roster.ack(receiver))):
+            with contextlib.suppress(zmq.Again):
+                socket.send_multipart([routes[receiver], encode(message)], zmq.NOBLOCK)
     return report.outcome is not None
 
 

@@ -21,7 +21,7 @@ ADVICE = {
     "unreachable": "nothing answers at its address; is it started, does its name resolve, and is its port open?",
     "wrong_key": "what answers does not hold the public key in your network.toml; compare its card",
     "different_release": "it runs an earlier release of diff-dmac; install the same one everywhere",
-    "different_network": "it holds a different network.toml or runs a later release; ask the operator",
+    "different_network": "it has another network.toml, other options or a later release; ask the operator",
 }
 
 

@@ -13,6 +13,7 @@ VALUE_LIMIT = 1e100
 MAX_LEVEL = 127
 MAX_EVENTS = 200
 MAX_BROKEN_LINES = 50
+MAX_MISSING = 50
 SLOT_BYTES = 16
 MAX_REPORT_BYTES = 65_536
 
@@ -120,13 +121,22 @@ class Report(Message, tag=3):
 
 
 class Ack(Message, tag=4):
-    """The coordinator's only message. It can start or end a run, and sets no parameter."""
+    """The coordinator's answer. It can start or end a run, and sets no parameter."""
 
     fingerprint: Token
     life: RunId
     run: RunId | None
     next_event: Count
     has_outcome: bool
+
+
+class Terms(Message, tag=6):
+    """Says why no run starts. It goes between the coordinator and an agent on the same release, and only informs."""
+
+    parts: Annotated[list[Count], Meta(max_length=64)]
+    """A short digest of each option, and of the rest of the network file."""
+    missing: Annotated[list[Count], Meta(max_length=MAX_MISSING)] = []
+    """The places in that file of some agents for which the coordinator still waits."""
 
 
 encode = msgspec.msgpack.Encoder().encode
@@ -149,5 +159,5 @@ class Decoder(Generic[M]):
 PeerMessage = Round | Sum | Status | Stop
 
 decode_peer = Decoder[PeerMessage](PeerMessage).__call__
-decode_report = Decoder[Report](Report).__call__
-decode_ack = Decoder[Ack](Ack).__call__
+decode_report = Decoder[Report | Terms](Report | Terms).__call__
+decode_ack = Decoder[Ack | Terms](Ack | Terms).__call__

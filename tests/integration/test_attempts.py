@@ -101,3 +101,14 @@ def test_agents_that_outlive_their_launcher_are_verified(trio):
         agents[0].resume()
         wait_until(lambda: not members_of(launcher.pid))
     assert cli("verify", trio, "--json").json["verified"]
+
+
+@pytest.mark.slow
+def test_a_waiting_owner_is_told_who_is_missing_and_which_option_differs(trio):
+    with Cluster(trio, ["--patience=4"]) as cluster:
+        cluster.start("coordinator", "mg01")
+        cluster.start("mg02", flags=["--epsilon=2"])
+        assert cluster.wait() == {"coordinator": 9, "mg01": 5, "mg02": 9}
+        assert "still waiting for mg02, mg03" in cluster.output("mg01")
+        assert "Error: the coordinator has another value for the option epsilon" in cluster.output("mg02")
+        assert "Error: mg02 has another value for the option epsilon" in cluster.output("coordinator")

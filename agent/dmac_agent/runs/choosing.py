@@ -27,7 +27,7 @@ from dmac_agent.storage.unfinished import (
 )
 from dmac_agent.transport.links import Superseded
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.releases import other_release
 from dmac_protocol.schema import FORMAT
@@ -137,5 +137,6 @@ def seeded_secret(seed: int, agent_id: str) -> bytes:
 def _no_start(reporter: Reporter, patience: float) -> DmacError:
     if reporter.differs:
         return DmacError(f"the coordinator {reporter.differs}", ExitStatus.NETWORK_DIFFERS)
-    cause = "the coordinator is still waiting for others" if reporter.reached else "the coordinator did not answer"
+    awaited = name_some(reporter.missing) or "others"
+    cause = f"the coordinator is still waiting for {awaited}" if reporter.reached else "the coordinator did not answer"
     return DmacError(f"no run started in {patience:g} s: {cause}; try `dmac check`", ExitStatus.PEER_LOST)

@@ -6,10 +6,23 @@ from collections.abc import Callable
 
 import zmq
 
-from dmac_protocol.messages import MAX_EVENTS, WIRE, Fault, FaultKind, Outcome, Progress, Report, decode_ack, encode
-from dmac_protocol.network import Party
+from dmac_protocol.messages import (
+    MAX_EVENTS,
+    WIRE,
+    Ack,
+    Fault,
+    FaultKind,
+    Outcome,
+    Progress,
+    Report,
+    Terms,
+    decode_ack,
+    encode,
+)
+from dmac_protocol.network import Network
 from dmac_protocol.releases import difference
 from dmac_protocol.sockets import Connection, Gate
+from dmac_protocol.terms import differing_terms, parts_of
 
 _INTERVAL = 1.0
 _REDIAL = 5.0
@@ -20,7 +33,7 @@ _NOISY_FAULTS = ("junk", "stranger", "flood", "network_differs")
 
 
 class Reporter:
-    def __init__(self, gate: Gate, coordinator: Party, fingerprint: bytes, say: Callable[[str], None]) -> None:
+    def __init__(self, gate: Gate, network: Network, fingerprint: bytes, say: Callable[[str], None]) -> None:
         self.run: str | None = None
         self.given_up: str | None = None
         self.round = 0
@@ -28,14 +41,17 @@ class Reporter:
         """The run that the coordinator says is on."""
         self.differs = ""
         self.reached = False
-        self._gate, self._coordinator, self._fingerprint, self._say = gate, coordinator, fingerprint, say
+        self.missing: list[str] = []
+        """Those for whom the coordinator said that it waits."""
+        self._gate, self._network, self._fingerprint, self._say = gate, network, fingerprint, say
+        self._other_terms = ""
         self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}
         self._line = self._dial()
         self.begin(None)
 
     def _dial(self) -> Connection:
         self._acked_at, self._due = time.monotonic(), 0.0
-        return self._gate.dial(zmq.DEALER, self._coordinator.address, self._coordinator.public_key)
+        return self._gate.dial(zmq.DEALER, self._network.coordinator.address, self._network.coordinator.public_key)
 
     def begin(self, run: str | None) -> None:
         self.run, self.round, self._life = run, 0, os.urandom(6).hex()
@@ -85,20 +101,31 @@ class Reporter:
             if not self._line.socket.poll(int(wait * 1000)):
                 break
             wait = 0.0
-            if ack := decode_ack(self._line.socket.recv()):
-                self._acked_at, self.reached = time.monotonic(), True
-                self.differs = (
-                    "" if ack.fingerprint == self._fingerprint else difference(self._fingerprint, ack.fingerprint)
-                )
-                if self.differs:
-                    self.fault("network_differs", detail=f": the coordinator {self.differs}")
-                    continue
-                self.announced = ack.run
-                if ack.life == self._life:
-                    self._next_event = min(ack.next_event, len(self._events))
-                    self._delivered |= ack.has_outcome
-                    if self._outcome or len(self._events) - self._next_event > MAX_EVENTS:
-                        self._due = min(self._due, self._acked_at + 0.05)
+            answer = decode_ack(self._line.socket.recv())
+            if isinstance(answer, Terms):
+                self._take_terms(answer)
+            elif answer:
+                self._take_ack(answer)
+
+    def _take_terms(self, terms: Terms) -> None:
+        self.missing = [member.id for place in terms.missing for member in self._network.agents[place : place + 1]]
+        if terms.parts:
+            own = parts_of(self._network)
+            self._other_terms = differing_terms(own, terms.parts)
+            self._line.send(encode(Terms(WIRE, own)))
+
+    def _take_ack(self, ack: Ack) -> None:
+        self._acked_at, self.reached, self.differs = time.monotonic(), True, ""
+        if ack.fingerprint != self._fingerprint:
+            self.differs = self._other_terms or difference(self._fingerprint, ack.fingerprint)
+            self.fault("network_differs", detail=f": the coordinator {self.differs}")
+            return
+        self.announced = ack.run
+        if ack.life == self._life:
+            self._next_event = min(ack.next_event, len(self._events))
+            self._delivered |= ack.has_outcome
+            if self._outcome or len(self._events) - self._next_event > MAX_EVENTS:
+                self._due = min(self._due, self._acked_at + 0.05)
 
     def close(self) -> None:
         deadline = time.monotonic() + _GOODBYE

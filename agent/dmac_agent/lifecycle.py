@@ -48,7 +48,7 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             inbox = stack.enter_context(
                 closing(Inbox(gate, address, parameters.width, len(neighbourhood.peers), reporter))
             )
-            return take_part(Agent(neighbourhood, owner, problem, key, options, gate, inbox, reporter, say))
+            return take_part(Agent(neighbourhood, owner, problem, key, gate, inbox, reporter, options, say))
         except DmacError as error:
             note_failure(folder, neighbourhood, f"no run started: {error}")
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))

@@ -9,11 +9,11 @@ from dmac_agent.economics.best_response import Responder
 from dmac_agent.economics.offers import offers_of
 from dmac_agent.economics.spread import SpreadProblem
 from dmac_agent.privacy.blur import Draw, blurred
-from dmac_agent.runs.context import Agent
+from dmac_agent.runs.context import Participant
 
 
 class AtBuses:
-    def __init__(self, agent: Agent, lines: Lines, problem: Responder, draw: Draw) -> None:
+    def __init__(self, agent: Participant, lines: Lines, problem: Responder, draw: Draw) -> None:
         owner, network = agent.owner, agent.network
         self._spec, self._lines, self._has_grid = owner.spec, lines, network.watched_grid is not None
         span = lines.ports_of(network.ids.index(owner.spec.id))

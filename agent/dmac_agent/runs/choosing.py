@@ -25,8 +25,8 @@ from dmac_agent.storage.unfinished import (
     read_unfinished,
     write_unfinished,
 )
-from dmac_agent.transport.links import Superseded
 from dmac_agent.transport.reporter import Reporter
+from dmac_agent.transport.witness import Superseded
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.releases import other_release
@@ -45,7 +45,7 @@ def take_part(agent: Agent) -> Result:
     folder = agent.owner.folder
     if (last := readable_result(folder)) and last.run:  # A run was given up just now.
         note_attempt(folder, agent.neighbourhood, NOT_STARTED)
-    check_budget(folder, agent.owner.spec.budget, spend_of(agent, "", ""))
+    check_budget(folder, agent.owner.spec.budget, spend_of(agent.owner, agent.neighbourhood))
     last = earlier_result(folder)
     run = _await_run(agent, last)
     if last and last.run == run and last.outcome:

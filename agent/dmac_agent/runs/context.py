@@ -9,6 +9,7 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.reporter import Reporter
+from dmac_agent.transport.witness import Witness
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.network import Network
 from dmac_protocol.sockets import Gate
@@ -24,17 +25,17 @@ class AgentOptions:
 
 
 @dataclass(frozen=True)
-class Agent:
+class Participant:
+    """All that the rounds of a run need."""
+
     neighbourhood: Neighbourhood
     owner: Owner
     problem: OwnProblem
     """The true one, before any blur."""
     key: KeyPair
-    options: AgentOptions
     gate: Gate
     inbox: Inbox
-    reporter: Reporter
-    say: Callable[[str], None]
+    reporter: Witness
 
     @property
     def network(self) -> Network:
@@ -43,3 +44,12 @@ class Agent:
     @property
     def parameters(self) -> Parameters:
         return self.neighbourhood.parameters
+
+
+@dataclass(frozen=True)
+class Agent(Participant):
+    """One that was started for a single run."""
+
+    reporter: Reporter
+    options: AgentOptions
+    say: Callable[[str], None]

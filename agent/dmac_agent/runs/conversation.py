@@ -11,7 +11,7 @@ from msgspec import Raw
 
 from dmac_agent.economics.best_response import Responder
 from dmac_agent.privacy.masks import nonce_of
-from dmac_agent.runs.context import Agent
+from dmac_agent.runs.context import Participant
 from dmac_agent.runs.problems import problem_of
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import Sample
@@ -30,7 +30,7 @@ class Conversation(ABC, Generic[M]):
 
     kind: type[M]
 
-    def __init__(self, agent: Agent, state: Unfinished, stack: ExitStack) -> None:
+    def __init__(self, agent: Participant, state: Unfinished, stack: ExitStack) -> None:
         self.trace: list[Sample] = []
         self.fault: str | None = None
         self.learned: list[Raw] | None = None

@@ -23,7 +23,7 @@ from dmac_protocol.messages import Outcome
 
 def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
     folder, reporter = agent.owner.folder, agent.reporter
-    spend = spend_of(agent, state.spend, state.run)
+    spend = spend_of(agent.owner, agent.neighbourhood, state.spend, state.run)
     check_budget(folder, agent.owner.spec.budget, spend)
     charge(folder, spend)
     reporter.begin(state.run)

@@ -4,16 +4,16 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.privacy.blur import Draw, blurred_problem
 from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.sampler import NoiseSource, derive
-from dmac_agent.runs.context import Agent
+from dmac_agent.runs.context import Participant
 from dmac_agent.storage.unfinished import Unfinished
 
 
-def blur_draw(agent: Agent, state: Unfinished) -> Draw:
+def blur_draw(agent: Participant, state: Unfinished) -> Draw:
     blur = agent.owner.spec.blur
     return KeptBlur(agent.owner).draw() if blur and blur.keep else NoiseSource(derive(state.secret, "blur")).steps
 
 
-def problem_of(agent: Agent, state: Unfinished) -> OwnProblem:
+def problem_of(agent: Participant, state: Unfinished) -> OwnProblem:
     if agent.owner.spec.blur is None:
         agent.problem.forget()  # It may have served a run that was given up.
         return agent.problem

@@ -4,7 +4,9 @@ import time
 
 from msgspec.structs import replace
 
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
 from dmac_agent.privacy.blur import blur_epsilon
 from dmac_agent.privacy.claims import noise_warnings, protection
@@ -21,10 +23,10 @@ from dmac_protocol.schema import FORMAT
 _OWN_LIMIT = " No ε covers this owner, because its import_max or export_max lets its demand show."
 
 
-def spend_of(agent: Agent, spend_id: str, run: str) -> Spend:
-    privacy, spec = agent.network.privacy, agent.owner.spec
+def spend_of(owner: Owner, neighbourhood: Neighbourhood, spend_id: str = "", run: str = "") -> Spend:
+    privacy, spec, epsilon = neighbourhood.network.privacy, owner.spec, neighbourhood.parameters.account.epsilon
     blur = blur_epsilon(spec) if privacy.noise_seed is None else None
-    spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, agent.parameters.account.epsilon, blur)
+    spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, epsilon, blur)
     if spec.has_connection_limit:  # Demand plus that limit acts as a capacity, so a move of demand shows.
         spend.epsilon = None
     if privacy.mode in ("shared", "exact"):
@@ -32,7 +34,7 @@ def spend_of(agent: Agent, spend_id: str, run: str) -> Spend:
     if spec.blur:
         spend.blur_deltas = spec.blur.price_delta, spec.blur.curvature_delta
     if spec.blur and spec.blur.keep:  # No noise seed reaches it.
-        spend.blur_epsilon, spend.blur_draw = blur_epsilon(spec), KeptBlur(agent.owner).name
+        spend.blur_epsilon, spend.blur_draw = blur_epsilon(spec), KeptBlur(owner).name
     return spend
 
 

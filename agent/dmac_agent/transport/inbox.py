@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import zmq
 
-from dmac_agent.transport.reporter import Reporter
+from dmac_agent.transport.witness import Witness
 from dmac_protocol.messages import peer_bytes
 from dmac_protocol.sockets import QUEUE, FloodGuard, Gate, Socket
 
@@ -12,10 +12,10 @@ _WAIT_MS = 50
 
 
 class Inbox:
-    def __init__(self, gate: Gate, address: str, width: int, peers: int, reporter: Reporter) -> None:
+    def __init__(self, gate: Gate, address: str, width: int, peers: int, witness: Witness) -> None:
         self._max_bytes = peer_bytes(width)
         self._honest_bytes = 2 * QUEUE * self._max_bytes * peers  # Full queues, to and from each neighbour.
-        self._gate, self._address, self._reporter = gate, address, reporter
+        self._gate, self._address, self._witness = gate, address, witness
         self._socket = self._listen(0.0)
         self._strangers = 0
         self.watch_memory()
@@ -47,9 +47,9 @@ class Inbox:
         """A flood can come up an outgoing connection too, so `redial` drops those."""
         if self._gate.strangers != self._strangers:
             self._strangers = self._gate.strangers
-            self._reporter.fault("stranger")
+            self._witness.fault("stranger")
         if self._guard.tripped():
-            self._reporter.fault("flood")
+            self._witness.fault("flood")
             redial()
             self._socket.close()
             self._socket = self._listen(5.0)

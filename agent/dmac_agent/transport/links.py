@@ -9,8 +9,8 @@ from typing import Generic, Protocol, TypeVar
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.outboxes import Outboxes
 from dmac_agent.transport.peer import Peer, blame
-from dmac_agent.transport.reporter import Reporter
 from dmac_agent.transport.waiting import Wait
+from dmac_agent.transport.witness import Witness
 from dmac_protocol.errors import ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, PeerMessage, Round, Status, Stop, Sum, decode_peer, encode
 
@@ -21,10 +21,6 @@ _FLUSH_MS = 2000
 _STOP_CODES = (ExitStatus.PEER_LOST, ExitStatus.NETWORK_DIFFERS)
 
 Places = tuple[int, ...]
-
-
-class Superseded(Exception):
-    """The coordinator has started another run."""
 
 
 M = TypeVar("M", Round, Sum)
@@ -47,7 +43,7 @@ class Links(Generic[M]):
         self,
         inbox: Inbox,
         outboxes: Outboxes,
-        reporter: Reporter,
+        witness: Witness,
         peers: list[Peer],
         status: Status,
         traffic: Traffic[M],
@@ -55,7 +51,7 @@ class Links(Generic[M]):
     ) -> None:
         self.bytes_sent = 0
         self.everyone = tuple(range(len(peers)))
-        self._inbox, self._outboxes, self._reporter = inbox, outboxes, reporter
+        self._inbox, self._outboxes, self._witness = inbox, outboxes, witness
         self._peers, self._status, self._patience = peers, status, patience
         self._traffic: Traffic[M] = traffic
         self._pending: defaultdict[int, dict[int, M]] = defaultdict(dict)
@@ -100,7 +96,7 @@ class Links(Generic[M]):
     def reject(self, place: int) -> None:
         """What this neighbour sent in the present round is junk, so gather it anew."""
         del self._pending[self._round][place]
-        self._reporter.fault("junk", self._peers[place].id)
+        self._witness.fault("junk", self._peers[place].id)
 
     def say_goodbye(self) -> None:
         """Stay until every neighbour has its result: one that dies first will need the last round again."""
@@ -143,7 +139,7 @@ class Links(Generic[M]):
     def _on_other(self, place: int, message: PeerMessage | None) -> None:
         name = self._peers[place].id
         if message is None or message.run != self._status.run:
-            self._reporter.fault("junk", name)
+            self._witness.fault("junk", name)
         elif isinstance(message, Status):
             self._on_status(place, message)
         elif isinstance(message, Stop):
@@ -154,12 +150,12 @@ class Links(Generic[M]):
             and self._traffic.fits(place, message)
             and message.round <= max(self._round, self._furthest)  # Such a round was only sent again.
         ):
-            self._reporter.fault("junk", name)
+            self._witness.fault("junk", name)
 
     def _on_status(self, place: int, status: Status) -> None:
         peer = self._peers[place]
         if fault := peer.take(status, self._status, time.monotonic()):
-            self._reporter.fault(fault, peer.id)
+            self._witness.fault(fault, peer.id)
             if fault == "junk":
                 self._tell(place, wants_reply=False)  # It lost its state, and learns that from the echo.
             return
@@ -176,10 +172,8 @@ class Links(Generic[M]):
     def _tick(self) -> None:
         self._next_tick = time.monotonic() + _TICK
         self._inbox.tend(self._outboxes.redial)
-        self._reporter.round = self._round
-        self._reporter.serve()
-        if self._reporter.announced not in (None, self._status.run):
-            raise Superseded
+        self._witness.round = self._round
+        self._witness.attend(self._status.run)
 
     def _wait(self, places: Places, satisfied: Callable[[int], bool]) -> None:
         """Receive until these neighbours satisfy the test, asking again and redialling while any does not."""
@@ -196,6 +190,6 @@ class Links(Generic[M]):
             if wait.should_ask(now):
                 self._tell_all(wants_reply=True)
             if wait.has_just_stalled(missing, now):
-                self._reporter.fault("stalled", wait.stalled_on)
+                self._witness.fault("stalled", wait.stalled_on)
         if wait.stalled_on:
-            self._reporter.fault("recovered", wait.stalled_on)
+            self._witness.fault("recovered", wait.stalled_on)

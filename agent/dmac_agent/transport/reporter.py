@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import zmq
 
+from dmac_agent.transport.witness import Superseded, Witness
 from dmac_protocol.messages import (
     MAX_EVENTS,
     WIRE,
@@ -28,15 +29,13 @@ _INTERVAL = 1.0
 _REDIAL = 5.0
 _GOODBYE = 2.0
 _MAX_BACKLOG = 2000
-_LONGEST_QUIET = 300.0
-_NOISY_FAULTS = ("junk", "stranger", "flood", "network_differs")
 
 
-class Reporter:
+class Reporter(Witness):
     def __init__(self, gate: Gate, network: Network, fingerprint: bytes, say: Callable[[str], None]) -> None:
+        super().__init__()
         self.run: str | None = None
         self.given_up: str | None = None
-        self.round = 0
         self.announced: str | None = None
         """The run that the coordinator says is on."""
         self.differs = ""
@@ -45,7 +44,6 @@ class Reporter:
         """Those for whom the coordinator said that it waits."""
         self._gate, self._network, self._fingerprint, self._say = gate, network, fingerprint, say
         self._other_terms = ""
-        self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}
         self._line = self._dial()
         self.begin(None)
 
@@ -63,17 +61,15 @@ class Reporter:
     def progress(self, residual_order: int) -> None:
         self._events.append(Progress(time.time(), self.round, residual_order))
 
-    def fault(self, kind: FaultKind, peer: str | None = None, detail: str = "") -> None:
-        """Faults that others can cause at will are logged ever more rarely."""
-        now = time.monotonic()
-        if kind in _NOISY_FAULTS:
-            until, pause = self._quiet.get((kind, peer), (0.0, 1.0))
-            if now < until:
-                return
-            self._quiet[kind, peer] = now + pause, min(2 * pause, _LONGEST_QUIET)
-        self._say(f"round {self.round}: {kind.replace('_', ' ')}" + (f" ({peer})" if peer else "") + detail)
+    def _log(self, kind: FaultKind, peer: str | None, text: str) -> None:
+        self._say(f"round {self.round}: {text}")
         if len(self._events) < _MAX_BACKLOG:
             self._events.append(Fault(time.time(), self.round, kind, peer))
+
+    def attend(self, run: str) -> None:
+        self.serve()
+        if self.announced not in (None, run):
+            raise Superseded
 
     def faults(self) -> list[Fault]:
         return [event for event in self._events if isinstance(event, Fault)]

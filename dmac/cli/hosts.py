@@ -25,6 +25,9 @@ from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
 
+_ALL_FINISHED = "Every agent has its result."
+_NOT_CONFIRMED = "Warning: not every agent was heard to finish, so ask the others before you act on this."
+
 
 def _neighbourhood(system: Path, agent_id: str | None, given: dict[str, Any]) -> Neighbourhood:
     network = with_options(load_network(system), given)
@@ -63,6 +66,8 @@ def agent(
     assert result.outcome
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
     lines = [f"{name}: {result.message} at {span(price, '.6f')} $/MWh. See `dmac schedule`, or {path}"] if price else []
+    if price:
+        lines.append(_ALL_FINISHED if result.all_finished else _NOT_CONFIRMED)
     finish(summary_of(result.outcome, result.message), False, lines + warning_lines(result.warnings))
 
 

@@ -139,6 +139,13 @@ class Terms(Message, tag=6):
     """The places in that file of some agents for which the coordinator still waits."""
 
 
+class Finished(Message, tag=7):
+    """The sender has its result, and so has every agent within `hops` of it."""
+
+    run: RunId
+    hops: Count
+
+
 encode = msgspec.msgpack.Encoder().encode
 
 M = TypeVar("M")
@@ -156,7 +163,7 @@ class Decoder(Generic[M]):
             return None
 
 
-PeerMessage = Round | Sum | Status | Stop
+PeerMessage = Round | Sum | Status | Stop | Finished
 
 decode_peer = Decoder[PeerMessage](PeerMessage).__call__
 decode_report = Decoder[Report | Terms](Report | Terms).__call__

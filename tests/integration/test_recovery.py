@@ -75,7 +75,20 @@ def test_agents_finish_without_the_coordinator(small, undisturbed):
             cluster.reach(name, 1)
         cluster.kill("coordinator")
         assert set(cluster.wait(*cluster.network.ids).values()) == {0}
+        assert all("Every agent has its result" in cluster.output(name) for name in cluster.network.ids)
     assert results_of(small) == undisturbed
+
+
+@pytest.mark.slow
+def test_agents_far_from_one_that_dies_at_the_end_know_that_it_did_not_finish(tmp_path):
+    system = saved(fourteen(4, topology="line", privacy="none"), tmp_path)
+    dying = "import os, dmac_agent.transport.links as t\nt.Links.all_finish = lambda _: os._exit(9)\n"
+    (tmp_path / "sitecustomize.py").write_text(dying)
+    with Cluster(system, ["--patience=4"], {"mg01": ["env", f"PYTHONPATH={tmp_path}"]}) as cluster:
+        cluster.start()
+        assert cluster.wait("mg01", "mg04") == {"mg01": 9, "mg04": 0}
+        assert "not every agent was heard to finish" in cluster.output("mg04")
+    assert json.loads((system / "agents" / "mg04" / "result.json").read_text())["all_finished"] is False
 
 
 @pytest.mark.slow

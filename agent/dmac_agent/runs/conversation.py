@@ -48,8 +48,9 @@ class Conversation(ABC, Generic[M]):
         peers = [Peer(member.id, nonces[place] if nonces else None) for place, member in enumerate(members)]
         status = Status(WIRE, state.run, agent.neighbourhood.fingerprint, nonce_of(state.secret), None, 0, False, False)
         outboxes = stack.enter_context(closing(Outboxes(agent.gate, members)))
+        assert network.graph
         self.links: Links[M] = Links(
-            agent.inbox, outboxes, agent.reporter, peers, status, self, network.solver.patience
+            agent.inbox, outboxes, agent.reporter, peers, status, self, network.solver.patience, network.graph.diameter
         )
 
     def converse(self, resumed: bool) -> Outcome:

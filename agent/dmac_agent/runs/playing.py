@@ -51,6 +51,9 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
             write_result(folder, result)
             agent.inbox.watch_memory()
         reporter.finish(outcome)
+        if run.links.all_finish() and not result.all_finished:
+            result.all_finished = True
+            write_result(folder, result)
         run.links.say_goodbye()
     forget_unfinished(folder, agent.options.keep_journal)
     return result

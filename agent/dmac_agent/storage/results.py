@@ -63,6 +63,8 @@ class Result(Struct, kw_only=True):
     protects: str = ""
     warnings: list[str] = []
     faults: list[Fault] = []
+    all_finished: bool = False
+    """Whether the neighbours have told it that every agent has its result."""
 
 
 def date_of(seconds: float) -> str:

@@ -12,12 +12,13 @@ from dmac_agent.transport.peer import Peer, blame
 from dmac_agent.transport.waiting import Wait
 from dmac_agent.transport.witness import Witness
 from dmac_protocol.errors import ExitStatus, PeerError
-from dmac_protocol.messages import WIRE, PeerMessage, Round, Status, Stop, Sum, decode_peer, encode
+from dmac_protocol.messages import WIRE, Finished, PeerMessage, Round, Status, Stop, Sum, decode_peer, encode
 
 _AHEAD = 64
 """How many rounds are resent at a time, and how far ahead a message may be and still be kept."""
 _TICK = 0.2
-_FLUSH_MS = 2000
+_FLUSH_MS = 500
+_GOODBYE = 1.0
 _STOP_CODES = (ExitStatus.PEER_LOST, ExitStatus.NETWORK_DIFFERS)
 
 Places = tuple[int, ...]
@@ -48,6 +49,7 @@ class Links(Generic[M]):
         status: Status,
         traffic: Traffic[M],
         patience: float,
+        diameter: int,
     ) -> None:
         self.bytes_sent = 0
         self.everyone = tuple(range(len(peers)))
@@ -58,6 +60,7 @@ class Links(Generic[M]):
         self._last_sent: dict[Places, tuple[int, bytes]] = {}
         """The latest round that went to each group of neighbours, which the journal may not hold yet."""
         self._round = self._furthest = 0
+        self._diameter, self._finished = diameter, -1
         self._next_tick = time.monotonic() + _TICK
 
     def greet(self) -> list[bytes]:
@@ -98,26 +101,49 @@ class Links(Generic[M]):
         del self._pending[self._round][place]
         self._witness.fault("junk", self._peers[place].id)
 
-    def say_goodbye(self) -> None:
-        """Stay until every neighbour has its result: one that dies first will need the last round again."""
+    def all_finish(self) -> bool:
+        """Say that this agent has its result, and wait to hear that all have. One that died will need resending.
+
+        Each passes on how far around it all have finished. The first whose reach spans the graph tells everyone.
+        """
         self._round, self._status.finished = self._round + 1, True
-        self._tell_all(wants_reply=False)
+        self._pass_on_finished()
         with contextlib.suppress(PeerError):
-            self._wait(self.everyone, lambda place: self._peers[place].finished)
+            self._wait(self.everyone, lambda at: self._finished == self._diameter or self._is_ahead(at))
+        return self._finished == self._diameter
+
+    def _is_ahead(self, place: int) -> bool:
+        return self._peers[place].finished >= self._finished
+
+    def _pass_on_finished(self) -> None:
+        heard = [peer.finished for peer in self._peers]
+        reach = self._diameter if max(heard, default=self._diameter) >= self._diameter else min(heard) + 1
+        if self._status.finished and reach > self._finished:
+            self._finished = reach
+            self._outboxes.send(encode(Finished(WIRE, self._status.run, reach)), *self.everyone)
+
+    def say_goodbye(self) -> None:
+        """Stay a moment for neighbours that have not yet heard that all have finished."""
+        if self._finished == self._diameter:
+            self._patience = min(self._patience, _GOODBYE)
+            with contextlib.suppress(PeerError):
+                self._wait(self.everyone, self._is_ahead)
         self._outboxes.close(_FLUSH_MS)
 
     def call_off(self, error: PeerError) -> None:
         self._outboxes.send(encode(Stop(WIRE, self._status.run, error.peer, error.status)), *self.everyone)
-        self._outboxes.close(_FLUSH_MS // 4, unreachable=error.peer)
+        self._outboxes.close(_FLUSH_MS, unreachable=error.peer)
 
     def _tell(self, place: int, wants_reply: bool) -> None:
         status = self._status
         status.your_nonce, status.needs, status.wants_reply = self._peers[place].nonce, self._round, wants_reply
         self._outboxes.send(encode(status), place)
+        if status.finished:
+            self._outboxes.send(encode(Finished(WIRE, status.run, self._finished)), place)
 
     def _tell_all(self, wants_reply: bool) -> None:
         for place, peer in enumerate(self._peers):
-            if not (wants_reply and peer.finished and self._status.finished):
+            if not (wants_reply and peer.finished == self._diameter):
                 self._tell(place, wants_reply)
 
     def _receive(self, most: int) -> bool:
@@ -142,6 +168,10 @@ class Links(Generic[M]):
             self._witness.fault("junk", name)
         elif isinstance(message, Status):
             self._on_status(place, message)
+        elif isinstance(message, Finished):
+            peer = self._peers[place]
+            peer.finished, peer.heard_at = max(peer.finished, min(message.hops, self._diameter)), time.monotonic()
+            self._pass_on_finished()
         elif isinstance(message, Stop):
             if message.code in _STOP_CODES and not self._status.finished:
                 raise blame(message.culprit, message.code, f"says {name}")

@@ -11,7 +11,8 @@ from dmac_protocol.releases import difference
 class Peer:
     id: str
     nonce: bytes | None = None
-    finished: bool = False
+    finished: int = -1
+    """How many hops around it all have their results; −1 until it has its own."""
     differs: str = ""
     """How its network file or release differs, if it does."""
     heard_at: float = 0.0
@@ -29,7 +30,6 @@ class Peer:
                 ExitStatus.CANNOT_RESUME,
             )
         self.nonce, self.differs, self.heard_at = status.nonce, "", now
-        self.finished |= status.finished
         return None
 
 

@@ -1,28 +1,27 @@
-"""The coordinator's loop."""
+"""The coordinator's loop for one run."""
 
-import contextlib
-import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import msgspec
-import zmq
 
+from dmac_coordinator.desk import Desk
 from dmac_coordinator.launcher import Launcher
 from dmac_coordinator.roster import Roster
 from dmac_coordinator.runlog import RunLog, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
-from dmac_protocol.messages import MAX_REPORT_BYTES, Outcome, Report, Terms, decode_report, encode
+from dmac_protocol.messages import Outcome, Report, Terms, decode_report
 from dmac_protocol.network import Network
 from dmac_protocol.progress import ProgressLine
-from dmac_protocol.sockets import FloodGuard, Gate, Socket, open_gate
+from dmac_protocol.sockets import Gate, open_gate
 from dmac_protocol.terms import parts_of
 
 _TICK = 0.05
@@ -80,46 +79,33 @@ def coordinate(
 
 
 def _serve(gate: Gate, address: str, roster: Roster, launcher: Launcher | None) -> tuple[Outcome, str]:
-    socket, guard, progress = gate.listen(zmq.ROUTER, address, MAX_REPORT_BYTES), FloodGuard(), ProgressLine()
-    routes: dict[str, bytes] = {}
-    try:
+    with closing(Desk(gate, address, roster.ids)) as desk, closing(ProgressLine()) as progress:
         while not (ending := roster.ending(time.monotonic())):
             tick = time.monotonic() + _TICK
-            while (left := tick - time.monotonic()) > 0 and socket.poll(math.ceil(1000 * left)):
-                if _answer(socket, roster, routes):  # The run may be over, so look soon.
+            while (left := tick - time.monotonic()) > 0 and (received := desk.receive(left)):
+                if _answer(desk, roster, *received):  # The run may be over, so look soon.
                     tick = min(tick, time.monotonic() + _TICK / 10)
-            if guard.tripped():
-                socket.close()
-                socket = gate.listen(zmq.ROUTER, address, MAX_REPORT_BYTES, retry_seconds=5.0)
-                guard.release()
+            desk.tend()
             if launcher:
                 launcher.check()
             if roster.run:
                 roster.log.flush(roster.run)
             progress.show(_describe(roster))
         return ending
-    finally:
-        progress.close()
-        socket.close(500)
 
 
-def _answer(socket: Socket, roster: Roster, routes: dict[str, bytes]) -> bool:
+def _answer(desk: Desk, roster: Roster, name: str, data: bytes) -> bool:
     """Take one report and acknowledge it. True if it carried an outcome."""
-    route, frame = socket.recv(), socket.recv(copy=False)
-    name, report = roster.ids[int(frame.get("User-Id"))], decode_report(frame.bytes)
-    while socket.getsockopt(zmq.RCVMORE):
-        socket.recv()
+    report, before = decode_report(data), roster.run
     if isinstance(report, Terms):
         roster.take_terms(name, report)
     if not isinstance(report, Report):
         return False
-    routes[name], before = route, roster.run
     roster.take(name, report, time.monotonic())
-    terms = roster.terms(name, time.monotonic())
-    for receiver in [name] if roster.run == before else routes:
-        for message in filter(None, (terms, roster.ack(receiver))):
-            with contextlib.suppress(zmq.Again):
-                socket.send_multipart([routes[receiver], encode(message)], zmq.NOBLOCK)
+    if terms := roster.terms(name, time.monotonic()):
+        desk.send(terms, [name])
+    for receiver in [name] if roster.run == before else desk.routes:
+        desk.send(roster.ack(receiver), [receiver])
     return report.outcome is not None
 
 

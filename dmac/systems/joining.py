@@ -19,6 +19,7 @@ from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, check_id, coordinator_folder
 from dmac_protocol.network import Address, Bounds, Member, Network, Party, checked, same_time, with_options
+from dmac_protocol.presence import among
 from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml, toml_bytes
 
 CARD_FILE = "card.toml"
@@ -139,20 +140,5 @@ def without(network: Network, agent_id: str) -> Network:
     near = sorted({name for link in network.links if agent_id in link for name in link} - {agent_id})
     links = {frozenset(link) for link in network.links if agent_id not in link}
     links |= {frozenset((name, near[place - 1])) for place, name in enumerate(near) if len(near) > 1}
-    members = [member for member in network.agents if member.id != agent_id]
-    holders = [name for name in network.privacy.noise_holders if name != agent_id]
-    if agent_id in network.privacy.noise_holders:
-        holders += [member.id for member in members if member.id not in holders][:1]
-    smaller = replace(
-        network,
-        agents=members,
-        links=sorted((min(link), max(link)) for link in links),
-        privacy=replace(network.privacy, noise_holders=holders),
-        bounds=replace(network.bounds, headroom=None),
-        limits=[
-            replace(limit, owners=rest)
-            for limit in network.limits
-            if (rest := [name for name in limit.owners if name != agent_id])
-        ],
-    )
-    return checked(smaller, NETWORK_FILE)
+    smaller = among(network, set(network.ids) - {agent_id})
+    return checked(replace(smaller, links=sorted((min(link), max(link)) for link in links)), NETWORK_FILE)

@@ -60,6 +60,24 @@ def weak_cut(size: int, edges: Sequence[Edge], most: int) -> list[int] | None:
     return sorted(cut) if len(cut) <= most else None
 
 
+def sturdy_part(size: int, edges: Sequence[Edge], most: int) -> list[int]:
+    """Nodes that stay connected without any `most` of them: the larger side is kept at each weak cut."""
+    nodes = _largest_part(list(range(size)), edges)
+    while cut := weak_cut(len(nodes), _between(nodes, edges), most):
+        cut = [nodes[place] for place in cut]
+        nodes = _largest_part(sorted(cut + _largest_part(sorted(set(nodes) - set(cut)), edges)), edges)
+    return nodes
+
+
+def _between(nodes: list[int], edges: Sequence[Edge]) -> list[Edge]:
+    places = {node: place for place, node in enumerate(nodes)}
+    return [(places[first], places[second]) for first, second in edges if first in places and second in places]
+
+
+def _largest_part(nodes: list[int], edges: Sequence[Edge]) -> list[int]:
+    return [nodes[place] for place in max(parts(len(nodes), _between(nodes, edges)), key=len, default=[])]
+
+
 def _articulation_point(neighbours: Sequence[Sequence[int]]) -> list[int] | None:
     """Hopcroft and Tarjan's depth-first search, without recursion."""
     order, low = {0: 0}, {0: 0}

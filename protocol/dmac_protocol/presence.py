@@ -1,0 +1,52 @@
+"""The network among those who are present. Links are never added, so each owner keeps to the neighbours it accepted."""
+
+from collections.abc import Collection
+
+from msgspec.structs import replace
+
+from dmac_protocol.network import Network
+from dmac_topologies.connectivity import sturdy_part
+
+
+def among(network: Network, present: Collection[str]) -> Network:
+    """It is not checked. The first of the others stand in for absent noise holders."""
+    here = set(present)
+    members = [member for member in network.agents if member.id in here]
+    holders = [name for name in network.privacy.noise_holders if name in here]
+    others = [member.id for member in members if member.id not in holders]
+    holders += others[: len(network.privacy.noise_holders) - len(holders)]
+    return replace(
+        network,
+        agents=members,
+        links=[link for link in network.links if here.issuperset(link)],
+        privacy=replace(network.privacy, noise_holders=holders),
+        bounds=network.bounds if len(members) == len(network.agents) else replace(network.bounds, headroom=None),
+        limits=[
+            replace(limit, owners=rest)
+            for limit in network.limits
+            if (rest := [name for name in limit.owners if name in here])
+        ],
+    )
+
+
+def _colluders(network: Network) -> int:
+    return network.privacy.colluders if network.privacy.mode in ("exact", "shared") else 0
+
+
+def fewest_present(network: Network) -> int:
+    """Two owners beside the colluders, if the whole network has them. It takes two to agree."""
+    return max(min(_colluders(network) + 2, len(network.agents)), 2)
+
+
+def fit_to_agree(network: Network, candidates: Collection[str]) -> list[str]:
+    """As many of them as keep the privacy mode's promise among themselves; perhaps none."""
+    smaller = among(network, candidates)
+    ids = smaller.ids
+    kept = [ids[node] for node in sturdy_part(len(ids), smaller.edges(), _colluders(network))]
+    return kept if len(kept) >= fewest_present(network) else []
+
+
+def survives_an_absence(network: Network) -> bool:
+    """Whether all the others can go on, whichever one owner is away."""
+    size = len(network.agents)
+    return size > fewest_present(network) and len(sturdy_part(size, network.edges(), _colluders(network) + 1)) == size

@@ -49,6 +49,15 @@ def _unmarked_encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def version_of(path: Path) -> tuple[int, ...] | None:
+    """Changes when the file does. None where there is no file."""
+    try:
+        facts = path.stat()
+    except OSError:
+        return None
+    return facts.st_ino, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns
+
+
 def write_new(path: Path, data: bytes, mode: int = 0o600) -> None:
     """Create a file that must not exist yet."""
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:

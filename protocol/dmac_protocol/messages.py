@@ -1,5 +1,6 @@
 """Everything that crosses a socket, as msgpack arrays. No message names its sender: the key does."""
 
+from collections.abc import Collection
 from typing import Annotated, Generic, Literal, TypeVar
 
 import msgspec
@@ -146,6 +147,49 @@ class Finished(Message, tag=7):
     hops: Count
 
 
+class Ended(Struct, forbid_unknown_fields=True):
+    """How a slot ended for an agent. Only an agreed one has the code 0."""
+
+    slot: Count
+    outcome: Outcome
+
+
+Stage = Literal["waiting", "refusing", "ready", "greeting", "linked"]
+
+
+class Presence(Message, tag=8):
+    """The service: from an agent to the coordinator, again and again. `run` is the roster's that it has accepted."""
+
+    fingerprint: Token
+    fast: bool
+    slot: Count
+    stage: Stage
+    refusal: ExitStatus | None
+    run: RunId | None
+    unheard: Annotated[list[Name], Meta(max_length=MAX_MISSING)]
+    last: Ended | None
+
+
+class Call(Message, tag=9):
+    """The service: the coordinator's answer. It proposes who is `present`, with one bit an agent, and then says go."""
+
+    fingerprint: Token
+    fast: bool
+    slot: Count
+    run: RunId | None
+    present: bytes
+    go: bool
+
+
+def as_bits(ids: list[str], chosen: Collection[str]) -> bytes:
+    return sum(1 << place for place, name in enumerate(ids) if name in chosen).to_bytes(len(ids) // 8 + 1, "little")
+
+
+def from_bits(ids: list[str], bits: bytes) -> list[str]:
+    number = int.from_bytes(bits, "little")
+    return [name for place, name in enumerate(ids) if number >> place & 1]
+
+
 encode = msgspec.msgpack.Encoder().encode
 
 M = TypeVar("M")
@@ -168,3 +212,5 @@ PeerMessage = Round | Sum | Status | Stop | Finished
 decode_peer = Decoder[PeerMessage](PeerMessage).__call__
 decode_report = Decoder[Report | Terms](Report | Terms).__call__
 decode_ack = Decoder[Ack | Terms](Ack | Terms).__call__
+decode_presence = Decoder[Presence](Presence).__call__
+decode_call = Decoder[Call](Call).__call__

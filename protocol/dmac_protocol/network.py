@@ -127,6 +127,7 @@ class Network(Table, frozen=True, kw_only=True):
     periods: Annotated[int, Meta(ge=1, le=MAX_PERIODS, description="m: how many balances must hold")] = 1
     period_hours: Annotated[Positive, doc("Length of a period, hours")] = 1.0
     times: Annotated[list[str], doc("A label for each period, such as its start; results carry them")] = []
+    service: Annotated[bool, doc("Made with `--horizon`, so `dmac deploy` writes the service")] = False
     links: Annotated[list[tuple[str, str]], Meta(max_length=MAX_EDGES, description="Pairs of agent ids")]
     privacy: Privacy = Privacy()
     solver: Solver = Solver()

@@ -1,0 +1,73 @@
+"""What every serving party has: its options, the latest good network file, and the signal to stop."""
+
+import os
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dmac_protocol.changes import changes
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import version_of
+from dmac_protocol.layout import NETWORK_FILE
+from dmac_protocol.network import Network, load_network, with_options
+from dmac_protocol.shelf import KEEP
+from dmac_protocol.slots import Span
+
+
+@dataclass(frozen=True)
+class ServeOptions:
+    """`overrides` replace keys of network.toml. A party that has a `supervisor` stops when that process dies."""
+
+    span: Span = field(default_factory=Span)
+    overrides: dict[str, Any] = field(default_factory=dict)
+    listen: str | None = None
+    http: str | None = None
+    keep: int = KEEP
+    supervisor: int | None = None
+
+
+class NetworkFile:
+    """`vet` raises for a network that cannot be served. A file that turns bad leaves the last good one in force."""
+
+    def __init__(
+        self, system: Path, overrides: dict[str, Any], vet: Callable[[Network], object], say: Callable[[str], None]
+    ) -> None:
+        self._system, self._overrides, self._vet, self._say = system, overrides, vet, say
+        self._version = version_of(system / NETWORK_FILE)
+        self.network = self._load()
+
+    def _load(self) -> Network:
+        network = with_options(load_network(self._system), self._overrides)
+        self._vet(network)
+        return network
+
+    def has_changed(self) -> bool:
+        """True once for each new meaning, which `network` then holds."""
+        before, self._version = self._version, version_of(self._system / NETWORK_FILE)
+        if before == self._version:
+            return False
+        try:
+            old, self.network = self.network, self._load()
+        except DmacError as error:
+            self._say(f"going on with the last good {NETWORK_FILE}: {error}")
+            return False
+        for line in changes(old, self.network):
+            self._say(f"{NETWORK_FILE} changed: {line}")
+        return old != self.network
+
+
+class StopSignal:
+    """SIGTERM and Ctrl-C only raise a flag, so a party stops between steps and never in the middle of one."""
+
+    def __init__(self, supervisor: int | None = None) -> None:
+        self._supervisor, self._is_raised = supervisor, False
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._raise)
+
+    def _raise(self, *_: object) -> None:
+        self._is_raised = True
+
+    def __bool__(self) -> bool:
+        return self._is_raised or self._supervisor not in (None, os.getppid())

@@ -1,1 +1,4 @@
-"""Launches agents, starts a run and gathers logs. It opens no private file and imports nothing of the agent."""
+"""Launches agents, starts a run or calls each slot's roll, and gathers logs.
+
+It opens no private file and imports nothing of the agent.
+"""

@@ -1,0 +1,155 @@
+"""The coordinator's loop for the service: one roll call a slot."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import get_args
+
+from dmac_coordinator.desk import Desk
+from dmac_coordinator.rollcall import RollCall, SlotRecord, SlotStatus, slot_records
+from dmac_protocol import slots
+from dmac_protocol.duty import NetworkFile, ServeOptions, StopSignal
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.health import Health, published
+from dmac_protocol.keys import load_key
+from dmac_protocol.layout import coordinator_folder
+from dmac_protocol.messages import WIRE, Call, Presence, as_bits, decode_presence
+from dmac_protocol.network import Network
+from dmac_protocol.sockets import open_gate
+
+_TICK = 0.05
+
+
+def serve_coordinator(
+    system: Path, file: NetworkFile, options: ServeOptions, say: Callable[[str], None]
+) -> dict[str, int]:
+    """Until the last slot or the signal. Returns how many slots ended each way."""
+    stop, health, shelf = (
+        StopSignal(options.supervisor),
+        Health(get_args(SlotStatus)),
+        slot_records(system, options.keep),
+    )
+
+    def settle(slot: int, record: SlotRecord) -> None:
+        shelf.put(slot, record)
+        health.settled(slot, record.status, len(record.confirmed), record.round_seconds, record.rounds)
+        say(_describe(record))
+
+    with published(health, options.http):
+        while not stop:
+            network = file.network
+            key, keys = load_key(coordinator_folder(system), network.coordinator.public_key), network.agents
+            with (
+                open_gate(key, [member.public_key for member in keys], network.fingerprint()) as gate,
+                closing(Desk(gate, options.listen or network.coordinator.address, network.ids)) as desk,
+            ):
+                caller = Caller(network, slots.Timetable(network, options.span), desk, settle)
+                caller.begin(shelf.slots(caller.timetable.start, caller.timetable.end))
+                while not (stop or (caller.is_between_slots and file.has_changed())):
+                    if caller.call.slot >= caller.timetable.end:
+                        return health.counts
+                    health.beat()
+                    caller.tick()
+    return health.counts
+
+
+class Caller:
+    def __init__(
+        self, network: Network, timetable: slots.Timetable, desk: Desk, settle: Callable[[int, SlotRecord], None]
+    ) -> None:
+        self.timetable = timetable
+        self._network, self._fingerprint, self._desk, self._settle = network, network.fingerprint(), desk, settle
+        self._heard: dict[str, tuple[Presence, float]] = {}
+        self._began = self._heard_at = time.monotonic()
+        self._told: tuple[object, ...] = ()
+
+    def begin(self, settled: list[int]) -> None:
+        table = self.timetable
+        after = settled[-1] + table.length if settled else 0
+        self._open(max(table.start, after if table.fast else table.slot_at(slots.now()) + table.length))
+
+    def _open(self, slot: int) -> None:
+        self.call, self._is_settled = RollCall(self._network, slot, self.timetable.step), False
+        self._opened_at: float | None = None
+
+    @property
+    def is_between_slots(self) -> bool:
+        return self._is_settled or self.call.run is None
+
+    def tick(self) -> None:
+        asking = self._listen()
+        now, table = time.monotonic(), self.timetable
+        recent = {name: each for name, (each, at) in self._heard.items() if now - at < table.step}
+        differing = {name for name, each in recent.items() if not self._fits(each)}
+        alive = {name: each for name, each in recent.items() if name not in differing}
+        if self.call.is_over:
+            self._close()
+        if (slot := self._due(alive)) > self.call.slot:
+            self._close()
+            self._open(slot)
+        if self.call.slot < table.end and (table.fast or table.opens_in(self.call.slot) <= 0):
+            self._opened_at = self._opened_at or now
+            self.call.advance(alive, lambda name: self._is_awaited(name in alive, now), differing, now)
+        self._tell(asking)
+        self._desk.tend()
+        if table.fast and now - self._heard_at > self._network.solver.patience:
+            raise DmacError("no agent has reported within the patience; start them too", ExitStatus.PEER_LOST)
+
+    def _fits(self, presence: Presence) -> bool:
+        return (presence.fingerprint, presence.fast) == (self._fingerprint, self.timetable.fast)
+
+    def _listen(self) -> set[str]:
+        """Take all that has come, within reason, so that no decision rests on a stale word."""
+        asking: set[str] = set()
+        deadline = time.monotonic() + 4 * _TICK
+        while time.monotonic() < deadline and (received := self._desk.receive(0 if asking else _TICK)):
+            name, presence = received[0], decode_presence(received[1])
+            if presence:
+                self._heard_at = time.monotonic()
+                self._heard[name] = presence, self._heard_at
+                asking.add(name)
+                if presence.last and presence.last.slot == self.call.slot and self._fits(presence):
+                    self.call.outcomes[name] = presence.last.outcome
+        return asking
+
+    def _due(self, alive: dict[str, Presence]) -> int:
+        """The slot to call now. With no clock, that is where the agents are."""
+        table, call = self.timetable, self.call
+        if not table.fast:
+            due = table.next_to_agree(slots.now()) - table.length
+            return call.slot + table.length if self._is_settled and due <= call.slot else due
+        is_running = any(name in alive and alive[name].slot <= call.slot for name in call.present)
+        ahead = max((each.slot for each in alive.values()), default=0)
+        is_last = ahead >= table.end and any(each.slot < table.end for each in alive.values())
+        return call.slot if is_running or (is_last and call.run) else ahead
+
+    def _is_awaited(self, is_alive: bool, now: float) -> bool:
+        table, waited = self.timetable, now - (self._opened_at or now)
+        if not table.fast:
+            return waited < table.step and table.begins_in(self.call.slot) > table.window / 2
+        return not self._heard or now - self._began < table.start_grace or (is_alive and waited < table.start_grace)
+
+    def _close(self) -> None:
+        if not self._is_settled and (self.call.run or self.call.outcomes):
+            self._is_settled = True
+            self._settle(self.call.slot, self.call.record(self.timetable.fast))
+
+    def _tell(self, asking: set[str]) -> None:
+        call = self.call
+        before, self._told = self._told, (call.slot, call.run, call.go)
+        if receivers := asking if before == self._told else self._desk.routes:
+            present = as_bits(self._network.ids, set(call.present))
+            message = Call(WIRE, self._fingerprint, self.timetable.fast, call.slot, call.run, present, call.go)
+            self._desk.send(message, receivers)
+
+
+def _describe(record: SlotRecord) -> str:
+    absent = name_some([f"{name} ({reason})" for name, reason in record.absent.items()], 4)
+    if record.price:
+        text = f"{record.status} among {len(record.present)} at {record.price[0]:z.4f} $/MWh"
+    else:
+        text = f"no agreement: {record.message}"
+    if record.status == "unconfirmed":
+        text += f"; no word from {name_some([name for name in record.present if name not in record.confirmed])}"
+    return f"{record.slot} {text}" + (f"; left out: {absent}" if absent else "")

@@ -1,0 +1,133 @@
+"""Who takes part in one slot, and how it ended. No socket or clock is involved.
+
+The roster only ever shrinks, and only until the go, which comes when each on it has accepted it and heard from its
+neighbours. No value is sent before that, so no total is ever taken with two rosters.
+"""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+
+from dmac_protocol.errors import ExitStatus
+from dmac_protocol.layout import coordinator_folder
+from dmac_protocol.messages import Outcome, Presence
+from dmac_protocol.network import Network
+from dmac_protocol.presence import fit_to_agree
+from dmac_protocol.schema import FORMAT
+from dmac_protocol.shelf import KEEP, Shelf
+from dmac_protocol.slots import label_of
+
+SlotStatus = Literal["agreed", "unconfirmed", "failed"]
+
+_LEFT_OUT = {
+    "waiting": "late",
+    "refusing": "refused",
+    "ready": "did not answer",
+    "greeting": "cannot reach its neighbours",
+    "linked": "in another run",
+}
+
+
+class SlotRecord(Struct):
+    """`present` were called, and `confirmed` have said that they hold the agreed plan."""
+
+    format: int
+    slot: str
+    fast: bool
+    status: SlotStatus
+    message: str
+    present: list[str]
+    confirmed: list[str]
+    absent: dict[str, str]
+    price: list[float] | None
+    rounds: int
+    round_seconds: float
+
+
+def slot_records(system: Path, keep: int = KEEP) -> Shelf[SlotRecord]:
+    return Shelf(coordinator_folder(system) / "slots", SlotRecord, keep)
+
+
+class RollCall:
+    def __init__(self, network: Network, slot: int, step: float) -> None:
+        self.slot, self.go = slot, False
+        self.run: str | None = None
+        self.present: list[str] = []
+        self.outcomes: dict[str, Outcome] = {}
+        self._network, self._step, self._answer_by = network, step, 0.0
+        self._absent: dict[str, str] = {}
+
+    def advance(
+        self, heard: Mapping[str, Presence], is_awaited: Callable[[str], bool], differing: set[str], now: float
+    ) -> None:
+        """`heard` has the latest word of each agent that is alive."""
+        here = {name: each for name, each in heard.items() if each.slot == self.slot}
+        if self.run is None:
+            answered = {name for name, each in here.items() if each.stage != "waiting"}
+            answered |= differing | {name for name, each in heard.items() if each.slot > self.slot}
+            if not any(map(is_awaited, set(self._network.ids) - answered)):
+                self._absent = dict.fromkeys(differing, "has another network.toml, other options or another release")
+                self._propose([name for name, each in here.items() if each.stage in ("ready", "greeting")], heard, now)
+        elif not self.go:
+            accepted = {name: here[name] for name in self.present if name in here and here[name].run == self.run}
+            staying = [name for name in self.present if name not in heard or heard[name].slot <= self.slot]
+            if staying != self.present:
+                self._propose(staying, heard, now)
+            elif sum(each.stage == "linked" for each in accepted.values()) == len(self.present):
+                self.go = True
+            elif now > self._answer_by:
+                blamed = _cut_off(accepted) if len(accepted) == len(self.present) else None
+                self._absent |= {blamed: _LEFT_OUT["greeting"]} if blamed else {}
+                self._propose([name for name in accepted if name != blamed], heard, now)
+
+    def _propose(self, candidates: list[str], heard: Mapping[str, Presence], now: float) -> None:
+        self.present, self.run = fit_to_agree(self._network, candidates), os.urandom(6).hex()
+        self._answer_by, self.go = now + self._step, not self.present
+        for name in set(candidates) - set(self.present):
+            self._absent[name] = "too few are present, or too few links join them"
+        for name in set(self._network.ids) - set(candidates):
+            self._absent.setdefault(name, self._why_absent(heard.get(name)))
+
+    def _why_absent(self, last: Presence | None) -> str:
+        if last is None:
+            return "silent"
+        if last.slot > self.slot:
+            declined = last.last and last.last.slot == self.slot and last.last.outcome.code is ExitStatus.BUDGET
+            return "declined this roster" if declined else "has gone on to a later slot"
+        reason = _LEFT_OUT[last.stage] if last.slot == self.slot else "late"
+        return f"{reason}: {last.refusal.meaning}" if last.refusal else reason
+
+    @property
+    def is_over(self) -> bool:
+        return self.go and self.outcomes.keys() >= set(self.present)
+
+    def record(self, fast: bool) -> SlotRecord:
+        agreed = {name: each for name, each in self.outcomes.items() if each.code is ExitStatus.CONVERGED}
+        present = sorted({*self.present, *agreed})  # A coordinator that was restarted did not call those who agreed.
+        status: SlotStatus = "agreed" if len(agreed) == len(present) else "unconfirmed"
+        message, outcome = "", next(iter(agreed.values()), Outcome(ExitStatus.PEER_LOST))
+        if not agreed:
+            status, message = "failed", self._cause()
+        absent = {name: reason for name, reason in sorted(self._absent.items()) if name not in present}
+        rest = outcome.price, outcome.rounds, outcome.round_seconds
+        return SlotRecord(FORMAT, label_of(self.slot), fast, status, message, present, sorted(agreed), absent, *rest)
+
+    def _cause(self) -> str:
+        if not self.present:
+            return "no roster could be formed"
+        outcomes = [self.outcomes[name] for name in self.present if name in self.outcomes]
+        if culprit := next((each.culprit for each in outcomes if each.culprit), None):
+            return f"{culprit} fell silent"
+        return outcomes[0].code.meaning if outcomes else "nobody reported"
+
+
+def _cut_off(accepted: Mapping[str, Presence]) -> str | None:
+    """The end of the most dead links; of two, the one that hears nothing, since closed ports are the usual cause."""
+    blame = Counter({name: 3 * len(each.unheard) for name, each in accepted.items()})
+    for each in accepted.values():
+        blame.update(2 * [name for name in set(each.unheard) if name in accepted])
+    return max(accepted, key=lambda name: (blame[name], accepted[name].stage != "linked"), default=None)

@@ -10,6 +10,8 @@ from dmac_protocol.limits import MAX_ID_LENGTH
 
 NETWORK_FILE = "network.toml"
 AGENT_FILE = "agent.toml"
+PROFILES_FILE = "profiles.csv"
+MEASURED_FILE = "measured.csv"
 KEY_FILE = "secret.key"
 
 

@@ -14,6 +14,7 @@ Profile = Number | list[Number]
 Matrix = list[list[Number]]
 UnitBus = Annotated[Bus | None, doc("With a grid, its bus, if not the owner's")]
 UnitName = Annotated[str, doc("A label for results")]
+GROUPS = ("generators", "renewables", "grids", "batteries", "flexible_loads", "blocks")
 
 
 class Generator(Table, frozen=True, kw_only=True):
@@ -74,11 +75,15 @@ class Battery(Table, frozen=True, kw_only=True):
         level = self.start if self.end is None else self.end
         return level, level
 
+    def floor_after(self, hours: float) -> float:
+        """The lowest level. One that was measured below `min_level` must climb back, at half power or more."""
+        return min(self.min_level, self.start + hours * self.power * self.efficiency / 2)
+
 
 class FlexibleLoad(Table, frozen=True, kw_only=True):
     name: UnitName = ""
     bus: UnitBus = None
-    energy: Annotated[NonNegative, doc("What it must consume over all periods, MWh")]
+    energy: Annotated[NonNegative, doc("What it must consume over all periods, MWh; in the service, each horizon")]
     pmin: Annotated[Profile, doc("Lowest consumption, MW")] = 0.0
     pmax: Annotated[Profile, doc("Highest consumption, MW")]
     c2: Annotated[NonNegative, doc("Cost c2·x² of consuming x in a period, which spreads the load")] = 0.0
@@ -173,9 +178,8 @@ class AgentSpec(Table, frozen=True, kw_only=True):
 
     def at_bus(self, bus: int | None) -> "AgentSpec":
         """With only the units that stand there."""
-        groups = ("generators", "renewables", "grids", "batteries", "flexible_loads", "blocks")
         return replace(
-            self, **{key: [unit for unit in getattr(self, key) if self.bus_of(unit) == bus] for key in groups}
+            self, **{key: [unit for unit in getattr(self, key) if self.bus_of(unit) == bus] for key in GROUPS}
         )
 
     def units(self) -> Iterator[tuple[str, str, "Unit"]]:

@@ -106,9 +106,10 @@ def _battery(unit: Battery, periods: int, hours: float, loss_price: float) -> Un
     gains = np.array([-1 / unit.efficiency, unit.efficiency])
     wear = unit.wear or loss_price * np.abs(np.abs(gains) - 1)
     lowest, highest = unit.final_levels
-    width = np.repeat([unit.power, unit.power, unit.energy - unit.min_level], periods)
+    floors = np.array([*(unit.floor_after(hours * period) for period in range(1, periods)), lowest])
+    width = np.append(np.full(2 * periods, unit.power), unit.energy - floors)
     width[-1] = highest - lowest
-    rise = np.diff([unit.start, *[unit.min_level] * (periods - 1), lowest])
+    rise = np.diff([unit.start, *floors])
     levels = Matrix(sparse.eye_array(periods, k=-1) - each)
     stored = Matrix(sparse.hstack([hours * gains[0] * each, hours * gains[1] * each, levels]))
     return UnitMatrices(

@@ -1,0 +1,36 @@
+"""An owner's dispatch with no one to trade with."""
+
+from dataclasses import replace
+
+from msgspec.structs import replace as changed
+
+from dmac_agent.economics.agent_file import Grid
+from dmac_agent.economics.outputs import UnitOutput
+from dmac_agent.economics.owner import Owner
+from dmac_agent.vectors import as_vector
+from dmac_protocol.network import Bounds
+
+_DEARER = 20.0
+
+
+def dispatch_alone(owner: Owner, bounds: Bounds) -> list[UnitOutput]:
+    """The cheapest that meets its own demand, or else comes closest, and that in the first periods above all.
+
+    What it cannot meet goes through a made-up connection, at a price far above any cost.
+    """
+    spec, periods = changed(owner.spec, import_max=None, export_max=None), owner.periods
+    if not any(spec.units()):
+        return []
+    own = replace(owner, spec=spec).problem()
+    extent = own.extent()
+    room = 2 * (extent.range + max(abs(low - need) for low, need in zip(own.origin, owner.demand, strict=True))) or 1.0
+    prices = [bounds.price_min, bounds.price_max, *(unit.wear + abs(unit.end_value) for unit in spec.batteries)]
+    prices += [extent.price_min, extent.price_max] if extent.price_min <= extent.price_max else []
+    penalties = [_DEARER * (max(map(abs, prices)) or 1.0) * (2 - period / periods) for period in range(periods)]
+    slack = Grid(buy=penalties, sell=[-each for each in penalties], import_max=room, export_max=room)
+    islanded = replace(owner, spec=changed(spec, grids=[*spec.grids, slack], import_max=0.0, export_max=0.0))
+    problem = islanded.problem(bounds=bounds)
+    problem.respond(as_vector([0.0] * periods), 0.0)
+    values = problem.values()
+    del values[len(spec.generators) + len(spec.renewables) + len(spec.grids)]
+    return owner.outputs(values)

@@ -12,7 +12,7 @@ from dmac.studies.csv_files import write_csv
 from dmac.studies.reference import solve
 from dmac.systems.power_unit import PowerUnit
 from dmac.systems.whole import WholeSystem
-from dmac_agent.economics.outputs import supply_of
+from dmac_agent.economics.outputs import earnings_of, supply_of
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.results import Result, read_result
 from dmac_protocol.errors import DmacError, ExitStatus
@@ -57,16 +57,7 @@ class Schedule:
 
     @cached_property
     def earnings(self) -> list[float]:
-        """Each unit and each load is settled at the price of its bus."""
-        spec, periods = self.owner.spec, self.owner.periods
-        flows = [
-            (spec.bus_of(unit), found.supply) for (*_, unit), found in zip(spec.units(), self.result.units, strict=True)
-        ]
-        flows += [(bus, [-load for load in loads]) for bus, loads in spec.demand_by_bus(periods).items()]
-        return [
-            self.owner.hours * math.fsum(self.price_at(bus)[at] * flow[at] for bus, flow in flows)
-            for at in range(periods)
-        ]
+        return earnings_of(self.owner.spec, self.result.units, self.price_at, self.owner.periods, self.owner.hours)
 
     def _when(self) -> list[Record]:
         times = enumerate(self.times, 1)

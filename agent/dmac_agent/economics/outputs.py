@@ -1,6 +1,7 @@
 """What a dispatch of one agent's units supplies and costs."""
 
 import math
+from collections.abc import Callable
 from itertools import accumulate
 from pathlib import Path
 
@@ -85,3 +86,12 @@ def dispatch_of(units: list[UnitOutput], periods: int) -> list[float]:
 
 def supply_of(units: list[UnitOutput], periods: int) -> list[float]:
     return [math.fsum(unit.supply[period] for unit in units) for period in range(periods)]
+
+
+def earnings_of(
+    spec: AgentSpec, units: list[UnitOutput], price_at: Callable[[int | None], list[float]], periods: int, hours: float
+) -> list[float]:
+    """In each period. Each unit and each load is settled at the price of its bus."""
+    flows = [(spec.bus_of(unit), found.supply) for (*_, unit), found in zip(spec.units(), units, strict=True)]
+    flows += [(bus, [-load for load in loads]) for bus, loads in spec.demand_by_bus(periods).items()]
+    return [hours * math.fsum(price_at(bus)[at] * flow[at] for bus, flow in flows) for at in range(periods)]

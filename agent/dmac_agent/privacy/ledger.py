@@ -4,12 +4,14 @@ import math
 from pathlib import Path
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import Budget
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.schema import FORMAT, read_json, write_json
 
 LEDGER_FILE = "ledger.json"
+LISTED_SLOTS = 1000
 
 
 class Spend(Struct):
@@ -27,6 +29,11 @@ class Spend(Struct):
     blur_deltas: tuple[float, float] = (1.0, 1.0)
     blur_draw: str | None = None
     """Names a kept blur. Runs that share one are charged for it once."""
+    slot: int | None = None
+    """In the service: when the slot begins, in milliseconds. Where several are added up, the latest."""
+    roster: str | None = None
+    """A digest of who was present. None where several slots are added up."""
+    runs: int = 1
 
 
 class Ledger(Struct):
@@ -64,6 +71,7 @@ def check_budget(folder: Path, budget: Budget, spend: Spend) -> None:
     before = read_ledger(folder)
     if any(old.id == spend.id for old in before.spends):
         return
+    _check_roster(folder, before, spend)
     after = Ledger(FORMAT, [*before.spends, spend])
     if budget.epsilon is not None and spend.mode == "exact" and not budget.allow_exact:
         raise _refusal(folder, "exact mode reveals the total, which no ε covers; set budget.allow_exact to accept")
@@ -84,6 +92,15 @@ def check_budget(folder: Path, budget: Budget, spend: Spend) -> None:
         raise _refusal(folder, cure)
 
 
+def _check_roster(folder: Path, before: Ledger, spend: Spend) -> None:
+    """Totals with and without one owner would give that owner's part."""
+    for old in before.spends if spend.slot is not None else ():
+        if old.slot is not None and old.roster is None and (spend.slot or 0) <= old.slot:
+            raise _refusal(folder, "this slot is older than those whose rosters are remembered; serve later ones")
+        if old.slot == spend.slot and spend.roster not in (None, old.roster):
+            raise _refusal(folder, "this slot was once run with other owners, and is never run with a second roster")
+
+
 def _refusal(folder: Path, cure: str) -> DmacError:
     return DmacError(f"{folder / LEDGER_FILE}: {cure}", ExitStatus.BUDGET)
 
@@ -92,4 +109,33 @@ def charge(folder: Path, spend: Spend) -> None:
     """Record a spend on disk, once however often its run is resumed."""
     ledger = read_ledger(folder)
     if all(old.id != spend.id for old in ledger.spends):
-        write_json(folder / LEDGER_FILE, Ledger(FORMAT, [*ledger.spends, spend]))
+        write_json(folder / LEDGER_FILE, Ledger(FORMAT, _bounded([*ledger.spends, spend])))
+
+
+def _bounded(spends: list[Spend]) -> list[Spend]:
+    """Past LISTED_SLOTS, the earliest slot is added to an entry with the same terms. No total ever falls."""
+    listed = [spend for spend in spends if spend.roster]
+    if len(listed) <= LISTED_SLOTS:
+        return spends
+    old = min(listed, key=lambda spend: spend.slot or 0)
+    rest = [spend for spend in spends if spend is not old]
+    is_paid = old.blur_draw and any(spend.blur_draw == old.blur_draw for spend in rest)
+    folded = replace(old, roster=None, blur_draw=None, blur_epsilon=0.0 if is_paid else old.blur_epsilon)
+    for each in rest:
+        if each.slot is not None and each.roster is None and _terms(each) == _terms(folded):
+            each.slot, each.time, each.runs = max(each.slot, folded.slot or 0), folded.time, each.runs + 1
+            each.epsilon, each.blur_epsilon = (
+                _sum(each.epsilon, folded.epsilon),
+                _sum(each.blur_epsilon, folded.blur_epsilon),
+            )
+            return rest
+    return [folded, *rest]
+
+
+def _terms(spend: Spend) -> tuple[object, ...]:
+    unbounded = spend.epsilon is None, spend.blur_epsilon is None
+    return spend.mode, spend.delta, spend.colluders, spend.blur_deltas, unbounded
+
+
+def _sum(first: float | None, second: float | None) -> float | None:
+    return None if first is None or second is None else first + second

@@ -10,6 +10,12 @@ from dmac_protocol.layout import AGENT_FILE
 
 def admit(owner: Owner, neighbourhood: Neighbourhood) -> OwnProblem:
     """The owner's problem, if it may take part."""
+    require_place(owner, neighbourhood)
+    return owner.checked_problem(neighbourhood.network.bounds, neighbourhood.parameters.needs_strong_convexity)
+
+
+def require_place(owner: Owner, neighbourhood: Neighbourhood) -> None:
+    """Refuse a network that has no place for its units, or hides it among too few."""
     network, parameters = neighbourhood.network, neighbourhood.parameters
     check_place(owner.spec, network, str(owner.folder / AGENT_FILE))
     alike = parameters.size
@@ -17,4 +23,3 @@ def admit(owner: Owner, neighbourhood: Neighbourhood) -> OwnProblem:
         loaded = [bus for bus, demand in owner.spec.demand_by_bus(owner.periods).items() if any(demand)]
         alike = parameters.lines.crowd_of(owner.spec.id, loaded)
     require_crowd(owner.spec, network, parameters.rule, alike, owner.folder)
-    return owner.checked_problem(network.bounds, parameters.needs_strong_convexity)

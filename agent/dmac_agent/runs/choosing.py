@@ -29,6 +29,7 @@ from dmac_agent.transport.reporter import Reporter
 from dmac_agent.transport.witness import Superseded
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.messages import Outcome
+from dmac_protocol.network import Network
 from dmac_protocol.releases import other_release
 from dmac_protocol.schema import FORMAT
 
@@ -115,19 +116,22 @@ def _await_run(agent: Agent, last: Result | None) -> str:
 
 
 def _new_state(agent: Agent, run: str) -> Unfinished:
-    seed = agent.network.privacy.noise_seed
-    secret = os.urandom(32) if seed is None else seeded_secret(seed, agent.neighbourhood.member.id)
     state = Unfinished(
         FORMAT,
         run,
         os.urandom(12).hex(),
-        secret,
+        new_secret(agent.network, agent.neighbourhood.member.id),
         agent.neighbourhood.fingerprint,
         agent.owner.digest(),
         boot_id(),
     )
     write_unfinished(agent.owner.folder, state)
     return state
+
+
+def new_secret(network: Network, name: str) -> bytes:
+    seed = network.privacy.noise_seed
+    return os.urandom(32) if seed is None else seeded_secret(seed, name)
 
 
 def seeded_secret(seed: int, agent_id: str) -> bytes:

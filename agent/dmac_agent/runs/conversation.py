@@ -21,28 +21,35 @@ from dmac_agent.transport.outboxes import Outboxes
 from dmac_agent.transport.peer import Peer
 from dmac_protocol.messages import WIRE, Outcome, Status
 
+_SCRATCH_FILE = "journal.tmp"
 _SAMPLE_GROWTH = 1.08
 _BYTES_A_FLOAT = 40
 
 
 class Conversation(ABC, Generic[M]):
-    """A rule's subclass is also the `Traffic` of its links. `stack` closes the files and sockets."""
+    """A rule's subclass is also the `Traffic` of its links. `stack` closes the files and sockets.
+
+    A run that is not `resumable` leaves no file, and its secret must be in memory alone, so no step is played twice.
+    """
 
     kind: type[M]
 
-    def __init__(self, agent: Participant, state: Unfinished, stack: ExitStack) -> None:
+    def __init__(self, agent: Participant, state: Unfinished, stack: ExitStack, resumable: bool = True) -> None:
         self.trace: list[Sample] = []
         self.fault: str | None = None
         self.learned: list[Raw] | None = None
         self.line_prices: dict[str, list[float]] = {}
         self.bus_prices: dict[str, list[float]] = {}
-        self.agent, self.state, self.stack = agent, state, stack
+        self.agent, self.state, self.stack, self.resumable = agent, state, stack, resumable
         self.problem = problem_of(agent, state)
         self.dispatched: Responder = self.problem
         """What holds the result in the end."""
         self.next_sample = 0
         network, members = agent.network, agent.neighbourhood.peers
-        journal = Journal(agent.owner.folder / JOURNAL_FILE, len(members), agent.parameters.width, self.kind)
+        path = agent.owner.folder / (JOURNAL_FILE if resumable else _SCRATCH_FILE)
+        journal = Journal(path, len(members), agent.parameters.width, self.kind)
+        if not resumable:
+            path.unlink()  # It lasts while it is open, for what neighbours ask for again.
         self.journal: Journal[M] = stack.enter_context(closing(journal))
         nonces = journal.nonces()
         peers = [Peer(member.id, nonces[place] if nonces else None) for place, member in enumerate(members)]
@@ -58,7 +65,7 @@ class Conversation(ABC, Generic[M]):
         nonces = self.links.greet()
         if self.journal.nonces() is None:
             self.journal.append(nonces)
-            if self.agent.parameters.account.mask_scale:
+            if self.resumable and self.agent.parameters.account.mask_scale:
                 self.journal.sync()  # A value must never go out under two different masks.
         rounds = self.replay(nonces)
         self.agent.inbox.watch_memory()

@@ -47,10 +47,12 @@ class TotalsRun(Conversation[Sum]):
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
         ported = (self._at_buses.problem, self._at_buses.ports) if self._at_buses else None
         self._rule = TotalsAgent(parameters, self.problem, links_periods(agent.owner.spec), base, masks, secret, ported)
-        self._pledges = self.stack.enter_context(closing(Pledges(agent.owner.folder / PLEDGE_FILE)))
+        self._pledges: Pledges | None = None
+        if self.resumable:
+            self._pledges = self.stack.enter_context(closing(Pledges(agent.owner.folder / PLEDGE_FILE)))
         self.learned = []
         for _, total in self.journal.replay():
-            self._pledges.make(total.round, self._rule.answer(), durable=False)
+            self._answer(total.round, durable=False)
             self._take(total)
         return self._rule.inquiry.totals
 
@@ -58,7 +60,7 @@ class TotalsRun(Conversation[Sum]):
         rule, inquiry, links, near = self._rule, self._rule.inquiry, self.links, self.agent.neighbourhood
         while not rule.is_done:
             step = inquiry.totals
-            self._pledges.make(step, rule.answer(), durable=not self._is_repeatable())
+            self._answer(step, durable=not self._is_repeatable())
             below = [message.value for message in self._gather(step, near.children)]
             upward = Sum(WIRE, self.state.run, step, rule.upward(below))
             links.send(upward, near.parent)
@@ -82,6 +84,11 @@ class TotalsRun(Conversation[Sum]):
             elif inquiry.verdict is ExitStatus.INFEASIBLE:
                 outcome.broken_lines = method.broken_lines[:MAX_BROKEN_LINES]
         return outcome
+
+    def _answer(self, step: int, durable: bool) -> None:
+        digest = self._rule.answer()
+        if self._pledges:
+            self._pledges.make(step, digest, durable)
 
     def _is_repeatable(self) -> bool:
         """Supply curves answer a price search by +, −, × and ÷ alone, so on any machine with the same bits."""

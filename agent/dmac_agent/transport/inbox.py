@@ -1,6 +1,6 @@
 """The agent's listening socket, which outlives runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import zmq
 
@@ -15,9 +15,11 @@ class Inbox:
     def __init__(self, gate: Gate, address: str, width: int, peers: int, witness: Witness) -> None:
         self._max_bytes = peer_bytes(width)
         self._honest_bytes = 2 * QUEUE * self._max_bytes * peers  # Full queues, to and from each neighbour.
+        self._queued = QUEUE * peers
         self._gate, self._address, self._witness = gate, address, witness
         self._socket = self._listen(0.0)
         self._strangers = 0
+        self.seat(range(peers))
         self.watch_memory()
 
     def _listen(self, retry_seconds: float) -> Socket:
@@ -25,15 +27,25 @@ class Inbox:
         socket.rcvtimeo = _WAIT_MS
         return socket
 
-    def receive(self, most: int) -> list[zmq.Frame]:
-        """Fewer than `most`, if they are slow to come. A frame's User-Id is its sender's place among the peers."""
-        frames = []
+    def seat(self, present: Iterable[int]) -> None:
+        """These of the gate's keys are the peers, in this order. What the others send is dropped."""
+        self._places = {str(key): place for place, key in enumerate(present)}
+
+    def receive(self, most: int, flags: int = 0) -> list[tuple[int, bytes]]:
+        """Each message with its sender's place among the peers. Fewer than `most`, if they are slow to come."""
+        received = []
         for _ in range(most):
             try:
-                frames.append(self._socket.recv(0, False))
+                frame = self._socket.recv(flags, False)
             except zmq.Again:
                 break
-        return frames
+            if (place := self._places.get(frame.get(b"User-Id"))) is not None:
+                received.append((place, frame.bytes))
+        return received
+
+    def waiting(self) -> list[tuple[int, bytes]]:
+        """What has come already."""
+        return self.receive(self._queued, zmq.NOBLOCK)
 
     def watch_memory(self) -> None:
         """Take the present use of memory as normal."""

@@ -70,6 +70,10 @@ class Links(Generic[M]):
             self._wait(self.everyone, lambda place: self._peers[place].nonce is not None)
         return [peer.nonce for peer in self._peers if peer.nonce]
 
+    @property
+    def unheard(self) -> list[str]:
+        return [peer.id for peer in self._peers if peer.nonce is None]
+
     def rejoin(self, round_number: int) -> None:
         self._round = round_number
         self._tell_all(wants_reply=True)
@@ -109,7 +113,11 @@ class Links(Generic[M]):
         self._round, self._status.finished = self._round + 1, True
         self._pass_on_finished()
         with contextlib.suppress(PeerError):
-            self._wait(self.everyone, lambda at: self._finished == self._diameter or self._is_ahead(at))
+            self._wait(self.everyone, lambda at: self.have_all_finished or self._is_ahead(at))
+        return self.have_all_finished
+
+    @property
+    def have_all_finished(self) -> bool:
         return self._finished == self._diameter
 
     def _is_ahead(self, place: int) -> bool:
@@ -124,7 +132,7 @@ class Links(Generic[M]):
 
     def say_goodbye(self) -> None:
         """Stay a moment for neighbours that have not yet heard that all have finished."""
-        if self._finished == self._diameter:
+        if self.have_all_finished:
             self._patience = min(self._patience, _GOODBYE)
             with contextlib.suppress(PeerError):
                 self._wait(self.everyone, self._is_ahead)
@@ -148,19 +156,26 @@ class Links(Generic[M]):
 
     def _receive(self, most: int) -> bool:
         """Take up to `most` frames. True if all came in time and were new messages of a round."""
-        run, kind, fits, first = self._status.run, self._traffic.kind, self._traffic.fits, self._round
-        for frame in self._inbox.receive(most):
-            place, message = int(frame.get(b"User-Id")), decode_peer(frame.bytes)
+        return self._take(self._inbox.receive(most)) == most
+
+    def catch_up(self) -> None:
+        """Take what has come, without waiting."""
+        self._take(self._inbox.waiting())
+
+    def _take(self, received: list[tuple[int, bytes]]) -> int:
+        run, kind, fits, first, new = self._status.run, self._traffic.kind, self._traffic.fits, self._round, 0
+        for place, data in received:
+            message = decode_peer(data)
             if (
                 type(message) is kind
                 and message.run == run
                 and 0 <= message.round - first <= _AHEAD
                 and fits(place, message)
             ):
-                most -= self._pending[message.round].setdefault(place, message) is message
+                new += self._pending[message.round].setdefault(place, message) is message
             else:
                 self._on_other(place, message)
-        return not most
+        return new
 
     def _on_other(self, place: int, message: PeerMessage | None) -> None:
         name = self._peers[place].id

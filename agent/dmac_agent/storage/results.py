@@ -1,11 +1,14 @@
 """What a run leaves in its owner's folder."""
 
 import time
+import traceback
 from pathlib import Path
 
 from msgspec import Raw, Struct
 
 from dmac_agent.economics.outputs import UnitOutput
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.files import write_durably
 from dmac_protocol.messages import Fault, Outcome
 from dmac_protocol.schema import read_json, write_json
 
@@ -82,3 +85,9 @@ def write_result(folder: Path, result: Result) -> None:
         (folder / "results").mkdir(mode=0o700, exist_ok=True)
         write_json(folder / "results" / f"{result.run}.json", result)
     write_json(folder / RESULT_FILE, result)
+
+
+def logged_fault(folder: Path) -> DmacError:
+    """For the exception in hand. Its traceback may quote private values, so that stays in the owner's folder."""
+    write_durably(folder / "error.log", traceback.format_exc().encode())
+    return DmacError(f"an internal fault; see {folder / 'error.log'}", ExitStatus.INTERNAL)

@@ -1,0 +1,170 @@
+"""An owner's files as they are when a slot is planned. Where one has turned bad, its last good version stands in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from dmac_agent.economics.agent_file import AgentSpec, Battery, Generator, Profile
+from dmac_agent.economics.checks import check_spec, load_spec
+from dmac_agent.economics.forecasts import Forecast, is_price, labelled, profiles_of, with_profiles
+from dmac_agent.service.state import Reading
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.files import version_of
+from dmac_protocol.layout import AGENT_FILE, MEASURED_FILE, PROFILES_FILE
+from dmac_protocol.network import Network
+from dmac_protocol.slots import label_of, length_of, parse_instant
+
+
+class Wanted(NamedTuple):
+    """A column that a table may have: a `power`, an `energy` or a `price`, and what a per cent would be of."""
+
+    quantity: str
+    capacity: float | None = None
+
+
+class TimedTable(NamedTuple):
+    """In order of time, and in MW, MWh and $/MWh. An empty cell is None."""
+
+    times: list[int]
+    columns: dict[str, list[float | None]]
+    notes: list[str]
+
+
+class ReadTable(Protocol):
+    """The reader of users' tables, which lives above the agent."""
+
+    def __call__(self, path: Path, wanted: Mapping[str, Wanted]) -> TimedTable: ...
+
+
+@dataclass
+class SlotInputs:
+    """With a `fault`, the owner cannot take part, and `spec` is the best that it can plan alone with."""
+
+    spec: AgentSpec
+    readings: dict[str, Reading]
+    warnings: list[str]
+    fault: DmacError | None
+
+
+def forecast_of(values: list[float], first: str | None, hours: float) -> Forecast:
+    """A list in a file that gives no date repeats, from its clock time or else from midnight UTC."""
+    dated, clock = parse_instant(first), parse_instant(f"1970-01-01T{first}") if ":" in (first or "") else None
+    return Forecast((clock or 0) if dated is None else dated, length_of(hours), values, repeats=dated is None)
+
+
+def read_forecasts(path: Path, spec: AgentSpec, hours: float, read: ReadTable) -> tuple[dict[str, Forecast], list[str]]:
+    table = read(path, {title: Wanted("price" if is_price(title) else "power") for title in profiles_of(spec)})
+    step = min((b - a for a, b in pairwise(table.times) if a < b), default=length_of(hours))
+    for before, after in pairwise(table.times):
+        if after - before != step:
+            raise DmacError(
+                f"{path}: {label_of(after)} follows {label_of(before)}; give evenly spaced times, each once"
+            )
+    forecasts = {}
+    for title, cells in table.columns.items():
+        values = [cell for cell in cells if cell is not None]
+        if not values or None in cells[: len(values)]:  # A column may end sooner than the others.
+            raise DmacError(f"{path}: {title} is empty at {label_of(table.times[cells.index(None)])}; fill it in")
+        forecasts[title] = Forecast(table.times[0], step, values)
+    return forecasts, table.notes
+
+
+@dataclass
+class Inputs:
+    folder: Path
+    agent_id: str
+    network: Network
+    read: ReadTable
+    _forecasts: dict[str, Forecast] = field(default_factory=dict)
+    _notes: list[str] = field(default_factory=list)
+    _version: object = None
+
+    def __post_init__(self) -> None:
+        self.spec = self._load_spec()
+
+    def follow(self, network: Network) -> None:
+        """With other periods, the last good agent file is of no use."""
+        before, self.network = self.network, network
+        if (before.periods, before.period_hours) != (network.periods, network.period_hours):
+            self.spec, self._version = self._load_spec(), None
+
+    def _load_spec(self) -> AgentSpec:
+        spec = load_spec(self.folder, self.agent_id, self.network.periods, self.network.period_hours)
+        if spec.blocks and self.network.periods > 1:
+            raise DmacError(
+                f"{self.folder / AGENT_FILE}: a block's coupling is for fixed periods, and cannot move with the "
+                "horizon; describe it by other units, or use `dmac run`"
+            )
+        return spec
+
+    def at(self, slot: int) -> SlotInputs:
+        inputs = SlotInputs(self.spec, {}, [], None)
+        try:
+            inputs.spec = self.spec = self._load_spec()
+        except DmacError as error:
+            inputs.fault = error
+        self._refresh_forecasts()
+        inputs.warnings += self._notes
+        try:
+            self._move_to(slot, inputs)
+        except DmacError as error:
+            inputs.fault = inputs.fault or error
+        try:
+            self._measure(slot, inputs)
+        except DmacError as error:
+            inputs.warnings.append(f"no reading is used: {error}")
+        return inputs
+
+    def _refresh_forecasts(self) -> None:
+        path = self.folder / PROFILES_FILE
+        before, self._version = self._version, (version_of(path), list(profiles_of(self.spec)))
+        if before == self._version:
+            return
+        try:
+            if path.exists() or self._forecasts:
+                self._forecasts, self._notes = read_forecasts(path, self.spec, self.network.period_hours, self.read)
+        except DmacError as error:
+            self._notes = [f"earlier profiles stand in: {error}"]
+
+    def _move_to(self, slot: int, inputs: SlotInputs) -> None:
+        periods, hours, length = self.network.periods, self.network.period_hours, length_of(self.network.period_hours)
+        first = inputs.spec.first_time or next(iter(self.network.times), None)
+        used: dict[str, Forecast] = {}
+
+        def moved(title: str, value: Profile) -> Profile:
+            if title in self._forecasts:
+                used[title] = self._forecasts[title]
+            elif isinstance(value, list) and len(value) > 1:
+                used[title] = forecast_of(value, first, hours)
+            return used[title].over(slot, length, periods) if title in used else value
+
+        spec, source = with_profiles(inputs.spec, moved), self.folder / PROFILES_FILE
+        check_spec(spec, periods, hours, f"{source}, from {label_of(slot)}")
+        inputs.spec = spec
+        if self._notes and source.exists() and not self._forecasts:
+            raise DmacError(f"{source}: this has never been read, so the owner's forecasts are unknown; mend it")
+        if stale := [title for title, each in used.items() if not each.covers(slot, length)]:
+            raise DmacError(f"{source}: there is no {name_some(stale, 3)} for {label_of(slot)}; write newer profiles")
+        if (end := min((each.end for each in used.values()), default=2**53)) < slot + periods * length:
+            inputs.warnings.append(
+                f"{PROFILES_FILE} ends at {label_of(int(end))}, so its last day or value is repeated"
+            )
+
+    def _measure(self, slot: int, inputs: SlotInputs) -> None:
+        if not (path := self.folder / MEASURED_FILE).exists():
+            return
+        wanted = {}
+        for label, unit in labelled(inputs.spec):
+            capacity = unit.pmax if isinstance(unit, Generator) and isinstance(unit.pmax, float) else None
+            wanted[f"output of {label}"] = Wanted("power", capacity)
+            wanted |= {f"level of {label}": Wanted("energy", unit.energy)} if isinstance(unit, Battery) else {}
+        table = self.read(path, wanted)
+        inputs.warnings += table.notes
+        for title, cells in table.columns.items():
+            for time, cell in zip(table.times, cells, strict=True):
+                if cell is not None and time <= slot:
+                    inputs.readings[title] = Reading(time, cell)
+            if title not in inputs.readings and any(cell is not None for cell in cells):
+                inputs.warnings.append(f"{MEASURED_FILE}: the {title} is dated after this slot, so it is not used")

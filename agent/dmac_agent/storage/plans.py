@@ -1,0 +1,71 @@
+"""What the service leaves in an owner's folder for each slot."""
+
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Raw, Struct
+
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_protocol.shelf import KEEP, Shelf
+from dmac_protocol.slots import length_of, parse_instant
+
+PLAN_FILE = "plan.json"
+LEARNED_FILE = "learned.json"
+
+PlanStatus = Literal["agreed", "carried", "alone"]
+
+
+class PlannedUnit(Struct):
+    """`level` is a battery's, and `owed` what a flexible load must still consume: MWh, at the end of each period."""
+
+    name: str
+    kind: str
+    output: list[float]
+    supply: list[float]
+    level: list[float] | None
+    owed: list[float] | None
+
+
+class Plan(Struct, kw_only=True):
+    """Lists have one value for each of `times`, of which the first is the slot. docs/service.md has each key."""
+
+    format: int
+    id: str
+    slot: str
+    expires: str
+    status: PlanStatus
+    reason: str
+    present: list[str]
+    times: list[str]
+    period_hours: float
+    price: list[float] | None
+    net: list[float]
+    earnings: list[float] | None
+    units: list[PlannedUnit]
+    warnings: list[str]
+    fast: bool
+    inputs: AgentSpec
+
+    @property
+    def start(self) -> int:
+        return parse_instant(self.slot) or 0
+
+    def period_at(self, instant: int) -> float:
+        """How many periods into this plan that is."""
+        return (instant - self.start) / length_of(self.period_hours)
+
+    def unit(self, name: str) -> PlannedUnit | None:
+        return next((unit for unit in self.units if unit.name == name), None)
+
+
+class SlotLearned(Struct):
+    """All that the latest slot's totals showed this owner."""
+
+    format: int
+    slot: str
+    present: list[str]
+    learned: list[Raw]
+
+
+def plans_in(folder: Path, keep: int = KEEP) -> Shelf[Plan]:
+    return Shelf(folder / "plans", Plan, keep)

@@ -1,9 +1,9 @@
-"""An agent's life: open its files and sockets, take part in a run, and keep its faults from telling secrets."""
+"""An agent's life: open its files and sockets, take part in a run or serve, and keep its faults private."""
 
-import traceback
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.owner import Owner
@@ -13,15 +13,18 @@ from dmac_agent.runs.attempt import NOT_STARTED, note_attempt, note_failure
 from dmac_agent.runs.choosing import drop_expired, take_part
 from dmac_agent.runs.context import Agent, AgentOptions
 from dmac_agent.storage.lock import locked
-from dmac_agent.storage.results import Result
+from dmac_agent.storage.results import Result, logged_fault
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix
-from dmac_protocol.files import write_durably
+from dmac_protocol.duty import NetworkFile, ServeOptions
+from dmac_protocol.errors import DmacError, cure_for, require_unix
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.messages import Outcome
 from dmac_protocol.sockets import open_gate
+
+if TYPE_CHECKING:
+    from dmac_agent.service.inputs import ReadTable
 
 _WRITABLE = "make the folder writable, with room to spare"
 
@@ -53,11 +56,32 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             note_failure(folder, neighbourhood, f"no run started: {error}")
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))
             raise
-        except OSError as error:
-            reporter.finish(Outcome(ExitStatus.BAD_INPUT))
-            raise DmacError(f"{folder}: {error.strerror}; {cure_for(error, _WRITABLE)}") from None
-        except Exception:
-            # A traceback may quote private values, so it stays in the owner's folder.
-            reporter.finish(Outcome(ExitStatus.INTERNAL))
-            write_durably(folder / "error.log", traceback.format_exc().encode())
-            raise DmacError(f"an internal fault; see {folder / 'error.log'}", ExitStatus.INTERNAL) from None
+        except Exception as error:
+            failure = _without_secrets(error, folder)
+            reporter.finish(Outcome(failure.status))
+            raise failure from None
+
+
+def serve_agent(
+    system: Path, agent_id: str, file: NetworkFile, options: ServeOptions, read: "ReadTable", say: Callable[[str], None]
+) -> dict[str, int]:
+    """Until the last slot or the signal. Returns how many plans of each kind it made."""
+    from dmac_agent.service.serving import Service
+    from dmac_protocol.health import published
+
+    folder = agent_folder(system, agent_id)
+    try:
+        service = Service(folder, agent_id, file, options, read, say)
+        with locked(folder), published(service.health, options.http):
+            service.run()
+    except DmacError:
+        raise
+    except Exception as error:
+        raise _without_secrets(error, folder) from None
+    return service.health.counts
+
+
+def _without_secrets(error: Exception, folder: Path) -> DmacError:
+    if isinstance(error, OSError):
+        return DmacError(f"{folder}: {error.strerror}; {cure_for(error, _WRITABLE)}")
+    return logged_fault(folder)

@@ -16,6 +16,7 @@ from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
 from dmac_protocol.messages import WIRE, Call, Presence, as_bits, decode_presence
 from dmac_protocol.network import Network
+from dmac_protocol.shelf import Shelf
 from dmac_protocol.sockets import open_gate
 
 _TICK = 0.05
@@ -45,7 +46,7 @@ def serve_coordinator(
                 closing(Desk(gate, options.listen or network.coordinator.address, network.ids)) as desk,
             ):
                 caller = Caller(network, slots.Timetable(network, options.span), desk, settle)
-                caller.begin(shelf.slots(caller.timetable.start, caller.timetable.end))
+                caller.begin(shelf)
                 while not (stop or (caller.is_between_slots and file.has_changed())):
                     if caller.call.slot >= caller.timetable.end:
                         return health.counts
@@ -64,10 +65,15 @@ class Caller:
         self._began = self._heard_at = time.monotonic()
         self._told: tuple[object, ...] = ()
 
-    def begin(self, settled: list[int]) -> None:
+    def begin(self, shelf: Shelf[SlotRecord]) -> None:
+        """With the first slot that is still to be settled."""
         table = self.timetable
-        after = settled[-1] + table.length if settled else 0
-        self._open(max(table.start, after if table.fast else table.slot_at(slots.now()) + table.length))
+        if table.fast:
+            slot = max(shelf.slots(table.start, table.end), default=-table.length) + table.length
+        else:
+            slot = table.slot_at(slots.now()) + table.length
+            slot += table.length if (record := shelf.get(slot)) and not record.fast else 0
+        self._open(max(table.start, slot))
 
     def _open(self, slot: int) -> None:
         self.call, self._is_settled = RollCall(self._network, slot, self.timetable.step), False
@@ -146,10 +152,10 @@ class Caller:
 
 def _describe(record: SlotRecord) -> str:
     absent = name_some([f"{name} ({reason})" for name, reason in record.absent.items()], 4)
-    if record.price:
-        text = f"{record.status} among {len(record.present)} at {record.price[0]:z.4f} $/MWh"
-    else:
-        text = f"no agreement: {record.message}"
+    price = f" at {record.price[0]:z.4f} $/MWh" if record.price else ""
+    text = (
+        f"no agreement: {record.message}" if record.message else f"{record.status} among {len(record.present)}{price}"
+    )
     if record.status == "unconfirmed":
         text += f"; no word from {name_some([name for name in record.present if name not in record.confirmed])}"
     return f"{record.slot} {text}" + (f"; left out: {absent}" if absent else "")

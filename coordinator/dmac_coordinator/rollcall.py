@@ -109,7 +109,7 @@ class RollCall:
         agreed = {name: each for name, each in self.outcomes.items() if each.code is ExitStatus.CONVERGED}
         present = sorted({*self.present, *agreed})  # A coordinator that was restarted did not call those who agreed.
         status: SlotStatus = "agreed" if len(agreed) == len(present) else "unconfirmed"
-        message, outcome = "", next(iter(agreed.values()), Outcome(ExitStatus.PEER_LOST))
+        message, outcome = "", max(agreed.values(), key=lambda each: each.rounds, default=Outcome(ExitStatus.PEER_LOST))
         if not agreed:
             status, message = "failed", self._cause()
         absent = {name: reason for name, reason in sorted(self._absent.items()) if name not in present}

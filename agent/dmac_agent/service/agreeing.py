@@ -1,0 +1,205 @@
+"""One slot's agreement: answer the roll call, run with those present, and hear that all have finished."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.verdict import explain
+from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.claims import noise_warnings, refuse_swamping
+from dmac_agent.privacy.ledger import Spend, charge, check_budget
+from dmac_agent.runs.admission import admit, require_place
+from dmac_agent.runs.choosing import new_secret
+from dmac_agent.runs.context import Participant
+from dmac_agent.runs.gossip import GossipRun
+from dmac_agent.runs.records import spend_of
+from dmac_agent.runs.totals import TotalsRun
+from dmac_agent.service.inputs import forecast_of
+from dmac_agent.service.planning import Agreement
+from dmac_agent.storage.plans import LEARNED_FILE, SlotLearned
+from dmac_agent.storage.unfinished import Unfinished
+from dmac_agent.transport.attendance import Attendance, OutOfTime
+from dmac_agent.transport.inbox import Inbox
+from dmac_agent.transport.witness import Superseded
+from dmac_protocol.errors import DmacError, ExitStatus, PeerError
+from dmac_protocol.keys import KeyPair
+from dmac_protocol.layout import NETWORK_FILE
+from dmac_protocol.messages import Call, Outcome, from_bits
+from dmac_protocol.network import Network, checked
+from dmac_protocol.presence import among, fit_to_agree
+from dmac_protocol.schema import FORMAT, write_json
+from dmac_protocol.slots import Timetable, label_of
+from dmac_protocol.sockets import Gate
+from dmac_protocol.wires import Room
+
+_POLL = 0.05
+
+
+@dataclass(frozen=True)
+class Station:
+    """What a serving agent holds for as long as network.toml stays the same."""
+
+    neighbourhood: Neighbourhood
+    timetable: Timetable
+    key: KeyPair
+    gate: Gate
+    inbox: Inbox
+    attendance: Attendance
+
+
+class Negotiation:
+    """Every way to end with no agreement is a DmacError, whose text is for the owner alone."""
+
+    def __init__(self, station: Station, slot: int, owner: Owner) -> None:
+        self._station, self._slot, self._owner, self._attendance = station, slot, owner, station.attendance
+        self._network = station.neighbourhood.network
+
+    def conclude(self, fault: DmacError | None, keep: Callable[[Agreement], None]) -> Outcome:
+        """`keep` gets the agreement as soon as it is known that all have it. With a `fault`, the owner refuses."""
+        try:
+            if fault:
+                raise fault
+            problem = admit(self._owner, self._station.neighbourhood)
+            check_budget(self._owner.folder, self._owner.spec.budget, self._spend(self._station.neighbourhood, None))
+        except DmacError as refusal:
+            self._attendance.enter("refusing", refusal.status)
+            with suppress(DmacError):  # With no clock, it would otherwise race ahead and draw the others along.
+                self._await_roster(None)
+            raise
+        self._station.inbox.waiting()
+        tried = None
+        while True:
+            self._attendance.enter("ready")
+            call = self._await_roster(tried)
+            with suppress(Superseded), ExitStack() as stack:
+                tried = call.run
+                return self._play(call, problem, stack, keep)
+
+    def _await_roster(self, tried: str | None) -> Call:
+        while True:
+            self._attendance.attend()
+            call = self._attendance.call
+            if call and call.slot > self._slot:
+                raise DmacError("the roll was called without this agent", ExitStatus.PEER_LOST)
+            if call and call.slot == self._slot and call.run not in (None, tried):
+                return call
+            self._station.inbox.tend()
+            self._attendance.serve(_POLL)
+
+    def _spend(self, neighbourhood: Neighbourhood, run: str | None) -> Spend:
+        roster = hashlib.sha256(repr(sorted(neighbourhood.network.ids)).encode()).hexdigest()[:16] if run else None
+        return replace(
+            spend_of(self._owner, neighbourhood, os.urandom(12).hex(), run or ""), slot=self._slot, roster=roster
+        )
+
+    def _accept(self, present: list[str]) -> Neighbourhood:
+        """Each agent checks for itself all that the coordinator should have."""
+        name = self._owner.spec.id
+        if not present:
+            raise DmacError("too few owners are present, or too few links join them", ExitStatus.PEER_LOST)
+        if name not in present:
+            raise DmacError("the roll was called without this agent; see the coordinator's log", ExitStatus.PEER_LOST)
+        if fit_to_agree(self._network, present) != present:
+            raise DmacError("those present are too few or too thinly linked to hide it", ExitStatus.BUDGET)
+        network = checked(self._for_this_slot(among(self._network, present)), NETWORK_FILE)
+        (neighbourhood,) = neighbourhoods_for(network, parameters_for(network), [name])
+        refuse_swamping(network, neighbourhood.parameters.account.imbalance_rms)
+        require_place(self._owner, neighbourhood)
+        return neighbourhood
+
+    def _for_this_slot(self, network: Network) -> Network:
+        """Its times go into the fingerprint, and so into every mask. A limit with one value a period repeats."""
+        table, periods, solver = self._station.timetable, network.periods, network.solver
+
+        def moved(room: Room) -> Room:
+            if not isinstance(room, list):
+                return room
+            forecast = forecast_of(room, next(iter(network.times), None), network.period_hours)
+            return [
+                forecast.values[((self._slot - forecast.first) // table.length + k) % len(room)] for k in range(periods)
+            ]
+
+        limits = [
+            replace(each, import_max=moved(each.import_max), export_max=moved(each.export_max))
+            for each in network.limits
+        ]
+        patience = table.step if table.fast else table.window
+        return replace(
+            network, times=table.labels(self._slot, periods), limits=limits, solver=replace(solver, patience=patience)
+        )
+
+    def _play(self, call: Call, problem: OwnProblem, stack: ExitStack, keep: Callable[[Agreement], None]) -> Outcome:
+        station, owner, attendance = self._station, self._owner, self._attendance
+        assert call.run
+        near = self._accept(from_bits(self._network.ids, call.present))
+        spend = self._spend(near, call.run)
+        check_budget(owner.folder, owner.spec.budget, spend)
+        station.inbox.seat(map(station.neighbourhood.peers.index, near.peers))
+        agent = Participant(near, owner, problem, station.key, station.gate, station.inbox, attendance)
+        secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
+        state = Unfinished(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
+        run = (TotalsRun if near.parameters.tree else GossipRun)(agent, state, stack, resumable=False)
+        self._await_go(run, call.run)
+        charge(owner.folder, spend)
+        try:
+            outcome = self._converse(run)
+            if outcome.code is not ExitStatus.CONVERGED:
+                self._have_all_finished(run)
+                raise DmacError(run.fault or explain(outcome, near.parameters), outcome.code)
+            assert outcome.price
+            warnings = noise_warnings(near.network, near.parameters.account.imbalance_rms)
+            agreement = Agreement(near.network.ids, run.dispatched.values(), outcome.price, run.bus_prices, warnings)
+            if not self._have_all_finished(run):
+                raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
+            keep(agreement)
+            with suppress(OutOfTime):
+                run.links.say_goodbye()
+        finally:
+            if run.learned:
+                write_json(
+                    owner.folder / LEARNED_FILE,
+                    SlotLearned(FORMAT, label_of(self._slot), near.network.ids, run.learned),
+                )
+        return outcome
+
+    def _await_go(self, run: TotalsRun | GossipRun, run_id: str) -> None:
+        """Until then the neighbours exchange nonces and nothing else."""
+        attendance = self._attendance
+        attendance.enter("greeting", run=run_id, unheard=lambda: run.links.unheard)
+        while run.links.unheard:
+            with suppress(PeerError):  # The coordinator decides who is left out.
+                run.links.greet()
+        attendance.enter("linked", run=run_id)
+        while not (attendance.call and attendance.call.go and attendance.call.run == run_id):
+            attendance.attend(run_id)
+            if not (attendance.call and attendance.call.go):
+                run.links.catch_up()
+                attendance.serve(_POLL)
+        attendance.is_running = True
+
+    @staticmethod
+    def _converse(run: TotalsRun | GossipRun) -> Outcome:
+        try:
+            outcome = run.converse(resumed=False)
+            run.agent.reporter.attend(run.state.run)  # It is too late to finish once the others cannot hear of it.
+        except PeerError as error:
+            run.links.call_off(error)
+            raise PeerError(f"{error.peer} fell silent or gave up", error.peer) from None
+        except DmacError:
+            run.links.call_off(PeerError("", run.agent.owner.spec.id))
+            raise
+        return outcome
+
+    def _have_all_finished(self, run: TotalsRun | GossipRun) -> bool:
+        self._attendance.has_finished = True
+        with suppress(OutOfTime):
+            run.links.all_finish()
+        run.links.catch_up()  # After a pause, the word may be waiting.
+        return run.links.have_all_finished

@@ -1,0 +1,172 @@
+"""A serving agent's loop: settle each slot before it begins, and publish its plan when it does."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import get_args
+
+from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.service.agreeing import Negotiation, Station
+from dmac_agent.service.inputs import Inputs, ReadTable
+from dmac_agent.service.planning import Planner
+from dmac_agent.storage.plans import PLAN_FILE, Plan, PlanStatus, plans_in
+from dmac_agent.storage.results import logged_fault
+from dmac_agent.transport.attendance import Attendance
+from dmac_agent.transport.inbox import Inbox
+from dmac_protocol import slots
+from dmac_protocol.duty import NetworkFile, ServeOptions, StopSignal
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.health import Health
+from dmac_protocol.keys import load_key
+from dmac_protocol.messages import Ended, Outcome
+from dmac_protocol.schema import write_json
+from dmac_protocol.sockets import open_gate
+
+_IDLE = 0.2
+_GOODBYE = 1.0
+_REMEMBERED = 2
+
+
+class Service:
+    def __init__(
+        self,
+        folder: Path,
+        agent_id: str,
+        file: NetworkFile,
+        options: ServeOptions,
+        read: ReadTable,
+        say: Callable[[str], None],
+    ) -> None:
+        self.health = Health(get_args(PlanStatus))
+        self._folder, self._id, self._file, self._options, self._say = folder, agent_id, file, options, say
+        self._stop, self._shelf = StopSignal(options.supervisor), plans_in(folder, options.keep)
+        self._inputs = Inputs(folder, agent_id, file.network, read)
+        self._ended: Ended | None = None
+        self._warned: list[str] = []
+
+    def run(self) -> None:
+        """Until the last slot or the signal. Each new network file gets new sockets."""
+        while not self._stop:
+            with self._station() as station:
+                if self._serve(station):
+                    return
+
+    def _pulse(self) -> bool:
+        self.health.beat()
+        return bool(self._stop)
+
+    @contextmanager
+    def _station(self) -> Iterator[Station]:
+        network = self._file.network
+        (near,) = neighbourhoods_for(network, parameters_for(network), [network.member(self._id).id])
+        key, timetable = load_key(self._folder, near.member.public_key), slots.Timetable(network, self._options.span)
+        self._inputs.follow(network)
+        address = self._options.listen or self._inputs.spec.listen or near.member.address
+        with ExitStack() as stack:
+            gate = stack.enter_context(open_gate(key, [peer.public_key for peer in near.peers], near.fingerprint))
+            attendance = stack.enter_context(closing(Attendance(gate, network, timetable, self._pulse, self._say)))
+            inbox = stack.enter_context(
+                closing(Inbox(gate, address, near.parameters.width, len(near.peers), attendance))
+            )
+            yield Station(near, timetable, key, gate, inbox, attendance)
+
+    def _serve(self, station: Station) -> bool:
+        """False if the network file has changed."""
+        table, slot = station.timetable, self._first_slot(station.timetable)
+        usable = (plan for plan in self._shelf.newest_first(slot) if table.fast or not plan.fast)
+        earlier = deque(reversed(list(islice(usable, _REMEMBERED))), _REMEMBERED)
+        while slot < table.end:
+            plan = self._shelf.get(slot)
+            if plan is None or plan.fast:
+                station.attendance.begin(slot, self._ended)
+                self._idle(station, slot, table.window)
+                if self._stop or self._file.has_changed():
+                    return False
+                plan = self._settle(station, slot, list(earlier))
+            else:
+                self._recall(plan)
+            if plan is None:
+                return True
+            earlier.append(plan)
+            station.attendance.begin(slot + table.length, self._ended)
+            self._idle(station, slot, 0.0)
+            if self._stop and not table.fast and table.begins_in(slot) > 0:
+                return True
+            write_json(self._folder / PLAN_FILE, plan)
+            slot = max(slot + table.length, 0 if table.fast else table.slot_at(slots.now()))
+        self._say_goodbye(station)
+        return True
+
+    def _first_slot(self, table: slots.Timetable) -> int:
+        if not table.fast:
+            return max(table.start, table.slot_at(slots.now()))
+        done = self._shelf.slots(table.start, table.end)
+        if done and (plan := self._shelf.get(done[-1])):  # A kill may have come between the two writes.
+            write_json(self._folder / PLAN_FILE, plan)
+            self._recall(plan)
+        return done[-1] + table.length if done else table.start
+
+    def _recall(self, plan: Plan) -> None:
+        """The coordinator may not have heard how an earlier life's last slot ended."""
+        if self._ended is None or self._ended.slot < plan.start:
+            code = ExitStatus.CONVERGED if plan.status == "agreed" else ExitStatus.INTERRUPTED
+            self._ended = Ended(plan.start, Outcome(code))
+
+    def _idle(self, station: Station, slot: int, lead: float) -> None:
+        """Until so many seconds before the slot."""
+        table = station.timetable
+        while not (self._pulse() or table.fast) and (seconds := table.begins_in(slot) - lead) > 0:
+            station.attendance.serve(min(seconds + 0.001, _IDLE))
+            station.inbox.tend()
+
+    def _settle(self, station: Station, slot: int, earlier: list[Plan]) -> Plan | None:
+        """The slot's plan, once it is stored. None if the agent was stopped before it had one."""
+        inputs, table, plans = self._inputs.at(slot), station.timetable, []
+        planner = Planner(self._folder, station.neighbourhood.network, table, slot, inputs, earlier)
+
+        def keep(plan: Plan) -> None:
+            self._shelf.put(slot, plan)
+            plans.append(plan)
+
+        try:
+            if not table.fast and table.begins_in(slot) < 0:
+                raise inputs.fault or DmacError("the agent was not running when it was agreed", ExitStatus.PEER_LOST)
+            station.inbox.watch_memory()
+            negotiation = Negotiation(station, slot, planner.owner)
+            outcome, reason = negotiation.conclude(inputs.fault, lambda found: keep(planner.agreed(found))), ""
+        except DmacError as error:
+            outcome, reason = Outcome(error.status, culprit=getattr(error, "peer", None)), str(error)
+        except OSError:
+            raise
+        except Exception:
+            outcome, reason = Outcome(ExitStatus.INTERNAL), str(logged_fault(self._folder))
+        if not plans and self._stop:
+            return None
+        if not plans:
+            keep(planner.fallback(reason))
+        self._ended = Ended(slot, outcome)
+        self._tell_owner(plans[0], outcome)
+        return plans[0]
+
+    def _tell_owner(self, plan: Plan, outcome: Outcome) -> None:
+        present = len(plan.present) if plan.status == "agreed" else 0
+        self.health.settled(plan.start, plan.status, present, outcome.round_seconds, outcome.rounds)
+        if not present:
+            self._say(f"{plan.slot} {plan.status}: {plan.reason}")
+        elif plan.price and not self._options.supervisor:  # There, the coordinator says it once for all.
+            self._say(f"{plan.slot} agreed among {present} at {plan.price[0]:z.4f} $/MWh")
+        for warning in plan.warnings:
+            if warning not in self._warned:
+                self._say(f"Warning: {warning}.")
+        self._warned = plan.warnings
+
+    def _say_goodbye(self, station: Station) -> None:
+        """Let the coordinator hear how the last slot ended."""
+        attendance, deadline = station.attendance, time.monotonic() + _GOODBYE
+        attendance.begin(station.timetable.end, self._ended)
+        while time.monotonic() < deadline and not (attendance.call and attendance.call.slot >= station.timetable.end):
+            attendance.serve(0.02)

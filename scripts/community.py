@@ -1,9 +1,15 @@
 """Made-up communities for tests and the benchmark: roofs, batteries, ramped engines, a tariff that dips below 0."""
 
+import csv
 import math
 import random
+from pathlib import Path
 
 from dmac.systems.draft import AgentData, Draft, draft_from
+from dmac_protocol.schema import essence
+from dmac_protocol.slots import label_of, length_of
+
+_COLUMNS = {"available": "pmax", "power": "pmax", "wear": "c1"}
 
 
 def community(seed: int, per_day: int = 24, scale: float = 1.0, owners: int | None = None, days: int = 1) -> Draft:
@@ -45,3 +51,30 @@ def community(seed: int, per_day: int = 24, scale: float = 1.0, owners: int | No
         {"id": "utility", "demand": 0.0, "generator": [{"c1": tariff, "pmin": -0.4 * peak, "pmax": 1.15 * peak}]}
     )
     return draft_from(agents, "the community", len(clock), hours)
+
+
+def write_tables(draft: Draft, folder: Path, start: int) -> tuple[Path, Path]:
+    """A table of units and one of dated profiles, as people would have them. A flexible load's energy is a day's."""
+    units, profiles, days = [], {}, draft.periods * draft.hours / 24
+
+    def cell(name: str, value: object) -> object:
+        if isinstance(value, list):
+            profiles[name] = value
+        return name if isinstance(value, list) else value
+
+    for spec in draft.specs:
+        units.append({"id": spec.id, "kind": "load", "demand": cell(f"homes-{spec.id}", spec.demand)})
+        for kind, label, unit in spec.units():
+            row = {"id": spec.id, "name": label.split()[0], "kind": kind.split("_")[0]}
+            for key, value in essence(unit).items():
+                value = value / days if (kind, key) == ("flexible_load", "energy") else value
+                row.setdefault(_COLUMNS.get(key, key), cell(f"{key}-{spec.id}", value))
+            units.append(row)
+    times = [label_of(start + period * length_of(draft.hours)) for period in range(draft.periods)]
+    rows = [dict(zip(("time", *profiles), row, strict=True)) for row in zip(times, *profiles.values(), strict=True)]
+    for name, table in (("units.csv", units), ("profiles.csv", rows)):
+        with (folder / name).open("w", newline="") as file:
+            writer = csv.DictWriter(file, list(dict.fromkeys(key for row in table for key in row)))
+            writer.writeheader()
+            writer.writerows(table)
+    return folder / "units.csv", folder / "profiles.csv"

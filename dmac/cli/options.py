@@ -8,11 +8,14 @@ import click
 
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, agent_folder
-from dmac_protocol.limits import MAX_AGENTS
+from dmac_protocol.limits import MAX_AGENTS, MAX_PERIODS
 from dmac_protocol.network import MODES, RULES, Network
+from dmac_protocol.slots import parse_instant
 from dmac_topologies import NAMES
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_YEAR_3000 = 32_503_680_000_000
 
 PATH = click.Path(path_type=Path)
 SEED = click.IntRange(min=0)
@@ -42,6 +45,13 @@ def column_pairs(settings: Iterable[str]) -> list[tuple[str, str]]:
     if not all(title.strip() for title, _, _ in pairs):
         raise DmacError("--column needs FROM=TO, such as --column 'Max gen=pmax (kW)', or FROM= to leave a column out")
     return [(title.strip(), meaning.strip()) for title, _, meaning in pairs]
+
+
+def _instant(text: str | None) -> int | None:
+    instant = parse_instant(text)
+    if text is not None and not 0 <= (-1 if instant is None else instant) < _YEAR_3000:
+        raise DmacError(f"--start: {text!r} is no date and time; write it as 2026-01-05T00:00Z")
+    return instant
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -84,6 +94,12 @@ source_options = _together(
     click.option("--profiles", type=PATH, help="A table with one row a period, for the table of units."),
     click.option("--period-hours", type=HOURS, help="Length of a period, where no time column gives it (1)."),
     click.option(
+        "--horizon",
+        type=click.IntRange(1, MAX_PERIODS),
+        metavar="PERIODS",
+        help="For `dmac serve`: how many periods each slot plans. The profiles then need dates.",
+    ),
+    click.option(
         "--sheet", "sheets", multiple=True, metavar="NAME", help="A workbook's sheet to read; may be repeated."
     ),
     click.option(
@@ -96,6 +112,16 @@ source_options = _together(
     ),
     click.option("--encoding", help="The tables' encoding, if not Unicode: cp1252, say."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The tables' decimal mark, where it is in doubt."),
+)
+
+span_options = _together(
+    click.option(
+        "--start",
+        metavar="TIME",
+        callback=lambda _context, _option, text: _instant(text),
+        help="The service's first slot, such as 2026-01-05T00:00Z. With no zone it is in UTC.",
+    ),
+    click.option("--slots", type=click.IntRange(1, 10**7), help="How many slots."),
 )
 
 graph_options = _together(

@@ -56,25 +56,32 @@ def init(
     Example:
       dmac init grid --from units.csv --privacy exact
       dmac init tomorrow --example day-ahead
+      dmac init town --from units.csv --profiles week.csv --horizon 24 --privacy exact
     """
     from dmac.api import designed
     from dmac.systems import build
     from dmac.systems.bounds import headroom
     from dmac.systems.description import description, lines_description
     from dmac.systems.examples import EXAMPLES
-    from dmac.systems.importers import ImportOptions, import_file
+    from dmac.systems.horizon import over_horizon, read_source
+    from dmac.systems.importers import ImportOptions
     from dmac.systems.modes import choose_mode
 
     build.require_empty(system)
     if source and example:
         raise DmacError("give --from or --example, not both")
+    horizon = reading["horizon"]
+    for_examples = ("agents", "horizon", "period_hours") if horizon else ("agents",)
     if source:
-        draft = import_file(source, ImportOptions(**reading))
-    elif any(value for key, value in reading.items() if key != "agents"):
+        draft = read_source(source, ImportOptions(**reading))
+    elif any(value for key, value in reading.items() if key not in for_examples):
         raise DmacError("the options for reading a file need --from")
     else:
         draft = EXAMPLES[example or "paper"](reading["agents"] or 14, random.Random(seed))
-    whole = build.save(designed(draft, topology, seed, privacy, lines, limits, ImportOptions(**reading)), system)
+        draft.hours = reading["period_hours"] or draft.hours
+        draft = over_horizon(draft, horizon, "the example") if horizon else draft
+    whole = designed(draft, topology, seed, privacy, lines, limits, ImportOptions(**reading))
+    whole = build.save(whole, system, draft.forecasts)
     network, demand = whole.network, whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
     parameters = parameters_for(network)
@@ -92,7 +99,7 @@ def init(
     summary |= {"privacy": network.privacy.mode, "notes": notes}
     summary |= {"periods": network.periods, "period_hours": network.period_hours, "times": network.times}
     made = f"Made {system}: {len(network.agents):,} agent(s), {units:,} unit(s), {len(network.links):,} link(s)."
-    finish(summary, as_json, [made, *notes, f"Next: dmac run {shlex.quote(str(system))}"])
+    finish(summary, as_json, [made, *notes, f"Next: dmac {'serve' if horizon else 'run'} {shlex.quote(str(system))}"])
 
 
 @click.command()
@@ -207,6 +214,7 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
     from dmac.systems.bounds import bounds_for
     from dmac.systems.build import buses_of
     from dmac.systems.description import lines_description
+    from dmac.systems.horizon import later_owners, stored_forecasts
     from dmac.systems.modes import choose_mode, suits_the_paper
     from dmac.systems.whole import WholeSystem
 
@@ -215,8 +223,9 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
         replace(each, buses=buses_of(owner.spec))
         for each, owner in zip(whole.network.agents, whole.owners, strict=True)
     ]
+    later = later_owners(whole.owners, {owner.spec.id: stored_forecasts(owner) for owner in whole.owners})
     updated = checked(
-        replace(whole.network, bounds=bounds_for(whole.owners), agents=members), str(system / NETWORK_FILE)
+        replace(whole.network, bounds=bounds_for(whole.owners, later), agents=members), str(system / NETWORK_FILE)
     )
     if lines:
         from dmac.studies.critical import watching

@@ -20,8 +20,9 @@ def coarse(value: float, up: bool) -> float:
     return min(max(mark, 1 / MAX_NUMBER), MAX_NUMBER)
 
 
-def bounds_for(owners: Sequence[Owner]) -> Bounds:
-    extents = [owner.problem().extent() for owner in counted(owners, "bounding agent")]
+def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = ()) -> Bounds:
+    """`later` are the same owners in other horizons."""
+    extents = [owner.problem().extent() for owner in counted([*owners, *later], "bounding agent")]
     priced = [extent for extent in extents if extent.price_min <= extent.price_max]
     span = max(extent.range for extent in extents)
     demand = sum(abs(value) for owner in owners for value in owner.demand) / len(owners) / owners[0].periods

@@ -3,13 +3,14 @@
 import random
 import shutil
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from dmac.systems.bounds import bounds_for
 from dmac.systems.draft import Draft
+from dmac.systems.horizon import Forecasts, later_owners, write_profiles
 from dmac.systems.modes import choose_mode
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
@@ -48,12 +49,13 @@ def design(
     """A system in memory. Its addresses and keys are placeholders until `save`. `watch` picks its lines."""
     owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
     ids = [spec.id for spec in draft.specs]
-    bounds = bounds_for(owners)
+    bounds = bounds_for(owners, later_owners(owners, draft.forecasts))
     network = Network(
         format=FORMAT,
         periods=draft.periods,
         period_hours=draft.hours,
         times=draft.times,
+        service=draft.is_service,
         links=links_for(ids, topology, seed),
         bounds=bounds,
         limits=draft.limits,
@@ -78,11 +80,14 @@ def require_empty(folder: Path) -> None:
         raise DmacError(f"{folder}: this already exists and is never overwritten; choose a new or empty folder")
 
 
-def save(whole: WholeSystem, system: Path) -> WholeSystem:
+def save(whole: WholeSystem, system: Path, forecasts: Mapping[str, Forecasts] | None = None) -> WholeSystem:
     """Write a new system with fresh keys and free loopback ports, or nothing at all."""
     require_empty(system)
     existed = system.exists()
     try:
+        for name, own in (forecasts or {}).items():
+            agent_folder(system, name).mkdir(mode=0o700, parents=True)
+            write_profiles(agent_folder(system, name), own)
         return write_system(whole, system, free_addresses(len(whole.owners) + 1))
     except BaseException:
         for part in system.iterdir() if existed else [system]:

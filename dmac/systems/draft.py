@@ -7,6 +7,7 @@ from typing import Any
 
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
+from dmac_agent.economics.forecasts import Forecast
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import check_id
 from dmac_protocol.limits import MAX_AGENTS, MAX_ID_LENGTH
@@ -28,10 +29,18 @@ class Draft:
     limits: list[Limit] = field(default_factory=list)
     has_own_hours: bool = False
     """Whether the input set the periods' length, so that its numbers are wrong at any other."""
+    is_service: bool = False
+    forecasts: dict[str, dict[str, Forecast]] = field(default_factory=dict)
+    """For the service: by owner and title."""
 
 
 def draft_from(
-    agents: list[AgentData], source: str, periods: int = 1, hours: float = 1.0, times: Sequence[str] = ()
+    agents: list[AgentData],
+    source: str,
+    periods: int = 1,
+    hours: float = 1.0,
+    times: Sequence[str] = (),
+    checked: bool = True,
 ) -> Draft:
     if not 0 < len(agents) <= MAX_AGENTS:
         raise DmacError(f"{source}: there are {len(agents):,} agents; give 1 to {MAX_AGENTS:,}")
@@ -42,7 +51,8 @@ def draft_from(
         check_id(str(data.get("id", "")), source)
         place = f"{source}: agent {data['id']}"
         draft.specs.append(convert({"format": FORMAT, **data}, AgentSpec, place))
-        check_spec(draft.specs[-1], periods, hours, place)
+        if checked:
+            check_spec(draft.specs[-1], periods, hours, place)
     return draft
 
 

@@ -31,3 +31,5 @@ class ImportOptions:
     sheets: Sequence[str] = ()
     columns: Sequence[tuple[str, str]] = ()
     """Each title, and what to read it as; nothing, to leave the column out."""
+    horizon: int | None = None
+    """For the service. The profiles may then be of any length, and the draft is left for `over_horizon` to check."""

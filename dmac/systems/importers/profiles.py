@@ -50,9 +50,10 @@ def read_profiles(reader: Reader, source: Source, names: set[str], ids: set[str]
             at for at in range(len(sheet.header)) if at not in used and (sheet.header[at] or at not in sheet.settled)
         ]
         _drop_summaries(sheet, free, reader.notes)
-        if len(sheet.rows) > MAX_PERIODS:
+        if len(sheet.rows) > MAX_PERIODS and not reader.options.horizon:
             raise DmacError(
-                f"{sheet.place}: {len(sheet.rows)} periods pass the limit of {MAX_PERIODS}; keep one row a period"
+                f"{sheet.place}: {len(sheet.rows)} periods pass the limit of {MAX_PERIODS}; keep one row a period, "
+                "or give --horizon"
             )
         timeline = timeline_of(sheet, free, reader.options.period_hours, reader.options.decimal)
         if found.by_name and (len(timeline.order), timeline.labels) != (

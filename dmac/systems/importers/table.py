@@ -63,7 +63,7 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
         *([f"No demand is given for {name_some(blank)}, so it is 0."] if blank else []),
     ]
 
-    draft = draft_from(agents, place, periods, hours or 1.0, profiles.timeline.labels)
+    draft = draft_from(agents, place, periods, hours or 1.0, profiles.timeline.labels, checked=not options.horizon)
     draft.notes += notes
     draft.has_own_hours = bool(options.period_hours) or hours not in (None, 1) or convert.depends_on_hours
     return draft

@@ -1,0 +1,97 @@
+"""Systems for the service: agent files that hold one horizon, and each owner's timestamped profiles."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from msgspec.structs import replace as changed
+
+from dmac.systems.draft import Draft
+from dmac.systems.importers import ImportOptions, import_file
+from dmac.systems.importers.timed import NO_ZONE, read_timed
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.checks import check_spec
+from dmac_agent.economics.forecasts import Forecast, is_price, profiles_of, with_profiles
+from dmac_agent.economics.owner import Owner
+from dmac_agent.service.inputs import read_forecasts
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import write_durably
+from dmac_protocol.layout import PROFILES_FILE
+from dmac_protocol.slots import label_of, length_of, parse_instant
+
+Forecasts = Mapping[str, Forecast]
+
+
+def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
+    """The draft's periods are all the profiles' rows, and its specs need not have been checked."""
+    first, length = parse_instant(next(iter(draft.times), None)), length_of(draft.hours)
+    if first is None and draft.periods not in (1, horizon):
+        raise DmacError(
+            f"{source}: --horizon needs profiles with dates, such as 2026-01-31 13:00+01:00, or else exactly "
+            f"{horizon} rows, which then repeat"
+        )
+    moving = replace(draft, specs=[], periods=horizon, times=draft.times * (draft.periods == horizon), is_service=True)
+    if first is not None:
+        moving.times = [label_of(first + period * length) for period in range(horizon)]
+    for spec in draft.specs:
+        lists = {title: x for title, x in profiles_of(spec).items() if isinstance(x, list) and first is not None}
+        if forecasts := {title: Forecast(first or 0, length, values) for title, values in lists.items()}:
+            moving.forecasts[spec.id], spec = forecasts, changed(spec, first_time=moving.times[0])
+        windows = list(horizons(spec, forecasts, horizon, length))
+        for window in windows:
+            check_spec(window, horizon, draft.hours, f"{source}: agent {spec.id}")
+        moving.specs.append(windows[0])
+    moving.notes += _notes(draft, moving, first is not None)
+    return moving
+
+
+def _notes(whole: Draft, moving: Draft, is_dated: bool) -> Iterator[str]:
+    if is_dated:
+        yield f"Profiles: {whole.periods:,} rows to {whole.times[-1]}; each owner has its own part in {PROFILES_FILE}."
+        if not any(mark in whole.times[0][10:] for mark in "+-Z"):
+            yield f"The time column {NO_ZONE}."
+    elif whole.periods > 1:
+        yield "The profiles have no dates, so the service repeats them, and reads any clock times as UTC."
+    if any(spec.flexible_loads for spec in moving.specs):
+        yield f"A flexible load's energy is for every {moving.periods} periods, not for all the profiles together."
+
+
+def horizons(spec: AgentSpec, forecasts: Forecasts, periods: int, length: int) -> Iterator[AgentSpec]:
+    """The owner's inputs in horizons that together cover its forecasts."""
+    first = min((each.first for each in forecasts.values()), default=0)
+    end = max((int(each.end) for each in forecasts.values()), default=1)
+    for start in range(first, end, periods * length):
+        window = {title: each.over(start, length, periods) for title, each in forecasts.items()}
+        yield with_profiles(spec, window.get)
+
+
+def stored_forecasts(owner: Owner) -> Forecasts:
+    path = owner.folder / PROFILES_FILE
+    return read_forecasts(path, owner.spec, owner.hours, read_timed)[0] if path.exists() else {}
+
+
+def later_owners(owners: Sequence[Owner], forecasts: Mapping[str, Forecasts]) -> list[Owner]:
+    """Each owner in each of its horizons, for bounds that hold in them all."""
+    return [
+        replace(owner, spec=spec)
+        for owner in owners
+        if forecasts.get(owner.spec.id)
+        for spec in horizons(owner.spec, forecasts[owner.spec.id], owner.periods, length_of(owner.hours))
+    ]
+
+
+def write_profiles(folder: Path, forecasts: Forecasts) -> None:
+    """All must have the same times."""
+    one, text = next(iter(forecasts.values())), io.StringIO()
+    times = [label_of(one.first + row * one.step) for row in range(len(one.values))]
+    header = ["time", *(f"{title} ({'$/MWh' if is_price(title) else 'MW'})" for title in forecasts)]
+    rows = zip(times, *(each.values for each in forecasts.values()), strict=True)
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    write_durably(folder / PROFILES_FILE, text.getvalue().encode())
+
+
+def read_source(source: Path, options: ImportOptions) -> Draft:
+    draft = import_file(source, options)
+    return over_horizon(draft, options.horizon, str(options.profiles or source)) if options.horizon else draft

@@ -1,0 +1,107 @@
+"""Slots that were acted on, taken together as one problem: what they cost, and what the best dispatch would have."""
+
+import math
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from dmac.operation.summary import Summary
+from dmac.studies.reference import solve
+from dmac.systems.whole import WholeSystem
+from dmac_agent.economics.agent_file import AgentSpec, Battery, FlexibleLoad, Unit, series
+from dmac_agent.economics.forecasts import profiles_of, with_profiles, with_units
+from dmac_agent.economics.outputs import describe
+from dmac_agent.economics.owner import Owner
+from dmac_agent.storage.plans import Plan
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import Network
+
+_UNMET = 1e-6
+
+
+def cost_of(plan: Plan) -> float:
+    """Of running its units in the slot itself. What a battery's content is worth does not count."""
+    spec, values = _joined([plan]), []
+    for unit in plan.units:
+        output = unit.output if unit.kind == "block" else unit.output[:1]
+        sides = {"battery": (1, -1), "flexible_load": (-1,)}.get(unit.kind)
+        values.append([max(side * output[0], 0.0) for side in sides] if sides else output)
+    blocks = [replace(block, python=None) for block in spec.blocks]  # Its file may have changed since.
+    return math.fsum(unit.cost for unit in describe(replace(spec, blocks=blocks), values, 1, plan.period_hours, Path()))
+
+
+def stretches(plans: list[Plan]) -> list[list[Plan]]:
+    """Runs of plans with no slot missing, in which the units stay the same."""
+    found: list[list[Plan]] = []
+    shape = None
+    for plan in plans:
+        before, shape = shape, (_fixed_part(plan.inputs), plan.period_hours)
+        if before == shape and found[-1][-1].expires == plan.slot:
+            found[-1].append(plan)
+        else:
+            found.append([plan])
+    return found
+
+
+def _fixed_part(spec: AgentSpec) -> AgentSpec:
+    def without_state(_: str, unit: Unit) -> Unit:
+        return replace(unit, **{key: None for key in ("start", "end", "initial") if hasattr(unit, key)})
+
+    return with_units(with_profiles(spec, lambda _title, _value: 0.0), without_state)
+
+
+def _joined(stretch: list[Plan]) -> AgentSpec:
+    """One period a slot. Batteries begin and end where they did, and flexible loads consume what they did."""
+    profiles, hours = [profiles_of(plan.inputs) for plan in stretch], stretch[0].period_hours
+
+    def as_it_went(label: str, unit: Unit) -> Unit:
+        planned = [found for plan in stretch if (found := plan.unit(label))]
+        if isinstance(unit, Battery) and planned[-1].level:
+            end = min(max(planned[-1].level[0], 0.0), unit.energy)
+            return replace(unit, end=end, end_value=0.0, min_level=min(unit.min_level, unit.start, end))
+        if isinstance(unit, FlexibleLoad):
+            return replace(unit, energy=max(-hours * math.fsum(each.output[0] for each in planned), 0.0))
+        return unit
+
+    spec = with_profiles(stretch[0].inputs, lambda title, _: [series(each[title], 1)[0] for each in profiles])
+    return with_units(spec, as_it_went)
+
+
+def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) -> float | None:
+    """The cheapest dispatch for these owners' stretches, which are of the same slots. None where none is found."""
+    first, periods = each_owners[0][0], len(each_owners[0])
+    if any(isinstance(room, list) for limit in network.limits for room in (limit.import_max, limit.export_max)):
+        return None
+    owners = [
+        Owner(_joined(plans), agent_folder(system, plans[0].id), periods, first.period_hours) for plans in each_owners
+    ]
+    if any(owner.spec.blocks for owner in owners):
+        return None
+    try:
+        return solve(WholeSystem(replace(network, periods=periods, period_hours=first.period_hours), owners)).cost
+    except DmacError as error:
+        if error.status not in (ExitStatus.INFEASIBLE, ExitStatus.INTERNAL):
+            raise
+        return None
+
+
+def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> Summary:
+    """With the keys of a run's account. Carried slots are settled at the price on which they were agreed."""
+    cost = math.fsum(map(cost_of, plans))
+    earnings = math.fsum(plan.earnings[0] for plan in plans if plan.earnings)
+    needs_lines = network.watched_grid and any(len(plan.inputs.buses()) > 1 for plan in plans[-1:])
+    unmet = any(plan.status == "alone" and abs(plan.net[0]) > _UNMET * network.bounds.demand_scale for plan in plans)
+    alone = None
+    if not (needs_lines or unmet):
+        parts = [optimum_of(system, replace(network, limits=[], grid=None), [each]) for each in stretches(plans)]
+        alone = None if None in parts else math.fsum(filter(None, parts))
+    return {
+        "owner": name,
+        "net_export_mwh": math.fsum(plan.period_hours * plan.net[0] for plan in plans if plan.earnings),
+        "earnings": earnings,
+        "cost": cost,
+        "bill": cost - earnings,
+        "cost_alone": alone,
+        "saving": None if alone is None else alone - (cost - earnings),
+    }

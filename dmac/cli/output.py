@@ -105,3 +105,20 @@ def _outputs_table(summary: Summary, shown: PowerUnit) -> list[str]:
     one = (f"output {shown.name}", f"optimum {shown.name}", "difference")
     several = (f"given {shown.name}h", f"taken {shown.name}h", "optimum given", "optimum taken")
     return table(("agent", *(one if is_one else several)), rows)
+
+
+def served_lines(summary: Summary) -> list[str]:
+    rows = [(name, *counts.values()) for name, counts in summary["plans"].items()]
+    cost, best = summary["cost"], summary["optimal_cost"]
+    beside = "no optimum: it needs every owner in every slot" if best is None else f"optimum in hindsight {best:.5f}"
+    beside += f", {(cost - best) / abs(best):+z.2%}" if best else ""
+    return [
+        *table(("agent", "agreed", "carried", "alone"), rows),
+        "",
+        f"slots      {summary['slots']:,}, from {summary['first_slot']} to {summary['last_slot']}",
+        " " * 11 + ", ".join(f"{summary[word]:,} {word}" for word in ("agreed", "unconfirmed", "failed")),
+        f"cost       {cost:.5f} $ ({beside})",
+        f"imbalance  at most {summary['largest_imbalance']:.3g} MW in an agreed plan",
+        f"batteries  begin a slot at most {summary['largest_level_jump']:.3g} MWh from where the last left them",
+        *([f"Verified: {summary['message']}."] if summary["verified"] else []),
+    ]

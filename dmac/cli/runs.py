@@ -7,12 +7,15 @@ from typing import Any
 import click
 
 from dmac.cli import options
-from dmac.cli.output import comparison_lines, finish, note, run_lines
+from dmac.cli.output import comparison_lines, finish, note, run_lines, served_lines
+from dmac.cli.serve import serve
 from dmac.operation import launch
 from dmac.operation.summary import anonymity_lines, anonymity_of, briefing, settings_of
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_protocol.errors import DmacError
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
+from dmac_protocol.slots import Span
 
 
 @click.command()
@@ -75,16 +78,23 @@ def run(
 @click.command()
 @options.system_argument
 @click.option("--csv", "csv_path", type=options.PATH, help="Also write the dispatch of every unit here.")
+@options.span_options
 @options.json_option
-def verify(system: Path, csv_path: Path | None, as_json: bool) -> None:
-    """Compare the latest run with the centralized solution. Reads every owner's files.
+def verify(system: Path, csv_path: Path | None, start: int | None, slots: int | None, as_json: bool) -> None:
+    """Compare the latest run, or the service's slots, with the centralized solution. Reads every owner's files.
 
     \b
     Example:
       dmac verify grid --csv dispatch.csv
     """
-    from dmac.studies import verification
+    from dmac.studies import served, verification
 
+    network = load_network(system)
+    if start is not None or slots or served.is_served_last(system, network.ids):
+        if csv_path:
+            raise DmacError("--csv is for a run; for the service, `dmac schedule --csv` writes an owner's slots")
+        summary = served.Served.load(system, network, Span(start, slots)).verification(system)
+        finish(summary, as_json, served_lines(summary))
     checked = verification.verify(system)
     if csv_path:
         checked.write_csv(csv_path)
@@ -92,4 +102,4 @@ def verify(system: Path, csv_path: Path | None, as_json: bool) -> None:
     finish(summary, as_json, comparison_lines(summary))
 
 
-COMMANDS = (demo, run, verify)
+COMMANDS = (demo, run, serve, verify)

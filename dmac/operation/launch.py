@@ -61,14 +61,7 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
         neighbourhood.member.id: neighbourhood for neighbourhood in neighbourhoods_for(network, parameters, network.ids)
     }
     run = _run_to_resume(system) if options.resume else os.urandom(6).hex()
-    if parameters.lines:
-        importlib.import_module("scipy.optimize")
-        importlib.import_module("dmac_agent.runs.at_buses")
-    if network.periods > 1:  # Loaded here, once, and not in each agent.
-        importlib.import_module("dmac_agent.economics.quadratic")
-        importlib.import_module("dmac_agent.algorithms.splitting_agent")
-    if parameters.account.mask_scale or parameters.tree:
-        importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
+    preload(network, parameters)
 
     def serve(agent_id: str) -> int:
         try:
@@ -88,6 +81,18 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
         return dmac_command("agent", str(system.absolute()), *flags, *["--keep-journal"] * options.keep_journal)
 
     return coordinate_run(system, network, parameters, launch=Launch(run, serve, command, options.restarts))
+
+
+def preload(network: Network, parameters: Parameters) -> None:
+    """Load the agents' libraries once, before they are forked."""
+    if parameters.lines:
+        importlib.import_module("scipy.optimize")
+        importlib.import_module("dmac_agent.runs.at_buses")
+    if network.periods > 1:
+        importlib.import_module("dmac_agent.economics.quadratic")
+        importlib.import_module("dmac_agent.algorithms.splitting_agent")
+    if parameters.account.mask_scale or parameters.tree:
+        importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
 
 
 def _run_to_resume(system: Path) -> str:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.privacy.claims import noise_warnings, protection
+from dmac_agent.privacy.claims import ABSENCE_SHOWS, noise_warnings, protection
 from dmac_protocol.errors import name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
+from dmac_protocol.presence import survives_an_absence
 from dmac_protocol.schema import FORMAT
+from dmac_protocol.slots import Timetable, label_of, now
 
 Summary = dict[str, Any]
 
@@ -23,6 +25,21 @@ def briefing(network: Network, parameters: Parameters) -> list[str]:
     if account.imbalance_rms:
         lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
     return lines + warning_lines(noise_warnings(network, account.imbalance_rms))
+
+
+def service_briefing(network: Network, table: Timetable) -> list[str]:
+    """What the service adds to that."""
+    lines = [f"Each slot of {table.length / 1000:g} s plans {network.periods} period(s), and spends any ε anew."]
+    if not table.fast:
+        first = max(table.start, table.next_to_agree(now() - round(1000 * table.step)))
+        lines.append(f"It is agreed in the {table.window:g} s before it begins; the next is {label_of(first)}.")
+    if network.privacy.mode in ("exact", "shared"):
+        lines.append(ABSENCE_SHOWS)
+    if not survives_an_absence(network):
+        lines += warning_lines(
+            ["with these owners and links, one absence can leave others out too; add some of either"]
+        )
+    return lines
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:

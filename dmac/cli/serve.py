@@ -1,0 +1,84 @@
+"""The command that runs the service."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dmac.cli import options
+from dmac.cli.output import finish, note
+from dmac.operation.summary import Summary, briefing, service_briefing
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_protocol.duty import ServeOptions
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.network import load_network, with_options
+from dmac_protocol.schema import FORMAT
+from dmac_protocol.shelf import KEEP
+from dmac_protocol.slots import Span, Timetable, now
+
+
+@click.command()
+@options.system_argument
+@click.option("--id", "agent_id", help="Run only this agent.")
+@click.option("--coordinator", is_flag=True, help="Run only the coordinator.")
+@options.span_options
+@click.option("--fast", is_flag=True, help="Play the slots one after another, without waiting for the clock.")
+@options.listen_option
+@click.option("--http", metavar="[HOST:]PORT", help="Serve /healthz and /metrics there; a port alone is on loopback.")
+@click.option("--keep", type=click.IntRange(min=2), default=KEEP, help=f"How many slots' plans to keep ({KEEP}).")
+@options.run_options
+@options.json_option
+def serve(
+    system: Path,
+    agent_id: str | None,
+    coordinator: bool,
+    start: int | None,
+    slots: int | None,
+    fast: bool,
+    listen: str | None,
+    http: str | None,
+    keep: int,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Agree on a plan in every slot, unattended. Runs one party, or all whose folders are in DIR.
+
+    \b
+    Example:
+      dmac serve town --id north
+      dmac serve town --start 2026-01-05T00:00Z --slots 168 --fast
+    """
+    from dmac.operation.serve import fixed_span, serve_all, serve_party
+    from dmac.systems.importers.timed import read_timed
+    from dmac_coordinator.supervisor import COORDINATOR
+    from dmac_protocol.layout import coordinator_folder
+
+    network = with_options(load_network(system), given)
+    if agent_id is not None and coordinator:
+        raise DmacError("give --id or --coordinator, not both")
+    if not coordinator and (agent_id is not None or not coordinator_folder(system).exists()):
+        agent_id = options.own_id(system, network, agent_id)
+    if listen and not (agent_id or coordinator):
+        raise DmacError("--listen is for one party; give --id or --coordinator too")
+    span, began = fixed_span(network, Span(start, slots, fast)), now()
+    table, own = Timetable(network, span), ServeOptions(span, given, listen, http, keep)
+    note(*briefing(network, parameters_for(network)), *service_briefing(network, table))
+    if agent_id or coordinator:
+        summary = _counted(serve_party(system, agent_id or COORDINATOR, own, read_timed))
+    else:
+        failed = serve_all(system, own, read_timed)
+        from dmac.studies.served import Served  # Only now, since the agents were forked from this process.
+
+        served = Served.load(system, load_network(system), Span(table.start or table.slot_at(began), slots, fast))
+        summary = _counted(served.counts()) | served.summary()
+        if failed:
+            stopped = name_some([name or "the coordinator" for name in failed])
+            code = ExitStatus(max(failed.values()))
+            summary |= {"status": "failed", "exit_status": int(code), "message": f"{stopped} stopped: {code.meaning}"}
+    finish(summary, as_json, [] if summary["exit_status"] else [summary["message"]])
+
+
+def _counted(counts: dict[str, int]) -> Summary:
+    message = "Served. " + ", ".join(f"{word}: {count:,}" for word, count in counts.items()).capitalize() + "."
+    summary = {"format": FORMAT, "status": "served", "exit_status": 0, "message": message}
+    return summary | {"slots": sum(counts.values())} | counts

@@ -1,0 +1,103 @@
+"""The service's parties. Nothing here opens a private file: each agent does that in its own process."""
+
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dmac.operation.launch import preload
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.lifecycle import serve_agent
+from dmac_agent.privacy.claims import refuse_swamping
+from dmac_coordinator.calling import serve_coordinator
+from dmac_coordinator.supervisor import COORDINATOR, supervise
+from dmac_protocol import slots
+from dmac_protocol.duty import NetworkFile, ServeOptions
+from dmac_protocol.errors import DmacError, require_unix
+from dmac_protocol.layout import AGENT_FILE, KEY_FILE, agent_folder
+from dmac_protocol.network import Network
+
+if TYPE_CHECKING:
+    from dmac_agent.service.inputs import ReadTable
+
+_START_UP = 2000
+
+
+def say_as(name: str) -> Callable[[str], None]:
+    """One write a line, so that parties which share a terminal do not mix theirs."""
+
+    def say(text: str) -> None:
+        sys.stderr.write(f"{name or 'coordinator'}: {text}\n")
+        sys.stderr.flush()
+
+    return say
+
+
+def network_file(system: Path, options: ServeOptions, say: Callable[[str], None]) -> NetworkFile:
+    def vet(network: Network) -> None:
+        refuse_swamping(network, parameters_for(network).account.imbalance_rms)
+        slots.Timetable(network, options.span)
+
+    require_unix()
+    return NetworkFile(system, options.overrides, vet, say)
+
+
+def fixed_span(network: Network, span: slots.Span) -> slots.Span:
+    """With its start settled, so that a party which is started again serves the same slots."""
+    if span.fast and span.slots is None:
+        raise DmacError("--fast needs --slots, or it would never end")
+    table = slots.Timetable(network, span)
+    if span.start is None and span.slots:
+        first = slots.parse_instant(next(iter(network.times), None)) if span.fast else None
+        start = (
+            table.next_to_agree(slots.now() + _START_UP) if first is None else table.slot_at(first - 1) + table.length
+        )
+        return replace(span, start=start)
+    if not span.fast and table.end <= slots.now():
+        raise DmacError("--start and --slots lie in the past; add --fast to play them now")
+    return span
+
+
+def serve_party(system: Path, name: str, options: ServeOptions, read: "ReadTable") -> dict[str, int]:
+    """`name` is an agent's id, or COORDINATOR. Returns how many slots ended each way."""
+    say = say_as(name)
+    if name == COORDINATOR:
+        return serve_coordinator(system, network_file(system, options, say), options, say)
+    # Under a supervisor the coordinator tells what all would, and each agent only what its owner must know.
+    file = network_file(system, options, (lambda _: None) if options.supervisor else say)
+    _preload(file.network)
+    return serve_agent(system, name, file, options, read, say)
+
+
+def serve_all(system: Path, options: ServeOptions, read: "ReadTable") -> dict[str, int]:
+    """The coordinator, and each agent whose folder is here. Returns the exit status of those that failed."""
+    file = network_file(system, options, lambda _: None)
+    own = replace(options, supervisor=os.getpid())
+    _preload(file.network)
+
+    def ids() -> list[str]:
+        file.has_changed()
+        folders = {name: agent_folder(system, name) for name in file.network.ids}
+        return [name for name, path in folders.items() if (path / KEY_FILE).exists() and (path / AGENT_FILE).exists()]
+
+    def serve(name: str) -> int:
+        try:
+            serve_party(system, name, own if name == COORDINATOR else replace(own, http=None), read)
+        except DmacError as error:
+            say_as(name)(f"Error: {error}")
+            return error.status
+        return 0
+
+    if not ids():
+        raise DmacError(f"{system}: it holds no agent's folder; on the operator's machine, give --coordinator")
+    return supervise(ids, serve, say_as("dmac"))
+
+
+def _preload(network: Network) -> None:
+    """Before any deadline runs. Planning alone needs the solver, whatever the units."""
+    preload(network, parameters_for(network))
+    for module in ("dmac_agent.economics.quadratic", "dmac_agent.service.serving", "dmac_topologies.spectrum"):
+        importlib.import_module(module)

@@ -38,10 +38,12 @@ def results_of(system: Path) -> dict[str, tuple[object, ...]]:
 class Cluster(AbstractContextManager["Cluster"]):
     """Leaving the block ends every process that it started."""
 
-    def __init__(self, system: Path, flags: Sequence[str] = (), prefixes: dict[str, list[str]] | None = None) -> None:
+    def __init__(
+        self, system: Path, flags: Sequence[str] = (), prefixes: dict[str, list[str]] | None = None, serve: bool = False
+    ) -> None:
         self.system, self.network = system, load_network(system)
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._flags, self._prefixes = list(flags), prefixes or {}
+        self._flags, self._prefixes, self._serve = list(flags), prefixes or {}, serve
         near = adjacency(len(self.network.agents), self.network.edges())
         ids = self.network.ids
         self.neighbours = {name: [ids[other] for other in others] for name, others in zip(ids, near, strict=True)}
@@ -53,6 +55,8 @@ class Cluster(AbstractContextManager["Cluster"]):
         """Start these parties, or all."""
         for name in names or ("coordinator", *self.network.ids):
             role = ["coordinator"] if name == "coordinator" else ["agent", f"--id={name}"]
+            if self._serve:
+                role = ["serve", "--coordinator" if name == "coordinator" else f"--id={name}"]
             command = [*self._prefixes.get(name, ()), *dmac_command(*role, str(self.system), *self._flags, *flags)]
             with (self.system / f"{name}.out").open("ab") as output:
                 self.processes[name] = subprocess.Popen(command, stdout=output, stderr=output)

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from dmac.systems.build import links_for, write_spec
 from dmac.systems.draft import Draft
+from dmac.systems.horizon import write_profiles
 from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.limits import read_limits
 from dmac.systems.modes import choose_mode
@@ -16,10 +17,19 @@ from dmac_agent.privacy.claims import public_demand
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
-from dmac_protocol.keys import HexKey, create_key, load_key
+from dmac_protocol.keys import HexKey, create_key, load_key, renew_key
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, check_id, coordinator_folder
-from dmac_protocol.network import Address, Bounds, Member, Network, Party, checked, same_time, with_options
-from dmac_protocol.presence import among
+from dmac_protocol.network import (
+    Address,
+    Bounds,
+    Member,
+    Network,
+    Party,
+    checked,
+    load_network,
+    same_time,
+    with_options,
+)
 from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml, toml_bytes
 
 CARD_FILE = "card.toml"
@@ -35,35 +45,53 @@ class Card(Table, frozen=True, kw_only=True):
     periods: Annotated[int | None, doc("How many periods the owner's profiles have")] = None
     period_hours: Annotated[Positive | None, doc("Their length, if the owner's data set it")] = None
     times: Annotated[list[str], doc("Their labels")] = []
+    service: Annotated[bool, doc("Whether they were read with `--horizon`, and so may begin at any time")] = False
 
 
-def make_identity(system: Path, agent_id: str | None, address: str, draft: Draft | None) -> Path:
+def make_identity(
+    system: Path, agent_id: str | None, address: str | None, draft: Draft | None, new_key: bool = False
+) -> Path:
     """Make a key unless there is one, an agent file unless there is one, and the card. Returns the card's path."""
-    split_address(address, "--address")
     folder, spec = coordinator_folder(system), None
     if agent_id is not None:
         check_id(agent_id, "--id")
-        folder, spec = agent_folder(system, agent_id), _own_spec(agent_id, draft)
+        folder, spec = agent_folder(system, agent_id), own_spec(agent_id, draft)
         if draft and (folder / AGENT_FILE).exists():
-            raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; move it away, or drop --from")
-    public = load_key(folder).public.hex() if (folder / KEY_FILE).exists() else create_key(folder)
+            raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; use `dmac update`, or drop --from")
+    listed = _as_listed(system, agent_id)
+    earlier = read_toml(folder / CARD_FILE, Card) if (folder / CARD_FILE).exists() else listed
+    if not (address := address or (earlier and earlier.address)):
+        raise DmacError("give --address HOST:PORT, at which the others will reach it")
+    split_address(address, "--address")
+    if not (folder / KEY_FILE).exists():
+        public = create_key(folder)
+    else:
+        public = renew_key(folder, listed and listed.public_key) if new_key else load_key(folder).public.hex()
     if spec and not (folder / AGENT_FILE).exists():
+        if draft and spec.id in draft.forecasts:
+            write_profiles(folder, draft.forecasts[spec.id])
         write_spec(folder, spec)
-    card = Card(format=FORMAT, id=agent_id, address=address, public_key=public)
+    card = replace(
+        earlier or Card(format=FORMAT, id=agent_id, address="", public_key=""), address=address, public_key=public
+    )
     if draft and spec:
+        periods = draft.periods if draft.periods > 1 else None
         card = replace(
-            card,
-            periods=draft.periods if draft.periods > 1 else None,
-            period_hours=spec.period_hours,
-            times=draft.times,
+            card, periods=periods, period_hours=spec.period_hours, times=draft.times, service=draft.is_service
         )
-    elif (folder / CARD_FILE).exists():
-        card = replace(read_toml(folder / CARD_FILE, Card), address=address, public_key=public)
     write_durably(folder / CARD_FILE, toml_bytes(card, "Public: hand this to the operator."), 0o644)
     return folder / CARD_FILE
 
 
-def _own_spec(agent_id: str, draft: Draft | None) -> AgentSpec:
+def _as_listed(system: Path, agent_id: str | None) -> Card | None:
+    network = load_network(system) if (system / NETWORK_FILE).exists() else None
+    if network is None or agent_id not in (None, *network.ids):
+        return None
+    party = network.coordinator if agent_id is None else network.member(agent_id)
+    return Card(format=FORMAT, id=agent_id, address=party.address, public_key=party.public_key)
+
+
+def own_spec(agent_id: str, draft: Draft | None) -> AgentSpec:
     if draft is None:
         return AgentSpec(format=FORMAT, id=agent_id, demand=0.0, generators=[Generator(c2=0.05, c1=3.0, pmax=0.0)])
     for spec in draft.specs:
@@ -98,6 +126,7 @@ def assemble(
     network = Network(
         format=FORMAT,
         **_shape(cards, shape),
+        service=any(card.service for card in cards),
         links=links_for([member.id for member in members], topology, seed),
         bounds=bounds,
         coordinator=Party(coordinator.address, coordinator.public_key),
@@ -123,22 +152,10 @@ def _shape(cards: list[Card], given: dict[str, Any]) -> dict[str, Any]:
         shape[key] = option or max(claims, default=1)
     timed = [card for card in cards if card.times]
     for card in timed:
-        if not same_time(card.times[0], timed[0].times[0]):
+        if not card.service and not same_time(card.times[0], timed[0].times[0]):
             raise DmacError(
                 f"{card.id}'s profiles begin at {card.times[0]}, and {timed[0].id}'s at {timed[0].times[0]}; "
                 "every owner's data must be for the same periods"
             )
     times = next((card.times for card in timed if len(card.times) == shape["periods"]), [])
     return shape | {"period_hours": float(shape["period_hours"]), "times": times}
-
-
-def without(network: Network, agent_id: str) -> Network:
-    """The network less one agent. Its neighbours are joined in a ring, so no path through it is lost."""
-    network.member(agent_id)
-    if len(network.agents) == 1:
-        raise DmacError(f"{agent_id!r} is the only agent, and cannot be removed")
-    near = sorted({name for link in network.links if agent_id in link for name in link} - {agent_id})
-    links = {frozenset(link) for link in network.links if agent_id not in link}
-    links |= {frozenset((name, near[place - 1])) for place, name in enumerate(near) if len(near) > 1}
-    smaller = among(network, set(network.ids) - {agent_id})
-    return checked(replace(smaller, links=sorted((min(link), max(link)) for link in links)), NETWORK_FILE)

@@ -75,6 +75,12 @@ def write_durably(path: Path, data: bytes | bytearray, mode: int = 0o600) -> Non
     sync_folder(path.parent)
 
 
+def keep_copy(path: Path, mode: int = 0o600) -> None:
+    """Of a file that is about to be rewritten, under its name with .old added."""
+    if path.exists():
+        write_durably(path.with_name(path.name + ".old"), path.read_bytes(), mode)
+
+
 def sync_folder(folder: Path) -> None:
     if os.name == "nt":  # Windows cannot open a folder.
         return

@@ -10,8 +10,8 @@ from msgspec import Meta
 from zmq.utils import z85
 
 from dmac_protocol.errors import DmacError
-from dmac_protocol.files import write_new
-from dmac_protocol.layout import KEY_FILE
+from dmac_protocol.files import keep_copy, write_durably, write_new
+from dmac_protocol.layout import KEY_FILE, OLD_KEY_FILE
 from dmac_protocol.schema import FORMAT, Format, Table, read_toml
 
 HexKey = Annotated[str, Meta(pattern=r"\A[0-9a-fA-F]{64}\Z", description="64 hex digits, from `dmac keygen`")]
@@ -32,25 +32,38 @@ class KeyPair:
         return cls(z85.decode(zmq.curve_public(z85.encode(secret))), secret)
 
 
-def create_key(folder: Path) -> str:
+def create_key(folder: Path, replacing: bool = False) -> str:
     """Write a new secret key that only its owner can read, and return the public key."""
     pair = KeyPair.from_secret(os.urandom(32))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     text = f'# Never share this file.\nformat = {FORMAT}\nsecret_key = "{pair.secret.hex()}"\n'
-    write_new(folder / KEY_FILE, text.encode())
+    (write_durably if replacing else write_new)(folder / KEY_FILE, text.encode())
     return pair.public.hex()
+
+
+def renew_key(folder: Path, listed: str | None) -> str:
+    """The key that network.toml has `listed` is kept aside, and serves for as long as it is."""
+    if listed is None or load_key(folder).public == bytes.fromhex(listed):
+        keep_copy(folder / KEY_FILE)
+    return create_key(folder, replacing=True)
+
+
+def _read_key(path: Path) -> KeyPair:
+    pair = KeyPair.from_secret(bytes.fromhex(read_toml(path, _KeyFile).secret_key))
+    if os.name != "nt" and path.stat().st_mode & 0o077:  # Windows reports no such modes.
+        raise DmacError(f"{path}: other users can open this secret key; run chmod 600 on it")
+    return pair
 
 
 def load_key(folder: Path, expected_public: str | None = None) -> KeyPair:
     path = folder / KEY_FILE
     if not path.exists():
         raise DmacError(f"{path}: no such file; restore it, or make a key with `dmac keygen` and send the new card")
-    pair = KeyPair.from_secret(bytes.fromhex(read_toml(path, _KeyFile).secret_key))
-    if os.name != "nt" and path.stat().st_mode & 0o077:  # Windows reports no such modes.
-        raise DmacError(f"{path}: other users can open this secret key; run chmod 600 on it")
-    if expected_public is not None and pair.public != bytes.fromhex(expected_public):
-        raise DmacError(
-            f"{path}: this key does not match its public_key in network.toml; "
-            "restore the key, or send the operator your card again"
-        )
-    return pair
+    for each in filter(Path.exists, (path, folder / OLD_KEY_FILE)):
+        pair = _read_key(each)
+        if expected_public is None or pair.public == bytes.fromhex(expected_public):
+            return pair
+    raise DmacError(
+        f"{path}: this key does not match its public_key in network.toml; "
+        "restore the key, or send the operator your card again"
+    )

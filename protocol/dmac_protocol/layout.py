@@ -13,6 +13,7 @@ AGENT_FILE = "agent.toml"
 PROFILES_FILE = "profiles.csv"
 MEASURED_FILE = "measured.csv"
 KEY_FILE = "secret.key"
+OLD_KEY_FILE = "secret.key.old"
 
 
 def folder_name(agent_id: str) -> str:

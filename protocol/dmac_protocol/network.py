@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, name_some
-from dmac_protocol.files import write_durably
+from dmac_protocol.files import keep_copy, write_durably
 from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
 from dmac_protocol.limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS
@@ -187,10 +187,8 @@ def load_network(system: Path) -> Network:
 def save_network(system: Path, network: Network) -> None:
     heading = "Public: every owner holds the same copy."
     text = toml_bytes(network, heading, spelled_out=("privacy", "solver"))
-    path = system / NETWORK_FILE
-    if path.exists():  # Its comments would otherwise be lost.
-        write_durably(path.with_suffix(".toml.old"), path.read_bytes(), 0o644)
-    write_durably(path, text, 0o644)
+    keep_copy(system / NETWORK_FILE, 0o644)  # Its comments would otherwise be lost.
+    write_durably(system / NETWORK_FILE, text, 0o644)
 
 
 S = TypeVar("S", Privacy, Solver)

@@ -123,8 +123,8 @@ class Inputs:
         if before == self._version:
             return
         try:
-            if path.exists() or self._forecasts:
-                self._forecasts, self._notes = read_forecasts(path, self.spec, self.network.period_hours, self.read)
+            found = read_forecasts(path, self.spec, self.network.period_hours, self.read) if path.exists() else ({}, [])
+            self._forecasts, self._notes = found
         except DmacError as error:
             self._notes = [f"earlier profiles stand in: {error}"]
 

@@ -1,0 +1,134 @@
+"""Commands that make and change one party's own files."""
+
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dmac.cli import options
+from dmac.operation.summary import warning_lines
+from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.ledger import check_budget
+from dmac_agent.runs.admission import admit
+from dmac_agent.runs.records import spend_of
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE, agent_folder
+from dmac_protocol.network import Network, load_network, same_time
+from dmac_protocol.schema import read_toml
+from dmac_protocol.slots import length_of
+
+if TYPE_CHECKING:
+    from dmac.systems.draft import Draft
+
+
+@click.command()
+@options.system_argument
+@click.option("--id", "agent_id", help="The agent's name.")
+@click.option("--coordinator", is_flag=True, help="Make the coordinator's key instead.")
+@click.option("--address", metavar="HOST:PORT", help="Where the others will reach it; if not given, as before.")
+@click.option("--new-key", is_flag=True, help="Replace the key. The old one serves until network.toml lists the new.")
+@options.source_options
+def keygen(
+    system: Path,
+    agent_id: str | None,
+    coordinator: bool,
+    address: str | None,
+    new_key: bool,
+    source: Path | None,
+    **reading: Any,
+) -> None:
+    """Make one owner's secret key, private file and public card, or give its card a new address or key.
+
+    \b
+    Example:
+      dmac keygen grid --id north --address north.example:7000 --from my-units.csv
+      dmac keygen grid --id north --new-key
+    """
+    from dmac.systems.horizon import read_source
+    from dmac.systems.importers import ImportOptions
+    from dmac.systems.joining import make_identity
+
+    if coordinator == (agent_id is not None):
+        raise DmacError("give --id for an agent, or --coordinator")
+    if not source and any(reading.values()):
+        raise DmacError("the options for reading a file need --from")
+    draft = read_source(source, ImportOptions(**reading)) if source else None
+    is_new = agent_id is not None and not (agent_folder(system, agent_id) / AGENT_FILE).exists()
+    card = make_identity(system, agent_id, address, draft, new_key)
+    if coordinator:
+        step = "`dmac network set` with this card" if (system / NETWORK_FILE).exists() else "`dmac network assemble`"
+        click.echo(f"Wrote {card}. Next: {step}.")
+        return
+    if draft and agent_id:
+        click.echo("\n".join(_own_description(draft, agent_id)))
+    click.echo(f"Send {card} to the operator. Everything else in that folder is private.")
+    if is_new and not source:
+        click.echo(f"Put your demand and units in {card.with_name(AGENT_FILE)}.")
+
+
+def _own_description(draft: "Draft", agent_id: str) -> list[str]:
+    from dmac.systems.description import description
+
+    return description(dataclasses.replace(draft, specs=[spec for spec in draft.specs if spec.id == agent_id]))
+
+
+@click.command()
+@options.system_argument
+@options.id_option
+@options.source_options
+def update(system: Path, agent_id: str | None, source: Path | None, **reading: Any) -> None:
+    """Replace one owner's units, demand or profiles. Its key, ledger, budget and other settings stay.
+
+    \b
+    Example:
+      dmac update grid --from my-units.csv --profiles next-week.csv
+      dmac update grid --id north --profiles profiles.csv
+    """
+    from dmac.systems import updating
+    from dmac.systems.horizon import read_source
+    from dmac.systems.importers import ImportOptions
+
+    network = load_network(system)
+    name, profiles = options.own_id(system, network, agent_id), reading["profiles"]
+    folder, periods, hours = agent_folder(system, name), network.periods, network.period_hours
+    old = read_toml(folder / AGENT_FILE, AgentSpec)
+    if source:
+        has_horizon = network.service or reading["horizon"]
+        if reading["horizon"] not in (None, periods):
+            raise DmacError(f"--horizon: network.toml plans {periods} periods; give that, or drop the option")
+        draft = read_source(source, ImportOptions(**reading | {"horizon": periods if has_horizon else None}))
+        if not has_horizon and draft.times and network.times and not same_time(draft.times[0], network.times[0]):
+            raise DmacError(f"{profiles}: it begins at {draft.times[0]}, and network.toml at {network.times[0]}")
+        if draft.periods > 1 and profiles and length_of(draft.hours) != length_of(hours):
+            raise DmacError(f"{profiles}: a period lasts {draft.hours:g} h here, and {hours:g} h in network.toml")
+        spec, forecasts = updating.merged(old, draft), draft.forecasts.get(name, {})
+        lines = [*_own_description(draft, name), *updating.differences(old, spec)]
+    elif profiles and sum(map(bool, reading.values())) == 1:
+        spec, (forecasts, notes) = old, updating.read_profiles(Owner(old, folder, periods, hours), profiles)
+        lines = [f"Profiles: {name_some(list(forecasts), 20)}.", *warning_lines(notes)]
+    else:
+        raise DmacError("give --from, or only --profiles")
+    owners = list(updating.in_each_horizon(Owner(spec, folder, periods, hours), forecasts, source or profiles))
+    updating.store(folder, spec, forecasts) if source else updating.store_profiles(folder, profiles)
+    lines += warning_lines(refusals(network, owners))
+    click.echo("\n".join([*lines, f"Updated {folder}. The service uses this from the next slot that it plans."]))
+
+
+def refusals(network: Network, owners: Iterable[Owner]) -> list[str]:
+    """Why one owner's agent would stay out of this network, in any of these horizons."""
+    try:
+        for owner in owners:
+            (near,) = neighbourhoods_for(network, parameters_for(network), [owner.spec.id])
+            admit(owner, near)
+            check_budget(owner.folder, owner.spec.budget, spend_of(owner, near))
+    except DmacError as error:
+        return [f"the agent will refuse to take part: {error}"]
+    return []
+
+
+COMMANDS = (keygen, update)

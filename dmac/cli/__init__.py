@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import click
 
-from dmac.cli import hosts, runs, studies, systems
+from dmac.cli import hosts, networks, owners, runs, studies, systems
 from dmac.cli.output import fail
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for
 
@@ -29,7 +29,7 @@ def dmac() -> None:
     """
 
 
-for module in (systems, runs, hosts, studies):
+for module in (systems, owners, networks, runs, hosts, studies):
     for command in module.COMMANDS:
         dmac.add_command(command)
 

@@ -1,0 +1,228 @@
+"""Commands that make, change and accept network.toml."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+from msgspec.structs import asdict, replace
+
+from dmac.cli import options
+from dmac.cli.output import note
+from dmac.cli.owners import refusals
+from dmac.operation.review import review
+from dmac.operation.summary import briefing, warning_lines
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.economics.checks import load_spec
+from dmac_agent.economics.owner import Owner
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import keep_copy, read_bytes, write_durably
+from dmac_protocol.keys import load_key
+from dmac_protocol.layout import NETWORK_FILE, agent_folder
+from dmac_protocol.limits import MAX_PERIODS
+from dmac_protocol.network import Bounds, Network, checked, load_network, save_network, with_options
+from dmac_protocol.schema import convert, read_toml
+
+
+@click.group()
+def network() -> None:
+    """Make or change network.toml. Every owner then accepts the new copy.
+
+    \b
+    Example:
+      dmac network remove grid north
+    """
+
+
+@network.command()
+@options.system_argument
+@click.argument("cards", nargs=-1, required=True, type=options.PATH)
+@click.option("--price-min", type=float, default=0.0, help="No marginal cost is lower, $/MWh (0).")
+@click.option("--price-max", type=float, required=True, help="No marginal cost is higher, $/MWh.")
+@click.option("--range-max", type=float, required=True, metavar="MW", help="No agent can vary its supply by more.")
+@click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher; paper mode needs it.")
+@click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand (a tenth of --range-max).")
+@click.option("--periods", type=click.IntRange(1, MAX_PERIODS), help="How many periods (as the cards say, or 1).")
+@click.option("--period-hours", type=options.HOURS, help="Length of a period (as the cards say, or 1).")
+@options.limits_option
+@options.graph_options
+@options.run_options
+def assemble(
+    system: Path, cards: tuple[Path, ...], limits: Path | None, topology: str, seed: int, **given: Any
+) -> None:
+    """Write network.toml from the owners' cards and agreed bounds, with no private file.
+
+    \b
+    Example:
+      dmac network assemble grid cards/*.toml --price-max 20 --range-max 100 --privacy exact
+    """
+    from dmac.systems import joining
+
+    agreed = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
+    scale = given.pop("demand_scale")
+    bounds = convert(agreed | {"demand_scale": agreed["range_max"] / 10 if scale is None else scale}, Bounds, "option")
+    shape = {key: given.pop(key) for key in ("periods", "period_hours")}
+    assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given, limits)
+    note(*briefing(assembled, parameters_for(assembled)))
+    save_network(system, assembled)
+    click.echo(f"Wrote {system / NETWORK_FILE}. Send it to every owner.")
+
+
+@network.command()
+@options.system_argument
+@click.argument("cards", nargs=-1, required=True, type=options.PATH)
+@click.option("--link", "neighbours", multiple=True, metavar="ID", help="Link it to this owner; may be repeated.")
+def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...]) -> None:
+    """Admit owners by their cards, each linked to the four that have the fewest links.
+
+    \b
+    Example:
+      dmac network add grid cards/west.toml
+    """
+    from dmac.systems.joining import Card
+    from dmac.systems.membership import with_owner
+
+    old = new = load_network(system)
+    for path in cards:
+        new = with_owner(new, read_toml(path, Card), str(path), neighbours)
+    if new.limits or new.watched_grid:
+        note("A new owner is behind no limit and at no bus; if it should be, say so in network.toml.")
+    _store(system, old, new)
+
+
+@network.command("set")
+@options.system_argument
+@click.argument("cards", nargs=-1, type=options.PATH)
+@click.option("--price-min", type=float, help="No marginal cost is lower, $/MWh.")
+@click.option("--price-max", type=float, help="No marginal cost is higher, $/MWh.")
+@click.option("--range-max", type=float, metavar="MW", help="No agent can vary its supply by more.")
+@click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher.")
+@click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand.")
+@options.run_options
+def set_(system: Path, cards: tuple[Path, ...], **given: Any) -> None:
+    """Take members' new keys or addresses from their cards, and store any bounds and options given.
+
+    \b
+    Example:
+      dmac network set grid cards/north.toml
+      dmac network set grid --epsilon 0.5 --price-max 500
+    """
+    from dmac.systems.joining import Card
+    from dmac.systems.membership import with_card
+
+    old = new = load_network(system)
+    for path in cards:
+        new = with_card(new, read_toml(path, Card), str(path))
+    bounds = {key: value for key in asdict(old.bounds) if (value := given.pop(key, None)) is not None}
+    new = replace(with_options(new, given), bounds=convert(asdict(old.bounds) | bounds, Bounds, "option"))
+    _store(system, old, checked(new, "option"))
+
+
+@network.command()
+@options.system_argument
+@click.argument("agent_id", metavar="ID")
+def remove(system: Path, agent_id: str) -> None:
+    """Take an agent out, and link its neighbours to each other. Its folder stays.
+
+    \b
+    Example:
+      dmac network remove grid north
+    """
+    from dmac.systems.membership import without
+
+    old = load_network(system)
+    _store(system, old, without(old, agent_id))
+
+
+def _store(system: Path, old: Network, new: Network) -> None:
+    if not (lines := review(old, new)):
+        click.echo("Nothing changes.")
+        return
+    save_network(system, new)
+    click.echo("\n".join([*lines, f"Wrote {system / NETWORK_FILE}. Each owner takes it with `dmac network accept`."]))
+
+
+@network.command()
+@options.system_argument
+@click.argument("path", metavar="FILE", type=options.PATH)
+@options.id_option
+@click.option("--yes", is_flag=True, help="Accept without being asked.")
+def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
+    """Show an owner what a new network.toml changes, privacy first, and put it in force if the owner agrees.
+
+    \b
+    Example:
+      dmac network accept grid new-network.toml
+    """
+    data = read_bytes(path)
+    new = checked(read_toml(path, Network), str(path))
+    if data != read_bytes(path):
+        raise DmacError(f"{path}: it changed while it was read; try again")
+    old = load_network(system) if (system / NETWORK_FILE).exists() else None
+    name = options.own_id(system, old or new, agent_id)
+    if old and path.samefile(system / NETWORK_FILE):
+        raise DmacError(
+            f"{path}: this is the file in force; save the new one elsewhere, so that the two can be compared"
+        )
+    if name not in new.ids:
+        raise DmacError(f"{path}: it leaves {name} out; stop the agent, or ask the operator")
+    folder = agent_folder(system, name)
+    load_key(folder, new.member(name).public_key)
+    owner = Owner(load_spec(folder, name, new.periods, new.period_hours), folder, new.periods, new.period_hours)
+    lines = review(old, new, name) or ["Nothing changes."]
+    click.echo("\n".join([*lines, *warning_lines(refusals(new, [owner]))]))
+    if not (yes or (sys.stdin.isatty() and click.confirm("Accept it?"))):
+        raise DmacError(f"{path}: not accepted, and nothing was changed; to accept it, add --yes")
+    keep_copy(system / NETWORK_FILE, 0o644)
+    write_durably(system / NETWORK_FILE, data, 0o644)
+    click.echo(f"Accepted. A running service takes {system / NETWORK_FILE} up from the next slot that it plans.")
+
+
+@network.command()
+@options.system_argument
+@options.lines_option
+@options.run_options
+def refresh(system: Path, lines: str | None, **given: Any) -> None:
+    """Derive the bounds again from all the agents' files, and store any options given.
+
+    \b
+    Example:
+      dmac network refresh grid --privacy shared
+    """
+    from dmac.systems.bounds import bounds_for
+    from dmac.systems.build import buses_of
+    from dmac.systems.description import lines_description
+    from dmac.systems.horizon import later_owners, stored_forecasts
+    from dmac.systems.modes import choose_mode, suits_the_paper
+    from dmac.systems.whole import WholeSystem
+
+    whole = WholeSystem.load(system)
+    members = [
+        replace(each, buses=buses_of(owner.spec))
+        for each, owner in zip(whole.network.agents, whole.owners, strict=True)
+    ]
+    later = later_owners(whole.owners, {owner.spec.id: stored_forecasts(owner) for owner in whole.owners})
+    updated = checked(
+        replace(whole.network, bounds=bounds_for(whole.owners, later), agents=members), str(system / NETWORK_FILE)
+    )
+    if lines:
+        from dmac.studies.critical import watching
+
+        updated = watching(WholeSystem(updated, whole.owners), lines).network
+        note(*lines_description(updated))
+    is_noisy_with_lines = (
+        updated.constraints() > 1 or (lines and updated.watched_grid)
+    ) and updated.privacy.mode not in ("exact", "none")
+    if not given["privacy"] and (
+        is_noisy_with_lines or (updated.privacy.mode == "paper" and not suits_the_paper(updated.bounds))
+    ):
+        choice = choose_mode(updated, whole.mean_demand)
+        updated = with_options(updated, {"privacy": choice.mode})
+        note(choice.reason)
+    updated = with_options(updated, given)
+    parameters_for(updated)
+    save_network(system, updated)
+    click.echo(f"Updated {system / NETWORK_FILE}.")
+
+
+COMMANDS = (network,)

@@ -1,0 +1,73 @@
+"""What an owner should know before it accepts a network file."""
+
+from collections.abc import Iterator
+
+from dmac.operation.summary import briefing
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.privacy.claims import protection
+from dmac_protocol.changes import changes
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.network import Network
+
+_DEMAND_COVER = {"none": 0, "exact": 1, "shared": 2, "local": 3, "paper": 3}
+
+
+def review(old: Network | None, new: Network, agent_id: str | None = None) -> list[str]:
+    """Empty if nothing changes. Raises for a network that cannot run."""
+    parameters, own = parameters_for(new), _own_place(old, new, agent_id) if agent_id else []
+    if old is None:
+        return [*briefing(new, parameters), f"Owners: {name_some(new.ids, 40)}.", *own]
+    if not (listed := changes(old, new)):
+        return []
+    try:
+        before, weaker = protection(old, parameters_for(old).rule), list(_weakenings(old, new))
+    except DmacError:
+        before, weaker = "no run was possible.", []
+    after = protection(new, parameters.rule)
+    lines = [f"WEAKER PRIVACY: {reason}." for reason in weaker]
+    lines += [f"Privacy was: {before}"] * (before != after) + [f"Privacy is: {after}"] * bool(
+        agent_id or before != after
+    )
+    return [*lines, *own, "Changes:", *(f"  {line}" for line in listed)]
+
+
+def _weakenings(old: Network, new: Network) -> Iterator[str]:
+    """Every setting that the claims rest on. Anything else is only listed."""
+    was, now = parameters_for(old), parameters_for(new)
+    first, second = was.account.epsilon, now.account.epsilon
+    if new.privacy.noise_seed is not None and old.privacy.noise_seed != new.privacy.noise_seed:
+        yield "the noise has a seed, so anyone can take it off"
+    if was.rule == "totals" != now.rule:
+        yield f"under {now.rule}, any participant may recover everyone's cost curve"
+    if _DEMAND_COVER[new.privacy.mode] < _DEMAND_COVER[old.privacy.mode]:
+        yield f"{new.privacy.mode} mode hides less of an owner's demand than {old.privacy.mode} mode"
+    if first is not None and (second is None or second > first * (1 + 1e-9)):
+        yield f"ε goes from {first:.3g} to {'none' if second is None else format(second, '.3g')}"
+    if new.privacy.delta < old.privacy.delta:
+        yield f"ε covers changes of only {new.privacy.delta:g} MW"
+    if new.privacy.colluders < old.privacy.colluders:
+        yield f"it holds against only {new.privacy.colluders} colluding agent(s)"
+    if gone := [name for name in old.ids if name not in new.ids]:
+        yield f"without {name_some(gone)} there are fewer owners to hide among"
+    if _flows(new) - _flows(old):
+        yield "more flows are watched, and each is a total that everyone sees"
+    if new.period_hours < old.period_hours:
+        yield "slots are shorter, so the service spends ε more often"
+
+
+def _flows(network: Network) -> set[object]:
+    grid = network.watched_grid
+    return {frozenset(limit.owners) for limit in network.limits} | {*(grid.watched_branches() if grid else ())}
+
+
+def _own_place(old: Network | None, new: Network, agent_id: str) -> list[str]:
+    """Whoever holds all of an owner's neighbours' keys reads its answers, so each new key must be confirmed."""
+
+    def keys(network: Network) -> dict[str, str]:
+        near = {name for link in network.links if agent_id in link for name in link} - {agent_id}
+        return {member.id: member.public_key for member in network.agents if member.id in near}
+
+    known = keys(old) if old else {}
+    fresh = [f"  {name}: {key}" for name, key in keys(new).items() if known.get(name) != key]
+    heading = "Confirm these neighbours' keys with their owners, since all your neighbours together can read you:"
+    return [heading, *fresh] if fresh else []

@@ -175,9 +175,12 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
 )
 @click.option("--out", type=options.PATH, default=Path("deploy"), help="The folder to write to (deploy).")
 @click.option("--image", default="diff-dmac", help="The container image (diff-dmac).")
+@click.option("--service/--once", default=None, help="The service, or one run; the service if made with --horizon.")
 @click.option("--demo", is_flag=True, help="Print the Compose file of the demo, which needs no DIR.")
 @click.option("--fill-demo-volumes", is_flag=True, hidden=True)
-def deploy(system: Path | None, target: str, out: Path, image: str, demo: bool, fill_demo_volumes: bool) -> None:
+def deploy(
+    system: Path | None, target: str, out: Path, image: str, service: bool | None, demo: bool, fill_demo_volumes: bool
+) -> None:
     """Write Compose, Kubernetes or systemd files for a system.
 
     \b
@@ -195,7 +198,7 @@ def deploy(system: Path | None, target: str, out: Path, image: str, demo: bool, 
     elif fill_demo_volumes:
         click.echo(demo_data.fill_demo_volumes(system, PORT))
     else:
-        click.echo(write_deployment(system, target, out, image))
+        click.echo(write_deployment(system, target, out, image, service))
 
 
 COMMANDS = (agent, coordinator, check, ledger, deploy)

@@ -9,7 +9,7 @@ import yaml
 from cluster import Cluster
 from dmac.operation.deploy.naming import host_name
 from dmac_protocol.network import load_network
-from support import ROOT, cli, saved, system_of
+from support import ROOT, cli, edit, saved, system_of
 
 IDS = ["north", "No. 2: $HOME %n", "coordinator", '"yes"']
 
@@ -50,7 +50,7 @@ def test_compose_for_any_system(odd, tmp_path):
     assert len(services) == len(IDS) + 2
     for member in load_network(tmp_path / "out").agents:
         _, own = services[member.address.split(":")[0]]["volumes"]
-        assert services[member.address.split(":")[0]]["command"][-1] == f"--id={member.id}".replace("$", "$$")
+        assert f"--id={member.id}".replace("$", "$$") in services[member.address.split(":")[0]]["command"]
         assert member.id.replace('"', '\\"') in (ROOT / own["source"].replace("$$", "$") / "agent.toml").read_text()
 
 
@@ -91,3 +91,26 @@ def test_systemd_units_are_valid(odd, tmp_path):
     done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True, timeout=60)
     assert (done.returncode, [line for line in done.stderr.splitlines() if "dmac" in line]) == (0, [])
     assert any('"--id=No. 2: $$HOME %%n"' in unit.read_text() for unit in units)
+
+
+def test_the_service_is_deployed_to_each_target(odd, tmp_path):
+    (odd / "agents" / "north" / "profiles.csv").write_text("time,demand\n2026-01-05T00:00Z,1\n")
+    edit(odd / "network.toml", "format = 1", "format = 1\nservice = true")
+    for target in ("compose", "kubernetes", "systemd"):
+        cli("deploy", odd, "--to", target, "--out", tmp_path / target)
+    services = yaml.safe_load((tmp_path / "compose" / "docker-compose.yml").read_text())["services"]
+    assert [(each["command"][0], each["restart"]) for each in services.values()] == [("serve", "unless-stopped")] * 5
+    assert services["coordinator"]["command"][2] == "--coordinator"
+
+    manifests = [each for path in (tmp_path / "kubernetes").iterdir() for each in yaml.safe_load_all(path.read_text())]
+    for manifest in manifests:
+        kubernetes_validate.validate(manifest, "1.34", strict=True)
+    pods = [each["spec"]["template"]["spec"] for each in manifests if each["kind"] in ("Deployment", "Job")]
+    assert [pod["containers"][0]["args"][0] for pod in pods] == ["serve"] * 5
+    assert sum("profiles.csv" in each["data"] for each in manifests if each["kind"] == "Secret") == 1
+
+    units = sorted((tmp_path / "systemd").iterdir())
+    assert all('"serve"' in unit.read_text() and "Restart=always" in unit.read_text() for unit in units)
+    if shutil.which("systemd-analyze"):
+        subprocess.run(["systemd-analyze", "verify", *units], check=True, timeout=60)
+    assert "one run" in cli("deploy", odd, "--once", "--out", tmp_path / "once").out

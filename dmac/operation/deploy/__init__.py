@@ -9,18 +9,18 @@ from dmac_protocol.files import write_durably
 from dmac_protocol.network import load_network
 
 
-def write_deployment(system: Path, target: str, out: Path, image: str) -> str:
-    """Write the files, and say how to use them."""
+def write_deployment(system: Path, target: str, out: Path, image: str, service: bool | None = None) -> str:
+    """Write the files, and say how to use them. They are for the service or for one run, by default as the system is."""
     network = load_network(system)
     parameters_for(network)
     if (out / "agents").exists() or (out / "coordinator").exists():
         raise DmacError(f"{out}: this folder holds a system, whose network.toml must stay; choose another with --out")
-    system = system.absolute()
+    system, service = system.absolute(), network.service if service is None else service
     if target == "systemd":
-        files, advice = systemd.files(system, network)
+        files, advice = systemd.files(system, network, service)
     else:
-        files, advice = (compose if target == "compose" else kubernetes).files(system, network, image)
+        files, advice = (compose if target == "compose" else kubernetes).files(system, network, image, service)
     out.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         write_durably(out / name, text.encode(), 0o600 if name.endswith(kubernetes.SECRET_SUFFIX) else 0o644)
-    return f"Wrote {len(files)} files to {out}. {advice}"
+    return f"Wrote {len(files)} files for {'the service' if service else 'one run'} to {out}. {advice}"

@@ -5,7 +5,15 @@ from typing import Any
 
 import yaml
 
-from dmac.operation.deploy.naming import CONTAINER_USER, MOUNT, PORT, container_network, host_name
+from dmac.operation.deploy.naming import (
+    CONTAINER_USER,
+    HTTP_PORT,
+    MOUNT,
+    PORT,
+    container_network,
+    host_name,
+    party_command,
+)
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import KEY_FILE, NETWORK_FILE, folder_name
 from dmac_protocol.network import Network
@@ -13,6 +21,14 @@ from dmac_protocol.network import Network
 Mount = str | dict[str, Any]
 
 _DEMO_IMAGE = "diff-dmac"
+_PROBE = (
+    f"import urllib.request as r; r.build_opener(r.ProxyHandler({{}})).open('http://127.0.0.1:{HTTP_PORT}/healthz')"
+)
+_SERVING = {
+    "restart": "unless-stopped",
+    "logging": {"driver": "json-file", "options": {"max-size": "5m", "max-file": "2"}},
+    "healthcheck": {"test": ["CMD", "python", "-c", _PROBE], "interval": "60s", "timeout": "10s"},
+}
 
 
 class _Dumper(yaml.SafeDumper):
@@ -64,7 +80,7 @@ def demo_file(ids: list[str]) -> str:
     )
 
 
-def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:
+def files(system: Path, network: Network, image: str, service: bool) -> tuple[dict[str, str], str]:
     """Each container mounts its owner's own folder, so results and ledgers stay where they always are."""
 
     def bind(source: Path | str, target: str, read_only: bool) -> dict[str, Any]:
@@ -81,8 +97,14 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
     }
     common = {"image": image, "user": f"{owner.st_uid}:{owner.st_gid}", "cap_drop": ["ALL"]}
     services = _services(common, public, own, [bind(system, MOUNT, True)])
-    for name in network.ids:  # With no id, an agent would look into the image's other folders, which it may not read.
-        services[host_name(name)]["command"].append(f"--id={name}".replace("$", "$$"))
+    # With no id, an agent would look into the image's other folders, which it may not read.
+    for name, agent_id in zip(folders, (None, *network.ids), strict=True):
+        command = [*party_command(MOUNT, agent_id, service), "--listen", f"0.0.0.0:{PORT}"]
+        services[name] |= {"command": [word.replace("$", "$$") for word in command]}
+        if service:
+            services[name] |= _SERVING | {"command": [*services[name]["command"], f"--http={HTTP_PORT}"]}
+    if service:
+        del services["verifier"]
     advice = f"Run `docker build -t {image} .` in diff-dmac's source, then `docker compose up` beside these files."
     if not owner.st_uid:
         advice += f" Root owns the system, so containers run as root; `chown -R {CONTAINER_USER}` it and deploy again."

@@ -1,4 +1,4 @@
-"""Kubernetes manifests: for each party a Job, a Service, a volume, a Secret and a network policy."""
+"""Kubernetes manifests: for each party a Job or a Deployment, a Service, a volume, a Secret and a network policy."""
 
 import base64
 from pathlib import Path
@@ -6,12 +6,28 @@ from typing import Any
 
 import yaml
 
-from dmac.operation.deploy.naming import CONTAINER_USER, MOUNT, PORT, container_network, host_name
+from dmac.operation.deploy.naming import (
+    CONTAINER_USER,
+    HTTP_PORT,
+    MOUNT,
+    PORT,
+    container_network,
+    host_name,
+    party_command,
+)
 from dmac_agent.privacy.kept_blur import BLUR_KEY_FILE
 from dmac_agent.privacy.ledger import LEDGER_FILE
 from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.files import read_bytes
-from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, coordinator_folder
+from dmac_protocol.layout import (
+    AGENT_FILE,
+    KEY_FILE,
+    NETWORK_FILE,
+    OLD_KEY_FILE,
+    PROFILES_FILE,
+    agent_folder,
+    coordinator_folder,
+)
 from dmac_protocol.network import Network
 from dmac_topologies.connectivity import adjacency
 
@@ -20,11 +36,14 @@ SECRET_SUFFIX = ".secret.yaml"
 Manifest = dict[str, Any]
 
 # A mounted Secret is read-only and open to the group, so its files are copied to the volume first.
-# The ledger on the volume is the newer one, and is never replaced.
+# The ledger and the profiles on the volume are the newer ones, and are never replaced.
 _INSTALL = (
     'umask 077 && mkdir -p "$1" && cd /secret && for file in *; do '
-    f'[ "$file" = {LEDGER_FILE} ] && [ -e "$1/$file" ] || install -m 600 "$file" "$1/$file" || exit 1; done'
+    f'case "$file" in {LEDGER_FILE}|{PROFILES_FILE}) [ -e "$1/$file" ] && continue;; esac; '
+    'install -m 600 "$file" "$1/$file" || exit 1; done'
 )
+_MOST_PROFILE_BYTES = 500_000
+"""A Secret holds 1 MiB."""
 
 
 def _manifest(api: str, kind: str, name: str, **body: Any) -> Manifest:
@@ -36,7 +55,7 @@ def _label(name: str) -> dict[str, str]:
     return {"diff-dmac/party": name}
 
 
-def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], str]:
+def files(system: Path, network: Network, image: str, service: bool) -> tuple[dict[str, str], str]:
     names = [host_name(name) for name in network.ids]
     neighbours = adjacency(len(names), network.edges())
     parties: list[tuple[str, Path, list[str], list[str]]] = [("coordinator", coordinator_folder(system), names, [])]
@@ -48,14 +67,16 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
         "public.yaml": [_manifest("v1", "ConfigMap", "dmac-network", data={NETWORK_FILE: container_network(network)})]
     }
     absent = []
-    for name, folder, callers, called in parties:
+    for (name, folder, callers, called), own_id in zip(parties, (None, *network.ids), strict=True):
+        command = [word.replace("$", "$$") for word in party_command(MOUNT, own_id, service)]
+        pod = _pod(name, f"{MOUNT}/{folder.relative_to(system)}", image, command)
         storage = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
         # Apart from the Job, whose file is deleted between runs: the ledger must outlive that.
         documents[f"{name}.volume.yaml"] = [_manifest("v1", "PersistentVolumeClaim", name, spec=storage)]
         documents[f"{name}.yaml"] = [
             _manifest("v1", "Service", name, spec={"selector": _label(name), "ports": [{"port": PORT}]}),
             _policy(name, callers, called),
-            _job(name, f"{MOUNT}/{folder.relative_to(system)}", image),
+            (_deployment if service else _job)(name, pod),
         ]
         if (folder / KEY_FILE).exists():
             documents[name + SECRET_SUFFIX] = [_secret(name, folder)]
@@ -63,6 +84,8 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
             absent.append(name)
     advice = f"Apply them with `kubectl apply -f`. The *{SECRET_SUFFIX} files are private."
     advice += " Never delete the *.volume.yaml files' claims, which hold the ledgers."
+    if service:
+        advice += f" Put each newer {PROFILES_FILE} on its owner's volume; a Secret carries only a first, short one."
     if absent:
         advice += f" The owners of {name_some(absent)} make their own Secrets, with this same command."
     return {name: yaml.safe_dump_all(manifests, sort_keys=False) for name, manifests in documents.items()}, advice
@@ -70,7 +93,8 @@ def files(system: Path, network: Network, image: str) -> tuple[dict[str, str], s
 
 def _secret(name: str, folder: Path) -> Manifest:
     paths = [
-        *(folder / file for file in (KEY_FILE, AGENT_FILE, LEDGER_FILE, BLUR_KEY_FILE)),
+        *(folder / file for file in (KEY_FILE, OLD_KEY_FILE, AGENT_FILE, LEDGER_FILE, BLUR_KEY_FILE)),
+        *(path for path in folder.glob(PROFILES_FILE) if path.stat().st_size < _MOST_PROFILE_BYTES),
         *sorted(folder.glob("*.py")),
     ]
     data = {path.name: base64.b64encode(read_bytes(path)).decode() for path in paths if path.exists()}
@@ -92,7 +116,7 @@ def _policy(name: str, callers: list[str], called: list[str]) -> Manifest:
     return _manifest("networking.k8s.io/v1", "NetworkPolicy", name, spec=spec)
 
 
-def _job(name: str, folder: str, image: str) -> Manifest:
+def _pod(name: str, folder: str, image: str, command: list[str]) -> Manifest:
     def container(label: str, *mounts: Manifest, **start: list[str]) -> Manifest:
         own = {"name": "own", "mountPath": "/".join(folder.split("/")[:3])}
         security = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
@@ -100,9 +124,7 @@ def _job(name: str, folder: str, image: str) -> Manifest:
         return {"name": label, **image_keys, **start, "securityContext": security, "volumeMounts": [own, *mounts]}
 
     public = {"name": "public", "mountPath": f"{MOUNT}/{NETWORK_FILE}", "subPath": NETWORK_FILE}
-    role = "coordinator" if name == "coordinator" else "agent"
-    pod = {
-        "restartPolicy": "Never",
+    return {
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
         "securityContext": {"runAsNonRoot": True, "runAsUser": CONTAINER_USER, "fsGroup": CONTAINER_USER},
@@ -111,17 +133,34 @@ def _job(name: str, folder: str, image: str) -> Manifest:
                 "install", {"name": "secret", "mountPath": "/secret"}, command=["sh", "-c", _INSTALL, "sh", folder]
             )
         ],
-        "containers": [container("dmac", public, args=[role, MOUNT, "--listen", f"0.0.0.0:{PORT}"])],
+        "containers": [container("dmac", public, args=[*command, "--listen", f"0.0.0.0:{PORT}"])],
         "volumes": [
             {"name": "public", "configMap": {"name": "dmac-network"}},
             {"name": "secret", "secret": {"secretName": name, "defaultMode": 0o440}},
             {"name": "own", "persistentVolumeClaim": {"claimName": name}},
         ],
     }
+
+
+def _deployment(name: str, pod: Manifest) -> Manifest:
+    """The kubelet probes from outside the pod, so HTTP is not on loopback here. The policy keeps other pods from it."""
+    (container,) = pod["containers"]
+    container["args"] += [f"--http=0.0.0.0:{HTTP_PORT}"]
+    container["livenessProbe"] = {"httpGet": {"path": "/healthz", "port": HTTP_PORT}, "initialDelaySeconds": 30}
+    spec = {
+        "replicas": 1,
+        "strategy": {"type": "Recreate"},  # Two pods must never share an owner's folder.
+        "selector": {"matchLabels": _label(name)},
+        "template": {"metadata": {"labels": _label(name)}, "spec": pod},
+    }
+    return _manifest("apps/v1", "Deployment", name, spec=spec)
+
+
+def _job(name: str, pod: Manifest) -> Manifest:
     # A pod that is killed or evicted comes back and resumes. One that ends with a reason does not.
     final = [int(status) for status in ExitStatus if status not in (ExitStatus.CONVERGED, ExitStatus.INTERRUPTED)]
     on_exit = {"action": "FailJob", "onExitCodes": {"containerName": "dmac", "operator": "In", "values": final}}
-    template = {"metadata": {"labels": _label(name)}, "spec": pod}
+    template = {"metadata": {"labels": _label(name)}, "spec": {"restartPolicy": "Never"} | pod}
     return _manifest(
         "batch/v1",
         "Job",

@@ -1,4 +1,4 @@
-"""Host names for agents, whatever their ids."""
+"""Host names and commands for the parties, whatever their ids."""
 
 import hashlib
 import re
@@ -9,6 +9,7 @@ from dmac_protocol.network import Network
 from dmac_protocol.schema import toml_bytes
 
 PORT = 7000
+HTTP_PORT = 9100
 CONTAINER_USER = 10001
 MOUNT = "/system"
 
@@ -21,6 +22,13 @@ def host_name(agent_id: str) -> str:
         return agent_id
     likeness = re.sub(r"[^a-z0-9]+", "-", agent_id.lower())[:24]
     return re.sub("-+", "-", f"agent-{likeness}-{hashlib.sha256(agent_id.encode()).hexdigest()[:8]}")
+
+
+def party_command(system: str, agent_id: str | None, service: bool) -> list[str]:
+    """For that agent, or with none for the coordinator."""
+    if agent_id is None:
+        return ["serve", system, "--coordinator"] if service else ["coordinator", system]
+    return ["serve" if service else "agent", system, f"--id={agent_id}"]
 
 
 def container_network(network: Network) -> str:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dmac.operation.deploy.naming import host_name
+from dmac.operation.deploy.naming import host_name, party_command
 from dmac.operation.launch import dmac_command
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import KEY_FILE, agent_folder, coordinator_folder
@@ -18,9 +18,7 @@ After=network-online.target
 Type=exec
 User={user}
 ExecStart={command}
-# A killed process comes back and resumes. One that ends with a reason does not.
-Restart=on-abnormal
-RestartSec=1
+{restart}
 UMask=0077
 NoNewPrivileges=yes
 ProtectSystem=strict
@@ -29,6 +27,11 @@ ReadWritePaths={folder}
 [Install]
 WantedBy=multi-user.target
 """
+_AFTER_A_RUN = """\
+# A killed process comes back and resumes. One that ends with a reason does not.
+Restart=on-abnormal
+RestartSec=1"""
+_IN_SERVICE = "Restart=always\nRestartSec=5"
 
 
 def _quoted(word: str) -> str:
@@ -37,21 +40,24 @@ def _quoted(word: str) -> str:
     return f'"{word}"'
 
 
-def files(system: Path, network: Network) -> tuple[dict[str, str], str]:
-    parties = [("coordinator", coordinator_folder(system), ["coordinator", str(system)])]
-    parties += [
-        (host_name(name), agent_folder(system, name), ["agent", str(system), f"--id={name}"]) for name in network.ids
-    ]
+def files(system: Path, network: Network, service: bool) -> tuple[dict[str, str], str]:
+    parties: list[tuple[str, Path, str | None]] = [("coordinator", coordinator_folder(system), None)]
+    parties += [(host_name(name), agent_folder(system, name), name) for name in network.ids]
     units = {
         f"dmac-{name}.service": _UNIT.format(
             name=name,
             user=folder.stat().st_uid,
-            command=" ".join(_quoted(word).replace("$", "$$") for word in dmac_command(*arguments)),
+            command=" ".join(
+                _quoted(word).replace("$", "$$")
+                for word in dmac_command(*party_command(str(system), agent_id, service))
+            ),
+            restart=_IN_SERVICE if service else _AFTER_A_RUN,
             folder=_quoted(str(folder)),
         )
-        for name, folder, arguments in parties
+        for name, folder, agent_id in parties
         if (folder / KEY_FILE).exists()
     }
     if not units:
         raise DmacError(f"{system}: no party's key is here; run this on the machine where `dmac keygen` ran")
-    return units, "Copy them to /etc/systemd/system; each `systemctl start` then takes part in one run."
+    use = "`systemctl enable --now` starts each for good" if service else "each `systemctl start` takes part in one run"
+    return units, f"Copy them to /etc/systemd/system; then {use}."

@@ -90,18 +90,21 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
       dmac update grid --id north --profiles profiles.csv
     """
     from dmac.systems import updating
-    from dmac.systems.horizon import read_source
+    from dmac.systems.horizon import Forecasts, read_source
     from dmac.systems.importers import ImportOptions
 
     network = load_network(system)
     name, profiles = options.own_id(system, network, agent_id), reading["profiles"]
     folder, periods, hours = agent_folder(system, name), network.periods, network.period_hours
     old = read_toml(folder / AGENT_FILE, AgentSpec)
+    forecasts: Forecasts
     if source:
         has_horizon = network.service or reading["horizon"]
         if reading["horizon"] not in (None, periods):
             raise DmacError(f"--horizon: network.toml plans {periods} periods; give that, or drop the option")
-        draft = read_source(source, ImportOptions(**reading | {"horizon": periods if has_horizon else None}))
+        draft = read_source(
+            source, dataclasses.replace(ImportOptions(**reading), horizon=periods if has_horizon else None)
+        )
         if not has_horizon and draft.times and network.times and not same_time(draft.times[0], network.times[0]):
             raise DmacError(f"{profiles}: it begins at {draft.times[0]}, and network.toml at {network.times[0]}")
         if draft.periods > 1 and profiles and length_of(draft.hours) != length_of(hours):

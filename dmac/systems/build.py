@@ -17,9 +17,9 @@ from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
 from dmac_protocol.errors import DmacError
-from dmac_protocol.files import read_text, write_new
+from dmac_protocol.files import read_text, write_durably, write_new
 from dmac_protocol.keys import create_key
-from dmac_protocol.layout import AGENT_FILE, agent_folder, coordinator_folder
+from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE, agent_folder, coordinator_folder
 from dmac_protocol.network import Member, Network, Party, checked, save_network
 from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
@@ -112,8 +112,11 @@ def write_system(whole: WholeSystem, system: Path, addresses: list[str]) -> Whol
     return WholeSystem(network, owners)
 
 
-def write_spec(folder: Path, spec: AgentSpec) -> None:
-    write_new(folder / AGENT_FILE, toml_bytes(spec, "Private: this file never leaves its owner."))
+def write_spec(folder: Path, spec: AgentSpec, replacing: bool = False) -> None:
+    heading = "Private: this file never leaves its owner."
+    if (folder / PROFILES_FILE).exists():
+        heading += f" In the service, each column of {PROFILES_FILE} replaces its list here."
+    (write_durably if replacing else write_new)(folder / AGENT_FILE, toml_bytes(spec, heading))
 
 
 def free_addresses(count: int) -> list[str]:

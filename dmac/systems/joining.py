@@ -60,13 +60,14 @@ def make_identity(
             raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; use `dmac update`, or drop --from")
     listed = _as_listed(system, agent_id)
     earlier = read_toml(folder / CARD_FILE, Card) if (folder / CARD_FILE).exists() else listed
-    if not (address := address or (earlier and earlier.address)):
+    address = address or (earlier.address if earlier else None)
+    if not address:
         raise DmacError("give --address HOST:PORT, at which the others will reach it")
     split_address(address, "--address")
     if not (folder / KEY_FILE).exists():
         public = create_key(folder)
     else:
-        public = renew_key(folder, listed and listed.public_key) if new_key else load_key(folder).public.hex()
+        public = renew_key(folder, listed.public_key if listed else None) if new_key else load_key(folder).public.hex()
     if spec and not (folder / AGENT_FILE).exists():
         if draft and spec.id in draft.forecasts:
             write_profiles(folder, draft.forecasts[spec.id])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from msgspec.structs import asdict, replace
 
+from dmac.systems.build import write_spec
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, horizons, write_profiles
 from dmac.systems.importers.timed import read_timed
@@ -17,7 +18,6 @@ from dmac_agent.service.inputs import read_forecasts
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import keep_copy, read_bytes, write_durably
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE
-from dmac_protocol.schema import toml_bytes
 from dmac_protocol.slots import length_of
 
 _FROM_A_TABLE = (
@@ -87,4 +87,4 @@ def store(folder: Path, spec: AgentSpec, forecasts: Forecasts) -> None:
     for name in (AGENT_FILE, PROFILES_FILE):
         keep_copy(folder / name)
     write_profiles(folder, forecasts) if forecasts else (folder / PROFILES_FILE).unlink(missing_ok=True)
-    write_durably(folder / AGENT_FILE, toml_bytes(spec, "Private: this file never leaves its owner."))
+    write_spec(folder, spec, replacing=True)

@@ -10,7 +10,7 @@ from dmac_protocol.network import load_network
 
 
 def write_deployment(system: Path, target: str, out: Path, image: str, service: bool | None = None) -> str:
-    """Write the files, and say how to use them. They are for the service or for one run, by default as the system is."""
+    """Write the files, and say how to use them. By default, they are for the service if the system is."""
     network = load_network(system)
     parameters_for(network)
     if (out / "agents").exists() or (out / "coordinator").exists():

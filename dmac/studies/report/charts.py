@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 Series = Mapping[str, Sequence[float]]
 
 _BLUE, _ORANGE, _GREY = "#2f6db3", "#d9730d", "#cfd6de"
+_KINDS = {"agreed": _BLUE, "carried": "#f0b429", "alone": "#b3362b", "left out": _ORANGE, "none": _GREY}
 _MOST_LABELS = 40
 _MOST_LEGEND = 12
 
@@ -135,4 +136,34 @@ def timeline(events: Sequence[tuple[float, str]]) -> str:
     )
     axes.set_yticks(range(len(kinds)), kinds)
     axes.set_ylim(-0.6, len(kinds) - 0.4)
+    return svg_of(axes)
+
+
+def over_slots(series: Series, unit: str, times: Sequence[str]) -> str:
+    """Each value holds for its slot, and NaN leaves a gap."""
+    axes = blank_axes("", unit, wide=True, height=2.4)
+    for label, values in series.items():
+        axes.stairs(values, np.arange(1, len(times) + 2), baseline=None, linewidth=1.3, label=f" {label[:24]}")
+    axes.set_xlim(1, len(times) + 1)
+    _show_times(axes, times, 8)
+    _legend(axes)
+    return svg_of(axes)
+
+
+def presence(kinds: Mapping[str, Sequence[str]], times: Sequence[str]) -> str:
+    """A row for each owner, coloured by what it had in each slot."""
+    names = list(kinds)[:_MOST_LABELS]
+    axes = blank_axes("", "", wide=True, height=1.1 + 0.25 * len(names))
+    for kind, colour in _KINDS.items():
+        label = kind
+        for row, name in enumerate(names):
+            edges = np.flatnonzero(np.diff([0, *(each == kind for each in kinds[name]), 0])).reshape(-1, 2)
+            if len(edges):
+                bars = [(start + 1.0, float(end - start)) for start, end in edges]
+                axes.broken_barh(bars, (row - 0.4, 0.8), color=colour, linewidth=0, label=label)
+                label = ""
+    axes.set_yticks(range(len(names)), [name[:24] for name in names])
+    axes.set(xlim=(1, len(times) + 1), ylim=(len(names) - 0.4, -0.6))
+    _show_times(axes, times, 8)
+    axes.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=len(_KINDS))
     return svg_of(axes)

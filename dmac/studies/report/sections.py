@@ -18,7 +18,7 @@ Event = tuple[float, str, str, str]
 """Seconds into the run, what happened, who saw it, and details."""
 
 _MOST_EVENTS = 500
-_MOST_ACCOUNTS = 200
+MOST_ACCOUNTS = 200
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Section:
     wide: bool = False
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
+    is_text: bool = False
 
 
 def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[str], meaning: str) -> Section:
@@ -141,12 +142,11 @@ def schedule(own: Schedule, account: Record) -> Section:
     return Section("Schedule", " ".join(account_lines(account)), "", True, *own.text_table())
 
 
-def accounts(schedules: Sequence[Schedule]) -> Section:
+def accounts(found: Sequence[Record], owners: int) -> Section:
     keys = ("net_export_mwh", "earnings", "cost", "bill", "saving")
-    found = (each.account() for each in schedules[:_MOST_ACCOUNTS])
     rows = [(each["owner"], *("–" if each[key] is None else f"{each[key]:z,.3f}" for key in keys)) for each in found]
     caption = "Each owner is settled at the price. A saving is against going alone, where that is possible."
-    caption += f" The first {_MOST_ACCOUNTS} are shown." if len(schedules) > _MOST_ACCOUNTS else ""
+    caption += f" The first {len(found)} are shown." if owners > len(found) else ""
     return Section(
         "Bills", caption, "", True, ("owner", "net export MWh", "earns $", "cost $", "bill $", "saves $"), rows
     )

@@ -33,6 +33,8 @@ class Page:
     sections: list[Section] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     date: str = field(kw_only=True)
+    title: str = field(default="", kw_only=True)
+    """For a page that is not about a run."""
 
 
 def _protection(rule: str, stored: str) -> list[str]:
@@ -214,7 +216,9 @@ def trusted_view(system: Path) -> Page:
         ),
         *sections.dispatch(checked.whole.owners, checked.results, reference),
         *line_sections(checked, summary["price"]),
-        sections.accounts(checked.schedules()),
+        sections.accounts(
+            [each.account() for each in checked.schedules()[: sections.MOST_ACCOUNTS]], len(network.agents)
+        ),
         *logged[2:],
     ]
     notes = _protection(summary["rule"], checked.results[0].protects)

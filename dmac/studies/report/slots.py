@@ -1,0 +1,180 @@
+"""The three views of a span of the service's slots. Each reads only what its reader may know."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from pathlib import Path
+
+from dmac.studies.hindsight import cost_of
+from dmac.studies.report import charts, sections
+from dmac.studies.report.sections import Section
+from dmac.studies.report.views import Page
+from dmac.studies.schedule import account_lines
+from dmac.studies.served import Served, kept
+from dmac.systems.power_unit import PowerUnit
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.privacy.claims import ABSENCE_SHOWS, protection
+from dmac_agent.privacy.ledger import read_ledger
+from dmac_agent.storage.plans import Plan
+from dmac_coordinator.rollcall import slot_records
+from dmac_protocol import slots
+from dmac_protocol.errors import DmacError
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import Network
+
+_MOST_ROWS = 500
+_MOST_GAPS = 10_000
+
+
+class Axis:
+    """Every slot from the first to the last, so that one with no record shows as a gap."""
+
+    def __init__(self, labels: Sequence[str], network: Network) -> None:
+        starts, length = (
+            sorted({slots.parse_instant(label) or 0 for label in labels}),
+            slots.length_of(network.period_hours),
+        )
+        every = range(starts[0], starts[-1] + 1, length)
+        self.labels = list(
+            map(slots.label_of, sorted({*starts, *every}) if len(every) < len(starts) + _MOST_GAPS else starts)
+        )
+        self.end = starts[-1] + length
+
+    def chart(self, title: str, caption: str, curves: Mapping[str, Mapping[str, float]], unit: str) -> list[Section]:
+        series = {name: [each.get(label, math.nan) for label in self.labels] for name, each in curves.items() if each}
+        return [Section(title, caption, charts.over_slots(series, unit, self.labels), True)] if series else []
+
+    def presence(self, caption: str, kinds: Mapping[str, Mapping[str, str]]) -> Section:
+        rows = {name: [each.get(label, "none") for label in self.labels] for name, each in kinds.items()}
+        return Section("Presence", caption, charts.presence(rows, self.labels), True)
+
+
+def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[str], fast: bool) -> Page:
+    total, warnings = len(axis.labels), []
+    if fast:
+        warnings.append("these slots were played with --fast, not on the clock")
+    elif axis.end < slots.now():
+        warnings.append(f"the last slot shown ended at {slots.label_of(axis.end)}, before this page was written")
+    if counts["agreed"] < total:
+        warnings.append(f"{total - counts['agreed']:,} slot(s) were not agreed")
+    notes = [protection(network, parameters_for(network).rule)]
+    return Page(
+        "",
+        view,
+        f"Written at {slots.label_of(slots.now() // 1000 * 1000)}. {source}",
+        counts["agreed"] > 0,
+        f"{counts['agreed']:,} of {total:,} slots were agreed, from {axis.labels[0]} to {axis.labels[-1]}.",
+        {word: f"{count:,}" for word, count in counts.most_common()},
+        notes + [ABSENCE_SHOWS] * (network.privacy.mode in ("exact", "shared")),
+        warnings=warnings,
+        date=axis.labels[0],
+        title=f"{total:,} slots",
+    )
+
+
+def _troubles(header: Sequence[str], rows: list[tuple[str, ...]]) -> Section:
+    caption = "None." if not rows else f"The latest {_MOST_ROWS} are shown." if len(rows) > _MOST_ROWS else ""
+    return Section("Slots that were not agreed by all", caption, "", True, header, rows[-_MOST_ROWS:], is_text=True)
+
+
+def _prices(plans: Sequence[Plan]) -> dict[str, float]:
+    return {plan.slot: plan.price[0] for plan in plans if plan.price and plan.status == "agreed"}
+
+
+def _levels(plans: Sequence[Plan], prefix: str, per_megawatt: float) -> dict[str, dict[str, float]]:
+    found: dict[str, dict[str, float]] = {}
+    for plan in plans:
+        for unit in plan.units:
+            if unit.level:
+                found.setdefault(prefix + unit.name, {})[plan.slot] = per_megawatt * unit.level[0]
+    return found
+
+
+def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
+    if not (records := kept({"": slot_records(system)}, network, span)[""]):
+        raise DmacError(f"{system}: the coordinator keeps no record of these slots; start it with `dmac serve`")
+    axis, source = Axis([each.slot for each in records], network), "From the coordinator's records alone."
+    page = _page(
+        "the operator's view", source, network, axis, Counter(each.status for each in records), records[0].fast
+    )
+    names = dict.fromkeys([*network.ids, *(name for each in records for name in each.present)])
+    kinds = {
+        name: {each.slot: "agreed" if name in each.confirmed else "left out" for each in records} for name in names
+    }
+    prices = {"price": {each.slot: each.price[0] for each in records if each.price}}
+    rows: list[tuple[str, ...]] = [
+        (each.slot, each.status, "; ".join(filter(None, [each.message, *map(": ".join, each.absent.items())])))
+        for each in records
+        if each.absent or each.status != "agreed"
+    ]
+    page.sections = [
+        *axis.chart("Price", "Of each agreed slot.", prices, "$/MWh"),
+        axis.presence("Who confirmed each slot's plan. There is none where the coordinator was down.", kinds),
+        _troubles(("slot", "status", "why"), rows),
+    ]
+    return page
+
+
+def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) -> Page:
+    served = Served.load(system, network, span, [network.member(agent_id).id])
+    served.require_plans(system)
+    plans, (account,) = served.plans[agent_id], served.accounts(system)
+    axis, source = Axis(list(served.by_slot), network), "Private: from this owner's folder and network.toml."
+    page = _page(
+        f"the view of {agent_id}", source, network, axis, Counter(each.status for each in plans), plans[0].fast
+    )
+    money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
+    page.facts |= {label: f"{account[key]:z,.2f} $" for label, key in money.items() if account[key] is not None}
+    spent = read_ledger(agent_folder(system, agent_id)).total(network.privacy.delta)
+    page.facts["ε of all runs"] = f"{spent:,.4g}".replace("inf", "unbounded")
+    page.warnings += plans[-1].warnings
+    shown = PowerUnit.for_size(max(abs(plan.net[0]) for plan in plans))
+    powers = {"net export": {plan.slot: shown.per_megawatt * plan.net[0] for plan in plans}}
+    bills = accumulate(cost_of(plan) - (plan.earnings or [0.0])[0] for plan in plans)
+    kinds = {
+        name: {plan.slot: "agreed" if name in plan.present else "left out" for plan in plans if plan.status == "agreed"}
+        for name in network.ids
+    }
+    kinds[agent_id] = {plan.slot: plan.status for plan in plans}
+    page.sections = [
+        *axis.chart("Price", "Of each agreed slot, at your own bus.", {"price": _prices(plans)}, "$/MWh"),
+        axis.presence("Your own kind of plan, and with whom you agreed.", kinds),
+        *axis.chart("Net export", "As planned for each slot.", powers, shown.name),
+        *axis.chart(
+            "Battery levels", "At the end of each slot.", _levels(plans, "", shown.per_megawatt), f"{shown.name}h"
+        ),
+        *axis.chart(
+            "Bill",
+            " ".join(account_lines(account)),
+            {"bill": dict(zip(served.by_slot, bills, strict=True))},
+            "$ so far",
+        ),
+        _troubles(("slot", "plan", "why"), [(p.slot, p.status, p.reason) for p in plans if p.status != "agreed"]),
+    ]
+    return page
+
+
+def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
+    served = Served.load(system, network, span)
+    summary, axis = served.verification(system), Axis(list(served.by_slot), network)
+    plans = [plan for each in served.by_slot.values() for plan in each.values()]
+    source = "Private: this page shows every owner's bill."
+    page = _page("the trusted view", source, network, axis, Counter(served.counts()), plans[0].fast)
+    if not summary["verified"]:
+        page.converged, page.outcome = False, summary["message"]
+    page.facts["cost"] = f"{summary['cost']:,.2f} $"
+    if summary["optimal_cost"] is not None:
+        page.facts["optimum in hindsight"] = f"{summary['optimal_cost']:,.2f} $"
+    kinds = {name: {plan.slot: str(plan.status) for plan in each} for name, each in served.plans.items()}
+    levels = {key: x for name, each in served.plans.items() for key, x in _levels(each, f"{name} ", 1.0).items()}
+    page.sections = [
+        *axis.chart("Price", "Of each agreed slot.", {"price": _prices(plans)}, "$/MWh"),
+        axis.presence("Each owner's kind of plan.", kinds),
+        *axis.chart("Battery levels", "At the end of each slot.", levels, "MWh"),
+        sections.accounts(served.accounts(system), len(served.plans)),
+        _troubles(
+            ("slot", "plan", "why"), [(p.slot, f"{p.id}: {p.status}", p.reason) for p in plans if p.status != "agreed"]
+        ),
+    ]
+    return page

@@ -14,6 +14,7 @@ from dmac.operation import launch
 from dmac.operation.summary import briefing, span, summary_of, warning_lines
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.ledger import read_ledger
@@ -21,9 +22,10 @@ from dmac_agent.runs.admission import admit
 from dmac_agent.runs.context import AgentOptions
 from dmac_agent.storage.results import RESULT_FILE
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
-from dmac_protocol.layout import agent_folder
-from dmac_protocol.network import load_network, with_options
-from dmac_protocol.schema import FORMAT
+from dmac_protocol.layout import AGENT_FILE, agent_folder
+from dmac_protocol.network import Network, load_network, with_options
+from dmac_protocol.schema import FORMAT, read_toml
+from dmac_protocol.slots import Span, Timetable, label_of, now
 
 _ALL_FINISHED = "Every agent has its result."
 _NOT_CONFIRMED = "Warning: not every agent was heard to finish, so ask the others before you act on this."
@@ -107,7 +109,11 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     from dmac.operation.check import check_peers
 
     neighbourhood = _neighbourhood(system, agent_id, given)
-    admit(Owner.load(system, neighbourhood.network, neighbourhood.member.id), neighbourhood)
+    network, name = neighbourhood.network, neighbourhood.member.id
+    admit(
+        _next_slots_owner(system, network, name) if network.service else Owner.load(system, network, name),
+        neighbourhood,
+    )
     peers = check_peers(system, neighbourhood, None if offline else timeout)
     bad = [peer["peer"] for peer in peers if peer["finding"] != "ok"]
     summary = {"format": FORMAT, "fingerprint": neighbourhood.fingerprint.hex(), "peers": peers}
@@ -125,6 +131,18 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     )
 
 
+def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
+    from dmac.systems.importers.timed import read_timed
+    from dmac_agent.service.inputs import Inputs
+
+    folder, slot = agent_folder(system, agent_id), Timetable(network, Span()).next_to_agree(now())
+    inputs = Inputs(folder, agent_id, network, read_timed).at(slot)
+    note(*warning_lines(inputs.warnings))
+    if inputs.fault:
+        raise inputs.fault
+    return Owner(inputs.spec, folder, network.periods, network.period_hours)
+
+
 @click.command()
 @options.system_argument
 @options.id_option
@@ -137,8 +155,8 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
       dmac ledger grid --id north
     """
     network = load_network(system)
-    owner = Owner.load(system, network, options.own_id(system, network, agent_id))
-    book, budget = read_ledger(owner.folder), owner.spec.budget
+    folder = agent_folder(system, options.own_id(system, network, agent_id))
+    book, budget = read_ledger(folder), read_toml(folder / AGENT_FILE, AgentSpec).budget
 
     def shown(value: float | None) -> str:
         return "unbounded" if value in (None, math.inf) else f"{value:.4g}"
@@ -146,7 +164,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
     rows = [
         (
             time.strftime("%F %T", time.localtime(s.time)),
-            s.run,
+            s.run if s.slot is None else label_of(s.slot) if s.roster else f"{s.runs:,} slots to {label_of(s.slot)}",
             s.mode if s.colluders is None else f"{s.mode}, t = {s.colluders}",
             f"{s.delta:g}",
             shown(s.epsilon),
@@ -160,7 +178,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
     total = f"Spent: ε = {shown(totals['epsilon'])} at Δ = {budget.delta:g} MW; {limit}."
     if any(spend.blur_epsilon for spend in book.spends):
         total += f" Blur: ε = {shown(totals['blur_epsilon'])}."
-    lines = [*table(("newest first", "run", "mode", "Δ MW", "ε", "blur ε"), rows), total]
+    lines = [*table(("newest first", "run or slot", "mode", "Δ MW", "ε", "blur ε"), rows), total]
     finish(msgspec.to_builtins(book) | summary | {"budget": msgspec.structs.asdict(budget)}, as_json, lines)
 
 

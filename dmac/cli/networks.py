@@ -196,7 +196,7 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
     from dmac.systems.modes import choose_mode, suits_the_paper
     from dmac.systems.whole import WholeSystem
 
-    whole = WholeSystem.load(system)
+    whole = WholeSystem.load(system, any_time=True)
     members = [
         replace(each, buses=buses_of(owner.spec))
         for each, owner in zip(whole.network.agents, whole.owners, strict=True)

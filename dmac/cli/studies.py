@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
@@ -14,6 +14,10 @@ from dmac.operation.summary import settings_of, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT
+from dmac_protocol.slots import Span, now
+
+if TYPE_CHECKING:
+    from dmac.studies.served import Served
 
 
 @click.command()
@@ -64,8 +68,11 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
 )
 @options.id_option
 @click.option("--out", type=options.PATH, help="The file to write (DIR/report-VIEW.html).")
-def report(system: Path, view: str | None, agent_id: str | None, out: Path | None) -> None:
-    """Write one self-contained HTML page about the latest run.
+@options.span_options
+def report(
+    system: Path, view: str | None, agent_id: str | None, out: Path | None, start: int | None, slots: int | None
+) -> None:
+    """Write one self-contained HTML page about the latest run, or about the service's slots.
 
     \b
     Example:
@@ -79,7 +86,7 @@ def report(system: Path, view: str | None, agent_id: str | None, out: Path | Non
     if view == "owner":
         agent_id = options.own_id(system, load_network(system), agent_id)
     out = out or system / f"report-{view}.html"
-    write_report(system, out, view, agent_id)
+    write_report(system, out, view, agent_id, Span(start, slots) if slots or start is not None else None)
     click.echo(f"Wrote {out}." + ("" if view == "operator" else " It shows private data."))
 
 
@@ -87,19 +94,26 @@ def report(system: Path, view: str | None, agent_id: str | None, out: Path | Non
 @options.system_argument
 @options.id_option
 @click.option("--csv", "csv_path", type=options.PATH, help="Also write it here, in MW, with one row a period.")
+@options.span_options
 @options.json_option
-def schedule(system: Path, agent_id: str | None, csv_path: Path | None, as_json: bool) -> None:
-    """Show one owner's schedule by unit and period, its bill, and its saving. Needs only that owner's folder.
+def schedule(
+    system: Path, agent_id: str | None, csv_path: Path | None, start: int | None, slots: int | None, as_json: bool
+) -> None:
+    """Show one owner's schedule by unit and period or slot, its bill, and its saving. Needs only that owner's folder.
 
     \b
     Example:
       dmac schedule grid --id north --csv north.csv
     """
     from dmac.studies.schedule import Schedule, account_lines
+    from dmac.studies.served import Served, is_served_last
     from dmac_protocol.network import load_network
 
     network = load_network(system)
-    own = Schedule.load(system, network, options.own_id(system, network, agent_id))
+    name = options.own_id(system, network, agent_id)
+    if slots or start is not None or is_served_last(system, [name]):
+        _served_schedule(system, Served.load(system, network, Span(start, slots), [name]), csv_path, as_json)
+    own = Schedule.load(system, network, name)
     if csv_path:
         own.write_csv(csv_path)
     account, result = own.account(), own.result
@@ -111,6 +125,26 @@ def schedule(system: Path, agent_id: str | None, csv_path: Path | None, as_json:
     ]
     summary = {"format": FORMAT, "run": result.run, "periods": own.by_period(), "units": own.by_unit()}
     finish(summary | account | {"bus_prices": result.bus_prices, "warnings": result.warnings}, as_json, lines)
+
+
+def _served_schedule(system: Path, served: "Served", csv_path: Path | None, as_json: bool) -> NoReturn:
+    """What was planned for each slot itself. The screen has the latest day's worth of rows."""
+    from dmac.studies.csv_files import write_csv
+    from dmac.studies.hindsight import slot_rows
+    from dmac.studies.schedule import account_lines
+
+    served.require_plans(system)
+    (plans,), (account,) = served.plans.values(), served.accounts(system)
+    rows = slot_rows(plans)
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    cells = [[row.get(key) for key in header] for row in rows]
+    if csv_path:
+        write_csv(csv_path, header, cells, same_titles=3)
+    shown = [[f"{cell:z,.3f}" if isinstance(cell, float) else cell or "" for cell in row] for row in cells[-24:]]
+    last, when = plans[-1], f"Over {len(plans):,} slot(s) from {plans[0].slot}:"
+    warnings = last.warnings + [f"the last plan shown expired at {last.expires}"] * (last.period_at(now()) >= 1)
+    lines = [*table(header, shown), "", when, *account_lines(account), *warning_lines(warnings)]
+    finish({"format": FORMAT, "slots": rows} | account | {"warnings": warnings}, as_json, lines)
 
 
 @click.command()

@@ -31,6 +31,19 @@ def cost_of(plan: Plan) -> float:
     return math.fsum(unit.cost for unit in describe(replace(spec, blocks=blocks), values, 1, plan.period_hours, Path()))
 
 
+def slot_rows(plans: list[Plan]) -> list[Summary]:
+    """One record a slot, titled as a schedule's table is."""
+    rows = []
+    for plan in plans:
+        row: Summary = {"slot": plan.slot, "plan": plan.status, "demand (MW)": series(plan.inputs.demand, 1)[0]}
+        for unit in plan.units:
+            row[f"output of {unit.name} (MW)"] = unit.supply[0]
+            row |= {f"level of {unit.name} (MWh)": unit.level[0]} if unit.level else {}
+        row |= {"net export (MW)": plan.net[0], "price ($/MWh)": plan.price[0] if plan.price else None}
+        rows.append(row | {"earnings ($)": plan.earnings[0] if plan.earnings else 0.0, "cost ($)": cost_of(plan)})
+    return rows
+
+
 def stretches(plans: list[Plan]) -> list[list[Plan]]:
     """Runs of plans with no slot missing, in which the units stay the same."""
     found: list[list[Plan]] = []

@@ -20,14 +20,21 @@ class WholeSystem:
     owners: list[Owner]
 
     @classmethod
-    def load(cls, system: Path) -> "WholeSystem":
+    def load(cls, system: Path, any_time: bool = False) -> "WholeSystem":
+        """`any_time` lets a service's owners have profiles that begin at different times."""
         network = load_network(system)
         if absent := [name for name in network.ids if not agent_folder(system, name).is_dir()]:
             raise DmacError(
                 f"{system}: this needs every owner's folder, and lacks those of {name_some(absent)}; "
                 "an owner or operator has `dmac report --view owner` or `--view operator`"
             )
-        return cls(network, [Owner.load(system, network, name) for name in counted(network.ids, "reading agent")])
+        return cls(
+            network,
+            [
+                Owner.load(system, network, name, any_time and network.service)
+                for name in counted(network.ids, "reading agent")
+            ],
+        )
 
     def with_options(self, options: dict[str, Any]) -> "WholeSystem":
         return replace(self, network=with_options(self.network, options))

@@ -28,10 +28,10 @@ class Owner:
     hours: float
 
     @classmethod
-    def load(cls, system: Path, network: Network, agent_id: str) -> "Owner":
+    def load(cls, system: Path, network: Network, agent_id: str, any_time: bool = False) -> "Owner":
         folder, periods, hours = agent_folder(system, agent_id), network.periods, network.period_hours
         spec = load_spec(folder, agent_id, periods, hours)
-        if spec.first_time and network.times and not same_time(spec.first_time, network.times[0]):
+        if not any_time and spec.first_time and network.times and not same_time(spec.first_time, network.times[0]):
             raise DmacError(
                 f"{folder / AGENT_FILE}: first_time is {spec.first_time} here and {network.times[0]} in network.toml; "
                 "give profiles for the network's times, or delete first_time"

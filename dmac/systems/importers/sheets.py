@@ -147,7 +147,8 @@ def _units_in(row: Row, titles: list[str], grid: Grid, is_above: bool) -> dict[i
         return {}
     # Under the header, `load_kw` is a unit's cell that names a profile.
     bare = any(not split_title(text)[1] or len(split_title(text)[0]) < 4 for text in stated.values())
-    return texts if (stated if is_above else bare) else {}
+    is_a_name = all(measure_of(text).is_foreign for text in stated.values()) and 2 * len(stated) < len(texts)  # As HP.
+    return texts if (stated if is_above else bare and not is_a_name) else {}
 
 
 def _with_unit(title: str, unit: str, grid: Grid) -> str:

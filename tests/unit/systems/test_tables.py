@@ -226,3 +226,10 @@ def test_a_format_that_is_not_read_is_named(tmp_path, name, cure):
     (tmp_path / name).write_text("0, 100.0")
     with pytest.raises(DmacError, match=cure):
         import_file(tmp_path / name, ImportOptions())
+
+
+@pytest.mark.parametrize("name", ["x", "HP", "PS"])
+def test_a_first_row_with_no_number_is_not_a_row_of_units_though_its_id_is_one(tmp_path, name):
+    units = f"id,kind,c1,pmax,demand\n{name},solar,,sun,homes\nb,diesel,9,50,1\n"
+    draft = imported(tmp_path, units, "sun,homes\n1,2\n3,4\n")
+    assert (draft.specs[0].id, draft.specs[0].demand) == (name, [2, 4])

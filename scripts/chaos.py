@@ -64,7 +64,7 @@ def chaos(system: Path, slots: int, seed: int, every: int, patience: float = 3.0
                 cluster.kill(name) if fault == "killed" else cluster.processes[name].send_signal(signal.SIGSTOP)
                 down[name], faults[fault] = (time.monotonic() + rng.uniform(0, 2 * patience), fault), faults[fault] + 1
             for name, since in ((STEADY, 0.1), ("coordinator", 0.6)):
-                if since * slots < done < slots - 1 and name not in down:
+                if since * slots < done < slots - 1 and name not in down and cluster.processes[name].poll() is None:
                     process = psutil.Process(cluster.processes[name].pid)
                     usage[name].append((process.memory_info().rss / 2**20, process.num_fds()))
         statuses = cluster.wait(*cluster.network.ids)

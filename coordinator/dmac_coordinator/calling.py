@@ -20,6 +20,7 @@ from dmac_protocol.shelf import Shelf
 from dmac_protocol.sockets import open_gate
 
 _TICK = 0.05
+_LEAST_PATIENCE = 30.0
 
 
 def serve_coordinator(
@@ -84,8 +85,8 @@ class Caller:
         return self._is_settled or self.call.run is None
 
     def tick(self) -> None:
+        now, table = time.monotonic(), self.timetable  # Before listening, so that its own pause silences no one.
         asking = self._listen()
-        now, table = time.monotonic(), self.timetable
         recent = {name: each for name, (each, at) in self._heard.items() if now - at < table.step}
         differing = {name for name, each in recent.items() if not self._fits(each)}
         alive = {name: each for name, each in recent.items() if name not in differing}
@@ -99,7 +100,7 @@ class Caller:
             self.call.advance(alive, lambda name: self._is_awaited(name in alive, now), differing, now)
         self._tell(asking)
         self._desk.tend()
-        if table.fast and now - self._heard_at > self._network.solver.patience:
+        if table.fast and now - self._heard_at > max(self._network.solver.patience, _LEAST_PATIENCE):
             raise DmacError("no agent has reported within the patience; start them too", ExitStatus.PEER_LOST)
 
     def _fits(self, presence: Presence) -> bool:

@@ -67,7 +67,7 @@ class RollCall:
         """`heard` has the latest word of each agent that is alive."""
         here = {name: each for name, each in heard.items() if each.slot == self.slot}
         if self.run is None:
-            answered = {name for name, each in here.items() if each.stage != "waiting"}
+            answered = {name for name, each in here.items() if each.stage not in ("waiting", "linked")}
             answered |= differing | {name for name, each in heard.items() if each.slot > self.slot}
             if not any(map(is_awaited, set(self._network.ids) - answered)):
                 self._absent = dict.fromkeys(differing, "has another network.toml, other options or another release")
@@ -107,7 +107,8 @@ class RollCall:
 
     def record(self, fast: bool) -> SlotRecord:
         agreed = {name: each for name, each in self.outcomes.items() if each.code is ExitStatus.CONVERGED}
-        present = sorted({*self.present, *agreed})  # A coordinator that was restarted did not call those who agreed.
+        # A coordinator that was restarted did not call those who agreed, so it cannot rule anyone out.
+        present = self.present if agreed.keys() <= set(self.present) else self._network.ids
         status: SlotStatus = "agreed" if len(agreed) == len(present) else "unconfirmed"
         message, outcome = "", max(agreed.values(), key=lambda each: each.rounds, default=Outcome(ExitStatus.PEER_LOST))
         if not agreed:

@@ -11,7 +11,6 @@ from typing import TypeVar
 
 from dmac.operation.summary import Summary
 from dmac.studies.hindsight import account_of, cost_of, optimum_of, stretches
-from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.forecasts import labelled
 from dmac_agent.storage.plans import PLAN_FILE, Plan, plans_in
 from dmac_agent.storage.results import RESULT_FILE
@@ -135,9 +134,9 @@ class Served:
     def verification(self, system: Path) -> Summary:
         self.require_plans(system)
         network, counts = self.network, self.counts()
-        noise = parameters_for(network).account.imbalance_rms
-        slack = _RELATIVE * len(network.agents) * network.bounds.demand_scale + _NOISE_SIGMAS * noise
-        unbalanced = [slot for slot, imbalance in self.imbalances.items() if imbalance > slack]
+        slack = _RELATIVE * len(network.agents) * network.bounds.demand_scale
+        noise = {slot: max(plan.expected_imbalance for plan in plans.values()) for slot, plans in self.by_slot.items()}
+        unbalanced = [slot for slot, each in self.imbalances.items() if each > slack + _NOISE_SIGMAS * noise[slot]]
         message = f"not verified: supply and demand differ in {name_some(unbalanced, 3)}" if unbalanced else ""
         message = message or ("" if self.imbalances else "not verified: no slot was agreed")
         runs = [stretches(plans) for plans in self.plans.values()]

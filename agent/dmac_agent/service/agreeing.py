@@ -139,6 +139,8 @@ class Negotiation:
         station, owner, attendance = self._station, self._owner, self._attendance
         assert call.run
         near = self._accept(from_bits(self._network.ids, call.present))
+        if call.go:
+            raise DmacError("the agent was restarted while the slot was being agreed", ExitStatus.CANNOT_RESUME)
         spend = self._spend(near, call.run)
         check_budget(owner.folder, owner.spec.budget, spend)
         station.inbox.seat(map(station.neighbourhood.peers.index, near.peers))
@@ -154,8 +156,9 @@ class Negotiation:
                 self._have_all_finished(run)
                 raise DmacError(run.fault or explain(outcome, near.parameters), outcome.code)
             assert outcome.price
-            warnings = noise_warnings(near.network, near.parameters.account.imbalance_rms)
-            agreement = Agreement(near.network.ids, run.dispatched.values(), outcome.price, run.bus_prices, warnings)
+            noise, values = near.parameters.account.imbalance_rms, run.dispatched.values()
+            warnings = noise_warnings(near.network, noise)
+            agreement = Agreement(near.network.ids, values, outcome.price, run.bus_prices, noise, warnings)
             if not self._have_all_finished(run):
                 raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
             keep(agreement)

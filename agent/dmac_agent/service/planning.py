@@ -30,6 +30,7 @@ class Agreement:
     values: list[list[float]]
     price: list[float]
     bus_prices: dict[str, list[float]]
+    expected_imbalance: float
     warnings: list[str]
 
 
@@ -62,6 +63,7 @@ class Planner:
         plan = self._plan("agreed", "", outputs)
         plan.present, plan.price = agreement.present, price_at(owner.spec.bus)
         plan.earnings = earnings_of(owner.spec, outputs, price_at, owner.periods, owner.hours)
+        plan.expected_imbalance = agreement.expected_imbalance
         plan.warnings += agreement.warnings
         return plan
 

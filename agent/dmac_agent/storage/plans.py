@@ -41,6 +41,7 @@ class Plan(Struct, kw_only=True):
     price: list[float] | None
     net: list[float]
     earnings: list[float] | None
+    expected_imbalance: float = 0.0
     units: list[PlannedUnit]
     warnings: list[str]
     fast: bool

@@ -124,3 +124,11 @@ def imported(folder, units, profiles=None, **options):
             (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     given = {"profiles": folder / "profiles.csv"} if profiles else {}
     return import_file(folder / "units.csv", ImportOptions(**given | options))
+
+
+def plans_of(system, name):
+    return [json.loads(path.read_text()) for path in sorted((system / "agents" / name / "plans").glob("*.json"))]
+
+
+def statuses_of(system, name):
+    return [plan["status"] for plan in plans_of(system, name)]

@@ -1,8 +1,11 @@
+import os
+
 import pytest
+from msgspec.structs import replace
 
 from dmac import DmacError
 from dmac_agent.economics.agent_file import Budget
-from dmac_agent.privacy.ledger import Spend, charge, check_budget, read_ledger
+from dmac_agent.privacy.ledger import Ledger, Spend, charge, check_budget, read_ledger
 
 
 def spend(name, epsilon=1.0, mode="local", delta=1.0, blur=None):
@@ -36,3 +39,27 @@ def test_a_damaged_ledger_is_never_taken_for_an_empty_one(tmp_path):
     (tmp_path / "ledger.json").write_text('{"format": 1, "spe')
     with pytest.raises(DmacError, match="damaged"):
         charge(tmp_path, spend("a"))
+
+
+def slot(number, roster="all", **more):
+    return replace(spend(os.urandom(4).hex(), blur=0.5), slot=number, roster=roster, **more)
+
+
+def test_a_slot_is_never_run_with_a_second_roster(tmp_path):
+    charge(tmp_path, slot(7))
+    check_budget(tmp_path, Budget(), slot(7))
+    check_budget(tmp_path, Budget(), slot(8, "fewer"))
+    with pytest.raises(DmacError, match="second roster"):
+        check_budget(tmp_path, Budget(), slot(7, "fewer"))
+
+
+def test_old_slots_are_added_up_and_no_total_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr("dmac_agent.privacy.ledger.LISTED_SLOTS", 3)
+    spends = [slot(k, delta=0.5 if k % 3 else 1.0, blur_draw=f"draw {k // 5}") for k in range(20)]
+    for each in spends:
+        charge(tmp_path, each)
+    kept, whole = read_ledger(tmp_path), Ledger(1, spends)
+    assert (len(kept.spends), sum(each.runs for each in kept.spends)) == (5, 20)
+    assert (kept.total(1.0), kept.blur_total()) == (whole.total(1.0), whole.blur_total()) == (33, 2)
+    with pytest.raises(DmacError, match="older than those whose rosters are remembered"):
+        check_budget(tmp_path, Budget(), slot(4, "fewer"))

@@ -1,0 +1,151 @@
+"""Plans from an owner's files, with no socket: state, forecasts, fallbacks and flexible loads."""
+
+import numpy as np
+import pytest
+
+from dmac.systems.importers.timed import read_timed
+from dmac_agent.economics.forecasts import Forecast
+from dmac_agent.service.inputs import Inputs
+from dmac_agent.service.planning import Agreement, Planner
+from dmac_protocol.network import load_network
+from dmac_protocol.slots import Span, Timetable, label_of, parse_instant
+from support import edit, saved, system_of
+
+START, HOUR = parse_instant("2026-01-05T00:00Z"), 3_600_000
+STORE = {"name": "store", "power": 2.0, "energy": 10.0, "start": 5.0, "min_level": 2.0}
+ENGINE = {"name": "engine", "c2": 0.1, "c1": 1.0, "pmax": 20.0}
+
+
+class Site:
+    """One owner, who is offered the same prices in each slot."""
+
+    def __init__(self, folder, **units):
+        other = {"id": "b", "demand": 0.0, "generator": [{"c1": 9.0, "pmax": 50.0}]}
+        system = saved(system_of([{"id": "a", "demand": 3.0, **units}, other], 4, privacy="none"), folder)
+        self.folder, self.network, self.plans = system / "agents" / "a", load_network(system), []
+        self.inputs = Inputs(self.folder, "a", self.network, read_timed)
+
+    def plan(self, prices=None, hour=None):
+        slot = START + HOUR * (len(self.plans) if hour is None else hour)
+        self.found = self.inputs.at(slot)
+        table = Timetable(self.network, Span(fast=True))
+        planner = Planner(self.folder, self.network, table, slot, self.found, self.plans[-2:])
+        if prices:
+            problem = planner.owner.problem()
+            problem.respond(np.array(prices, float), 0.0)
+        agreed = prices and planner.agreed(Agreement(["a", "b"], problem.values(), prices, {}, 0.0, []))
+        self.plans.append(agreed or planner.fallback("why"))
+        return self.plans[-1]
+
+    def write(self, name, header, *rows):
+        lines = [f"{label_of(START + round(HOUR * hour))},{cells}" for hour, cells in rows]
+        (self.folder / name).write_text("\n".join([f"time,{header}", *lines]))
+
+
+def test_a_forecast_is_averaged_over_each_period_and_repeats_its_last_day():
+    halves = Forecast(START, HOUR // 2, [1.0, 3.0, 5.0, 9.0])
+    assert halves.over(START, HOUR, 3) == [2, 7, 9]
+    assert halves.over(START, HOUR // 4, 3) == [1, 1, 3]
+    assert Forecast(START, HOUR, list(range(30))).over(START + 29 * HOUR, HOUR, 3) == [29, 6, 7]
+
+
+def test_the_rest_of_an_agreed_plan_is_carried_and_then_the_owner_runs_alone(tmp_path):
+    site = Site(tmp_path, battery=[STORE], generator=[ENGINE])
+    agreed = site.plan([1, 2, 4, 3])
+    later = [site.plan() for _ in range(4)]
+    assert [plan.status for plan in later] == ["carried"] * 3 + ["alone"]
+    for done, plan in enumerate(later[:3], 1):
+        assert (plan.times, plan.net, plan.price) == (agreed.times[done:], agreed.net[done:], agreed.price[done:])
+        assert plan.unit("store").level == pytest.approx(agreed.unit("store").level[done:])
+    assert later[-1].net == pytest.approx([0] * 4, abs=1e-7)
+    assert (later[-1].price, later[-1].present, later[-1].reason) == (None, ["a"], "why")
+
+
+def test_an_owner_who_cannot_go_alone_uses_what_it_has_first_and_says_so(tmp_path):
+    plan = Site(tmp_path, battery=[STORE]).plan()
+    assert plan.net[0] == pytest.approx(-1, abs=1e-6)
+    assert "cannot match its demand" in plan.warnings[0]
+
+
+def test_a_reading_is_moved_to_the_slot_by_what_was_planned_since(tmp_path):
+    site = Site(tmp_path, battery=[STORE])
+    assert site.plan([1, 2, 4, 3]).unit("store").level[0] == pytest.approx(7)
+    site.write("measured.csv", "Level of store (%)", (0.25, 99), (0.75, 40), (7, 0))
+    assert site.plan([1, 2, 4, 3]).inputs.batteries[0].start == pytest.approx(4.5)
+    assert site.plan([1, 2, 4, 3]).inputs.batteries[0].start == pytest.approx(site.plans[1].unit("store").level[0])
+    assert "too old" in site.plan([1, 2, 4, 3]).warnings[0]
+
+
+@pytest.mark.parametrize(("reading", "start", "level"), [(0.5, 0.5, 1.5), (-3, 0, 1), (4000, 10, 8)])
+def test_a_level_outside_the_limits_is_recovered_from(tmp_path, reading, start, level):
+    site = Site(tmp_path, battery=[STORE])
+    site.write("measured.csv", "level of store", (0, reading))
+    plan = site.plan([9, 1, 1, 1])
+    assert (plan.inputs.batteries[0].start, plan.unit("store").level[0]) == pytest.approx((start, level), abs=1e-7)
+    assert min(plan.unit("store").level[1:]) > 2 - 1e-7
+    assert "outside its limits" in plan.warnings[0]
+
+
+def test_a_plan_that_the_battery_can_no_longer_follow_is_not_carried(tmp_path):
+    site = Site(tmp_path, battery=[STORE], generator=[ENGINE])
+    site.plan([1, 9, 2, 3])
+    site.write("measured.csv", "level of store", (1, 2.5))
+    assert site.plan().status == "alone"
+
+
+def test_a_ramp_starts_from_the_last_output_or_from_a_newer_reading(tmp_path):
+    site = Site(tmp_path, generator=[ENGINE | {"ramp": 2.0, "initial": 0.0}])
+    assert [site.plan([9] * 4).units[0].output[0] for _ in range(2)] == pytest.approx([2, 4])
+    site.write("measured.csv", "output of engine (kW)", (1.9, 500))
+    assert site.plan([9] * 4).units[0].output[0] == pytest.approx(2.5)
+    site.write("measured.csv", "output of engine", (2.9, 70))
+    assert site.plan([9] * 4).units[0].output[0] == pytest.approx(20)
+
+
+def test_a_flexible_load_gets_its_energy_in_each_stretch_though_later_always_looks_cheaper(tmp_path):
+    site = Site(tmp_path, flexible_load=[{"energy": 3.0, "pmax": 2.0}])
+    consumed = [-site.plan([4, 3, 2, 1]).units[0].output[0] for _ in range(8)]
+    assert consumed == pytest.approx([0, 0, 1, 2] * 2, abs=1e-7)
+
+
+def test_each_slot_reads_the_latest_profiles_and_says_what_it_lacks(tmp_path):
+    site = Site(tmp_path, generator=[ENGINE])
+    site.write("profiles.csv", "demand (kW)", *((hour, 1000 * hour) for hour in range(5)))
+    assert (site.plan().inputs.demand, site.plans[-1].warnings) == ([0, 1, 2, 3], [])
+    site.write("profiles.csv", "demnd", (0, 1))
+    assert site.plan().inputs.demand == [1, 2, 3, 4]
+    assert "did you mean 'demand'" in site.plans[-1].warnings[0]
+    site.write("profiles.csv", "demand", (2, 7), (3, 8))
+    assert site.plan().inputs.demand == [7, 8, 8, 8]
+    assert "ends at 2026-01-05T04:00:00Z" in site.plans[-1].warnings[0]
+    assert site.found.fault is None
+    site.plan(hour=4)
+    assert "there is no demand for 2026-01-05T04:00:00Z" in str(site.found.fault)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([(0, 1), (1, 1), (3, 1)], "evenly spaced"),
+        ([(0, 1), (1, ""), (2, 1)], "is empty at"),
+        ([(0, 1), (1, "n/a")], "line 3"),
+        ([(0, "1,5")], "under no title"),
+    ],
+)
+def test_profiles_that_were_never_read_keep_the_owner_out(tmp_path, rows, message):
+    site = Site(tmp_path, generator=[ENGINE])
+    site.write("profiles.csv", "demand", *rows)
+    assert message in site.plan().warnings[0]
+    assert site.found.fault
+
+
+def test_a_broken_agent_file_still_leaves_a_plan(tmp_path):
+    site = Site(tmp_path, generator=[ENGINE])
+    edit(site.folder / "agent.toml", "pmax", "pmx")
+    assert site.plan().units[0].output == pytest.approx([3] * 4)
+    assert "did you mean 'pmax'" in str(site.found.fault)
+
+
+def test_undated_lists_repeat_from_midnight(tmp_path):
+    site = Site(tmp_path, generator=[ENGINE | {"pmax": [4.0, 5.0, 6.0, 7.0]}])
+    assert site.plan(hour=6).inputs.generators[0].pmax == [6, 7, 4, 5]

@@ -1,0 +1,108 @@
+"""Each change is one command, and keeps everything else."""
+
+import shutil
+import tomllib
+
+import msgspec
+import pytest
+from msgspec.structs import fields, replace
+
+from dmac.operation.review import review
+from dmac_protocol.changes import changes
+from dmac_protocol.keys import load_key
+from dmac_protocol.network import Network, load_network, with_options
+from dmac_protocol.wires import Limit, Wires
+from support import cli, edit, fourteen, saved
+
+UNITS = "id,name,kind,c1,pmax (kW),demand (kW)\nx,roof,solar,,sun,homes\nx,engine,diesel,90,{},\ny,,diesel,80,50,9\n"
+
+
+@pytest.fixture
+def four(tmp_path):
+    return saved(fourteen(4, privacy="shared", epsilon=0.5), tmp_path)
+
+
+def test_an_owner_is_added_and_all_else_stays(four):
+    old = load_network(four)
+    cli("keygen", four, "--id=new", "--address=new.example:7000")
+    card = four / "agents" / "new" / "card.toml"
+    assert "new joins, at new.example:7000" in cli("network", "add", four, card).out
+    new = load_network(four)
+    assert new.links == old.links + [(name, "new") for name in old.ids]
+    assert (new.agents[:4], new.privacy, new.solver) == (old.agents, old.privacy, old.solver)
+    assert "a member already" in cli("network", "add", four, card, status=2).err
+
+
+def test_the_old_key_serves_until_the_network_lists_the_new(four):
+    old, folder = load_network(four).member("mg01"), four / "agents" / "mg01"
+    for _ in range(2):
+        cli("keygen", four, "--id=mg01", "--new-key")
+    assert load_key(folder, old.public_key) != load_key(folder)
+    cli("network", "set", four, folder / "card.toml", "--price-max=99")
+    network = load_network(four)
+    assert network.member("mg01") == replace(old, public_key=load_key(folder).public.hex())
+    assert (network.bounds.price_max, network.privacy.epsilon) == (99, 0.5)
+
+
+def test_an_owner_sees_a_weakening_before_it_accepts(four, tmp_path):
+    operator, before = shutil.copytree(four, tmp_path / "operator"), (four / "network.toml").read_bytes()
+    with (four / "agents" / "mg01" / "agent.toml").open("a") as file:
+        file.write("[budget]\nepsilon = 5\n")
+    cli("network", "set", operator, "--privacy=exact", "--epsilon=2")
+    shown = cli("network", "accept", four, operator / "network.toml", "--id=mg01", status=2, stdin=-3).out
+    assert shown.startswith("WEAKER PRIVACY: exact mode hides less")
+    assert all(text in shown for text in ("ε goes from 0.5 to 2", "privacy.mode: shared → exact", "will refuse"))
+    assert (four / "network.toml").read_bytes() == before
+    cli("network", "accept", four, operator / "network.toml", "--id=mg01", "--yes")
+    assert load_network(four) == load_network(operator)
+
+
+@pytest.mark.parametrize(
+    "option", [{"noise_seed": 1}, {"rule": "relaxed-admm"}, {"colluders": 0}, {"delta": 0.1}, {"privacy": "none"}]
+)
+def test_each_weaker_setting_is_flagged_and_no_stronger_one(option):
+    old = fourteen(5, privacy="shared").network
+    assert review(old, with_options(old, option))[0].startswith("WEAKER")
+    assert not review(with_options(old, option), old)[0].startswith("WEAKER")
+
+
+def test_no_key_of_the_network_file_changes_unseen():
+    old = fourteen(4).network
+    others = {
+        "periods": 2,
+        "period_hours": 2.0,
+        "times": ["noon"],
+        "service": True,
+        "links": old.links[1:],
+        "limits": [Limit(name="x", owners=["mg01"], import_max=1.0)],
+        "grid": Wires(buses=[1]),
+        "agents": old.agents[::-1],
+    }
+    for field in fields(Network)[1:]:
+        value = getattr(old, field.name)
+        keys = set(msgspec.structs.asdict(value)) - {"digest"} if field.name not in others else ()
+        for other in [replace(value, **{key: 7}) for key in keys] or [others[field.name]]:
+            assert changes(old, replace(old, **{field.name: other})), other
+
+
+def test_new_data_keep_the_budget_the_ledger_and_what_a_table_cannot_say(tmp_path):
+    def tables(pmax, day):
+        (tmp_path / "units.csv").write_text(UNITS.format(pmax))
+        (tmp_path / "day.csv").write_text(
+            "time,sun,homes\n" + "".join(f"{day} 0{h}:00+01:00,{h},7\n" for h in range(6))
+        )
+        return "--from", tmp_path / "units.csv", "--profiles", tmp_path / "day.csv"
+
+    system, folder = tmp_path / "s", tmp_path / "s" / "agents" / "x"
+    cli("init", system, *tables(40, "2026-01-05"), "--horizon=3", "--privacy=none")
+    edit(folder / "agent.toml", "c1 = 90.0", "c1 = 90.0\nemission = [[0.1, 0.1]]")
+    edit(folder / "agent.toml", "[[generator]]", "[budget]\nblur_epsilon = 4\n[[generator]]")
+    (folder / "ledger.json").write_text('{"format": 1, "spends": []}')
+    kept = {name: (folder / name).read_bytes() for name in ("secret.key", "ledger.json")}
+    assert "Changed: pmax of engine" in cli("update", system, "--id=x", *tables(30, "2026-01-06")).out
+    spec = tomllib.loads((folder / "agent.toml").read_text())
+    assert (spec["budget"], spec["generator"][0]["emission"]) == ({"blur_epsilon": 4}, [[0.1, 0.1]])
+    assert spec["generator"][0]["pmax"] == 0.03
+    assert (folder / "profiles.csv").read_text().splitlines()[2] == "2026-01-06T00:00:00Z,0.007,0.001"
+    assert {name: (folder / name).read_bytes() for name in kept} == kept
+    assert "with --from" in cli("update", system, "--id=x", "--profiles", tmp_path / "day.csv", status=2).err

@@ -1,0 +1,255 @@
+"""The service as real processes."""
+
+import json
+import os
+import signal
+import time
+import urllib.request
+
+import psutil
+import pytest
+
+from chaos import HOUR, START, chaos, service
+from cluster import Cluster, wait_until
+from dmac.systems.build import free_addresses
+from dmac_protocol.slots import label_of, parse_instant
+from support import cli, edit, finished, fourteen, plans_of, saved, started, statuses_of, system_of
+
+
+def fast(slots, first=0):
+    return [f"--start={label_of(START + first * HOUR)}", f"--slots={slots}", "--fast"]
+
+
+def append(system, name, text):
+    path = system / "agents" / name / "agent.toml"
+    top, _, rest = path.read_text().partition("\n[")
+    path.write_text(f"{top}\n{text}\n[{rest}")
+
+
+def in_seconds(folder, seconds, size=4):
+    agents = [
+        {"id": f"mg0{k}", "demand": 9.0, "generator": [{"c2": 0.1, "c1": k, "pmax": 30.0}]} for k in range(1, size + 1)
+    ]
+    return saved(system_of(agents, 3, hours=seconds / 3600, privacy="exact"), folder)
+
+
+@pytest.fixture
+def five(tmp_path):
+    return saved(fourteen(5, privacy="exact"), tmp_path)
+
+
+def test_slots_are_agreed_kept_and_reported(tmp_path):
+    system = service(tmp_path, 0, slots=6, horizon=4, owners=3)
+    summary = cli("serve", system, *fast(6), "--keep=4", "--json").json
+    assert (summary["agreed"], summary["failed"], summary["largest_imbalance"] < 1e-6) == (4, 0, True)
+    plans = plans_of(system, "mg1")
+    assert [plan["slot"] for plan in plans] == [label_of(START + k * HOUR) for k in range(2, 6)]
+    assert json.loads((system / "agents" / "mg1" / "plan.json").read_text()) == plans[-1]
+    assert (plans[0]["expires"], plans[0]["times"]) == (plans[1]["slot"], [plan["slot"] for plan in plans])
+    assert plans[0]["present"] == ["mg1", "mg2", "utility"]
+    header = (system / "agents" / "mg1" / "profiles.csv").read_text().splitlines()[0]
+    assert header == "time,demand (MW),available of roofs (MW)"
+    assert cli("ledger", system, "--id=mg1", "--json").json["epsilon"] == 6
+
+    account = cli("schedule", system, "--id=utility", "--json").json
+    assert account["earnings"] == pytest.approx(sum(p["price"][0] * p["net"][0] for p in plans_of(system, "utility")))
+    assert (account["cost_alone"], account["saving"]) == pytest.approx((0, -account["bill"]), abs=1e-5)
+    cli("report", system, "--id=utility", "--slots=3")
+    assert "3 of 3 slots were agreed" in (system / "report-owner.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_week_balances_and_costs_within_two_per_cent_of_the_optimum(tmp_path):
+    system = service(tmp_path, 2, slots=168, horizon=24, owners=4)
+    assert cli("serve", system, *fast(168), "--json").json["agreed"] == 168
+    checked = cli("verify", system, "--json").json
+    assert checked["largest_imbalance"] < 1e-6 and checked["largest_level_jump"] < 1e-6
+    assert checked["optimal_cost"] * (1 - 1e-6) <= checked["cost"] <= checked["optimal_cost"] * 1.02
+    for view in ("trusted", "operator"):
+        cli("report", system, f"--view={view}")
+        assert "168 of 168 slots were agreed" in (system / f"report-{view}.html").read_text()
+
+
+@pytest.mark.slow
+def test_verify_notices_a_plan_that_does_not_balance(five):
+    cli("serve", five, *fast(2))
+    path = next((five / "agents" / "mg01" / "plans").iterdir())
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"net": [99.0]}))
+    assert "supply and demand differ" in cli("verify", five, status=10).err
+
+
+@pytest.mark.slow
+def test_kills_and_pauses_leave_every_owner_a_plan_for_every_slot(tmp_path):
+    found = chaos(service(tmp_path, 0, slots=80, horizon=4), slots=80, seed=1, every=5, patience=1.5)
+    assert min(found["faults"].values()) > 0
+    assert (set(found["exit_statuses"].values()), found["internal_faults"]) == ({0}, [])
+    assert {sum(counts.values()) for counts in found["plans"].values()} == {80}
+    assert found["verified"] and found["largest_level_jump"] < 1e-6
+    assert found["unconfirmed"] <= sum(found["faults"].values())
+
+
+@pytest.mark.slow
+def test_a_spent_budget_or_an_unmet_crowd_takes_only_that_owner_out_until_it_is_mended(five):
+    append(five, "mg01", "[budget]\nepsilon = 2\nallow_exact = true")
+    append(five, "mg02", "crowd = 5")
+    cli("serve", five, *fast(4))
+    edit(five / "agents" / "mg01" / "agent.toml", "epsilon = 2", "epsilon = 9")
+    assert cli("serve", five, *fast(5), "--json").json["largest_imbalance"] < 1e-6
+    assert statuses_of(five, "mg01") == statuses_of(five, "mg02") == ["agreed", "agreed", "alone", "alone", "agreed"]
+    assert [len(plan["present"]) for plan in plans_of(five, "mg03")] == [5, 5, 3, 3, 5]
+    assert "would pass budget.epsilon" in plans_of(five, "mg01")[2]["reason"]
+    assert "crowd is not met" in plans_of(five, "mg02")[2]["reason"]
+    assert [cli("ledger", five, f"--id={name}", "--json").json["epsilon"] for name in ("mg02", "mg03")] == [3, 5]
+
+
+@pytest.mark.slow
+def test_an_owner_that_its_neighbours_cannot_reach_is_left_out(five):
+    with Cluster(five, [*fast(2), "--patience=3"], serve=True) as cluster:
+        cluster.start("mg05", flags=[f"--listen={free_addresses(1)[0]}"])
+        cluster.start("mg01", "mg02", "mg03", "mg04", "coordinator")
+        assert set(cluster.wait().values()) == {0}
+        assert "mg05 (cannot reach its neighbours)" in cluster.output("coordinator")
+    assert (statuses_of(five, "mg01"), statuses_of(five, "mg05")) == (["agreed"] * 2, ["alone"] * 2)
+
+
+def sabotaged(folder, code):
+    (folder / "sitecustomize.py").write_text(f"import os, time\nfrom dmac_agent.transport.links import Links\n{code}\n")
+    return {"mg01": ["env", f"PYTHONPATH={folder}"]}
+
+
+HEARD_THEN_DIES = """
+def all_finish(self, hear=Links.all_finish):
+    hear(self)
+    time.sleep(0.5)
+    os._exit(9)
+Links.all_finish = all_finish
+"""
+SLOW_SENDER = """
+def send(*given, real=Links.send):
+    open({!r}, "w").close()
+    time.sleep(0.2)
+    real(*given)
+Links.send = send
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("death", "status"),
+    [("Links.all_finish = lambda _: os._exit(9)", "alone"), (HEARD_THEN_DIES, "agreed")],
+    ids=["before it says that it has finished", "after: the case that cannot be closed"],
+)
+def test_an_owner_dies_at_the_very_end(five, tmp_path, death, status):
+    with Cluster(five, [*fast(1), "--patience=3"], sabotaged(tmp_path, death), serve=True) as cluster:
+        cluster.start(*cluster.network.ids, "coordinator")
+        assert cluster.wait()["mg01"] == 9
+        assert ("no word from mg01" in cluster.output("coordinator")) == (status == "agreed")
+    assert {statuses_of(five, name)[0] for name in cluster.network.ids[1:]} == {status}
+    assert len(cli("ledger", five, "--id=mg02", "--json").json["spends"]) == 1, "the slot was run again"
+
+
+@pytest.mark.slow
+def test_agents_agree_though_the_coordinator_dies_at_the_go(five, tmp_path):
+    hold = SLOW_SENDER.format(str(tmp_path / "go"))
+    with Cluster(five, fast(2), sabotaged(tmp_path, hold), serve=True) as cluster:
+        cluster.start()
+        wait_until((tmp_path / "go").exists)
+        cluster.kill("coordinator")
+        assert set(cluster.wait(*cluster.network.ids).values()) == {0}
+    assert {tuple(statuses_of(five, name)) for name in cluster.network.ids} == {("agreed", "alone")}
+    assert plans_of(five, "mg01")[1]["reason"] == "the coordinator did not answer"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["paper", "local", "shared", "none"])
+def test_each_mode_serves_without_its_first_owner(five, mode):
+    edit(five / "agents" / "mg01" / "agent.toml", "80", "8000")
+    assert cli("serve", five, *fast(2), f"--privacy={mode}", "--delta=0.1", "--json").json["agreed"] == 2
+    assert cli("verify", five, "--json").json["verified"]
+    assert "bounds" in plans_of(five, "mg01")[0]["reason"]
+
+
+@pytest.mark.slow
+def test_a_feeder_limit_holds_in_each_slot(tmp_path):
+    cli("init", tmp_path / "s", "--example=feeder", "--agents=4", "--horizon=24", "--privacy=exact")
+    assert cli("serve", tmp_path / "s", *fast(2, first=11), "--json").json["agreed"] == 2
+    for first, second in zip(plans_of(tmp_path / "s", "mg01"), plans_of(tmp_path / "s", "mg04"), strict=True):
+        assert max(map(sum, zip(first["net"], second["net"], strict=True))) == pytest.approx(16, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_on_the_clock_a_killed_party_comes_back_and_sigterm_stops_all(tmp_path):
+    system, (address,) = in_seconds(tmp_path, 2), free_addresses(1)
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def fetched(path):
+        return opener.open(f"http://{address}{path}", timeout=5).read().decode()
+
+    def agreed_by_all():
+        return sum(plan["status"] == "agreed" and len(plan["present"]) == 4 for plan in plans_of(system, "mg01"))
+
+    with started("serve", system, "--http", address.split(":")[1], "--json") as process:
+        wait_until(agreed_by_all)
+        assert fetched("/healthz") == "ok\n"
+        wait_until(lambda: "dmac_present_owners 4" in fetched("/metrics"))
+        assert {line.split("{")[0].split()[0] for line in fetched("/metrics").splitlines()} == {
+            *("#", "dmac_slots_total", "dmac_slot_timestamp_seconds", "dmac_present_owners"),
+            *("dmac_agreement_seconds", "dmac_agreement_steps"),
+        }
+        for child in psutil.Process(process.pid).children():
+            child.kill()
+        before = agreed_by_all()
+        wait_until(lambda: agreed_by_all() > before + 1)
+        plan = json.loads((system / "agents" / "mg01" / "plan.json").read_text())
+        assert parse_instant(plan["slot"]) <= 1000 * time.time() and parse_instant(plan["slot"]) % 2000 == 0
+        os.kill(process.pid, signal.SIGTERM)
+        assert finished(process).json["exit_status"] == 0
+
+
+@pytest.mark.slow
+def test_a_running_service_takes_in_a_new_owner_a_new_key_and_new_data(tmp_path):
+    system, (address,) = in_seconds(tmp_path, 1.5), free_addresses(1)
+    (tmp_path / "units.csv").write_text("id,c2,c1,pmax,demand\nnew,0.1,2,30,5\nmg01,0.1,1,30,14\n")
+
+    def agreed(condition):
+        wait_until(
+            lambda: any(plan["status"] == "agreed" and condition(plan) for plan in plans_of(system, "mg01")[-1:])
+        )
+
+    with started("serve", system) as process:
+        agreed(lambda plan: len(plan["present"]) == 4)
+        cli("keygen", system, "--id=mg02", "--new-key")
+        cli("network", "set", system, system / "agents" / "mg02" / "card.toml")
+        cli("keygen", system, "--id=new", f"--address={address}", "--from", tmp_path / "units.csv")
+        cli("network", "add", system, system / "agents" / "new" / "card.toml")
+        cli("update", system, "--id=mg01", "--from", tmp_path / "units.csv")
+        agreed(lambda plan: len(plan["present"]) == 5 and plan["inputs"]["demand"] == 14)
+        cli("network", "remove", system, "mg03")
+        agreed(lambda plan: "mg03" not in plan["present"])
+        process.terminate()
+        assert finished(process).status == 0
+
+
+@pytest.mark.slow
+def test_an_absence_shows_that_owners_demand_and_capacity_to_every_participant(five):
+    """The privacy page's warning, from one participant's own files."""
+    edit(five / "agents" / "mg05" / "agent.toml", "16.5", "12.345")
+    totals = []
+    for slots in (1, 2):
+        cli("serve", five, *fast(slots))
+        totals.append(json.loads((five / "agents" / "mg01" / "learned.json").read_text())["learned"][0]["total"])
+        append(five, "mg05", "crowd = 9" if slots == 1 else "")
+    assert [before - after for before, after in zip(*totals, strict=True)] == pytest.approx([-12.345, 80 - 12.345])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--fast"], "needs --slots"),
+        (["--start=2026-01-05T00:10Z", "--slots=1", "--fast"], "give 2026-01-05T00:00:00Z"),
+        (["--start=2020-01-05", "--slots=1"], "add --fast"),
+        (["--start=noon"], "no date and time"),
+    ],
+)
+def test_a_span_that_cannot_be_served_is_refused(five, flags, message):
+    assert message in cli("serve", five, *flags, status=2).err

@@ -29,7 +29,8 @@ def dispatch_alone(owner: Owner, bounds: Bounds) -> list[UnitOutput]:
     penalties = [_DEARER * (max(map(abs, prices)) or 1.0) * (2 - period / periods) for period in range(periods)]
     slack = Grid(buy=penalties, sell=[-each for each in penalties], import_max=room, export_max=room)
     islanded = replace(owner, spec=changed(spec, grids=[*spec.grids, slack], import_max=0.0, export_max=0.0))
-    problem = islanded.problem(bounds=bounds)
+    # The token price on a battery's losses is a share of the bounds' span, and must not vanish beside the penalty.
+    problem = islanded.problem(bounds=changed(bounds, price_min=-penalties[0], price_max=penalties[0]))
     problem.respond(as_vector([0.0] * periods), 0.0)
     values = problem.values()
     del values[len(spec.generators) + len(spec.renewables) + len(spec.grids)]

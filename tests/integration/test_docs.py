@@ -6,15 +6,19 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 import reference_tables
+from cluster import wait_until
 from dmac.cli import dmac
+from dmac.systems.build import free_addresses
 from dmac.systems.examples import microgrids
 from dmac_agent.storage.results import read_result
-from support import ROOT
+from dmac_protocol.slots import label_of, now
+from support import ROOT, plans_of
 from testbed import Testbed, unavailable
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,7 +57,7 @@ def test_links_and_named_tests_exist(page):
         assert f"def {name}(" in tests
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
         headings = re.findall(rb"^#+ (.*)", (page.parent / target).read_bytes(), re.MULTILINE)
-        assert not anchor or anchor.encode() in [h.lower().replace(b" ", b"-").replace(b".", b"") for h in headings]
+        assert not anchor or anchor.encode() in [h.lower().replace(b" ", b"-").translate(None, b".,") for h in headings]
 
 
 @pytest.mark.slow
@@ -105,6 +109,64 @@ def test_the_guide_to_separate_machines_as_written(tmp_path):
         together((1, report))
     supply = sum(read_result(homes[k] / "grid" / "agents" / ids[k]).dispatch[0] for k in owners)
     assert supply == pytest.approx(231, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_the_guide_to_starting_a_community_as_written(tmp_path):
+    """Its slots last four seconds here, since the profiles' rows set their length."""
+    keygen, assemble, accept, serve, coordinate, look, add = (
+        code for _, code in blocks(ROOT / "docs" / "community.md")
+    )
+    names, first = ["north", "south", "east", "west", "fifth"], now() // 4000 * 4000
+    addresses = dict(zip(["operator", *names], free_addresses(6), strict=True))
+    (tmp_path / "operator" / "cards").mkdir(parents=True)
+
+    def shell(name, code):
+        environment = ENVIRONMENT | {"ID": name, "ADDRESS": addresses[name]}
+        return {"args": ["bash", "-ec", code], "cwd": tmp_path / name, "env": environment}
+
+    def run(name, code):
+        subprocess.run(**shell(name, code), check=True, timeout=60)
+
+    def start(name, code):
+        process = stack.enter_context(subprocess.Popen(**shell(name, code.replace("dmac", "exec dmac"))))
+        stack.callback(process.kill)
+        return process
+
+    def describe(name, card):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "my-units.csv").write_text(f"id,c2,c1,pmax,demand\n{name},1,{len(name)},5,homes\n")
+        rows = "".join(f"{label_of(first + 4000 * row)},2\n" for row in range(200))
+        (tmp_path / name / "my-profiles.csv").write_text(f"time,homes\n{rows}")
+        run(name, keygen)
+        shutil.copy(tmp_path / name / "grid" / "agents" / name / "card.toml", tmp_path / "operator" / card)
+
+    def all_accept(owners):
+        for name in owners:
+            shutil.copy(tmp_path / "operator" / "grid" / "network.toml", tmp_path / name / "offered.toml")
+            run(name, accept.strip() + " --yes")
+
+    def wait_for(owners):
+        wait_until(
+            lambda: any(set(plan["present"]) == set(owners) for plan in plans_of(tmp_path / "north" / "grid", "north"))
+        )
+
+    with ExitStack() as stack:
+        for name in names[:4]:
+            describe(name, f"cards/{name}.toml")
+        run("operator", assemble)
+        all_accept(names[:4])
+        parties = [*(start(name, serve) for name in names[:4]), start("operator", coordinate)]
+        wait_for(names[:4])
+        run("north", look)
+        describe("fifth", "fifth.toml")
+        run("operator", add)
+        all_accept(names)
+        parties.append(start("fifth", serve))
+        wait_for(names)
+        for party in parties:
+            party.terminate()
+        assert [party.wait(10) for party in parties] == [0] * 6
 
 
 @pytest.mark.slow

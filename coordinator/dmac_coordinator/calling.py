@@ -134,7 +134,7 @@ class Caller:
     def _is_awaited(self, is_alive: bool, now: float) -> bool:
         table, waited = self.timetable, now - (self._opened_at or now)
         if not table.fast:
-            return waited < table.step and table.begins_in(self.call.slot) > table.window / 2
+            return waited < min(table.step, table.begins_in(self.call.slot) / 2)
         return not self._heard or now - self._began < table.start_grace or (is_alive and waited < table.start_grace)
 
     def _close(self) -> None:

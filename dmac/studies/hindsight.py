@@ -104,11 +104,13 @@ def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> 
     cost = math.fsum(map(cost_of, plans))
     earnings = math.fsum(plan.earnings[0] for plan in plans if plan.earnings)
     needs_lines = network.watched_grid and any(len(plan.inputs.buses()) > 1 for plan in plans[-1:])
-    unmet = any(plan.status == "alone" and abs(plan.net[0]) > _UNMET * network.bounds.demand_scale for plan in plans)
+    slack = _UNMET * network.bounds.demand_scale
+    unmet = {plan.slot: cost_of(plan) for plan in plans if plan.status == "alone" and abs(plan.net[0]) > slack}
     alone = None
-    if not (needs_lines or unmet):
-        parts = [optimum_of(system, replace(network, limits=[], grid=None), [each]) for each in stretches(plans)]
-        alone = None if None in parts else math.fsum(filter(None, parts))
+    if not needs_lines and len(unmet) < len(plans):  # A slot in which it fell short alone saves nothing.
+        met = stretches([plan for plan in plans if plan.slot not in unmet])
+        parts = [optimum_of(system, replace(network, limits=[], grid=None), [each]) for each in met]
+        alone = None if None in parts else math.fsum([*filter(None, parts), *unmet.values()])
     return {
         "owner": name,
         "net_export_mwh": math.fsum(plan.period_hours * plan.net[0] for plan in plans if plan.earnings),

@@ -118,8 +118,8 @@ def sabotaged(folder, code):
 
 
 HEARD_THEN_DIES = """
-def all_finish(self, hear=Links.all_finish):
-    hear(self)
+def all_finish(*given, hear=Links.all_finish):
+    hear(*given)
     time.sleep(0.5)
     os._exit(9)
 Links.all_finish = all_finish
@@ -136,7 +136,7 @@ Links.send = send
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("death", "status"),
-    [("Links.all_finish = lambda _: os._exit(9)", "alone"), (HEARD_THEN_DIES, "agreed")],
+    [("Links.all_finish = lambda *_: os._exit(9)", "alone"), (HEARD_THEN_DIES, "agreed")],
     ids=["before it says that it has finished", "after: the case that cannot be closed"],
 )
 def test_an_owner_dies_at_the_very_end(five, tmp_path, death, status):
@@ -146,6 +146,15 @@ def test_an_owner_dies_at_the_very_end(five, tmp_path, death, status):
         assert ("no word from mg01" in cluster.output("coordinator")) == (status == "agreed")
     assert {statuses_of(five, name)[0] for name in cluster.network.ids[1:]} == {status}
     assert len(cli("ledger", five, "--id=mg02", "--json").json["spends"]) == 1, "the slot was run again"
+
+
+@pytest.mark.slow
+def test_nobody_agrees_where_one_agent_saw_another_ending(five, tmp_path):
+    other = "Links.all_finish = lambda self, _, real=Links.all_finish: real(self, bytes(16))"
+    with Cluster(five, fast(1), sabotaged(tmp_path, other), serve=True) as cluster:
+        cluster.start()
+        assert set(cluster.wait().values()) == {0}
+    assert {statuses_of(five, name)[0] for name in cluster.network.ids} == {"alone"}
 
 
 @pytest.mark.slow

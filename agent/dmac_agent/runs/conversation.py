@@ -1,5 +1,6 @@
 """What runs have in common under every rule: the journal, the greeting, and the trace of progress."""
 
+import hashlib
 import math
 import time
 from abc import ABC, abstractmethod
@@ -19,6 +20,7 @@ from dmac_agent.storage.unfinished import JOURNAL_FILE, Unfinished
 from dmac_agent.transport.links import Links, M
 from dmac_agent.transport.outboxes import Outboxes
 from dmac_agent.transport.peer import Peer
+from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import WIRE, Outcome, Status
 
 _SCRATCH_FILE = "journal.tmp"
@@ -44,7 +46,7 @@ class Conversation(ABC, Generic[M]):
         self.problem = problem_of(agent, state)
         self.dispatched: Responder = self.problem
         """What holds the result in the end."""
-        self.next_sample = 0
+        self.next_sample, self.last_total = 0, b""
         network, members = agent.network, agent.neighbourhood.peers
         path = agent.owner.folder / (JOURNAL_FILE if resumable else _SCRATCH_FILE)
         journal = Journal(path, len(members), agent.parameters.width, self.kind)
@@ -75,6 +77,11 @@ class Conversation(ABC, Generic[M]):
         outcome = self.finish()
         outcome.round_seconds, outcome.bytes_sent = time.perf_counter() - began, self.links.bytes_sent
         return outcome
+
+    def all_finish(self, outcome: Outcome) -> bool:
+        """Whether all agents are heard to end as this one did. No later mask vouches for the last total, so this does."""
+        last = self.last_total if outcome.code is ExitStatus.CONVERGED else b""
+        return self.links.all_finish(hashlib.blake2b(bytes([outcome.code]) + last, digest_size=16).digest())
 
     def sample(self, rounds: int, price: list[float], above: list[float], residual: float | None) -> None:
         """`above` is the supply, measured from the lower limits. The coordinator gets the residual's order alone."""

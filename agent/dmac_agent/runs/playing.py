@@ -51,7 +51,7 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
             write_result(folder, result)
             agent.inbox.watch_memory()
         reporter.finish(outcome)
-        if run.links.all_finish() and not result.all_finished:
+        if run.all_finish(outcome) and not result.all_finished:
             result.all_finished = True
             write_result(folder, result)
         run.links.say_goodbye()

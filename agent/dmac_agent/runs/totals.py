@@ -106,7 +106,7 @@ class TotalsRun(Conversation[Sum]):
 
     def _take(self, total: Sum) -> None:
         inquiry, asked = self._rule.inquiry, self._rule.inquiry.method
-        step = Learned(*self._rule.take(total.value))
+        step, self.last_total = Learned(*self._rule.take(total.value)), total.value
         assert self.learned is not None
         self.learned.append(msgspec.Raw(msgspec.json.encode(step)))
         self.agent.inbox.expect_growth(2 * len(self.learned[-1]))

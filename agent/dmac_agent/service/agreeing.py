@@ -153,13 +153,13 @@ class Negotiation:
         try:
             outcome = self._converse(run)
             if outcome.code is not ExitStatus.CONVERGED:
-                self._have_all_finished(run)
+                self._have_all_finished(run, outcome)
                 raise DmacError(run.fault or explain(outcome, near.parameters), outcome.code)
             assert outcome.price
             noise, values = near.parameters.account.imbalance_rms, run.dispatched.values()
             warnings = noise_warnings(near.network, noise)
             agreement = Agreement(near.network.ids, values, outcome.price, run.bus_prices, noise, warnings)
-            if not self._have_all_finished(run):
+            if not self._have_all_finished(run, outcome):
                 raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
             keep(agreement)
             with suppress(OutOfTime):
@@ -200,9 +200,9 @@ class Negotiation:
             raise
         return outcome
 
-    def _have_all_finished(self, run: TotalsRun | GossipRun) -> bool:
+    def _have_all_finished(self, run: TotalsRun | GossipRun, outcome: Outcome) -> bool:
         self._attendance.has_finished = True
         with suppress(OutOfTime):
-            run.links.all_finish()
+            run.all_finish(outcome)
         run.links.catch_up()  # After a pause, the word may be waiting.
         return run.links.have_all_finished

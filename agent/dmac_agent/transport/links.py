@@ -60,7 +60,7 @@ class Links(Generic[M]):
         self._last_sent: dict[Places, tuple[int, bytes]] = {}
         """The latest round that went to each group of neighbours, which the journal may not hold yet."""
         self._round = self._furthest = 0
-        self._diameter, self._finished = diameter, -1
+        self._diameter, self._finished, self._seal, self._is_called_off = diameter, -1, bytes(16), False
         self._next_tick = time.monotonic() + _TICK
 
     def greet(self) -> list[bytes]:
@@ -105,15 +105,15 @@ class Links(Generic[M]):
         del self._pending[self._round][place]
         self._witness.fault("junk", self._peers[place].id)
 
-    def all_finish(self) -> bool:
-        """Say that this agent has its result, and wait to hear that all have. One that died will need resending.
+    def all_finish(self, seal: bytes) -> bool:
+        """Say that this agent has its result, and wait to hear that all have, with the same `seal`.
 
         Each passes on how far around it all have finished. The first whose reach spans the graph tells everyone.
         """
-        self._round, self._status.finished = self._round + 1, True
+        self._round, self._status.finished, self._seal = self._round + 1, True, seal
         self._pass_on_finished()
         with contextlib.suppress(PeerError):
-            self._wait(self.everyone, lambda at: self.have_all_finished or self._is_ahead(at))
+            self._wait(self.everyone, lambda at: self.have_all_finished or self._is_called_off or self._is_ahead(at))
         return self.have_all_finished
 
     @property
@@ -124,11 +124,22 @@ class Links(Generic[M]):
         return self._peers[place].finished >= self._finished
 
     def _pass_on_finished(self) -> None:
+        if not self._status.finished:
+            return
+        if odd := [peer.id for peer in self._peers if peer.seal not in (None, self._seal)]:
+            self._pass_on_stop(Stop(WIRE, self._status.run, odd[0], ExitStatus.PEER_LOST))
+            return
         heard = [peer.finished for peer in self._peers]
         reach = self._diameter if max(heard, default=self._diameter) >= self._diameter else min(heard) + 1
-        if self._status.finished and reach > self._finished:
+        if reach > self._finished:
             self._finished = reach
-            self._outboxes.send(encode(Finished(WIRE, self._status.run, reach)), *self.everyone)
+            self._outboxes.send(encode(Finished(WIRE, self._status.run, self._seal, reach)), *self.everyone)
+
+    def _pass_on_stop(self, stop: Stop) -> None:
+        """Some agent gave up or ended otherwise, so there is nothing more to wait for."""
+        if not (self._is_called_off or self.have_all_finished):
+            self._is_called_off = True
+            self._outboxes.send(encode(stop), *self.everyone)
 
     def say_goodbye(self) -> None:
         """Stay a moment for neighbours that have not yet heard that all have finished."""
@@ -146,8 +157,8 @@ class Links(Generic[M]):
         status = self._status
         status.your_nonce, status.needs, status.wants_reply = self._peers[place].nonce, self._round, wants_reply
         self._outboxes.send(encode(status), place)
-        if status.finished:
-            self._outboxes.send(encode(Finished(WIRE, status.run, self._finished)), place)
+        if self._finished >= 0:
+            self._outboxes.send(encode(Finished(WIRE, status.run, self._seal, self._finished)), place)
 
     def _tell_all(self, wants_reply: bool) -> None:
         for place, peer in enumerate(self._peers):
@@ -186,10 +197,13 @@ class Links(Generic[M]):
         elif isinstance(message, Finished):
             peer = self._peers[place]
             peer.finished, peer.heard_at = max(peer.finished, min(message.hops, self._diameter)), time.monotonic()
+            peer.seal = message.seal
             self._pass_on_finished()
         elif isinstance(message, Stop):
             if message.code in _STOP_CODES and not self._status.finished:
                 raise blame(message.culprit, message.code, f"says {name}")
+            if message.code in _STOP_CODES:
+                self._pass_on_stop(message)
         elif not (
             isinstance(message, self._traffic.kind)
             and self._traffic.fits(place, message)

@@ -13,6 +13,7 @@ class Peer:
     nonce: bytes | None = None
     finished: int = -1
     """How many hops around it all have their results; −1 until it has its own."""
+    seal: bytes | None = None
     differs: str = ""
     """How its network file or release differs, if it does."""
     heard_at: float = 0.0

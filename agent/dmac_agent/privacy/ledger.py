@@ -117,7 +117,7 @@ def _bounded(spends: list[Spend]) -> list[Spend]:
     listed = [spend for spend in spends if spend.roster]
     if len(listed) <= LISTED_SLOTS:
         return spends
-    old = min(listed, key=lambda spend: spend.slot or 0)
+    old = min(listed[:-1], key=lambda spend: spend.slot or 0)
     rest = [spend for spend in spends if spend is not old]
     is_paid = old.blur_draw and any(spend.blur_draw == old.blur_draw for spend in rest)
     folded = replace(old, roster=None, blur_draw=None, blur_epsilon=0.0 if is_paid else old.blur_epsilon)

@@ -94,7 +94,7 @@ class Negotiation:
             self._attendance.serve(_POLL)
 
     def _spend(self, neighbourhood: Neighbourhood, run: str | None) -> Spend:
-        roster = hashlib.sha256(repr(sorted(neighbourhood.network.ids)).encode()).hexdigest()[:16] if run else None
+        roster = hashlib.sha256(repr(sorted(neighbourhood.network.ids)).encode()).hexdigest()[:32] if run else None
         return replace(
             spend_of(self._owner, neighbourhood, os.urandom(12).hex(), run or ""), slot=self._slot, roster=roster
         )

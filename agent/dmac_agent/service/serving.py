@@ -79,7 +79,7 @@ class Service:
         table, slot = station.timetable, self._first_slot(station.timetable)
         usable = (plan for plan in self._shelf.newest_first(slot) if table.fast or not plan.fast)
         earlier = deque(reversed(list(islice(usable, _REMEMBERED))), _REMEMBERED)
-        while slot < table.end:
+        while slot < table.end and not self._stop:
             plan = self._shelf.get(slot)
             if plan is None or plan.fast:
                 station.attendance.begin(slot, self._ended)
@@ -89,16 +89,16 @@ class Service:
                 plan = self._settle(station, slot, list(earlier))
             else:
                 self._recall(plan)
-            if plan is None:
-                return True
-            earlier.append(plan)
             station.attendance.begin(slot + table.length, self._ended)
             self._idle(station, slot, 0.0)
             if self._stop and not table.fast and table.begins_in(slot) > 0:
                 return True
-            write_json(self._folder / PLAN_FILE, plan)
+            if plan:
+                earlier.append(plan)
+                write_json(self._folder / PLAN_FILE, plan)
             slot = max(slot + table.length, 0 if table.fast else table.slot_at(slots.now()))
-        self._say_goodbye(station)
+        if not self._stop:
+            self._say_goodbye(station)
         return True
 
     def _first_slot(self, table: slots.Timetable) -> int:
@@ -124,7 +124,7 @@ class Service:
             station.inbox.tend()
 
     def _settle(self, station: Station, slot: int, earlier: list[Plan]) -> Plan | None:
-        """The slot's plan, once it is stored. None if the agent was stopped before it had one."""
+        """The slot's plan, once it is stored. None if the agent was stopped first, or its own solver fails."""
         inputs, table, plans = self._inputs.at(slot), station.timetable, []
         planner = Planner(self._folder, station.neighbourhood.network, table, slot, inputs, earlier)
 
@@ -144,11 +144,14 @@ class Service:
             raise
         except Exception:
             outcome, reason = Outcome(ExitStatus.INTERNAL), str(logged_fault(self._folder))
-        if not plans and self._stop:
-            return None
-        if not plans:
-            keep(planner.fallback(reason))
         self._ended = Ended(slot, outcome)
+        try:
+            if not (plans or self._stop):
+                keep(planner.fallback(reason))
+        except DmacError as error:
+            self._say(f"Error: {slots.label_of(slot)} has no plan: {error}")
+        if not plans:
+            return None
         self._tell_owner(plans[0], outcome)
         return plans[0]
 

@@ -51,10 +51,15 @@ def fixed_span(network: Network, span: slots.Span) -> slots.Span:
         raise DmacError("--fast needs --slots, or it would never end")
     table = slots.Timetable(network, span)
     if span.start is None and span.slots:
-        first = slots.parse_instant(next(iter(network.times), None)) if span.fast else None
-        start = (
-            table.next_to_agree(slots.now() + _START_UP) if first is None else table.slot_at(first - 1) + table.length
-        )
+        first = slots.parse_instant(next(iter(network.times), None))
+        if not span.fast:
+            start = table.next_to_agree(slots.now() + _START_UP)
+        elif (
+            first is None
+        ):  # Past slots, since a slot's roster is for good; and the same ones all day, for every party.
+            start = table.slot_at(max(slots.now() // slots.DAY * slots.DAY - span.slots * table.length, 0))
+        else:
+            start = table.slot_at(first - 1) + table.length
         return replace(span, start=start)
     if not span.fast and table.end <= slots.now():
         raise DmacError("--start and --slots lie in the past; add --fast to play them now")

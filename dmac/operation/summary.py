@@ -35,6 +35,10 @@ def service_briefing(network: Network, table: Timetable) -> list[str]:
         lines.append(f"It is agreed in the {table.window:g} s before it begins; the next is {label_of(first)}.")
     if network.privacy.mode in ("exact", "shared"):
         lines.append(ABSENCE_SHOWS)
+    if table.fast and table.end > now():
+        lines += warning_lines(
+            ["some of these slots are still to come, and can later be agreed only by the same owners"]
+        )
     if not survives_an_absence(network):
         lines += warning_lines(
             ["with these owners and links, one absence can leave others out too; add some of either"]

@@ -1,11 +1,13 @@
 """The service as real processes."""
 
+import itertools
 import json
 import os
 import signal
 import time
 import urllib.request
 
+import numpy as np
 import psutil
 import pytest
 
@@ -262,3 +264,28 @@ def test_an_absence_shows_that_owners_demand_and_capacity_to_every_participant(f
 )
 def test_a_span_that_cannot_be_served_is_refused(five, flags, message):
     assert message in cli("serve", five, *flags, status=2).err
+
+
+@pytest.mark.slow
+def test_prices_and_rosters_show_the_coordinator_each_owners_break_even_price(five):
+    """The privacy page's warning, from the coordinator's records alone: Σ slope·(price − break-even) is 0 in each."""
+    ids = [f"mg0{k}" for k in range(1, 6)]
+    for slot, absent in enumerate(itertools.chain(*(itertools.combinations(ids, k) for k in range(3))), 1):
+        for name in absent:
+            append(five, name, "crowd = 9")
+        cli("serve", five, *fast(slot))
+        for name in absent:
+            edit(five / "agents" / name / "agent.toml", "crowd = 9", "")
+    records = [json.loads(path.read_text()) for path in (five / "coordinator" / "slots").iterdir()]
+    rows = [[x * (name in each["present"]) for x in (each["price"][0], -1) for name in ids] for each in records]
+    slopes, offsets = np.linalg.svd(rows)[2][-1].reshape(2, -1)
+    assert offsets[:2] / slopes[:2] == pytest.approx([2 + 2 * 0.04 * 16.5, 3 + 2 * 0.03 * 16.5], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_an_agent_whose_own_cost_fails_says_so_and_goes_on(five):
+    folder = five / "agents" / "mg01"
+    (folder / "fuel.py").write_text("def cost(x):\n    raise KeyError\n")
+    append(five, "mg01", '[[block]]\ncoupling = [[1]]\nlower = [0]\nupper = [1]\npython = "fuel.py:cost"')
+    done = cli("serve", five, *fast(2), "--json")
+    assert (done.json["agreed"], done.err.count("has no plan")) == (2, 2)

@@ -9,8 +9,8 @@ from dmac_protocol.network import Network
 
 CURVES_SHOW = "Costs are NOT private: under this rule any participant may recover everyone's cost curve."
 ABSENCE_SHOWS = (
-    "When an owner leaves or returns, the others can compare the totals before and after, and so learn its demand and "
-    "costs by name, except as far as ε and blur cover them."
+    "Slots with and without an owner can be compared. That shows its demand and costs by name to the other owners, and "
+    "its costs to the coordinator, except as far as ε and blur cover them."
 )
 POOR_SHARE = 0.05
 """An imbalance above this share of the demand makes a poor dispatch."""

@@ -19,6 +19,7 @@ from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.times import is_time_title
 from dmac_agent.service.inputs import TimedTable, Wanted
 from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.files import UNDECODED
 from dmac_protocol.limits import MAX_NUMBER
 from dmac_protocol.slots import instant_of
 
@@ -80,9 +81,15 @@ def _match(written: str, titles: dict[str, str]) -> tuple[str, str] | None:
 
 
 def _refuse(sheet: Sheet, at: int, titles: dict[str, str]) -> tuple[str, str]:
+    if UNDECODED in sheet.written[at]:
+        raise DmacError(f"{sheet.place}: the title of column {at + 1} is not UTF-8; save the file so")
     close = difflib.get_close_matches(_plain(sheet.header[at]), titles, 1)
-    cure = f"did you mean {titles[close[0]]!r}?" if close else f"the titles are {name_some(list(titles.values()))}"
-    raise DmacError(f"{sheet.place}: unknown column {sheet.written[at]!r}; {cure}")
+    cure = (
+        f"did you mean {titles[close[0]]!r}?"
+        if close
+        else f"remove it, or use one of {name_some(list(titles.values()))}"
+    )
+    raise DmacError(f"{sheet.place}: unknown column {sheet.header[at]!r}; {cure}")
 
 
 def _numbers(sheet: Sheet, at: int, number: NumberReader) -> list[float | None]:

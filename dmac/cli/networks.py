@@ -22,6 +22,7 @@ from dmac_protocol.layout import NETWORK_FILE, agent_folder
 from dmac_protocol.limits import MAX_PERIODS
 from dmac_protocol.network import Bounds, Network, checked, load_network, save_network, with_options
 from dmac_protocol.schema import convert, read_toml
+from dmac_topologies.connectivity import diameter
 
 
 @click.group()
@@ -158,6 +159,8 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
     new = checked(read_toml(path, Network), str(path))
     if data != read_bytes(path):
         raise DmacError(f"{path}: it changed while it was read; try again")
+    if new.graph and new.graph.diameter != diameter(len(new.agents), new.edges()):
+        raise DmacError(f"{path}: graph.diameter is not that of the links; ask the operator to delete [graph] from it")
     old = load_network(system) if (system / NETWORK_FILE).exists() else None
     name = options.own_id(system, old or new, agent_id)
     if old and path.samefile(system / NETWORK_FILE):
@@ -169,7 +172,7 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
     folder = agent_folder(system, name)
     load_key(folder, new.member(name).public_key)
     owner = Owner(load_spec(folder, name, new.periods, new.period_hours), folder, new.periods, new.period_hours)
-    lines = review(old, new, name) or ["Nothing changes."]
+    lines = review(old, new, name, owner.spec.crowd) or ["Nothing changes."]
     click.echo("\n".join([*lines, *warning_lines(refusals(new, [owner]))]))
     if not (yes or (sys.stdin.isatty() and click.confirm("Accept it?"))):
         raise DmacError(f"{path}: not accepted, and nothing was changed; to accept it, add --yes")

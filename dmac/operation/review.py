@@ -12,15 +12,15 @@ from dmac_protocol.network import Network
 _DEMAND_COVER = {"none": 0, "exact": 1, "shared": 2, "local": 3, "paper": 3}
 
 
-def review(old: Network | None, new: Network, agent_id: str | None = None) -> list[str]:
-    """Empty if nothing changes. Raises for a network that cannot run."""
+def review(old: Network | None, new: Network, agent_id: str | None = None, crowd: int | None = None) -> list[str]:
+    """For that owner, with its `crowd`. Empty if nothing changes. Raises for a network that cannot run."""
     parameters, own = parameters_for(new), _own_place(old, new, agent_id) if agent_id else []
     if old is None:
         return [*briefing(new, parameters), f"Owners: {name_some(new.ids, 40)}.", *own]
     if not (listed := changes(old, new)):
         return []
     try:
-        before, weaker = protection(old, parameters_for(old).rule), list(_weakenings(old, new))
+        before, weaker = protection(old, parameters_for(old).rule), list(_weakenings(old, new, crowd))
     except DmacError:
         before, weaker = "no run was possible.", []
     after = protection(new, parameters.rule)
@@ -31,7 +31,7 @@ def review(old: Network | None, new: Network, agent_id: str | None = None) -> li
     return [*lines, *own, "Changes:", *(f"  {line}" for line in listed)]
 
 
-def _weakenings(old: Network, new: Network) -> Iterator[str]:
+def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
     """Every setting that the claims rest on. Anything else is only listed."""
     was, now = parameters_for(old), parameters_for(new)
     first, second = was.account.epsilon, now.account.epsilon
@@ -51,6 +51,12 @@ def _weakenings(old: Network, new: Network) -> Iterator[str]:
         yield f"without {name_some(gone)} there are fewer owners to hide among"
     if _flows(new) - _flows(old):
         yield "more flows are watched, and each is a total that everyone sees"
+    if crowd and len(old.agents) <= crowd < len(new.agents):
+        yield f"your crowd no longer asks for every owner; to keep that, raise it to {len(new.agents)}"
+    if new.watched_grid and _places(old) != _places(new):
+        yield "the grid or the owners' places on it change, and with them what each watched flow shows"
+    if new.periods > old.periods:
+        yield "there are more periods, and each has totals of its own"
     if new.period_hours < old.period_hours:
         yield "slots are shorter, so the service spends ε more often"
 
@@ -58,6 +64,11 @@ def _weakenings(old: Network, new: Network) -> Iterator[str]:
 def _flows(network: Network) -> set[object]:
     grid = network.watched_grid
     return {frozenset(limit.owners) for limit in network.limits} | {*(grid.watched_branches() if grid else ())}
+
+
+def _places(network: Network) -> object:
+    grid = network.watched_grid
+    return grid and (grid.buses, grid.branches, {member.id: member.buses for member in network.agents})
 
 
 def _own_place(old: Network | None, new: Network, agent_id: str) -> list[str]:
@@ -70,4 +81,5 @@ def _own_place(old: Network | None, new: Network, agent_id: str) -> list[str]:
     known = keys(old) if old else {}
     fresh = [f"  {name}: {key}" for name, key in keys(new).items() if known.get(name) != key]
     heading = "Confirm these neighbours' keys with their owners, since all your neighbours together can read you:"
-    return [heading, *fresh] if fresh else []
+    lost = [name for name in known if name not in keys(new)]
+    return [heading, *fresh] * bool(fresh) + [f"No longer your neighbours: {', '.join(lost)}."] * bool(lost)

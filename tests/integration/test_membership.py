@@ -11,7 +11,7 @@ from dmac.operation.review import review
 from dmac_protocol.changes import changes
 from dmac_protocol.keys import load_key
 from dmac_protocol.network import Network, load_network, with_options
-from dmac_protocol.wires import Limit, Wires
+from dmac_protocol.wires import Branch, Limit, Wires
 from support import cli, edit, fourteen, saved
 
 UNITS = "id,name,kind,c1,pmax (kW),demand (kW)\nx,roof,solar,,sun,homes\nx,engine,diesel,90,{},\ny,,diesel,80,50,9\n"
@@ -106,3 +106,18 @@ def test_new_data_keep_the_budget_the_ledger_and_what_a_table_cannot_say(tmp_pat
     assert (folder / "profiles.csv").read_text().splitlines()[2] == "2026-01-06T00:00:00Z,0.007,0.001"
     assert {name: (folder / name).read_bytes() for name in kept} == kept
     assert "with --from" in cli("update", system, "--id=x", "--profiles", tmp_path / "day.csv", status=2).err
+
+
+def test_a_join_a_longer_horizon_and_another_grid_are_flagged_too():
+    old, larger = fourteen(4, privacy="exact").network, fourteen(5, privacy="exact").network
+    assert "raise it to 5" in review(old, larger, "mg01", crowd=4)[0]
+    assert "more periods" in review(old, replace(old, periods=9))[0]
+    joined = Wires(watched=[], buses=[1, 2], branches=[Branch(1, 1, 2, 0.1, 0.0, 0.0)])
+    on_grid = replace(old, grid=joined, agents=[replace(member, buses=[1]) for member in old.agents])
+    assert "the grid" in review(on_grid, replace(on_grid, grid=replace(joined, branches=[])))[0]
+
+
+def test_a_false_diameter_is_not_accepted(four, tmp_path):
+    offered = tmp_path / "offered.toml"
+    offered.write_text((four / "network.toml").read_text().replace("diameter = 1", "diameter = 0"))
+    assert "graph.diameter" in cli("network", "accept", four, offered, "--id=mg01", "--yes", status=2).err

@@ -135,7 +135,7 @@ class Caller:
         table, waited = self.timetable, now - (self._opened_at or now)
         if not table.fast:
             return waited < min(table.step, table.begins_in(self.call.slot) / 2)
-        return not self._heard or now - self._began < table.start_grace or (is_alive and waited < table.start_grace)
+        return not self._heard or now - self._began < slots.START_GRACE or (is_alive and waited < slots.START_GRACE)
 
     def _close(self) -> None:
         if not self._is_settled and (self.call.run or self.call.outcomes):

@@ -141,7 +141,7 @@ class Terms(Message, tag=6):
 
 
 class Finished(Message, tag=7):
-    """The sender has its result, and so has every agent within `hops` of it. `seal` is a digest of how the run ended."""
+    """The sender has its result, and so has every agent within `hops` of it. `seal` digests how the run ended."""
 
     run: RunId
     seal: Token

@@ -8,12 +8,13 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
 
 DAY = 86_400_000
+START_GRACE = 10.0
+"""With no clock to meet at, how long a party that has just started waits for the others."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _SHORTEST = 100
 _FAST_STEP = 3.0
-_FAST_START = 10.0
 
 
 def instant_of(moment: datetime) -> int:
@@ -62,8 +63,6 @@ class Timetable:
             raise DmacError(f"network.toml: period_hours makes a slot shorter than {_SHORTEST} ms; raise it")
         self.window = min(patience, 0.75 * self.length / 1000)
         self.step = min(patience, _FAST_STEP) if span.fast else self.window / 5
-        self.start_grace = min(patience, _FAST_START)
-        """With no clock to meet at, how long a party that has just started waits for the others."""
         self.start = span.start or 0
         self.end = 2**53 if span.slots is None else self.start + span.slots * self.length
         if self.start % self.length:

@@ -79,7 +79,7 @@ class Conversation(ABC, Generic[M]):
         return outcome
 
     def all_finish(self, outcome: Outcome) -> bool:
-        """Whether all agents are heard to end as this one did. No later mask vouches for the last total, so this does."""
+        """Whether all are heard to end as this one did. No later mask vouches for the last total, so this does."""
         last = self.last_total if outcome.code is ExitStatus.CONVERGED else b""
         return self.links.all_finish(hashlib.blake2b(bytes([outcome.code]) + last, digest_size=16).digest())
 

@@ -21,7 +21,7 @@ from dmac_protocol.messages import (
 )
 from dmac_protocol.network import Network
 from dmac_protocol.releases import difference
-from dmac_protocol.slots import Timetable
+from dmac_protocol.slots import START_GRACE, Timetable
 from dmac_protocol.sockets import Connection, Gate
 
 _REDIAL = 5.0
@@ -113,7 +113,7 @@ class Attendance(Witness):
             return
         if run and call and call.run != run:
             raise Superseded
-        silence = table.step if call else table.start_grace
+        silence = table.step if call else START_GRACE
         if table.fast and now - self._heard_at > silence and now - self._begun_at > _SILENT_SLOT:
             raise OutOfTime(self._trouble(), ExitStatus.PEER_LOST)
 

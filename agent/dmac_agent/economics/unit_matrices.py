@@ -17,6 +17,8 @@ from dmac_protocol.layout import AGENT_FILE
 
 Matrix = sparse.csr_array
 
+_QUARTER_HOUR = 0.25
+
 
 class Smooth(NamedTuple):
     """A cost term that is not quadratic. `floor` lies below its Hessian everywhere within the limits."""
@@ -106,12 +108,15 @@ def _battery(unit: Battery, periods: int, hours: float, loss_price: float) -> Un
     gains = np.array([-1 / unit.efficiency, unit.efficiency])
     wear = unit.wear or loss_price * np.abs(np.abs(gains) - 1)
     lowest, highest = unit.final_levels
+    # Levels are kept to the size of the powers: within twice their reach, and for short periods in smaller steps.
+    reach, step = 2 * periods * hours * unit.power / unit.efficiency, min(hours / _QUARTER_HOUR, 1.0)
     floors = np.array([*(unit.floor_after(hours * period) for period in range(1, periods)), lowest])
-    width = np.append(np.full(2 * periods, unit.power), unit.energy - floors)
-    width[-1] = highest - lowest
-    rise = np.diff([unit.start, *floors])
+    ceilings = np.array([*[unit.energy] * (periods - 1), highest])
+    floors, ceilings = (side.clip(unit.start - reach, unit.start + reach) for side in (floors, ceilings))
+    width = np.append(np.full(2 * periods, unit.power), (ceilings - floors) / step)
+    rise = np.diff([unit.start, *floors]) / step
     levels = Matrix(sparse.eye_array(periods, k=-1) - each)
-    stored = Matrix(sparse.hstack([hours * gains[0] * each, hours * gains[1] * each, levels]))
+    stored = Matrix(sparse.hstack([hours / step * gains[0] * each, hours / step * gains[1] * each, levels]))
     return UnitMatrices(
         width=width,
         hessian=diagonal(0 * width),

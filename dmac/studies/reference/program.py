@@ -105,13 +105,17 @@ class Program:
         return [[(x, 1.0)] for x in outputs]
 
     def add_battery(self, unit: Battery) -> list[Terms]:
-        worth = unit.end_value / self.hours
-        level, outputs = self.variable(unit.start, unit.start, worth), []
+        # A level is counted from the start, and for periods of minutes or less in steps that the flows can move.
+        step = min(4 * self.hours, 1.0)
+        level, outputs = self.variable(0.0, 0.0), []
         for period in range(self.periods):
             charge, discharge = (self.variable(0.0, unit.power, unit.wear) for _ in range(2))
             last = period == self.periods - 1
-            after = self.variable(*unit.final_levels, -worth) if last else self.variable(unit.min_level, unit.energy)
-            flows = [(charge, self.hours * unit.efficiency), (discharge, -self.hours / unit.efficiency)]
+            low, high = (
+                (side - unit.start) / step for side in (unit.final_levels if last else (unit.min_level, unit.energy))
+            )
+            after = self.variable(low, high, -unit.end_value * step / self.hours * last)
+            flows = [(charge, self.hours / step * unit.efficiency), (discharge, -self.hours / step / unit.efficiency)]
             self.equal.append(([(level, 1.0), (after, -1.0), *flows], 0.0))
             level = after
             outputs.append([(discharge, 1.0), (charge, -1.0)])

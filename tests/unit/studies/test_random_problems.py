@@ -87,3 +87,21 @@ def test_storage_ramps_and_flexible_loads(seed, rule):
             {"id": f"a{number}", "demand": profile(30)} | {k: v for k, v in options.items() if rng.random() < 0.7}
         )
     assert_optimal(system_of(agents, periods, hours=hours, privacy="none"), scale, rule)
+
+
+@pytest.mark.parametrize("seconds", [1, 5, 60])
+@pytest.mark.parametrize("energy", [0.01, 4.0])
+def test_batteries_are_solved_in_periods_of_seconds(seconds, energy):
+    stores = [
+        {"power": 0.5, "energy": energy, "efficiency": 0.95, "wear": 2.0, "start": level} for level in (0.0, energy / 2)
+    ]
+    agents = [
+        {"id": f"s{k}", "demand": 0.3, "renewable": [{"available": 0.8}], "battery": [store]}
+        for k, store in enumerate(stores)
+    ]
+    mains = {"buy": [200.0, 60.0, 60.0, 200.0], "sell": 20.0, "import_max": 20.0, "export_max": 20.0}
+    whole = system_of(
+        [*agents, {"id": "town", "demand": 3.0, "grid": [mains]}], 4, hours=seconds / 3600, privacy="exact"
+    )
+    found = simulate(whole, 3, 0)
+    assert found.cost == pytest.approx([found.reference.cost] * 3, rel=1e-6)

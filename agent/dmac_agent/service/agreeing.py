@@ -130,7 +130,7 @@ class Negotiation:
             replace(each, import_max=moved(each.import_max), export_max=moved(each.export_max))
             for each in network.limits
         ]
-        patience = table.step if table.fast else table.window
+        patience = table.step if table.fast else 2 * table.step  # A silent owner is named before time runs out for all.
         return replace(
             network, times=table.labels(self._slot, periods), limits=limits, solver=replace(solver, patience=patience)
         )
@@ -195,8 +195,9 @@ class Negotiation:
         except PeerError as error:
             run.links.call_off(error)
             raise PeerError(f"{error.peer} fell silent or gave up", error.peer) from None
-        except DmacError:
-            run.links.call_off(PeerError("", run.agent.owner.spec.id))
+        except DmacError as error:
+            if error.status is not ExitStatus.NOT_CONVERGED:  # Time runs out for all alike.
+                run.links.call_off(PeerError("", run.agent.owner.spec.id))
             raise
         return outcome
 

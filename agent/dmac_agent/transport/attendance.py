@@ -20,7 +20,7 @@ from dmac_protocol.messages import (
     encode,
 )
 from dmac_protocol.network import Network
-from dmac_protocol.releases import difference
+from dmac_protocol.releases import difference, other_release
 from dmac_protocol.slots import START_GRACE, Timetable
 from dmac_protocol.sockets import Connection, Gate
 
@@ -29,7 +29,10 @@ _SILENT_SLOT = 0.25
 """With no clock and no coordinator, how long a slot lasts."""
 _LAST_WORD = 0.1
 """The share of the window that is kept for hearing whether all have finished."""
-_LOGGED = ("stranger", "flood")
+_LOGGED = {
+    "stranger": "refused a key that network.toml does not list for a neighbour",
+    "flood": "was flooded, and has reopened its port",
+}
 
 
 class OutOfTime(DmacError):
@@ -93,6 +96,9 @@ class Attendance(Witness):
         own, self._answered_at = self._presence, time.monotonic()
         if call.fingerprint != own.fingerprint:
             self._differs = difference(own.fingerprint, call.fingerprint)
+            self._differs += (
+                "" if other_release(own.fingerprint, call.fingerprint) else ", as with `dmac network accept`"
+            )
         elif call.fast != own.fast:
             self._differs = f"was started with{'' if call.fast else 'out'} --fast; give all the same"
         else:
@@ -129,7 +135,7 @@ class Attendance(Witness):
     def _log(self, kind: FaultKind, peer: str | None, text: str) -> None:
         """The rest is usual here: one slot's messages are junk in the next, and a plan names who fell silent."""
         if kind in _LOGGED:
-            self._say(text)
+            self._say(_LOGGED[kind])
 
     def progress(self, residual_order: int) -> None:
         """The coordinator gets only how a slot ended."""

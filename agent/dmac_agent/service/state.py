@@ -75,17 +75,21 @@ class State:
         return rise
 
     def _ramped(self, label: str, unit: Generator) -> Generator:
+        low, high = series(unit.pmin, self.periods)[0], series(unit.pmax, self.periods)[0]
         output, last = unit.initial, self.plans[-1] if self.plans else None
-        if reading := self._reading(f"output of {label}"):
-            output = reading.value
-        if last and (planned := last.unit(label)) and not (reading and reading.time >= last.start):
+        if last and (planned := last.unit(label)):
             period = round(last.period_at(self.slot)) - 1
             output = planned.output[period] if 0 <= period < len(planned.output) else None
+        if reading := self._reading(f"output of {label}"):
+            # Since a reading from before the last slot, it has ramped toward that slot's plan.
+            reach = (unit.ramp or 0.0) if last and reading.time < last.start else 0.0
+            output = reading.value if output is None else min(max(output, reading.value - reach), reading.value + reach)
+            if not min(low, 0.0) <= reading.value <= high:
+                self.warnings.append(f"{MEASURED_FILE}: the output of {label} is outside its limits; check its unit")
         started = replace(unit, initial=output)
         if output is None or not unit_fault(started, self.periods, self.hours):
             return started
-        self.warnings.append(f"{label} cannot reach its limits from its last output, so its first ramp is too steep")
-        low, high = series(unit.pmin, self.periods)[0], series(unit.pmax, self.periods)[0]
+        self.warnings.append(f"{label} cannot ramp from its last output to its limits, so it is planned from those")
         nearest = replace(unit, initial=min(max(output, low), high))
         return replace(unit, initial=None) if unit_fault(nearest, self.periods, self.hours) else nearest
 

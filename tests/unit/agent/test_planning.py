@@ -98,8 +98,11 @@ def test_a_ramp_starts_from_the_last_output_or_from_a_newer_reading(tmp_path):
     assert [site.plan([9] * 4).units[0].output[0] for _ in range(2)] == pytest.approx([2, 4])
     site.write("measured.csv", "output of engine (kW)", (1.9, 500))
     assert site.plan([9] * 4).units[0].output[0] == pytest.approx(2.5)
-    site.write("measured.csv", "output of engine", (2.9, 70))
+    site.write("measured.csv", "output of engine", (1.99, 10))
+    assert site.plan([9] * 4).inputs.generators[0].initial == pytest.approx(8)
+    site.write("measured.csv", "output of engine", (3.9, 70))
     assert site.plan([9] * 4).units[0].output[0] == pytest.approx(20)
+    assert "check its unit" in site.plans[-1].warnings[0]
 
 
 def test_a_flexible_load_gets_its_energy_in_each_stretch_though_later_always_looks_cheaper(tmp_path):

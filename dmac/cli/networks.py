@@ -18,11 +18,15 @@ from dmac_agent.economics.owner import Owner
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import keep_copy, read_bytes, write_durably
 from dmac_protocol.keys import load_key
-from dmac_protocol.layout import NETWORK_FILE, agent_folder
+from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE, agent_folder
 from dmac_protocol.limits import MAX_PERIODS
-from dmac_protocol.network import Bounds, Network, checked, load_network, save_network, with_options
+from dmac_protocol.network import Bounds, Network, checked, load_network, save_network, with_options, write_network
 from dmac_protocol.schema import convert, read_toml
 from dmac_topologies.connectivity import diameter
+
+_out_option = click.option(
+    "--out", type=options.PATH, help="Write the new file here, as an offer, and leave DIR as it is."
+)
 
 
 @click.group()
@@ -73,7 +77,8 @@ def assemble(
 @options.system_argument
 @click.argument("cards", nargs=-1, required=True, type=options.PATH)
 @click.option("--link", "neighbours", multiple=True, metavar="ID", help="Link it to this owner; may be repeated.")
-def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...]) -> None:
+@_out_option
+def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...], out: Path | None) -> None:
     """Admit owners by their cards, each linked to the four that have the fewest links.
 
     \b
@@ -88,7 +93,7 @@ def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...]) -> N
         new = with_owner(new, read_toml(path, Card), str(path), neighbours)
     if new.limits or new.watched_grid:
         note("A new owner is behind no limit and at no bus; if it should be, say so in network.toml.")
-    _store(system, old, new)
+    _store(system, old, new, out)
 
 
 @network.command("set")
@@ -100,7 +105,8 @@ def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...]) -> N
 @click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher.")
 @click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand.")
 @options.run_options
-def set_(system: Path, cards: tuple[Path, ...], **given: Any) -> None:
+@_out_option
+def set_(system: Path, cards: tuple[Path, ...], out: Path | None, **given: Any) -> None:
     """Take members' new keys or addresses from their cards, and store any bounds and options given.
 
     \b
@@ -116,13 +122,14 @@ def set_(system: Path, cards: tuple[Path, ...], **given: Any) -> None:
         new = with_card(new, read_toml(path, Card), str(path))
     bounds = {key: value for key in asdict(old.bounds) if (value := given.pop(key, None)) is not None}
     new = replace(with_options(new, given), bounds=convert(asdict(old.bounds) | bounds, Bounds, "option"))
-    _store(system, old, checked(new, "option"))
+    _store(system, old, checked(new, "option"), out)
 
 
 @network.command()
 @options.system_argument
 @click.argument("agent_id", metavar="ID")
-def remove(system: Path, agent_id: str) -> None:
+@_out_option
+def remove(system: Path, agent_id: str, out: Path | None) -> None:
     """Take an agent out, and link its neighbours to each other. Its folder stays.
 
     \b
@@ -132,15 +139,19 @@ def remove(system: Path, agent_id: str) -> None:
     from dmac.systems.membership import without
 
     old = load_network(system)
-    _store(system, old, without(old, agent_id))
+    _store(system, old, without(old, agent_id), out)
 
 
-def _store(system: Path, old: Network, new: Network) -> None:
+def _store(system: Path, old: Network, new: Network, out: Path | None) -> None:
     if not (lines := review(old, new)):
         click.echo("Nothing changes.")
         return
-    save_network(system, new)
-    click.echo("\n".join([*lines, f"Wrote {system / NETWORK_FILE}. Each owner takes it with `dmac network accept`."]))
+    path = out or system / NETWORK_FILE
+    if out and out.exists():
+        read_toml(out, Network)  # Only an earlier offer is overwritten.
+    write_network(path, new)
+    lines.append(f"Wrote {path}. Each owner takes it with `dmac network accept`.")
+    click.echo("\n".join(lines + [f"Then copy it to {system / NETWORK_FILE}."] * bool(out)))
 
 
 @network.command()
@@ -162,13 +173,14 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
     if new.graph and new.graph.diameter != diameter(len(new.agents), new.edges()):
         raise DmacError(f"{path}: graph.diameter is not that of the links; ask the operator to delete [graph] from it")
     old = load_network(system) if (system / NETWORK_FILE).exists() else None
-    name = options.own_id(system, old or new, agent_id)
+    here = [each for each in new.ids if (agent_folder(system, each) / AGENT_FILE).exists()]
+    if not here or agent_id not in (None, *here):
+        raise DmacError(f"{path}: it lists no such owner with a folder in {system}; ask the operator to add your card")
+    name = options.own_id(system, new, agent_id)
     if old and path.samefile(system / NETWORK_FILE):
         raise DmacError(
             f"{path}: this is the file in force; save the new one elsewhere, so that the two can be compared"
         )
-    if name not in new.ids:
-        raise DmacError(f"{path}: it leaves {name} out; stop the agent, or ask the operator")
     folder = agent_folder(system, name)
     load_key(folder, new.member(name).public_key)
     owner = Owner(load_spec(folder, name, new.periods, new.period_hours), folder, new.periods, new.period_hours)
@@ -178,7 +190,7 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
         raise DmacError(f"{path}: not accepted, and nothing was changed; to accept it, add --yes")
     keep_copy(system / NETWORK_FILE, 0o644)
     write_durably(system / NETWORK_FILE, data, 0o644)
-    click.echo(f"Accepted. A running service takes {system / NETWORK_FILE} up from the next slot that it plans.")
+    click.echo("Accepted. A running agent goes over to it when the coordinator does, or when it is restarted.")
 
 
 @network.command()

@@ -180,15 +180,20 @@ def same_time(first: str, second: str) -> bool:
 def load_network(system: Path) -> Network:
     path = system / NETWORK_FILE
     if not path.exists():
-        raise DmacError(f"{path}: no such file; make a system with `dmac init`, or ask your operator for it")
+        raise DmacError(
+            f"{path}: no such file; make a system with `dmac init`, or `dmac network accept` your operator's"
+        )
     return checked(read_toml(path, Network), str(path))
 
 
 def save_network(system: Path, network: Network) -> None:
-    heading = "Public: every owner holds the same copy."
-    text = toml_bytes(network, heading, spelled_out=("privacy", "solver"))
-    keep_copy(system / NETWORK_FILE, 0o644)  # Its comments would otherwise be lost.
-    write_durably(system / NETWORK_FILE, text, 0o644)
+    write_network(system / NETWORK_FILE, network)
+
+
+def write_network(path: Path, network: Network) -> None:
+    text = toml_bytes(network, "Public: every owner holds the same copy.", spelled_out=("privacy", "solver"))
+    keep_copy(path, 0o644)  # Its comments would otherwise be lost.
+    write_durably(path, text, 0o644)
 
 
 S = TypeVar("S", Privacy, Solver)

@@ -18,7 +18,7 @@ from dmac.systems.build import free_addresses
 from dmac.systems.examples import microgrids
 from dmac_agent.storage.results import read_result
 from dmac_protocol.slots import label_of, now
-from support import ROOT, plans_of
+from support import ROOT, plans_of, statuses_of
 from testbed import Testbed, unavailable
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -114,7 +114,7 @@ def test_the_guide_to_separate_machines_as_written(tmp_path):
 @pytest.mark.slow
 def test_the_guide_to_starting_a_community_as_written(tmp_path):
     """Its slots last four seconds here, since the profiles' rows set their length."""
-    keygen, assemble, accept, serve, coordinate, look, add = (
+    keygen, assemble, accept, serve, coordinate, look, add, switch = (
         code for _, code in blocks(ROOT / "docs" / "community.md")
     )
     names, first = ["north", "south", "east", "west", "fifth"], now() // 4000 * 4000
@@ -141,9 +141,9 @@ def test_the_guide_to_starting_a_community_as_written(tmp_path):
         run(name, keygen)
         shutil.copy(tmp_path / name / "grid" / "agents" / name / "card.toml", tmp_path / "operator" / card)
 
-    def all_accept(owners):
+    def all_accept(owners, offer):
         for name in owners:
-            shutil.copy(tmp_path / "operator" / "grid" / "network.toml", tmp_path / name / "offered.toml")
+            shutil.copy(tmp_path / "operator" / offer, tmp_path / name / "offered.toml")
             run(name, accept.strip() + " --yes")
 
     def wait_for(owners):
@@ -155,14 +155,17 @@ def test_the_guide_to_starting_a_community_as_written(tmp_path):
         for name in names[:4]:
             describe(name, f"cards/{name}.toml")
         run("operator", assemble)
-        all_accept(names[:4])
+        all_accept(names[:4], "grid/network.toml")
         parties = [*(start(name, serve) for name in names[:4]), start("operator", coordinate)]
         wait_for(names[:4])
         run("north", look)
         describe("fifth", "fifth.toml")
         run("operator", add)
-        all_accept(names)
+        all_accept(names, "offered.toml")
         parties.append(start("fifth", serve))
+        before = len(plans_of(tmp_path / "north" / "grid", "north"))
+        wait_until(lambda: "agreed" in statuses_of(tmp_path / "north" / "grid", "north")[before + 1 :])
+        run("operator", switch)
         wait_for(names)
         for party in parties:
             party.terminate()

@@ -79,12 +79,15 @@ class Service:
         table, slot = station.timetable, self._first_slot(station.timetable)
         usable = (plan for plan in self._shelf.newest_first(slot) if table.fast or not plan.fast)
         earlier = deque(reversed(list(islice(usable, _REMEMBERED))), _REMEMBERED)
+        has_new_file = False
         while slot < table.end and not self._stop:
             plan = self._shelf.get(slot)
             if plan is None or plan.fast:
                 station.attendance.begin(slot, self._ended)
                 self._idle(station, slot, table.window)
-                if self._stop or self._file.has_changed():
+                # Owners accept a new file one by one, so each keeps to the old for as long as the coordinator does.
+                has_new_file |= self._file.has_changed()
+                if self._stop or (has_new_file and not station.attendance.is_in_touch):
                     return False
                 plan = self._settle(station, slot, list(earlier))
             else:

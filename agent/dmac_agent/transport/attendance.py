@@ -123,12 +123,17 @@ class Attendance(Witness):
         if table.fast and now - self._heard_at > silence and now - self._begun_at > _SILENT_SLOT:
             raise OutOfTime(self._trouble(), ExitStatus.PEER_LOST)
 
+    @property
+    def is_in_touch(self) -> bool:
+        """Whether the coordinator is there, and has the same network file."""
+        return bool(self.call) and not self._differs and time.monotonic() - self._heard_at < self._timetable.step
+
     def _trouble(self) -> str:
         if self.is_running:
             return ""
         if self._differs:
             return f"the coordinator {self._differs}"
-        if self.call is None or time.monotonic() - self._heard_at > self._timetable.step:
+        if self.call is None or not self.is_in_touch:
             return "the coordinator did not answer"
         return "" if self.call.slot == self._presence.slot else "the coordinator is at another slot; check the clocks"
 

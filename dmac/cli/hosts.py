@@ -18,7 +18,7 @@ from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.ledger import read_ledger
-from dmac_agent.runs.admission import admit
+from dmac_agent.runs.admission import require_fit
 from dmac_agent.runs.context import AgentOptions
 from dmac_agent.storage.results import RESULT_FILE
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
@@ -110,7 +110,7 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
     neighbourhood = _neighbourhood(system, agent_id, given)
     network, name = neighbourhood.network, neighbourhood.member.id
-    admit(
+    require_fit(
         _next_slots_owner(system, network, name) if network.service else Owner.load(system, network, name),
         neighbourhood,
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,15 +13,14 @@ from dmac.operation.summary import warning_lines
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.forecasts import is_price
 from dmac_agent.economics.owner import Owner
-from dmac_agent.privacy.ledger import check_budget
-from dmac_agent.runs.admission import admit
-from dmac_agent.runs.records import spend_of
+from dmac_agent.runs.admission import require_fit
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE, agent_folder
-from dmac_protocol.network import Network, load_network, same_time
+from dmac_protocol.network import Network, load_network
 from dmac_protocol.schema import read_toml
-from dmac_protocol.slots import length_of
+from dmac_protocol.slots import length_of, now
 
 if TYPE_CHECKING:
     from dmac.systems.draft import Draft
@@ -49,7 +49,7 @@ def keygen(
       dmac keygen grid --id north --address north.example:7000 --from my-units.csv
       dmac keygen grid --id north --new-key
     """
-    from dmac.systems.horizon import read_source
+    from dmac.systems.horizon import coverage_warnings, read_source
     from dmac.systems.importers import ImportOptions
     from dmac.systems.joining import make_identity
 
@@ -65,7 +65,8 @@ def keygen(
         click.echo(f"Wrote {card}. Next: {step}.")
         return
     if draft and agent_id:
-        click.echo("\n".join(_own_description(draft, agent_id)))
+        warnings = warning_lines(coverage_warnings(draft.forecasts.get(agent_id, {}), draft.hours))
+        click.echo("\n".join(_own_description(draft, agent_id) + warnings))
     click.echo(f"Send {card} to the operator. Everything else in that folder is private.")
     if is_new and not source:
         click.echo(f"Put your demand and units in {card.with_name(AGENT_FILE)}.")
@@ -90,45 +91,43 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
       dmac update grid --id north --profiles profiles.csv
     """
     from dmac.systems import updating
-    from dmac.systems.horizon import Forecasts, read_source
+    from dmac.systems.horizon import Forecasts, coverage_warnings, stored_forecasts
     from dmac.systems.importers import ImportOptions
 
     network = load_network(system)
     name, profiles = options.own_id(system, network, agent_id), reading["profiles"]
     folder, periods, hours = agent_folder(system, name), network.periods, network.period_hours
     old = read_toml(folder / AGENT_FILE, AgentSpec)
+    earlier: Forecasts = {}
+    with suppress(DmacError):  # They may be what is being mended.
+        earlier = stored_forecasts(Owner(old, folder, periods, hours))
     forecasts: Forecasts
     if source:
-        has_horizon = network.service or reading["horizon"]
-        if reading["horizon"] not in (None, periods):
-            raise DmacError(f"--horizon: network.toml plans {periods} periods; give that, or drop the option")
-        draft = read_source(
-            source, dataclasses.replace(ImportOptions(**reading), horizon=periods if has_horizon else None)
-        )
-        if not has_horizon and draft.times and network.times and not same_time(draft.times[0], network.times[0]):
-            raise DmacError(f"{profiles}: it begins at {draft.times[0]}, and network.toml at {network.times[0]}")
-        if draft.periods > 1 and profiles and length_of(draft.hours) != length_of(hours):
-            raise DmacError(f"{profiles}: a period lasts {draft.hours:g} h here, and {hours:g} h in network.toml")
+        draft = updating.read_units(source, ImportOptions(**reading), network)
         spec, forecasts = updating.merged(old, draft), draft.forecasts.get(name, {})
         lines = [*_own_description(draft, name), *updating.differences(old, spec)]
     elif profiles and sum(map(bool, reading.values())) == 1:
         spec, (forecasts, notes) = old, updating.read_profiles(Owner(old, folder, periods, hours), profiles)
-        lines = [f"Profiles: {name_some(list(forecasts), 20)}.", *warning_lines(notes)]
+        peaks = (f"{key} to {max(x.values):,.6g} {'$/MWh' if is_price(key) else 'MW'}" for key, x in forecasts.items())
+        lines = [f"Profiles: {name_some(list(peaks), 20)}.", *warning_lines(notes)]
     else:
         raise DmacError("give --from, or only --profiles")
+    forecasts = updating.continued(earlier, forecasts, now() - length_of(hours), others=not source)
+    if not source and (lost := sorted(earlier.keys() - forecasts.keys())):
+        raise DmacError(
+            f"{profiles}: it lacks {name_some(lost)}, which the earlier profiles do not give then; add that"
+        )
     owners = list(updating.in_each_horizon(Owner(spec, folder, periods, hours), forecasts, source or profiles))
-    updating.store(folder, spec, forecasts) if source else updating.store_profiles(folder, profiles)
-    lines += warning_lines(refusals(network, owners))
-    click.echo("\n".join([*lines, f"Updated {folder}. The service uses this from the next slot that it plans."]))
+    updating.store(folder, spec if source else None, forecasts)
+    lines += warning_lines(coverage_warnings(forecasts, hours) + refusals(network, owners))
+    click.echo("\n".join([*lines, f"Updated {folder}. The agent uses this from the next slot or run that it plans."]))
 
 
 def refusals(network: Network, owners: Iterable[Owner]) -> list[str]:
     """Why one owner's agent would stay out of this network, in any of these horizons."""
     try:
         for owner in owners:
-            (near,) = neighbourhoods_for(network, parameters_for(network), [owner.spec.id])
-            admit(owner, near)
-            check_budget(owner.folder, owner.spec.budget, spend_of(owner, near))
+            require_fit(owner, neighbourhoods_for(network, parameters_for(network), [owner.spec.id])[0])
     except DmacError as error:
         return [f"the agent will refuse to take part: {error}"]
     return []

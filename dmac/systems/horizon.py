@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 from msgspec.structs import replace as changed
@@ -16,10 +17,10 @@ from dmac_agent.economics.checks import check_spec
 from dmac_agent.economics.forecasts import Forecast, is_price, profiles_of, with_profiles
 from dmac_agent.economics.owner import Owner
 from dmac_agent.service.inputs import read_forecasts
-from dmac_protocol.errors import DmacError
+from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.layout import PROFILES_FILE
-from dmac_protocol.slots import label_of, length_of, parse_instant
+from dmac_protocol.slots import label_of, length_of, now, parse_instant
 
 Forecasts = Mapping[str, Forecast]
 
@@ -83,11 +84,11 @@ def later_owners(owners: Sequence[Owner], forecasts: Mapping[str, Forecasts]) ->
 
 
 def write_profiles(folder: Path, forecasts: Forecasts) -> None:
-    """All must have the same times."""
-    one, text = next(iter(forecasts.values())), io.StringIO()
+    """All must begin alike and have one step."""
+    one, text = max(forecasts.values(), key=lambda each: each.end), io.StringIO()
     times = [label_of(one.first + row * one.step) for row in range(len(one.values))]
     header = ["time", *(f"{title} ({'$/MWh' if is_price(title) else 'MW'})" for title in forecasts)]
-    rows = zip(times, *(each.values for each in forecasts.values()), strict=True)
+    rows = zip_longest(times, *(each.values for each in forecasts.values()))
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
     write_durably(folder / PROFILES_FILE, text.getvalue().encode())
 
@@ -95,3 +96,11 @@ def write_profiles(folder: Path, forecasts: Forecasts) -> None:
 def read_source(source: Path, options: ImportOptions) -> Draft:
     draft = import_file(source, options)
     return over_horizon(draft, options.horizon, str(options.profiles or source)) if options.horizon else draft
+
+
+def coverage_warnings(forecasts: Forecasts, hours: float) -> list[str]:
+    length = length_of(hours)
+    slot = (now() // length + 1) * length
+    lacking = [title for title, each in forecasts.items() if not each.covers(slot, length)]
+    text = f"there is no {name_some(lacking, 3)} for the next slot, {label_of(slot)}, so the agent will stay out of it"
+    return [f"{text}; check the profiles' dates and zone"] if lacking else []

@@ -18,7 +18,15 @@ from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key, renew_key
-from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, check_id, coordinator_folder
+from dmac_protocol.layout import (
+    AGENT_FILE,
+    KEY_FILE,
+    NETWORK_FILE,
+    PROFILES_FILE,
+    agent_folder,
+    check_id,
+    coordinator_folder,
+)
 from dmac_protocol.network import (
     Address,
     Bounds,
@@ -57,7 +65,8 @@ def make_identity(
         check_id(agent_id, "--id")
         folder, spec = agent_folder(system, agent_id), own_spec(agent_id, draft)
         if draft and (folder / AGENT_FILE).exists():
-            raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; use `dmac update`, or drop --from")
+            cure = "use `dmac update`" if (system / NETWORK_FILE).exists() else "to start over, move it away"
+            raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; {cure}, or drop --from")
     listed = _as_listed(system, agent_id)
     earlier = read_toml(folder / CARD_FILE, Card) if (folder / CARD_FILE).exists() else listed
     address = address or (earlier.address if earlier else None)
@@ -69,6 +78,8 @@ def make_identity(
     else:
         public = renew_key(folder, listed.public_key if listed else None) if new_key else load_key(folder).public.hex()
     if spec and not (folder / AGENT_FILE).exists():
+        if (folder / PROFILES_FILE).exists():  # They were for the file that was moved away.
+            (folder / PROFILES_FILE).replace(folder / f"{PROFILES_FILE}.old")
         if draft and spec.id in draft.forecasts:
             write_profiles(folder, draft.forecasts[spec.id])
         write_spec(folder, spec)

@@ -1,5 +1,6 @@
 """An owner's new data, in place of the old. Its key, ledger, budget and other settings stay."""
 
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -7,17 +8,19 @@ from msgspec.structs import asdict, replace
 
 from dmac.systems.build import write_spec
 from dmac.systems.draft import Draft
-from dmac.systems.horizon import Forecasts, horizons, write_profiles
+from dmac.systems.horizon import Forecasts, horizons, read_source, write_profiles
+from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.timed import read_timed
 from dmac.systems.joining import own_spec
 from dmac_agent.economics.agent_file import AgentSpec, Generator, Unit
 from dmac_agent.economics.checks import check_spec
-from dmac_agent.economics.forecasts import labelled, with_units
+from dmac_agent.economics.forecasts import Forecast, labelled, with_units
 from dmac_agent.economics.owner import Owner
 from dmac_agent.service.inputs import read_forecasts
 from dmac_protocol.errors import DmacError, name_some
-from dmac_protocol.files import keep_copy, read_bytes, write_durably
+from dmac_protocol.files import keep_copy
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE
+from dmac_protocol.network import Network, same_time
 from dmac_protocol.slots import length_of
 
 _FROM_A_TABLE = (
@@ -30,6 +33,28 @@ _FROM_A_TABLE = (
     "period_hours",
     "first_time",
 )
+
+
+def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
+    """For the network's periods."""
+    periods, hours, profiles = network.periods, network.period_hours, options.profiles
+    if options.horizon not in (None, periods):
+        raise DmacError(f"--horizon: network.toml plans {periods} periods; give that, or drop the option")
+    horizon = periods if network.service else options.horizon
+    implied = None if profiles or hours == 1 else hours
+    draft = read_source(
+        source, dataclasses.replace(options, horizon=horizon, period_hours=options.period_hours or implied)
+    )
+    if not horizon and draft.times and network.times and not same_time(draft.times[0], network.times[0]):
+        raise DmacError(
+            f"{profiles}: it begins at {draft.times[0]}, and network.toml at {network.times[0]}; match them"
+        )
+    if length_of(draft.hours) != length_of(hours):
+        raise DmacError(
+            f"{profiles or source}: a period lasts {draft.hours:g} h here, and {hours:g} h in network.toml; give one "
+            "row a period, with its time"
+        )
+    return draft
 
 
 def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
@@ -68,23 +93,38 @@ def in_each_horizon(owner: Owner, forecasts: Forecasts, source: Path) -> Iterato
 
 def read_profiles(owner: Owner, path: Path) -> tuple[Forecasts, list[str]]:
     """A table that is titled as the owner's profiles.csv is."""
-    if path.suffix.lower() == ".xlsx":
-        raise DmacError(f"{path}: alone, --profiles takes a CSV file; give the table of units too, with --from")
     try:
         return read_forecasts(path, owner.spec, owner.hours, read_timed)
     except DmacError as error:
         raise DmacError(f"{error}. For profiles that a table of units names, give that too, with --from") from None
 
 
-def store_profiles(folder: Path, path: Path) -> None:
-    data = read_bytes(path)
-    keep_copy(folder / PROFILES_FILE)
-    write_durably(folder / PROFILES_FILE, data)
+def continued(old: Forecasts, new: Forecasts, since: int, others: bool) -> Forecasts:
+    """The new profiles, after the old ones from `since` until they begin; with `others`, beside those that they lack."""
+    if not new:
+        return new
+    first, step = next((each.first, each.step) for each in new.values())
+    earlier = max(-((since - first) // step), 0)
+    if not all(title in old and old[title].covers(first - earlier * step, earlier * step) for title in new):
+        earlier = 0
+    first -= earlier * step
+    joined = {
+        title: Forecast(first, step, (old[title].over(first, step, earlier) if earlier else []) + each.values)
+        for title, each in new.items()
+    }
+    for title, each in old.items() if others else ():
+        if title not in new and each.covers(first, step):
+            joined[title] = Forecast(first, step, each.over(first, step, int(each.end - first) // step))
+    return joined
 
 
-def store(folder: Path, spec: AgentSpec, forecasts: Forecasts) -> None:
+def store(folder: Path, spec: AgentSpec | None, forecasts: Forecasts) -> None:
     """Earlier profiles never outlive the units that they were for."""
-    for name in (AGENT_FILE, PROFILES_FILE):
-        keep_copy(folder / name)
-    write_profiles(folder, forecasts) if forecasts else (folder / PROFILES_FILE).unlink(missing_ok=True)
-    write_spec(folder, spec, replacing=True)
+    keep_copy(folder / PROFILES_FILE)
+    if forecasts:
+        write_profiles(folder, forecasts)
+    else:
+        (folder / PROFILES_FILE).unlink(missing_ok=True)
+    if spec:
+        keep_copy(folder / AGENT_FILE)
+        write_spec(folder, spec, replacing=True)

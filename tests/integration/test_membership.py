@@ -11,6 +11,7 @@ from dmac.operation.review import review
 from dmac_protocol.changes import changes
 from dmac_protocol.keys import load_key
 from dmac_protocol.network import Network, load_network, with_options
+from dmac_protocol.slots import label_of, now
 from dmac_protocol.wires import Branch, Limit, Wires
 from support import cli, edit, fourteen, saved
 
@@ -121,3 +122,23 @@ def test_a_false_diameter_is_not_accepted(four, tmp_path):
     offered = tmp_path / "offered.toml"
     offered.write_text((four / "network.toml").read_text().replace("diameter = 1", "diameter = 0"))
     assert "graph.diameter" in cli("network", "accept", four, offered, "--id=mg01", "--yes", status=2).err
+
+
+def test_later_profiles_continue_the_present_ones_and_a_gap_is_warned_of(tmp_path):
+    def profiles(header, first, *rows):
+        hour = now() // 3_600_000 + first
+        lines = "".join(f"{label_of((hour + k) * 3_600_000)},{row}\n" for k, row in enumerate(rows))
+        (tmp_path / "p.csv").write_text(f"time,{header}\n{lines}")
+        return "--profiles", tmp_path / "p.csv"
+
+    (tmp_path / "units.csv").write_text(UNITS.format(40))
+    system, units = tmp_path / "s", ("--from", tmp_path / "units.csv")
+    cli("init", system, *units, *profiles("sun,homes", -2, *["1,2"] * 8), "--horizon=2", "--privacy=none")
+    assert "Warning" not in cli("update", system, "--id=x", *profiles("demand (kW)", 4, 5, 5, 5)).out
+    rows = [line.partition(",")[2] for line in (system / "agents" / "x" / "profiles.csv").read_text().splitlines()]
+    assert rows[-5:] == ["0.002,0.001"] * 2 + ["0.005,0.001"] * 2 + ["0.005,"]
+    cli("check", system, "--id=x", "--offline")
+    with (system / "agents" / "y" / "agent.toml").open("a") as file:
+        file.write("[budget]\nepsilon = 5\n")
+    cli("check", system, "--id=y", "--offline", status=7)
+    assert "stay out" in cli("update", system, "--id=x", *units, *profiles("sun,homes", 50, "1,2", "1,2")).out

@@ -5,6 +5,8 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.checks import check_place
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import require_crowd
+from dmac_agent.privacy.ledger import check_budget
+from dmac_agent.runs.records import spend_of
 from dmac_protocol.layout import AGENT_FILE
 
 
@@ -23,3 +25,9 @@ def require_place(owner: Owner, neighbourhood: Neighbourhood) -> None:
         loaded = [bus for bus, demand in owner.spec.demand_by_bus(owner.periods).items() if any(demand)]
         alike = parameters.lines.crowd_of(owner.spec.id, loaded)
     require_crowd(owner.spec, network, parameters.rule, alike, owner.folder)
+
+
+def require_fit(owner: Owner, neighbourhood: Neighbourhood) -> None:
+    """For commands that look ahead: its files and its budget would let the owner into the next run."""
+    admit(owner, neighbourhood)
+    check_budget(owner.folder, owner.spec.budget, spend_of(owner, neighbourhood))

@@ -146,7 +146,9 @@ class Inputs:
         if self._notes and source.exists() and not self._forecasts:
             raise DmacError(f"{source}: this has never been read, so the owner's forecasts are unknown; mend it")
         if stale := [title for title, each in used.items() if not each.covers(slot, length)]:
-            raise DmacError(f"{source}: there is no {name_some(stale, 3)} for {label_of(slot)}; write newer profiles")
+            raise DmacError(
+                f"{source}: there is no {name_some(stale, 3)} for {label_of(slot)}; give profiles that cover it"
+            )
         if (end := min((each.end for each in used.values()), default=2**53)) < slot + periods * length:
             inputs.warnings.append(
                 f"{PROFILES_FILE} ends at {label_of(int(end))}, so its last day or value is repeated"

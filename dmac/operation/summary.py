@@ -47,7 +47,7 @@ def service_briefing(network: Network, table: Timetable) -> list[str]:
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:
-    return [f"Warning: {warning}." for warning in warnings]
+    return [f"Warning: {warning}{'' if warning.endswith('?') else '.'}" for warning in warnings]
 
 
 def span(values: Sequence[float], spec: str) -> str:

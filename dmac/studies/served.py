@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from dmac.operation.summary import Summary
 from dmac.studies.hindsight import account_of, cost_of, optimum_of, stretches
+from dmac.systems.whole import require_folders
 from dmac_agent.economics.forecasts import labelled
 from dmac_agent.storage.plans import PLAN_FILE, Plan, plans_in
 from dmac_agent.storage.results import RESULT_FILE
@@ -132,6 +133,7 @@ class Served:
         return [account_of(system, self.network, name, plans) for name, plans in self.plans.items()]
 
     def verification(self, system: Path) -> Summary:
+        require_folders(system, self.network)
         self.require_plans(system)
         network, counts = self.network, self.counts()
         slack = _RELATIVE * len(network.agents) * network.bounds.demand_scale

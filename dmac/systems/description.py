@@ -33,6 +33,7 @@ def description(draft: Draft) -> list[str]:
         )
         kinds.append(f"{count:,} × {kind.replace('_', ' ')}" + (f" ({', '.join(sizes)})" if sizes else ""))
     length = f"{draft.hours * 60:g} min" if draft.hours < 1 else f"{draft.hours:g} h"
+    length = f"{draft.hours * 3600:.3g} s" if draft.hours < 1 / 60 else length
     when = f", from {draft.times[0]} to {draft.times[-1]}" if draft.times else ""
     energy = f" at the peak, {shown.text(sum(demand) * draft.hours)}h in all" if draft.periods > 1 else ""
     scaled = [spec.id for spec in draft.specs if any(unit.a != 1 for unit in spec.generators)]

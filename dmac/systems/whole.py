@@ -23,11 +23,7 @@ class WholeSystem:
     def load(cls, system: Path, any_time: bool = False) -> "WholeSystem":
         """`any_time` lets a service's owners have profiles that begin at different times."""
         network = load_network(system)
-        if absent := [name for name in network.ids if not agent_folder(system, name).is_dir()]:
-            raise DmacError(
-                f"{system}: this needs every owner's folder, and lacks those of {name_some(absent)}; "
-                "an owner or operator has `dmac report --view owner` or `--view operator`"
-            )
+        require_folders(system, network)
         return cls(
             network,
             [
@@ -47,3 +43,11 @@ class WholeSystem:
     @property
     def mean_demand(self) -> float:
         return float(np.abs(self.demand).mean())
+
+
+def require_folders(system: Path, network: Network) -> None:
+    if absent := [name for name in network.ids if not agent_folder(system, name).is_dir()]:
+        raise DmacError(
+            f"{system}: this needs every owner's folder, and lacks those of {name_some(absent)}; "
+            "an owner or operator has `dmac report --view owner` or `--view operator`"
+        )

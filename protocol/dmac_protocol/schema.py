@@ -175,6 +175,8 @@ def _explain(message: str, kind: type[msgspec.Struct]) -> str:
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
         close = difflib.get_close_matches(unknown[1].lower(), fields, 1)
         cure = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(fields)}"
+        if place and unknown[1] in fields_of(kind):
+            cure = "move it to the top of the file, above the first table"
         return f"unknown key {unknown[1]!r}{inside}; {cure}"
     if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
         return f"{missing[1]} is missing{inside}; add it ({fields[missing[1]][1]})"

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import shutil
 import signal
 import time
 import urllib.request
@@ -78,6 +79,8 @@ def test_verify_notices_a_plan_that_does_not_balance(five):
     path = next((five / "agents" / "mg01" / "plans").iterdir())
     path.write_text(json.dumps(json.loads(path.read_text()) | {"net": [99.0]}))
     assert "supply and demand differ" in cli("verify", five, status=10).err
+    shutil.rmtree(five / "agents" / "mg02")
+    assert "needs every owner's folder" in cli("verify", five, status=2).err
 
 
 @pytest.mark.slow

@@ -73,7 +73,7 @@ class Planner:
     def _alone(self, reason: str) -> Plan:
         plan = self._plan("alone", reason, dispatch_alone(self.owner, self._network.bounds))
         if abs(plan.net[0]) > _ROUNDING * self._network.bounds.demand_scale:
-            plan.warnings.append("its own units cannot match its demand in this slot; `net` is what is left")
+            plan.warnings.append("its own units cannot match its demand alone; `net` is what is left")
         return plan
 
     def _plan(self, status: PlanStatus, reason: str, outputs: list[UnitOutput]) -> Plan:

@@ -167,7 +167,7 @@ class Service:
             self._say(f"{plan.slot} agreed among {present} at {plan.price[0]:z.4f} $/MWh")
         for warning in plan.warnings:
             if warning not in self._warned:
-                self._say(f"Warning: {warning}.")
+                self._say(f"Warning: {warning}{'' if warning.endswith('?') else '.'}")
         self._warned = plan.warnings
 
     def _say_goodbye(self, station: Station) -> None:

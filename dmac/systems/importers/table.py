@@ -49,7 +49,7 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
         reader.notes.append(f"The profile {column.title!r} belongs to no owner, so it is the agent {name!r}.")
     if not unclaimed and not any("demand" in record.columns for record in records):
         raise DmacError(
-            f"{place}: the column 'demand' is missing; add it, if only for one row such as `town,,,850`, name it with "
+            f"{place}: the column 'demand' is missing; add it, empty if there is none, name it with "
             "--column TITLE=demand, or give --profiles with a column called demand"
         )
     blank = [

@@ -100,7 +100,7 @@ def read_profiles(owner: Owner, path: Path) -> tuple[Forecasts, list[str]]:
 
 
 def continued(old: Forecasts, new: Forecasts, since: int, others: bool) -> Forecasts:
-    """The new profiles, after the old ones from `since` until they begin; with `others`, beside those that they lack."""
+    """The new profiles, led in by the old ones from `since`; with `others`, beside the old ones that they lack."""
     if not new:
         return new
     first, step = next((each.first, each.step) for each in new.values())

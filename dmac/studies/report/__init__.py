@@ -36,8 +36,9 @@ def write_report(system: Path, out: Path, view: str, agent_id: str | None, span:
 
 
 def _page(system: Path, view: str, agent_id: str | None, span: Span | None) -> views.Page:
-    network = load_network(system)
-    if span or is_served_last(system, [agent_id] if agent_id else [] if view == "operator" else network.ids):
+    ids = [agent_id] if agent_id else [] if view == "operator" else load_network(system).ids
+    if span or is_served_last(system, ids):
+        network = load_network(system)
         if agent_id is not None:
             return slots.owner_view(system, network, span or Span(), agent_id)
         return (slots.operator_view if view == "operator" else slots.trusted_view)(system, network, span or Span())

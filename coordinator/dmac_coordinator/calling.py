@@ -9,7 +9,7 @@ from typing import get_args
 from dmac_coordinator.desk import Desk
 from dmac_coordinator.rollcall import RollCall, SlotRecord, SlotStatus, slot_records
 from dmac_protocol import slots
-from dmac_protocol.duty import NetworkFile, ServeOptions, StopSignal
+from dmac_protocol.duty import NetworkFile, ServeOptions
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.health import Health, published
 from dmac_protocol.keys import load_key
@@ -28,7 +28,7 @@ def serve_coordinator(
 ) -> dict[str, int]:
     """Until the last slot or the signal. Returns how many slots ended each way."""
     stop, health, shelf = (
-        StopSignal(options.supervisor),
+        options.stop,
         Health(get_args(SlotStatus)),
         slot_records(system, options.keep),
     )

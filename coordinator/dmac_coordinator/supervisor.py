@@ -14,12 +14,14 @@ _RESTART_SECONDS = 0.5
 _LAST_WORD_SECONDS = 2.0
 
 
-def supervise(ids: Callable[[], list[str]], serve: Callable[[str], int], say: Callable[[str], None]) -> dict[str, int]:
+def supervise(
+    ids: Callable[[], list[str]], serve: Callable[[str], int], stop: StopSignal, say: Callable[[str], None]
+) -> dict[str, int]:
     """Until no agent is left, or the signal. A party that is killed comes back; one that gives a reason does not.
 
     `ids()` gives the network's agents as they now are. Returns the exit status of each party that gave a reason.
     """
-    children, stop = Children(), StopSignal()
+    children = Children()
     ended: dict[str, int] = {}
     start_at: dict[str, float] = {}
     try:

@@ -9,7 +9,7 @@ from dmac.cli import options
 from dmac.cli.output import finish, note
 from dmac.operation.summary import Summary, briefing, service_briefing
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_protocol.duty import ServeOptions
+from dmac_protocol.duty import ServeOptions, StopSignal
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
@@ -48,6 +48,7 @@ def serve(
       dmac serve town --id north
       dmac serve town --start 2026-01-05T00:00Z --slots 168 --fast
     """
+    stop = StopSignal()  # At once, so that a stop is clean even while libraries load.
     from dmac.operation.serve import fixed_span, serve_all, serve_party
     from dmac.systems.importers.timed import read_timed
     from dmac_coordinator.supervisor import COORDINATOR
@@ -61,7 +62,7 @@ def serve(
     if listen and not (agent_id or coordinator):
         raise DmacError("--listen is for one party; give --id or --coordinator too")
     span, began = fixed_span(network, Span(start, slots, fast)), now()
-    table, own = Timetable(network, span), ServeOptions(span, given, listen, http, keep)
+    table, own = Timetable(network, span), ServeOptions(stop, span, given, listen, http, keep)
     note(*briefing(network, parameters_for(network)), *service_briefing(network, table))
     if agent_id or coordinator:
         summary = _counted(serve_party(system, agent_id or COORDINATOR, own, read_timed))

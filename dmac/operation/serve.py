@@ -15,7 +15,7 @@ from dmac_agent.privacy.claims import refuse_swamping
 from dmac_coordinator.calling import serve_coordinator
 from dmac_coordinator.supervisor import COORDINATOR, supervise
 from dmac_protocol import slots
-from dmac_protocol.duty import NetworkFile, ServeOptions
+from dmac_protocol.duty import NetworkFile, ServeOptions, StopSignal
 from dmac_protocol.errors import DmacError, require_unix
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, agent_folder
 from dmac_protocol.network import Network
@@ -71,8 +71,8 @@ def serve_party(system: Path, name: str, options: ServeOptions, read: "ReadTable
     say = say_as(name)
     if name == COORDINATOR:
         return serve_coordinator(system, network_file(system, options, say), options, say)
-    # Under a supervisor the coordinator tells what all would, and each agent only what its owner must know.
-    file = network_file(system, options, (lambda _: None) if options.supervisor else say)
+    # Under a supervisor, the coordinator alone tells of changes to the file.
+    file = network_file(system, options, (lambda _: None) if options.stop.supervisor else say)
     _preload(file.network)
     return serve_agent(system, name, file, options, read, say)
 
@@ -80,7 +80,7 @@ def serve_party(system: Path, name: str, options: ServeOptions, read: "ReadTable
 def serve_all(system: Path, options: ServeOptions, read: "ReadTable") -> dict[str, int]:
     """The coordinator, and each agent whose folder is here. Returns the exit status of those that failed."""
     file = network_file(system, options, lambda _: None)
-    own = replace(options, supervisor=os.getpid())
+    supervisor = os.getpid()
     _preload(file.network)
 
     def ids() -> list[str]:
@@ -89,8 +89,9 @@ def serve_all(system: Path, options: ServeOptions, read: "ReadTable") -> dict[st
         return [name for name, path in folders.items() if (path / KEY_FILE).exists() and (path / AGENT_FILE).exists()]
 
     def serve(name: str) -> int:
+        own = replace(options, stop=StopSignal(supervisor), http=options.http if name == COORDINATOR else None)
         try:
-            serve_party(system, name, own if name == COORDINATOR else replace(own, http=None), read)
+            serve_party(system, name, own, read)
         except DmacError as error:
             say_as(name)(f"Error: {error}")
             return error.status
@@ -98,7 +99,7 @@ def serve_all(system: Path, options: ServeOptions, read: "ReadTable") -> dict[st
 
     if not ids():
         raise DmacError(f"{system}: it holds no agent's folder; on the operator's machine, give --coordinator")
-    return supervise(ids, serve, say_as("dmac"))
+    return supervise(ids, serve, options.stop, say_as("dmac"))
 
 
 def _preload(network: Network) -> None:

@@ -3,7 +3,7 @@
 import os
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +12,37 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.files import version_of
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.network import Network, load_network, with_options
-from dmac_protocol.shelf import KEEP
 from dmac_protocol.slots import Span
+
+
+class StopSignal:
+    """SIGTERM and Ctrl-C only raise a flag, so a party stops between steps and never in the middle of one.
+
+    A party that has a `supervisor` also stops when that process dies.
+    """
+
+    def __init__(self, supervisor: int | None = None) -> None:
+        self.supervisor, self._is_raised = supervisor, False
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._raise)
+
+    def _raise(self, *_: object) -> None:
+        self._is_raised = True
+
+    def __bool__(self) -> bool:
+        return self._is_raised or self.supervisor not in (None, os.getppid())
 
 
 @dataclass(frozen=True)
 class ServeOptions:
-    """`overrides` replace keys of network.toml. A party that has a `supervisor` stops when that process dies."""
+    """`overrides` replace keys of network.toml."""
 
-    span: Span = field(default_factory=Span)
-    overrides: dict[str, Any] = field(default_factory=dict)
-    listen: str | None = None
-    http: str | None = None
-    keep: int = KEEP
-    supervisor: int | None = None
+    stop: StopSignal
+    span: Span
+    overrides: dict[str, Any]
+    listen: str | None
+    http: str | None
+    keep: int
 
 
 class NetworkFile:
@@ -56,18 +73,3 @@ class NetworkFile:
         for line in changes(old, self.network):
             self._say(f"{NETWORK_FILE} changed: {line}")
         return old != self.network
-
-
-class StopSignal:
-    """SIGTERM and Ctrl-C only raise a flag, so a party stops between steps and never in the middle of one."""
-
-    def __init__(self, supervisor: int | None = None) -> None:
-        self._supervisor, self._is_raised = supervisor, False
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, self._raise)
-
-    def _raise(self, *_: object) -> None:
-        self._is_raised = True
-
-    def __bool__(self) -> bool:
-        return self._is_raised or self._supervisor not in (None, os.getppid())

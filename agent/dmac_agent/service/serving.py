@@ -18,7 +18,7 @@ from dmac_agent.storage.results import logged_fault
 from dmac_agent.transport.attendance import Attendance
 from dmac_agent.transport.inbox import Inbox
 from dmac_protocol import slots
-from dmac_protocol.duty import NetworkFile, ServeOptions, StopSignal
+from dmac_protocol.duty import NetworkFile, ServeOptions
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.health import Health
 from dmac_protocol.keys import load_key
@@ -43,7 +43,7 @@ class Service:
     ) -> None:
         self.health = Health(get_args(PlanStatus))
         self._folder, self._id, self._file, self._options, self._say = folder, agent_id, file, options, say
-        self._stop, self._shelf = StopSignal(options.supervisor), plans_in(folder, options.keep)
+        self._stop, self._shelf = options.stop, plans_in(folder, options.keep)
         self._inputs = Inputs(folder, agent_id, file.network, read)
         self._ended: Ended | None = None
         self._warned: list[str] = []
@@ -163,7 +163,7 @@ class Service:
         self.health.settled(plan.start, plan.status, present, outcome.round_seconds, outcome.rounds)
         if not present:
             self._say(f"{plan.slot} {plan.status}: {plan.reason}")
-        elif plan.price and not self._options.supervisor:  # There, the coordinator says it once for all.
+        elif plan.price and not self._options.stop.supervisor:  # There, the coordinator says it once for all.
             self._say(f"{plan.slot} agreed among {present} at {plan.price[0]:z.4f} $/MWh")
         for warning in plan.warnings:
             if warning not in self._warned:

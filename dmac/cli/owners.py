@@ -120,7 +120,10 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
     owners = list(updating.in_each_horizon(Owner(spec, folder, periods, hours), forecasts, source or profiles))
     updating.store(folder, spec if source else None, forecasts)
     lines += warning_lines(coverage_warnings(forecasts, hours) + refusals(network, owners))
-    click.echo("\n".join([*lines, f"Updated {folder}. The agent uses this from the next slot or run that it plans."]))
+    use = (
+        "The agent uses this from its next slot or run." if source else "The service uses these; a single run does not."
+    )
+    click.echo("\n".join([*lines, f"Updated {folder}. {use}"]))
 
 
 def refusals(network: Network, owners: Iterable[Owner]) -> list[str]:

@@ -63,7 +63,8 @@ def horizons(spec: AgentSpec, forecasts: Forecasts, periods: int, length: int) -
     """The owner's inputs in horizons that together cover its forecasts."""
     first = min((each.first for each in forecasts.values()), default=0)
     end = max((int(each.end) for each in forecasts.values()), default=1)
-    for start in range(first, end, periods * length):
+    stride = max(periods * length, min((each.step for each in forecasts.values()), default=0))
+    for start in range(first, end, stride):
         window = {title: each.over(start, length, periods) for title, each in forecasts.items()}
         yield with_profiles(spec, window.get)
 

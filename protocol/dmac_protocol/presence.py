@@ -5,7 +5,9 @@ from collections.abc import Collection
 from msgspec.structs import replace
 
 from dmac_protocol.network import Network
-from dmac_topologies.connectivity import sturdy_part
+from dmac_topologies.connectivity import adjacency, sturdy_part, weak_cut
+
+_EXACT_LIMIT = 100
 
 
 def among(network: Network, present: Collection[str]) -> Network:
@@ -47,6 +49,8 @@ def fit_to_agree(network: Network, candidates: Collection[str]) -> list[str]:
 
 
 def survives_an_absence(network: Network) -> bool:
-    """Whether all the others can go on, whichever one owner is away."""
-    size = len(network.agents)
-    return size > fewest_present(network) and len(sturdy_part(size, network.edges(), _colluders(network) + 1)) == size
+    """Whether all the others can go on, whichever one owner is away. A large graph is judged by its degrees alone."""
+    size, edges, most = len(network.agents), network.edges(), _colluders(network) + 1
+    if size <= fewest_present(network) or min(map(len, adjacency(size, edges))) <= most:
+        return False
+    return size > _EXACT_LIMIT or weak_cut(size, edges, most) is None

@@ -3,6 +3,7 @@
 import json
 import os
 import resource
+import signal
 import time
 
 import psutil
@@ -112,3 +113,15 @@ def test_a_waiting_owner_is_told_who_is_missing_and_which_option_differs(trio):
         assert "still waiting for mg02, mg03" in cluster.output("mg01")
         assert "Error: the coordinator has another value for the option epsilon" in cluster.output("mg02")
         assert "Error: mg02 has another value for the option epsilon" in cluster.output("coordinator")
+
+
+@pytest.mark.slow
+def test_an_agent_that_was_paused_past_the_patience_blames_no_healthy_peer(trio):
+    with Cluster(trio, ["--privacy=paper", *LONG_RUN, "--patience=5"]) as cluster:
+        cluster.start()
+        cluster.reach("mg01", 20)
+        cluster.processes["mg01"].send_signal(signal.SIGSTOP)
+        assert cluster.wait("mg02", "mg03") == {"mg02": 5, "mg03": 5}
+        cluster.processes["mg01"].send_signal(signal.SIGCONT)
+        assert cluster.wait("mg01") == {"mg01": 5}
+        assert "Error: mg01 stayed away" in cluster.output("mg01")

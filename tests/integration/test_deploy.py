@@ -1,6 +1,8 @@
 import base64
+import os
 import shutil
 import subprocess
+import sys
 
 import kubernetes_validate
 import pytest
@@ -114,3 +116,16 @@ def test_the_service_is_deployed_to_each_target(odd, tmp_path):
     if shutil.which("systemd-analyze"):
         subprocess.run(["systemd-analyze", "verify", *units], check=True, timeout=60)
     assert "one run" in cli("deploy", odd, "--once", "--out", tmp_path / "once").out
+
+
+def test_the_venv_script_falls_back_where_a_pin_cannot_be_installed(tmp_path):
+    """pip is emulated, by one that fails on the constraints."""
+    for folder in ("scripts", ".venv/bin"):
+        (tmp_path / folder).mkdir(parents=True)
+    for name in ("scripts/venv", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path / name)
+    for name in ("pip", "python"):
+        (tmp_path / ".venv/bin" / name).write_text('#!/bin/sh\necho "$@" >>calls\n! echo "$@" | grep -q constraint\n')
+        (tmp_path / ".venv/bin" / name).chmod(0o755)
+    subprocess.run([tmp_path / "scripts/venv"], check=True, timeout=60, env=os.environ | {"PYTHON": sys.executable})
+    assert ["constraint" in line for line in (tmp_path / "calls").read_text().splitlines()] == [True, False]

@@ -59,7 +59,15 @@ class Conversation(ABC, Generic[M]):
         outboxes = stack.enter_context(closing(Outboxes(agent.gate, members)))
         assert network.graph
         self.links: Links[M] = Links(
-            agent.inbox, outboxes, agent.reporter, peers, status, self, network.solver.patience, network.graph.diameter
+            agent.inbox,
+            outboxes,
+            agent.reporter,
+            agent.neighbourhood.member.id,
+            peers,
+            status,
+            self,
+            network.solver.patience,
+            network.graph.diameter,
         )
 
     def converse(self, resumed: bool) -> Outcome:

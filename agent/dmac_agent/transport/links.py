@@ -1,6 +1,7 @@
 """One run's numbered messages to and from the neighbours, and the resending that makes them reliable."""
 
 import contextlib
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -45,6 +46,7 @@ class Links(Generic[M]):
         inbox: Inbox,
         outboxes: Outboxes,
         witness: Witness,
+        name: str,
         peers: list[Peer],
         status: Status,
         traffic: Traffic[M],
@@ -62,6 +64,7 @@ class Links(Generic[M]):
         self._round = self._furthest = 0
         self._diameter, self._finished, self._seal, self._is_called_off = diameter, -1, bytes(16), False
         self._next_tick = time.monotonic() + _TICK
+        self._name, self._held_up_in = name, -math.inf
 
     def greet(self) -> list[bytes]:
         """The neighbours' nonces, which they are asked for unless all are known."""
@@ -229,6 +232,8 @@ class Links(Generic[M]):
                     self._outboxes.send(encode(message), place)
 
     def _tick(self) -> None:
+        if time.monotonic() - self._next_tick > self._patience:
+            self._held_up_in = self._round
         self._next_tick = time.monotonic() + _TICK
         self._inbox.tend(self._outboxes.redial)
         self._witness.round = self._round
@@ -248,7 +253,13 @@ class Links(Generic[M]):
                 self._outboxes.redial()
             if wait.should_ask(now):
                 self._tell_all(wants_reply=True)
-            if wait.has_just_stalled(missing, now):
-                self._witness.fault("stalled", wait.stalled_on)
+            try:
+                if wait.has_just_stalled(missing, now):
+                    self._witness.fault("stalled", wait.stalled_on)
+            except PeerError:
+                if self._round > self._held_up_in + 1:  # What was already on its way lasts for one more round.
+                    raise
+                cause = f"{self._name} was itself held up past the patience, and the others have given up; start again"
+                raise PeerError(cause, self._name) from None
         if wait.stalled_on:
             self._witness.fault("recovered", wait.stalled_on)

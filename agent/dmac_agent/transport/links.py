@@ -232,7 +232,7 @@ class Links(Generic[M]):
                     self._outboxes.send(encode(message), place)
 
     def _tick(self) -> None:
-        if time.monotonic() - self._next_tick > self._patience:
+        if time.monotonic() - (self._next_tick - _TICK) > self._patience:
             self._held_up_in = self._round
         self._next_tick = time.monotonic() + _TICK
         self._inbox.tend(self._outboxes.redial)
@@ -257,7 +257,7 @@ class Links(Generic[M]):
                 if wait.has_just_stalled(missing, now):
                     self._witness.fault("stalled", wait.stalled_on)
             except PeerError:
-                if self._round > self._held_up_in + 1:  # What was already on its way lasts for one more round.
+                if self._round > self._held_up_in + 2:  # What was already on its way lasts that long.
                     raise
                 cause = f"{self._name} was itself held up past the patience, and the others have given up; start again"
                 raise PeerError(cause, self._name) from None

@@ -21,6 +21,7 @@ import click
 import numpy as np
 import psutil
 
+import chaos
 import dmac
 from bench import rival
 from bench.release import first_release
@@ -147,6 +148,19 @@ def week(scratch: Path, _: Path | None) -> None:
         )
 
 
+def service(scratch: Path, _: Path | None) -> None:
+    for seed in range(4):
+        (folder := scratch / f"service{seed}").mkdir()
+        system = chaos.service(folder, seed, slots=168, horizon=24)
+        seconds, _ = timed("serve", system, "--slots=168", "--fast")
+        found = timed("verify", system)[1]
+        gap = found["cost"] / found["optimal_cost"] - 1
+        print(
+            f"seed {seed}: {found['agreed']} slots agreed in {seconds:.0f} s, at {gap:+.3%}; "
+            f"imbalance {found['largest_imbalance']:.1e} MW, level jump {found['largest_level_jump']:.1e} MWh"
+        )
+
+
 def disropt(scratch: Path, _: Path | None) -> None:
     if not (importlib.util.find_spec("disropt") and shutil.which("mpirun")):
         print("skipped: DISROPT or mpirun is not installed")
@@ -243,7 +257,10 @@ def delay(scratch: Path, _: Path | None) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (mpyc, disropt, release, quarter_hours, week, sockets, rounds, startup, memory, day_ahead, fleet, delay)
+    for part in (
+        *(mpyc, disropt, release, quarter_hours, week, service),
+        *(sockets, rounds, startup, memory, day_ahead, fleet, delay),
+    )
 }
 
 

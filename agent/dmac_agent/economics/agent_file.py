@@ -80,6 +80,12 @@ class Battery(Table, frozen=True, kw_only=True):
         return min(self.min_level, self.start + hours * self.power * self.efficiency / 2)
 
 
+class ShortBattery(Battery, frozen=True, kw_only=True):
+    """Never in a file: one that reaches its end level after only so many periods, and then rests."""
+
+    periods: int
+
+
 class FlexibleLoad(Table, frozen=True, kw_only=True):
     name: UnitName = ""
     bus: UnitBus = None

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import AgentSpec, Battery, Block, FlexibleLoad, series
+from dmac_agent.economics.agent_file import AgentSpec, Battery, Block, FlexibleLoad, ShortBattery, series
 from dmac_agent.economics.offers import Offer
 from dmac_agent.economics.python_cost import CostFunction, load_cost
 from dmac_protocol.errors import DmacError
@@ -110,10 +110,12 @@ def _battery(unit: Battery, periods: int, hours: float, loss_price: float) -> Un
     lowest, highest = unit.final_levels
     # Levels are kept to the size of the powers: within twice their reach, and for short periods in smaller steps.
     reach, step = 2 * periods * hours * unit.power / unit.efficiency, min(hours / _QUARTER_HOUR, 1.0)
-    floors = np.array([*(unit.floor_after(hours * period) for period in range(1, periods)), lowest])
-    ceilings = np.array([*[unit.energy] * (periods - 1), highest])
+    active = unit.periods if isinstance(unit, ShortBattery) else periods
+    resting = periods - active
+    floors = np.array([*(unit.floor_after(hours * period) for period in range(1, active)), *[lowest] * (1 + resting)])
+    ceilings = np.array([*[unit.energy] * (active - 1), *[highest] * (1 + resting)])
     floors, ceilings = (side.clip(unit.start - reach, unit.start + reach) for side in (floors, ceilings))
-    width = np.append(np.full(2 * periods, unit.power), (ceilings - floors) / step)
+    width = np.append(([unit.power] * active + [0.0] * resting) * 2, (ceilings - floors) / step)
     rise = np.diff([unit.start, *floors]) / step
     levels = Matrix(sparse.eye_array(periods, k=-1) - each)
     stored = Matrix(sparse.hstack([hours / step * gains[0] * each, hours / step * gains[1] * each, levels]))

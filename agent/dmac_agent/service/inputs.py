@@ -46,6 +46,8 @@ class SlotInputs:
     readings: dict[str, Reading]
     warnings: list[str]
     fault: DmacError | None
+    known: int
+    """How many periods of the horizon the profiles cover; all, if they cover none."""
 
 
 def forecast_of(values: list[float], first: str | None, hours: float) -> Forecast:
@@ -100,7 +102,7 @@ class Inputs:
         return spec
 
     def at(self, slot: int) -> SlotInputs:
-        inputs = SlotInputs(self.spec, {}, [], None)
+        inputs = SlotInputs(self.spec, {}, [], None, self.network.periods)
         try:
             inputs.spec = self.spec = self._load_spec()
         except DmacError as error:
@@ -150,6 +152,7 @@ class Inputs:
                 f"{source}: there is no {name_some(stale, 3)} for {label_of(slot)}; give profiles that cover it"
             )
         if (end := min((each.end for each in used.values()), default=2**53)) < slot + periods * length:
+            inputs.known = int(end - slot) // length
             inputs.warnings.append(
                 f"{PROFILES_FILE} ends at {label_of(int(end))}, so its last day or value is repeated"
             )

@@ -48,10 +48,12 @@ class Planner:
     ) -> None:
         self._network, self._timetable, self._slot = network, timetable, slot
         periods, hours, self._last = network.periods, network.period_hours, earlier[-1] if earlier else None
-        state = State(slot, periods, hours, earlier, inputs.readings)
+        state = State(slot, periods, inputs.known, hours, earlier, inputs.readings)
         self._spec, self._stretches = state.applied_to(inputs.spec), Stretches(slot, periods, hours)
         self._warnings = inputs.warnings + state.warnings
-        self.owner = Owner(self._stretches.split(self._spec, self._last), folder, periods, hours)
+        self.owner = Owner(
+            self._stretches.split(state.within_forecasts(self._spec), self._last), folder, periods, hours
+        )
 
     def agreed(self, agreement: Agreement) -> Plan:
         owner, prices = self.owner, agreement.bus_prices

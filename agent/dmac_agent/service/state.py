@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
-from dmac_agent.economics.agent_file import AgentSpec, Battery, Generator, Unit, series
+from dmac_agent.economics.agent_file import AgentSpec, Battery, Generator, ShortBattery, Unit, series
 from dmac_agent.economics.checks import unit_fault
 from dmac_agent.economics.forecasts import labelled, with_units
 from dmac_agent.storage.plans import Plan
@@ -16,6 +16,8 @@ from dmac_protocol.slots import label_of, length_of
 
 _ROUNDING = 1e-7
 _FRESH_SLOTS = 2
+_NEARLY = 0.999
+"""The solver needs some room between its limits."""
 
 
 class Reading(NamedTuple):
@@ -29,6 +31,7 @@ class State:
 
     slot: int
     periods: int
+    known: int
     hours: float
     plans: Sequence[Plan]
     readings: Mapping[str, Reading]
@@ -36,6 +39,15 @@ class State:
 
     def applied_to(self, spec: AgentSpec) -> AgentSpec:
         return with_units(spec, self._started)
+
+    def within_forecasts(self, spec: AgentSpec) -> AgentSpec:
+        """No battery is staked on periods that the profiles do not cover."""
+
+        def shortened(_: str, unit: Unit) -> Unit:
+            is_short = isinstance(unit, Battery) and unit.end != "free" and self.known < self.periods
+            return ShortBattery(**asdict(unit), periods=self.known) if is_short else unit
+
+        return with_units(spec, shortened)
 
     def _started(self, label: str, unit: Unit) -> Unit:
         if isinstance(unit, Battery):
@@ -60,8 +72,8 @@ class State:
         start = min(max(unit.start if level is None else level, 0.0), unit.energy)
         if start > unit.min_level - _ROUNDING * unit.energy:
             start = max(start, unit.min_level)
-        # The horizon ends where the file says, as far as half power gets it there, and not wherever it began.
-        (lowest, highest), reach = unit.final_levels, self.periods * self.hours * unit.power * unit.efficiency / 2
+        # The horizon ends where the file says, as far as its power gets it there, and not wherever it began.
+        (lowest, highest), reach = unit.final_levels, _NEARLY * self.known * self.hours * unit.power * unit.efficiency
         if lowest < highest and lowest <= start + reach:
             return replace(unit, start=start, end="free")
         return replace(unit, start=start, end=min(max(lowest, start - reach), start + reach))

@@ -152,3 +152,11 @@ def test_a_broken_agent_file_still_leaves_a_plan(tmp_path):
 def test_undated_lists_repeat_from_midnight(tmp_path):
     site = Site(tmp_path, generator=[ENGINE | {"pmax": [4.0, 5.0, 6.0, 7.0]}])
     assert site.plan(hour=6).inputs.generators[0].pmax == [6, 7, 4, 5]
+
+
+def test_a_battery_is_back_at_its_level_when_the_profiles_end(tmp_path):
+    site = Site(tmp_path, battery=[STORE])
+    site.write("profiles.csv", "demand", *((hour, 1) for hour in range(3)))
+    assert site.plan([9, 2, 3, 1]).unit("store").level == pytest.approx([3, 5, 5, 5])
+    assert site.plan([3, 2, 1, 1]).unit("store").level == pytest.approx([3, 5, 5, 5])
+    assert site.plan([9, 1, 1, 1]).unit("store").level == pytest.approx([5] * 4, abs=0.003)

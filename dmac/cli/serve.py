@@ -72,6 +72,7 @@ def serve(
 
         served = Served.load(system, load_network(system), Span(table.start or table.slot_at(began), slots, fast))
         summary = _counted(served.counts()) | served.summary()
+        summary["message"] += " Only the slots that are kept are counted." * (summary["slots"] >= keep)
         if failed:
             stopped = name_some([name or "the coordinator" for name in failed])
             code = ExitStatus(max(failed.values()))

@@ -115,7 +115,7 @@ def test_a_join_a_longer_horizon_and_another_grid_are_flagged_too():
     assert "more periods" in review(old, replace(old, periods=9))[0]
     joined = Wires(watched=[], buses=[1, 2], branches=[Branch(1, 1, 2, 0.1, 0.0, 0.0)])
     on_grid = replace(old, grid=joined, agents=[replace(member, buses=[1]) for member in old.agents])
-    assert "the grid" in review(on_grid, replace(on_grid, grid=replace(joined, branches=[])))[2]
+    assert "WEAKER PRIVACY: the grid" in " ".join(review(on_grid, replace(on_grid, grid=replace(joined, branches=[]))))
 
 
 def test_a_false_diameter_is_not_accepted(four, tmp_path):

@@ -88,7 +88,7 @@ class TotalsRun(Conversation[Sum]):
     def _answer(self, step: int, durable: bool) -> None:
         digest = self._rule.answer()
         if self._pledges:
-            self._pledges.make(step, digest, durable)
+            self._pledges.make(step, digest, durable=durable)
 
     def _is_repeatable(self) -> bool:
         """Supply curves answer a price search by +, −, × and ÷ alone, so on any machine with the same bits."""

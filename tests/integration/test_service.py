@@ -154,6 +154,16 @@ def test_an_owner_dies_at_the_very_end(five, tmp_path, death, status):
 
 
 @pytest.mark.slow
+def test_an_owner_that_wakes_after_the_others_gave_up_does_not_agree_by_itself(five, tmp_path):
+    late = "from dmac_agent.runs.totals import TotalsRun as T\n"
+    late += "T.finish = lambda self, real=T.finish: (real(self), time.sleep(4.5))[0]"
+    with Cluster(five, fast(1), sabotaged(tmp_path, late), serve=True) as cluster:
+        cluster.start()
+        assert set(cluster.wait().values()) == {0}
+    assert {statuses_of(five, name)[0] for name in cluster.network.ids} == {"alone"}
+
+
+@pytest.mark.slow
 def test_nobody_agrees_where_one_agent_saw_another_ending(five, tmp_path):
     other = "Links.all_finish = lambda self, _, real=Links.all_finish: real(self, bytes(16))"
     with Cluster(five, fast(1), sabotaged(tmp_path, other), serve=True) as cluster:

@@ -191,7 +191,9 @@ class Negotiation:
     def _converse(run: TotalsRun | GossipRun) -> Outcome:
         try:
             outcome = run.converse(resumed=False)
-            run.agent.reporter.attend(run.state.run)  # It is too late to finish once the others cannot hear of it.
+            # It is too late to finish once the others have given up, or cannot hear of it.
+            run.links.catch_up()
+            run.agent.reporter.attend(run.state.run)
         except PeerError as error:
             run.links.call_off(error)
             raise PeerError(f"{error.peer} fell silent or gave up", error.peer) from None
@@ -202,8 +204,13 @@ class Negotiation:
         return outcome
 
     def _have_all_finished(self, run: TotalsRun | GossipRun, outcome: Outcome) -> bool:
-        self._attendance.has_finished = True
+        """It listens for as long as another may still finish. With no clock to say so, it tells when it stops."""
+        self._attendance.has_finished, table = True, self._station.timetable
+        if not table.fast:
+            run.links.patience = table.window
         with suppress(OutOfTime):
             run.all_finish(outcome)
         run.links.catch_up()  # After a pause, the word may be waiting.
+        if not run.links.have_all_finished:
+            run.links.call_off(PeerError("", self._owner.spec.id))
         return run.links.have_all_finished

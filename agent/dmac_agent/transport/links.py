@@ -56,7 +56,7 @@ class Links(Generic[M]):
         self.bytes_sent = 0
         self.everyone = tuple(range(len(peers)))
         self._inbox, self._outboxes, self._witness = inbox, outboxes, witness
-        self._peers, self._status, self._patience = peers, status, patience
+        self._peers, self._status, self.patience = peers, status, patience
         self._traffic: Traffic[M] = traffic
         self._pending: defaultdict[int, dict[int, M]] = defaultdict(dict)
         self._last_sent: dict[Places, tuple[int, bytes]] = {}
@@ -147,7 +147,7 @@ class Links(Generic[M]):
     def say_goodbye(self) -> None:
         """Stay a moment for neighbours that have not yet heard that all have finished."""
         if self.have_all_finished:
-            self._patience = min(self._patience, _GOODBYE)
+            self.patience = min(self.patience, _GOODBYE)
             with contextlib.suppress(PeerError):
                 self._wait(self.everyone, self._is_ahead)
         self._outboxes.close(_FLUSH_MS)
@@ -232,7 +232,7 @@ class Links(Generic[M]):
                     self._outboxes.send(encode(message), place)
 
     def _tick(self) -> None:
-        if time.monotonic() - (self._next_tick - _TICK) > self._patience:
+        if time.monotonic() - (self._next_tick - _TICK) > self.patience:
             self._held_up_in = self._round
         self._next_tick = time.monotonic() + _TICK
         self._inbox.tend(self._outboxes.redial)
@@ -241,7 +241,7 @@ class Links(Generic[M]):
 
     def _wait(self, places: Places, satisfied: Callable[[int], bool]) -> None:
         """Receive until these neighbours satisfy the test, asking again and redialling while any does not."""
-        wait = Wait(self._patience, time.monotonic())
+        wait = Wait(self.patience, time.monotonic())
         while missing := [self._peers[place] for place in places if not satisfied(place)]:
             self._receive(1)
             now = time.monotonic()

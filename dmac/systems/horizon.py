@@ -40,6 +40,8 @@ def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
         lists = {title: x for title, x in profiles_of(spec).items() if isinstance(x, list) and first is not None}
         if forecasts := {title: Forecast(first or 0, length, values) for title, values in lists.items()}:
             moving.forecasts[spec.id], spec = forecasts, changed(spec, first_time=moving.times[0])
+        elif moving.times and ":" in moving.times[0] and first is None:
+            spec = changed(spec, first_time=moving.times[0])
         windows = list(horizons(spec, forecasts, horizon, length))
         for window in windows:
             check_spec(window, horizon, draft.hours, f"{source}: agent {spec.id}")

@@ -35,10 +35,8 @@ class Stretches:
         return replace(spec, flexible_loads=parts + [self._part(unit, later, None) for _, unit in loads if later])
 
     def _owed(self, label: str, last: Plan | None) -> float | None:
-        if last and self.rest < self.periods and (planned := last.unit(label)) and planned.owed:
-            period = round(last.period_at(self.slot)) - 1
-            return planned.owed[period] if 0 <= period < len(planned.owed) else None
-        return None
+        planned = last.unit(label) if last and last.period_at(self.slot) <= self.periods - self.rest else None
+        return planned.owed[0] if planned and planned.owed else None
 
     def _part(self, unit: FlexibleLoad, periods: range, owed: float | None) -> FlexibleLoad:
         """Where nothing else is known, these periods owe their share."""

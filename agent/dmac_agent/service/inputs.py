@@ -1,10 +1,13 @@
 """An owner's files as they are when a slot is planned. Where one has turned bad, its last good version stands in."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, Protocol
+
+from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import AgentSpec, Battery, Generator, Profile
 from dmac_agent.economics.checks import check_spec, load_spec
@@ -80,6 +83,7 @@ class Inputs:
     network: Network
     read: ReadTable
     _forecasts: dict[str, Forecast] = field(default_factory=dict)
+    _last_good: dict[str, Forecast] = field(default_factory=dict)
     _notes: list[str] = field(default_factory=list)
     _version: object = None
 
@@ -132,7 +136,8 @@ class Inputs:
 
     def _move_to(self, slot: int, inputs: SlotInputs) -> None:
         periods, hours, length = self.network.periods, self.network.period_hours, length_of(self.network.period_hours)
-        first = inputs.spec.first_time or next(iter(self.network.times), None)
+        # A service's `times` are one owner's, and say nothing of another's lists.
+        first = inputs.spec.first_time or next(iter(() if self.network.service else self.network.times), None)
         used: dict[str, Forecast] = {}
 
         def moved(title: str, value: Profile) -> Profile:
@@ -143,8 +148,15 @@ class Inputs:
             return used[title].over(slot, length, periods) if title in used else value
 
         spec, source = with_profiles(inputs.spec, moved), self.folder / PROFILES_FILE
-        check_spec(spec, periods, hours, f"{source}, from {label_of(slot)}")
+        try:
+            self._check(spec, f"{source}, from {label_of(slot)}")
+        except DmacError:
+            self._hold_last_good(slot, inputs)
+            raise
         inputs.spec = spec
+        self._last_good = {
+            title: Forecast(slot, length, each.over(slot, length, periods)) for title, each in used.items()
+        }
         if self._notes and source.exists() and not self._forecasts:
             raise DmacError(f"{source}: this has never been read, so the owner's forecasts are unknown; mend it")
         if stale := [title for title, each in used.items() if not each.covers(slot, length)]:
@@ -156,6 +168,25 @@ class Inputs:
             inputs.warnings.append(
                 f"{PROFILES_FILE} ends at {label_of(int(end))}, so its last day or value is repeated"
             )
+
+    def _check(self, spec: AgentSpec, source: str) -> None:
+        """A generator's `initial` is only for the first slot, and is then brought within reach."""
+        generators = [replace(unit, initial=None) for unit in spec.generators]
+        check_spec(replace(spec, generators=generators), self.network.periods, self.network.period_hours, source)
+
+    def _hold_last_good(self, slot: int, inputs: SlotInputs) -> None:
+        length, periods, stand_in = (
+            length_of(self.network.period_hours),
+            self.network.periods,
+            f"the lists of {AGENT_FILE}",
+        )
+        held = with_profiles(
+            inputs.spec, {key: x.over(slot, length, periods) for key, x in self._last_good.items()}.get
+        )
+        with suppress(DmacError):
+            self._check(held, "")
+            inputs.spec, stand_in = held, "the last usable horizon" if self._last_good else stand_in
+        inputs.warnings.append(f"the profiles cannot be used, so any plan alone is made from {stand_in}")
 
     def _measure(self, slot: int, inputs: SlotInputs) -> None:
         if not (path := self.folder / MEASURED_FILE).exists():

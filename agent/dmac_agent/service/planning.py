@@ -134,6 +134,7 @@ class Planner:
             slot=last.times[done],
             expires=label_of(self._slot + self._timetable.length),
             status="carried",
+            fast=self._timetable.fast,
             reason=reason,
             times=last.times[done:],
             price=last.price and last.price[done:],

@@ -90,8 +90,7 @@ class State:
         low, high = series(unit.pmin, self.periods)[0], series(unit.pmax, self.periods)[0]
         output, last = unit.initial, self.plans[-1] if self.plans else None
         if last and (planned := last.unit(label)):
-            period = round(last.period_at(self.slot)) - 1
-            output = planned.output[period] if 0 <= period < len(planned.output) else None
+            output = planned.output[0] if last.expires == label_of(self.slot) else None
         if reading := self._reading(f"output of {label}"):
             # Since a reading from before the last slot, it has ramped toward that slot's plan.
             reach = (unit.ramp or 0.0) if last and reading.time < last.start else 0.0
@@ -107,10 +106,9 @@ class State:
 
 
 def _planned_level(plan: Plan, label: str, instant: int) -> float | None:
-    """Past the plan's end, the battery rests."""
+    """Once a plan has expired, the battery rests."""
     table, planned = dict(labelled(plan.inputs)).get(label), plan.unit(label)
     if not (isinstance(table, Battery) and planned and planned.level):
         return None
-    levels = [table.start, *planned.level, planned.level[-1]]
-    period, share = divmod(min(plan.period_at(instant), len(planned.level)), 1)
-    return (1 - share) * levels[int(period)] + share * levels[int(period) + 1]
+    share = min(plan.period_at(instant), 1.0)
+    return (1 - share) * table.start + share * planned.level[0]

@@ -160,3 +160,18 @@ def test_a_battery_is_back_at_its_level_when_the_profiles_end(tmp_path):
     assert site.plan([9, 2, 3, 1]).unit("store").level == pytest.approx([3, 5, 5, 5])
     assert site.plan([3, 2, 1, 1]).unit("store").level == pytest.approx([3, 5, 5, 5])
     assert site.plan([9, 1, 1, 1]).unit("store").level == pytest.approx([5] * 4, abs=0.003)
+
+
+def test_while_the_agent_was_down_its_units_rested(tmp_path):
+    site = Site(tmp_path, battery=[STORE], generator=[ENGINE | {"ramp": 2.0}])
+    first = site.plan([1, 2, 4, 3])
+    later = site.plan([1, 2, 4, 3], hour=3).inputs
+    assert (later.batteries[0].start, later.generators[0].initial) == (first.unit("store").level[0], None)
+
+
+def test_a_bad_cell_leaves_the_last_usable_horizon_in_force(tmp_path):
+    site = Site(tmp_path, renewable=[{"name": "pv", "available": 9.0}])
+    site.write("profiles.csv", "available of pv", *enumerate([1, 2, 3, 4, -0.01, 6]))
+    site.plan()
+    assert site.plan().inputs.renewables[0].available == [2, 3, 4, 4]
+    assert "available is negative" in str(site.found.fault)

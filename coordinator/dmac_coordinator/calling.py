@@ -82,7 +82,9 @@ class Caller:
 
     @property
     def is_between_slots(self) -> bool:
-        return self._is_settled or self.call.run is None
+        """And early enough for the agents to notice a change before they plan the next."""
+        table = self.timetable
+        return self.call.run is None if table.fast else table.opens_in(self.call.slot) > min(table.step / 2, 2.0)
 
     def tick(self) -> None:
         now, table = time.monotonic(), self.timetable  # Before listening, so that its own pause silences no one.
@@ -125,7 +127,8 @@ class Caller:
         table, call = self.timetable, self.call
         if not table.fast:
             due = table.next_to_agree(slots.now()) - table.length
-            return call.slot + table.length if self._is_settled and due <= call.slot else due
+            is_over = self._is_settled or table.begins_in(call.slot) < -min(table.step / 4, 1.0)
+            return max(due, call.slot + table.length * is_over)
         is_running = any(name in alive and alive[name].slot <= call.slot for name in call.present)
         ahead = max((each.slot for each in alive.values()), default=0)
         is_last = ahead >= table.end and any(each.slot < table.end for each in alive.values())

@@ -1,6 +1,7 @@
 """Commands that make, change and accept network.toml."""
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -166,6 +167,8 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
     Example:
       dmac network accept grid new-network.toml
     """
+    from dmac.systems.horizon import later_owners, stored_forecasts
+
     data = read_bytes(path)
     new = checked(read_toml(path, Network), str(path))
     if data != read_bytes(path):
@@ -185,7 +188,10 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
     load_key(folder, new.member(name).public_key)
     owner = Owner(load_spec(folder, name, new.periods, new.period_hours), folder, new.periods, new.period_hours)
     lines = review(old, new, name, owner.spec.crowd) or ["Nothing changes."]
-    click.echo("\n".join([*lines, *warning_lines(refusals(new, [owner]))]))
+    owners = [owner]
+    with suppress(DmacError):  # The agent names bad profiles itself.
+        owners += later_owners(owners, {name: stored_forecasts(owner)})
+    click.echo("\n".join([*lines, *warning_lines(refusals(new, owners))]))
     if not (yes or (sys.stdin.isatty() and click.confirm("Accept it?"))):
         raise DmacError(f"{path}: not accepted, and nothing was changed; to accept it, add --yes")
     keep_copy(system / NETWORK_FILE, 0o644)

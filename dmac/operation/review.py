@@ -52,7 +52,7 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
     if _flows(new) - _flows(old):
         yield "more flows are watched, and each is a total that everyone sees"
     if crowd and len(old.agents) <= crowd < len(new.agents):
-        yield f"your crowd no longer asks for every owner; to keep that, raise it to {len(new.agents)}"
+        yield f"your crowd no longer asks for every owner; raise it to {len(new.agents)} once this file is in force"
     if new.watched_grid and _places(old) != _places(new):
         yield "the grid or the owners' places on it change, and with them what each watched flow shows"
     if new.periods > old.periods:

@@ -16,7 +16,7 @@ from dmac_coordinator.calling import serve_coordinator
 from dmac_coordinator.supervisor import COORDINATOR, supervise
 from dmac_protocol import slots
 from dmac_protocol.duty import NetworkFile, ServeOptions, StopSignal
-from dmac_protocol.errors import DmacError, require_unix
+from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, agent_folder
 from dmac_protocol.network import Network
 
@@ -95,6 +95,9 @@ def serve_all(system: Path, options: ServeOptions, read: "ReadTable") -> dict[st
         except DmacError as error:
             say_as(name)(f"Error: {error}")
             return error.status
+        except OSError as error:
+            say_as(name)(f"Error: {error.filename or system}: {error.strerror}; {cure_for(error)}")
+            return ExitStatus.BAD_INPUT
         return 0
 
     if not ids():

@@ -71,5 +71,5 @@ class NetworkFile:
             self._say(f"going on with the last good {NETWORK_FILE}: {error}")
             return False
         for line in changes(old, self.network):
-            self._say(f"{NETWORK_FILE} changed: {line}")
+            self._say(f"{NETWORK_FILE} changes, once the coordinator has it: {line}")
         return old != self.network

@@ -87,7 +87,7 @@ class Service:
                 self._idle(station, slot, table.window)
                 # Owners accept a new file one by one, so each keeps to the old for as long as the coordinator does.
                 has_new_file |= self._file.has_changed()
-                if self._stop or (has_new_file and not station.attendance.is_in_touch):
+                if self._stop or (has_new_file and self._has_coordinator_moved_on(station)):
                     return False
                 plan = self._settle(station, slot, list(earlier))
             else:
@@ -103,6 +103,12 @@ class Service:
         if not self._stop:
             self._say_goodbye(station)
         return True
+
+    def _has_coordinator_moved_on(self, station: Station) -> bool:
+        """Silence says so only if the new file would keep it from answering this agent's old self."""
+        new, old, attendance = self._file.network, station.neighbourhood, station.attendance
+        is_cut_off = new.coordinator != old.network.coordinator or old.member not in new.agents
+        return bool(attendance.differs) or (is_cut_off and not attendance.is_in_touch)
 
     def _first_slot(self, table: slots.Timetable) -> int:
         if not table.fast:

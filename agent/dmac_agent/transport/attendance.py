@@ -52,7 +52,7 @@ class Attendance(Witness):
         self._pulse, self._say = pulse, say
         self._presence = Presence(WIRE, network.fingerprint(), timetable.fast, 0, "waiting", None, None, [], None)
         self._unheard: Callable[[], list[str]] = list
-        self._differs = ""
+        self.differs = ""
         self._heard_at = self._begun_at = time.monotonic()
         self._stop_by: float | None = None
         self._line = self._dial()
@@ -95,14 +95,14 @@ class Attendance(Witness):
     def _take(self, call: Call) -> None:
         own, self._answered_at = self._presence, time.monotonic()
         if call.fingerprint != own.fingerprint:
-            self._differs = difference(own.fingerprint, call.fingerprint)
-            self._differs += (
+            self.differs = difference(own.fingerprint, call.fingerprint)
+            self.differs += (
                 "" if other_release(own.fingerprint, call.fingerprint) else ", as with `dmac network accept`"
             )
         elif call.fast != own.fast:
-            self._differs = f"was started with{'' if call.fast else 'out'} --fast; give all the same"
+            self.differs = f"was started with{'' if call.fast else 'out'} --fast; give all the same"
         else:
-            self.call, self._differs, self._heard_at = call, "", self._answered_at
+            self.call, self.differs, self._heard_at = call, "", self._answered_at
 
     def attend(self, run: str | None = None) -> None:
         self.serve()
@@ -126,13 +126,13 @@ class Attendance(Witness):
     @property
     def is_in_touch(self) -> bool:
         """Whether the coordinator is there, and has the same network file."""
-        return bool(self.call) and not self._differs and time.monotonic() - self._heard_at < self._timetable.step
+        return bool(self.call) and not self.differs and time.monotonic() - self._heard_at < self._timetable.step
 
     def _trouble(self) -> str:
         if self.is_running:
             return ""
-        if self._differs:
-            return f"the coordinator {self._differs}"
+        if self.differs:
+            return f"the coordinator {self.differs}"
         if self.call is None or not self.is_in_touch:
             return "the coordinator did not answer"
         return "" if self.call.slot == self._presence.slot else "the coordinator is at another slot; check the clocks"

@@ -113,10 +113,10 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
     else:
         raise DmacError("give --from, or only --profiles")
     forecasts = updating.continued(earlier, forecasts, now() - length_of(hours), others=not source)
-    if not source and (lost := sorted(earlier.keys() - forecasts.keys())):
-        raise DmacError(
-            f"{profiles}: it lacks {name_some(lost)}, which the earlier profiles do not give then; add that"
-        )
+    if lost := name_some(sorted(earlier.keys() - forecasts.keys())):
+        if not source:
+            raise DmacError(f"{profiles}: it lacks {lost}, which the earlier profiles do not give then; add that")
+        lines.append(f"No longer a profile: {lost}.")
     owners = list(updating.in_each_horizon(Owner(spec, folder, periods, hours), forecasts, source or profiles))
     updating.store(folder, spec if source else None, forecasts)
     lines += warning_lines(coverage_warnings(forecasts, hours) + refusals(network, owners))

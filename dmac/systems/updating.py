@@ -1,6 +1,7 @@
 """An owner's new data, in place of the old. Its key, ledger, budget and other settings stay."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -103,19 +104,19 @@ def continued(old: Forecasts, new: Forecasts, since: int, others: bool) -> Forec
     """The new profiles, led in by the old ones from `since`; with `others`, beside the old ones that they lack."""
     if not new:
         return new
-    first, step = next((each.first, each.step) for each in new.values())
-    earlier = max(-((since - first) // step), 0)
-    if not all(title in old and old[title].covers(first - earlier * step, earlier * step) for title in new):
-        earlier = 0
-    first -= earlier * step
-    joined = {
-        title: Forecast(first, step, (old[title].over(first, step, earlier) if earlier else []) + each.values)
-        for title, each in new.items()
-    }
-    for title, each in old.items() if others else ():
-        if title not in new and each.covers(first, step):
-            joined[title] = Forecast(first, step, each.over(first, step, int(each.end - first) // step))
-    return joined
+    begins, lead = min(each.first for each in new.values()), max((each.first for each in old.values()), default=0)
+    has_lead = max(since, lead) < begins and all(title in old and old[title].end >= begins for title in new)
+    kept = {title: each for title, each in old.items() if others and title not in new and lead <= begins < each.end}
+    used = [*new.values(), *(old.values() if has_lead or kept else ())]
+    step = math.gcd(*(number for each in used for number in (each.step, each.first - begins)))  # Nothing is averaged.
+    first = max(since - (since - begins) % step, lead) if has_lead else begins
+
+    def rows(forecast: Forecast, start: int, end: float) -> list[float]:
+        return forecast.over(start, step, int(end - start) // step)
+
+    joined = {title: rows(old.get(title, x), first, begins) + rows(x, begins, x.end) for title, x in new.items()}
+    joined |= {title: rows(each, first, each.end) for title, each in kept.items()}
+    return {title: Forecast(first, step, values) for title, values in joined.items()}
 
 
 def store(folder: Path, spec: AgentSpec | None, forecasts: Forecasts) -> None:

@@ -8,6 +8,8 @@ import pytest
 from msgspec.structs import fields, replace
 
 from dmac.operation.review import review
+from dmac.systems.updating import continued
+from dmac_agent.economics.forecasts import Forecast
 from dmac_protocol.changes import changes
 from dmac_protocol.keys import load_key
 from dmac_protocol.network import Network, load_network, with_options
@@ -138,6 +140,8 @@ def test_later_profiles_continue_the_present_ones_and_a_gap_is_warned_of(tmp_pat
     rows = [line.partition(",")[2] for line in (system / "agents" / "x" / "profiles.csv").read_text().splitlines()]
     assert rows[-5:] == ["0.002,0.001"] * 2 + ["0.005,0.001"] * 2 + ["0.005,"]
     cli("check", system, "--id=x", "--offline")
+    coarse = continued({"a": Forecast(0, 10, [1, 2, 3, 4])}, {"b": Forecast(0, 20, [7, 8])}, 0, others=True)
+    assert {title: each.values for title, each in coarse.items()} == {"a": [1, 2, 3, 4], "b": [7, 7, 8, 8]}
     with (system / "agents" / "y" / "agent.toml").open("a") as file:
         file.write("[budget]\nepsilon = 5\n")
     cli("check", system, "--id=y", "--offline", status=7)

@@ -1,4 +1,4 @@
-"""A serving party's /healthz and Prometheus /metrics. They hold only what the coordinator may know."""
+"""A serving party's /healthz and Prometheus /metrics. They hold no price, power or ε."""
 
 import socket
 import threading

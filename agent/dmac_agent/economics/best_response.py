@@ -68,6 +68,11 @@ def links_periods(spec: AgentSpec) -> bool:
     return ramps or bool(spec.batteries or spec.flexible_loads or spec.blocks)
 
 
+def is_quadratic(spec: AgentSpec) -> bool:
+    """Whether every cost is linear or quadratic, piece by piece."""
+    return not (any(unit.emission for unit in spec.generators) or any(unit.python for unit in spec.blocks))
+
+
 def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, folder: Path) -> None:
     slack = 1e-9 * max(abs(bounds.price_min), abs(bounds.price_max))
     response_max = (bounds.response_max or 0.0) if needs_strong_convexity else math.inf

@@ -4,6 +4,7 @@ import hashlib
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -18,6 +19,12 @@ from dmac_protocol.files import read_bytes
 from dmac_protocol.layout import AGENT_FILE, agent_folder
 from dmac_protocol.network import Bounds, Network, same_time
 from dmac_protocol.schema import essence
+
+if TYPE_CHECKING:
+    from dmac_agent.economics.standard_form import StandardForm
+
+_NEWTON_LOSS_FACTOR = 100
+"""An interior point resolves a token price only if that is well above its last barrier."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +58,15 @@ class Owner:
 
         parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder, _loss_price(bounds))
         return QuadraticProblem(parts, *self._supply_limits(), str(self.folder / AGENT_FILE))
+
+    def standard_form(self, offers: list[Offer], bounds: Bounds) -> "StandardForm":
+        """For Newton steps, which need every cost to be linear or quadratic."""
+        from dmac_agent.economics.standard_form import StandardForm
+        from dmac_agent.economics.unit_matrices import unit_matrices
+
+        loss_price = _NEWTON_LOSS_FACTOR * _loss_price(bounds)
+        parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder, loss_price)
+        return StandardForm(parts, *self._supply_limits())
 
     def _supply_limits(self) -> tuple[list[float], list[float]]:
         """What the units together must and may supply, so that the owner's own connection can carry the rest."""

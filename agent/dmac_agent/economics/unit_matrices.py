@@ -51,6 +51,8 @@ class UnitMatrices:
     smooth: Smooth | None = None
     sets_a_price: bool = True
     """A unit that only moves energy between periods has no marginal cost for the public bounds to bound."""
+    round_trip: float = 1.0
+    """A battery's efficiency. Below 1, it wastes energy when it charges and discharges at once."""
 
 
 def diagonal(values: Array) -> Matrix:
@@ -129,6 +131,7 @@ def _battery(unit: Battery, periods: int, hours: float, loss_price: float) -> Un
         pick=Matrix(sparse.eye_array(2 * periods, 3 * periods)),
         limits=[Limits(stored, rise, rise)],
         sets_a_price=False,
+        round_trip=unit.efficiency**2,
     )
 
 

@@ -33,6 +33,9 @@ class Layout:
     def as_bytes(self, number: int) -> bytes:
         return (number & ((1 << 8 * self.size) - 1)).to_bytes(self.size, "little")
 
+    def add(self, first: bytes, others: Sequence[bytes]) -> bytes:
+        return self.as_bytes(sum(map(as_number, others), as_number(first))) if others else first
+
     def unpack(self, total: bytes) -> list[int] | None:
         """None unless it counts every agent, which it all but never does if some mask has not cancelled."""
         if as_number(total[:SLOT_BYTES]) != self._agents:
@@ -72,6 +75,10 @@ class Masks:
 
     def mask(self, context: bytes, size: int) -> int:
         return sum(sign * as_number(hashlib.shake_256(secret + context).digest(size)) for sign, secret in self._pairs)
+
+    def keys(self, context: bytes) -> list[tuple[int, bytes]]:
+        """For long masks: each link's sign, and a key for its stream."""
+        return [(sign, hashlib.shake_256(secret + context).digest(32)) for sign, secret in self._pairs]
 
     def record(self, context: bytes, total: bytes) -> None:
         self._history = hashlib.blake2b(context + total).digest()

@@ -65,10 +65,17 @@ class NoiseSource:
         return self.laplace(math.ceil(scale / grid))
 
 
+def uniform(secret: bytes, count: int) -> "Array":
+    """Values above 0 and up to 1."""
+    import numpy as np
+
+    words = np.frombuffer(hashlib.shake_256(secret).digest(8 * count), "<u8")
+    return np.asarray(((words >> 11) + 1) / 2.0**53)
+
+
 def gaussian(secret: bytes, count: int) -> "Array":
     """Standard normal values by Box and Muller's method. They serve as jitter, for which no ε is claimed."""
     import numpy as np
 
-    words = np.frombuffer(hashlib.shake_256(secret).digest(16 * count), "<u8").reshape(2, count)
-    radius, turn = ((words >> 11) + 1) / 2.0**53
+    radius, turn = uniform(secret, 2 * count).reshape(2, count)
     return np.asarray(np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * turn))

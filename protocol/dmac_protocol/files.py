@@ -75,6 +75,19 @@ def write_durably(path: Path, data: bytes | bytearray, mode: int = 0o600) -> Non
     sync_folder(path.parent)
 
 
+def link_durably(path: Path, source: Path) -> None:
+    """Replace a file by a second name for `source`, or by a copy where the file system has no such names."""
+    draft = path.with_name(path.name + ".link")
+    draft.unlink(missing_ok=True)
+    try:
+        draft.hardlink_to(source)
+    except OSError:
+        write_durably(path, source.read_bytes())
+        return
+    draft.replace(path)
+    sync_folder(path.parent)
+
+
 def keep_copy(path: Path, mode: int = 0o600) -> None:
     """Of a file that is about to be rewritten, under its name with .old added."""
     if path.exists():

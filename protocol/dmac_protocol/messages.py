@@ -19,9 +19,12 @@ SLOT_BYTES = 16
 MAX_REPORT_BYTES = 65_536
 
 
-def peer_bytes(width: int) -> int:
-    """Room for the longest message between neighbours: two values for each constraint and period, and some squares."""
-    return 1536 + 2 * SLOT_BYTES * width
+def peer_bytes(width: int, matrix_rows: int = 0) -> int:
+    """Room for the longest message between neighbours.
+
+    That has two values for each constraint and period, and some squares; or three, and half a matrix.
+    """
+    return 1536 + SLOT_BYTES * max(2 * width, matrix_rows * (matrix_rows + 7) // 2)
 
 
 RunId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
@@ -106,6 +109,8 @@ class Outcome(Struct, forbid_unknown_fields=True):
     """The periods, from 1, whose price is valid but not the lowest valid one."""
     broken_lines: Annotated[list[Count], Meta(max_length=MAX_BROKEN_LINES)] = []
     """The places, among the constraints, of those that an infeasible run cannot meet."""
+    search: Literal["newton", "splitting"] | None = None
+    """The one that ended the run. None for the price search and the gossip rules."""
 
 
 class Report(Message, tag=3):

@@ -19,12 +19,14 @@ from dmac_protocol.messages import Round, Sum, encode, peer_bytes
 M = TypeVar("M", Round, Sum)
 
 _HEAD = struct.Struct("<II")
+_HOLE = 65_536
+"""So much padding is not written, and takes no room on disk."""
 
 
-def record_size(neighbours: int, width: int, kind: type[Round | Sum] = Round) -> int:
+def record_size(neighbours: int, width: int, kind: type[Round | Sum] = Round, matrix_rows: int = 0) -> int:
     """Room for the longest encoding of a round's messages."""
-    messages = (neighbours + 1) * (36 + 18 * width) if kind is Round else 2 * peer_bytes(width) + 18 * neighbours
-    return _HEAD.size + 5 + messages
+    sums = 2 * peer_bytes(width, matrix_rows) + 18 * neighbours
+    return _HEAD.size + 5 + ((neighbours + 1) * (36 + 18 * width) if kind is Round else sums)
 
 
 class Journal(Generic[M]):
@@ -33,8 +35,8 @@ class Journal(Generic[M]):
     That is the agent's own message, and then its neighbours' or, under the totals rule, the total.
     """
 
-    def __init__(self, path: Path, neighbours: int, width: int, kind: type[M]) -> None:
-        self._size = record_size(neighbours, width, kind)
+    def __init__(self, path: Path, neighbours: int, width: int, kind: type[M], matrix_rows: int = 0) -> None:
+        self._size = record_size(neighbours, width, kind, matrix_rows)
         self._decode: Callable[[bytes], list[M]] = msgspec.msgpack.Decoder(GenericAlias(list, kind)).decode
         self._file = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
 
@@ -43,9 +45,12 @@ class Journal(Generic[M]):
 
     def append(self, record: list[M] | list[bytes]) -> None:
         body = encode(record)
-        data = (_HEAD.pack(len(body), zlib.crc32(body)) + body).ljust(self._size, b"\0")
-        if os.write(self._file, data) != self._size:
+        data = _HEAD.pack(len(body), zlib.crc32(body)) + body
+        data = data.ljust(self._size, b"\0") if self._size - len(data) < _HOLE else data
+        if os.write(self._file, data) != len(data):
             raise OSError(28, "No space left for the journal")
+        if len(data) < self._size:
+            os.ftruncate(self._file, os.fstat(self._file).st_size + self._size - len(data))
 
     def sync(self) -> None:
         os.fsync(self._file)

@@ -2,13 +2,14 @@
 
 import time
 import traceback
+import zlib
 from pathlib import Path
 
-from msgspec import Raw, Struct
+from msgspec import Raw, Struct, json
 
 from dmac_agent.economics.outputs import UnitOutput
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.files import write_durably
+from dmac_protocol.files import link_durably, write_durably
 from dmac_protocol.messages import Fault, Outcome
 from dmac_protocol.schema import read_json, write_json
 
@@ -21,11 +22,33 @@ class Sample(Struct):
     supply: list[float]
 
 
-class Learned(Struct):
+class Learned(Struct, omit_defaults=True):
     """One step of the totals rule; docs/reference.md gives the order of the numbers."""
 
     query: list[float]
     total: list[float]
+    slopes: bytes | None = None
+    """A matrix of the Newton search: little-endian doubles, compressed by zlib."""
+
+
+class LearnedSteps:
+    """Steps are kept as JSON, which is smaller than floats. Matrices are compressed only when the run is over."""
+
+    def __init__(self) -> None:
+        self._steps: list[Raw | Learned] = []
+
+    def add(self, query: list[float], total: list[float], matrix: bytes | None) -> int:
+        """Returns about how many bytes it takes."""
+        step = Learned(query, total, matrix) if matrix else Raw(json.encode(Learned(query, total)))
+        self._steps.append(step)
+        return len(step) if isinstance(step, Raw) else len(matrix or b"") + 32 * (len(query) + len(total))
+
+    def encoded(self) -> list[Raw]:
+        for place, step in enumerate(self._steps):
+            if isinstance(step, Learned):
+                packed = Learned(step.query, step.total, zlib.compress(step.slopes or b"", 1))
+                self._steps[place] = Raw(json.encode(packed))
+        return [step for step in self._steps if isinstance(step, Raw)]
 
 
 class Result(Struct, kw_only=True):
@@ -81,10 +104,12 @@ def read_result(folder: Path) -> Result | None:
 
 def write_result(folder: Path, result: Result) -> None:
     """Write the latest result, and keep a converged one under its run's name too."""
-    if result.dispatch is not None:
-        (folder / "results").mkdir(mode=0o700, exist_ok=True)
-        write_json(folder / "results" / f"{result.run}.json", result)
-    write_json(folder / RESULT_FILE, result)
+    if result.dispatch is None:
+        write_json(folder / RESULT_FILE, result)
+        return
+    (folder / "results").mkdir(mode=0o700, exist_ok=True)
+    write_json(kept := folder / "results" / f"{result.run}.json", result)
+    link_durably(folder / RESULT_FILE, kept)
 
 
 def logged_fault(folder: Path) -> DmacError:

@@ -59,6 +59,7 @@ class Run:
     flows: dict[str, Array] = field(default_factory=dict)
     bus_prices: dict[str, Array] = field(default_factory=dict)
     _schedules: tuple[Schedule, ...] = ()
+    search: str | None = None
 
     @property
     def by_unit(self) -> list[Record]:
@@ -252,6 +253,7 @@ class System:
         summary = verification.summary()
         return Run(
             **{key: summary[key] for key in ("status", "rounds", "round_seconds", "epsilon", "cost", "totals")},
+            search=summary["search"],
             times=tuple(summary["times"]),
             flows={name: np.array(x) for name, x in summary["flows"].items()},
             bus_prices={name: np.array(x) for name, x in summary["bus_prices"].items()},

@@ -49,7 +49,9 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             problem = admit(owner, neighbourhood)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
             inbox = stack.enter_context(
-                closing(Inbox(gate, address, parameters.width, len(neighbourhood.peers), reporter))
+                closing(
+                    Inbox(gate, address, parameters.width, parameters.matrix_rows, len(neighbourhood.peers), reporter)
+                )
             )
             return take_part(Agent(neighbourhood, owner, problem, key, gate, inbox, reporter, options, say))
         except DmacError as error:

@@ -11,9 +11,10 @@ import msgspec
 from dmac.cli import options
 from dmac.cli.output import finish, note, run_lines, table
 from dmac.operation import launch
-from dmac.operation.summary import briefing, span, summary_of, warning_lines
+from dmac.operation.summary import briefing, note_lines, span, summary_of, warning_lines
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.verdict import search_notes
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
 from dmac_agent.lifecycle import run_agent
@@ -66,6 +67,7 @@ def agent(
     own = AgentOptions(listen, fresh, keep_journal, launched_for)
     result = run_agent(system, neighbourhood, own, say=lambda text: note(f"{name}: {text}"))
     assert result.outcome
+    note(*note_lines([] if launched_for else search_notes(result.outcome.search, neighbourhood.parameters)))
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
     lines = [f"{name}: {result.message} at {span(price, '.6f')} $/MWh. See `dmac schedule`, or {path}"] if price else []
     if price:
@@ -89,6 +91,7 @@ def coordinator(system: Path, listen: str | None, as_json: bool, **given: Any) -
     parameters = parameters_for(network)
     note(*briefing(network, parameters))
     summary = launch.coordinate_run(system, network, parameters, listen)
+    note(*note_lines(summary["notes"]))
     finish(summary, as_json, run_lines(summary))
 
 

@@ -9,7 +9,7 @@ import click
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, agent_folder
 from dmac_protocol.limits import MAX_AGENTS, MAX_PERIODS
-from dmac_protocol.network import MODES, RULES, Network
+from dmac_protocol.network import MODES, RULES, SEARCHES, Network
 from dmac_protocol.slots import parse_instant
 from dmac_topologies import NAMES
 
@@ -63,6 +63,12 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
     return decorate
 
 
+search_option = click.option(
+    "--search",
+    type=click.Choice(SEARCHES),
+    help="How totals treats linked periods and feeders. Newton is fast, and shows more of the units without names.",
+)
+
 run_options = _together(
     click.option("--privacy", type=click.Choice(MODES), help="Privacy mode; only exact and shared keep costs private."),
     click.option(
@@ -77,6 +83,7 @@ run_options = _together(
         type=click.Choice(RULES),
         help="Update rule. Under any but totals, any participant may recover everyone's cost curve.",
     ),
+    search_option,
     click.option("--alpha", type=float, help="diff-dmac's step."),
     click.option("--rho", type=float, help="A fixed penalty (ADMM rules, totals)."),
     click.option("--q", type=float, help="Decay of the noise (paper)."),

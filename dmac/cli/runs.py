@@ -10,7 +10,7 @@ from dmac.cli import options
 from dmac.cli.output import comparison_lines, finish, note, run_lines, served_lines
 from dmac.cli.serve import serve
 from dmac.operation import launch
-from dmac.operation.summary import anonymity_lines, anonymity_of, briefing, settings_of
+from dmac.operation.summary import anonymity_lines, anonymity_of, briefing, note_lines, search_lines, settings_of
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import load_network, with_options
@@ -69,9 +69,11 @@ def run(
     if dry_run:
         anonymity = anonymity_of(network, parameters)
         summary = {"format": FORMAT} | settings_of(network, parameters) | anonymity
-        finish(summary, as_json, briefing(network, parameters) + anonymity_lines(anonymity))
+        summary["search"] = parameters.search if parameters.tree else None
+        finish(summary, as_json, briefing(network, parameters) + search_lines(parameters) + anonymity_lines(anonymity))
     note(*briefing(network, parameters))
     summary = launch.run_here(system, network, parameters, launch.LaunchOptions(given, restarts, resume, keep_journal))
+    note(*note_lines(summary["notes"]))
     finish(summary, as_json, run_lines(summary))
 
 

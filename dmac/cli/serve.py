@@ -7,7 +7,7 @@ import click
 
 from dmac.cli import options
 from dmac.cli.output import finish, note
-from dmac.operation.summary import Summary, briefing, service_briefing
+from dmac.operation.summary import Summary, briefing, search_lines, service_briefing
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.duty import ServeOptions, StopSignal
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
@@ -63,7 +63,8 @@ def serve(
         raise DmacError("--listen is for one party; give --id or --coordinator too")
     span, began = fixed_span(network, Span(start, slots, fast)), now()
     table, own = Timetable(network, span), ServeOptions(stop, span, given, listen, http, keep)
-    note(*briefing(network, parameters_for(network)), *service_briefing(network, table))
+    parameters = parameters_for(network)
+    note(*briefing(network, parameters), *search_lines(parameters), *service_briefing(network, table))
     if agent_id or coordinator:
         summary = _counted(serve_party(system, agent_id or COORDINATOR, own, read_timed))
     else:

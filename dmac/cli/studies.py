@@ -9,9 +9,10 @@ import click
 
 from dmac.cli import options
 from dmac.cli.audit import audit
-from dmac.cli.output import epsilon_text, finish, steps_word, table
-from dmac.operation.summary import settings_of, warning_lines
+from dmac.cli.output import epsilon_text, finish, note, steps_word, table
+from dmac.operation.summary import note_lines, settings_of, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.verdict import search_notes
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Span, now
@@ -47,6 +48,8 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
         "exit_status": int(ExitStatus[status.upper()]),
         "message": f"{trials:,} trials: {tally}",
         "trials": dict(counts),
+        "search": result.search,
+        "notes": (notes := search_notes(result.search, parameters)),
         "rounds": int(sorted(result.rounds)[trials // 2]),
         "imbalance_rms": None if math.isnan(result.imbalance_rms) else result.imbalance_rms,
         "mse": None if math.isnan(result.mse) else result.mse,
@@ -58,6 +61,7 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
         f"MSE        {result.mse:.4g} MW², as E‖x − x*‖²",
         f"{steps_word(summary):11}{summary['rounds']:,} (median)",
     ]
+    note(*note_lines(notes))
     finish(summary, as_json, lines if counts["converged"] else [])
 
 

@@ -9,7 +9,7 @@ import click
 
 from dmac.cli import options
 from dmac.cli.output import finish
-from dmac.operation.summary import warning_lines
+from dmac.operation.summary import search_lines, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.claims import noise_warnings, protection
 from dmac_protocol.errors import DmacError
@@ -30,6 +30,7 @@ from dmac_protocol.schema import FORMAT
 @click.option(
     "--privacy", type=click.Choice(MODES), help="The mode to store; only exact and shared keep costs private."
 )
+@options.search_option
 @options.lines_option
 @options.limits_option
 @options.graph_options
@@ -39,6 +40,7 @@ def init(
     source: Path | None,
     example: str | None,
     privacy: str | None,
+    search: str | None,
     lines: str | None,
     limits: Path | None,
     topology: str,
@@ -77,18 +79,19 @@ def init(
         draft.hours = reading["period_hours"] or draft.hours
         draft = over_horizon(draft, horizon, "the example") if horizon else draft
     whole = designed(draft, topology, seed, privacy, lines, limits, ImportOptions(**reading))
+    whole = whole.with_options({"search": search})
+    parameters = parameters_for(whole.network)
     whole = build.save(whole, system, draft.forecasts)
     network, demand = whole.network, whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
-    parameters = parameters_for(network)
     reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand).reason
     notes = [
         *description(draft),
         *lines_description(network),
         reason,
-        f"Rule: {parameters.rule}. {protection(network, parameters.rule)}",
+        f"Rule: {parameters.rule}. {protection(network, parameters.rule, parameters.newton_shows)}",
     ]
-    notes += warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
+    notes += search_lines(parameters) + warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:
         notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")
     summary = {"format": FORMAT, "agents": network.ids, "units": units, "demand": demand.tolist()}

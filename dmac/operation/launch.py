@@ -10,7 +10,7 @@ from typing import Any
 from dmac.operation.summary import Summary, settings_of, summary_of
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.verdict import explain, price_warnings
+from dmac_agent.algorithms.verdict import explain, price_warnings, search_notes
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.context import AgentOptions
@@ -50,6 +50,7 @@ def coordinate_run(
     summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, parameters))
     summary["totals"], summary["hops"] = parameters.totals_and_hops(ending.outcome.rounds)
     warnings = settings["warnings"] + price_warnings(ending.outcome)
+    summary["notes"] = search_notes(ending.outcome.search, parameters)
     return summary | settings | {"warnings": warnings, "run": ending.run, "bytes_sent": ending.outcome.bytes_sent}
 
 
@@ -91,6 +92,8 @@ def preload(network: Network, parameters: Parameters) -> None:
     if network.periods > 1:
         importlib.import_module("dmac_agent.economics.quadratic")
         importlib.import_module("dmac_agent.algorithms.splitting_agent")
+    if parameters.matrix_rows:
+        importlib.import_module("dmac_agent.algorithms.newton_messages")
     if parameters.account.mask_scale or parameters.tree:
         importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
 

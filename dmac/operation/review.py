@@ -20,10 +20,11 @@ def review(old: Network | None, new: Network, agent_id: str | None = None, crowd
     if not (listed := changes(old, new)):
         return []
     try:
-        before, weaker = protection(old, parameters_for(old).rule), list(_weakenings(old, new, crowd))
+        was = parameters_for(old)
+        before, weaker = protection(old, was.rule, was.newton_shows), list(_weakenings(old, new, crowd))
     except DmacError:
         before, weaker = "no run was possible.", []
-    after = protection(new, parameters.rule)
+    after = protection(new, parameters.rule, parameters.newton_shows)
     lines = [f"WEAKER PRIVACY: {reason}." for reason in weaker]
     lines += [f"Privacy was: {before}"] * (before != after) + [f"Privacy is: {after}"] * bool(
         agent_id or before != after
@@ -59,6 +60,8 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
         yield "there are more periods, and each has totals of its own"
     if new.period_hours < old.period_hours:
         yield "slots are shorter, so the service spends ε more often"
+    if now.newton_shows not in (None, was.newton_shows) and was.newton_shows != "by name" and was.rule == "totals":
+        yield f"Newton steps show more of the units than before, {now.newton_shows}"
 
 
 def _flows(network: Network) -> set[object]:

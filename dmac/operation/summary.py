@@ -21,10 +21,17 @@ def briefing(network: Network, parameters: Parameters) -> list[str]:
     account = parameters.account
     epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
     lines = [f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}."]
-    lines.append(protection(network, parameters.rule))
+    lines.append(protection(network, parameters.rule, parameters.newton_shows))
     if account.imbalance_rms:
         lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
     return lines + warning_lines(noise_warnings(network, account.imbalance_rms))
+
+
+def search_lines(parameters: Parameters) -> list[str]:
+    """For commands that do not yet know whether any owner links periods."""
+    if parameters.tree is None or parameters.width == 1 or not parameters.why_splitting:
+        return []
+    return note_lines([f"linked periods and lines take the splitting search, because {parameters.why_splitting}"])
 
 
 def service_briefing(network: Network, table: Timetable) -> list[str]:
@@ -50,6 +57,10 @@ def warning_lines(warnings: Sequence[str]) -> list[str]:
     return [f"Warning: {warning}{'' if warning.endswith('?') else '.'}" for warning in warnings]
 
 
+def note_lines(notes: Sequence[str]) -> list[str]:
+    return [f"Note: {note}." for note in notes]
+
+
 def span(values: Sequence[float], spec: str) -> str:
     """One value, or the range of several."""
     low, high = (format(value, spec) for value in (min(values), max(values)))
@@ -65,6 +76,7 @@ def summary_of(outcome: Outcome, message: str) -> Summary:
         "rounds": outcome.rounds,
         "totals": None,
         "hops": None,
+        "search": outcome.search,
         "round_seconds": outcome.round_seconds,
         "price": outcome.price,
         "shortfall": outcome.shortfall,
@@ -81,7 +93,7 @@ def settings_of(network: Network, parameters: Parameters) -> Summary:
         "epsilon": parameters.account.epsilon,
         "times": network.times,
         "delta": network.privacy.delta,
-        "protects": protection(network, parameters.rule),
+        "protects": protection(network, parameters.rule, parameters.newton_shows),
         "expected_imbalance": parameters.account.imbalance_rms,
         "warnings": noise_warnings(network, parameters.account.imbalance_rms),
     }

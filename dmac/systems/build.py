@@ -20,7 +20,7 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_text, write_durably, write_new
 from dmac_protocol.keys import create_key
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE, agent_folder, coordinator_folder
-from dmac_protocol.network import Member, Network, Party, checked, save_network
+from dmac_protocol.network import Member, Network, Party, Solver, checked, save_network
 from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
@@ -57,6 +57,7 @@ def design(
         times=draft.times,
         service=draft.is_service,
         links=links_for(ids, topology, seed),
+        solver=Solver(search="auto"),
         bounds=bounds,
         limits=draft.limits,
         grid=draft.grid,

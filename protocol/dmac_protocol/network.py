@@ -36,8 +36,10 @@ from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
 Rule = Literal["auto", "diff-dmac", "tracking-admm", "relaxed-admm", "totals"]
+Search = Literal["auto", "newton", "splitting"]
 MODES: tuple[Mode, ...] = get_args(Mode)
 RULES: tuple[Rule, ...] = get_args(Rule)
+SEARCHES: tuple[Search, ...] = get_args(Search)
 
 Decay = Annotated[float, Meta(gt=0, le=0.9999)]
 Address = Annotated[str, doc("`host:port` at which the others reach it")]
@@ -69,7 +71,7 @@ class Solver(Table, frozen=True):
         Rule,
         doc(
             f"One of {', '.join(RULES)}; auto is diff-dmac in paper mode or with alpha, "
-            "else totals in shared and exact or with lines, else relaxed-admm"
+            "else totals in shared and exact, with lines or with the Newton search, else relaxed-admm"
         ),
     ] = "auto"
     alpha: Annotated[Positive | None, doc("diff-dmac's step, $/MWh per MW; derived if unset")] = None
@@ -80,6 +82,10 @@ class Solver(Table, frozen=True):
     tolerance: Annotated[Positive | None, doc("Mismatch per agent at which to stop, MW; derived if unset")] = None
     max_rounds: Annotated[int, Meta(ge=1, le=10**8, description="Rounds, or totals, after which to give up")] = 100_000
     patience: Annotated[float, Meta(ge=0.1, le=1e7, description="Seconds to wait for a silent peer")] = 120.0
+    search: Annotated[
+        Search | None,
+        doc(f"How totals treats linked periods and feeders: {', '.join(SEARCHES)}. If unset, splitting"),
+    ] = None
 
 
 class Bounds(Table, frozen=True):

@@ -4,7 +4,7 @@ A fingerprint is the file's digest with the release folded into its last byte. R
 release can read every other's, and none takes another's for its own.
 """
 
-RELEASE = 2
+RELEASE = 3
 """Rises whenever the same network file would make agents send or derive other values."""
 
 

@@ -24,7 +24,7 @@ from dmac_protocol.messages import Round, Sum, encode
 from dmac_protocol.network import load_network, with_options
 from support import CASES, cli, client, edit, fourteen, needs_cases, run_and_verify, saved, system_of
 
-SEEDED = ("--privacy=exact", "--noise-seed=1")
+SEEDED = ("--privacy=exact", "--noise-seed=1", "--search=splitting")
 
 
 def results_in(system):

@@ -15,6 +15,7 @@ plus the last c, and of h_i's inner products. Centring on the last c keeps those
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -104,6 +105,8 @@ class Splitting:
 
     With no lines the one flow is the mismatch. With lines, c and the sums of h are in the coordinates of their basis.
     """
+
+    name: Literal["splitting"] = "splitting"
 
     def __init__(self, parameters: Parameters) -> None:
         self._parameters, self._shared = parameters, projection_for(parameters)

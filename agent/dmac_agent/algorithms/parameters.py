@@ -1,14 +1,16 @@
 """Everything that all agents must do alike, derived from the public network file and nothing else."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from dmac_agent.privacy.accountant import Account, account_for
+from dmac_agent.privacy.claims import NewtonShows
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.limits import MAX_TOTALS
-from dmac_protocol.network import GraphFacts, Network
+from dmac_protocol.limits import MAX_NEWTON_FLOWS, MAX_TOTALS
+from dmac_protocol.network import GraphFacts, Network, Search
 from dmac_topologies.tree import Tree, spanning_tree
 
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 _RELATIVE_TOLERANCE = 1e-9
 _TOTAL_TOLERANCE = 4e-6
+_NEWTON_TOLERANCE = 3e-8
 _RELATIVE_PRECISION = 1e-13
 
 
@@ -50,6 +53,17 @@ class Parameters:
     """None where the one balance is the only shared constraint."""
     tree: Tree | None
     """The totals rule's; None for the gossip rules."""
+    search: Search
+    """`auto` only where nothing public speaks against Newton steps."""
+    why_splitting: str
+    """Why a run with linked periods or lines takes the slower search, unless that was asked for."""
+    newton_shows: NewtonShows
+    matrix_rows: int
+    """Of the largest matrix that a message may hold, whoever is present."""
+    newton_tolerance: float
+    range_max: float
+    far: float
+    """More than any flow can be, MW."""
 
     @property
     def needs_strong_convexity(self) -> bool:
@@ -84,9 +98,13 @@ def parameters_for(network: Network) -> Parameters:
         step, stable_step = solver.rho or span / bounds.range_max * math.sqrt(spread), math.inf
         margin = (network.periods * span) if solver.rho else 1000 * span
 
+    finest = _RELATIVE_PRECISION * max(bounds.range_max, bounds.demand_scale)
     derived = min(_RELATIVE_TOLERANCE * bounds.demand_scale, _TOTAL_TOLERANCE / size)
-    tolerance = solver.tolerance or max(derived, _RELATIVE_PRECISION * max(bounds.range_max, bounds.demand_scale))
+    tolerance = solver.tolerance or max(derived, finest)
     price_tolerance = max(tolerance * span / bounds.range_max, _RELATIVE_PRECISION * largest_price)
+    search, why_splitting = _search(network, rule, lines)
+    may_use_newton = rule == "totals" and solver.search in ("auto", "newton") and not network.watched_grid
+    flows, at_risk = network.periods * network.constraints(), bool(_naming_risk(network, lines))
 
     return Parameters(
         rule=rule,
@@ -110,6 +128,13 @@ def parameters_for(network: Network) -> Parameters:
         sum_grid=_power_of_ten_below(min(tolerance / 64, network.privacy.delta * 2**-25)),
         lines=lines,
         tree=spanning_tree(size, network.edges()) if rule == "totals" else None,
+        search=search,
+        why_splitting=why_splitting,
+        newton_shows=None if search == "splitting" or flows == 1 else "by name" if at_risk else "without names",
+        matrix_rows=min(flows, MAX_NEWTON_FLOWS) if may_use_newton and flows > 1 else 0,
+        newton_tolerance=solver.tolerance or max(_NEWTON_TOLERANCE * bounds.demand_scale, finest),
+        range_max=bounds.range_max,
+        far=1e4 * size * (bounds.range_max + bounds.demand_scale),
     )
 
 
@@ -137,6 +162,7 @@ def _rule(network: Network, has_lines: bool) -> str:
         rule = "diff-dmac"
     elif rule == "auto":
         rule = "totals" if has_lines or mode in ("shared", "exact") else "relaxed-admm"
+        rule = "totals" if mode == "none" and solver.search == "newton" else rule
     if has_lines and rule != "totals":
         raise DmacError(f"{rule} cannot respect lines; use --rule auto, and drop any alpha")
     if rule == "totals" and mode in ("paper", "local"):
@@ -156,6 +182,40 @@ def _rule(network: Network, has_lines: bool) -> str:
             f"the rule is {rule}: alpha is diff-dmac's step and rho is the other rules'; drop the other one"
         )
     return rule
+
+
+def _search(network: Network, rule: str, lines: "Lines | None") -> tuple[Search, str]:
+    asked, obstacle = network.solver.search, _newton_obstacle(network, rule)
+    if asked == "newton" and obstacle:
+        raise DmacError(f"search is newton, but {obstacle}; use --search auto")
+    if asked in ("newton", "splitting"):
+        return asked, ""
+    obstacle = obstacle or _naming_risk(network, lines)
+    if asked is None:
+        advice = "network.toml names none; `--search auto` takes Newton steps, which need far fewer totals"
+        return "splitting", "" if obstacle else advice
+    return "splitting" if obstacle else "auto", obstacle
+
+
+def _newton_obstacle(network: Network, rule: str) -> str:
+    if rule != "totals":
+        return f"Newton steps belong to the totals rule, and this run's is {rule}"
+    if network.watched_grid:
+        return "on a grid, Newton steps would show costs by name"
+    if network.periods * network.constraints() > MAX_NEWTON_FLOWS:
+        return f"Newton steps take at most {MAX_NEWTON_FLOWS:,} periods times constraints"
+    return "rho is set, and only splitting has a penalty" if network.solver.rho else ""
+
+
+def _naming_risk(network: Network, lines: "Lines | None") -> str:
+    """Newton steps show each crowd's units, so a crowd must hold two owners beside the colluders."""
+    smallest = min(Counter(lines.crowds).values()) if lines else len(network.agents)
+    if network.privacy.mode == "none" or smallest >= max(network.privacy.colluders, 1) + 2:
+        return ""
+    where = " behind the same feeders" if lines else ""
+    return (
+        f"with only {smallest} owner(s){where}, Newton steps would show units by name; `--search newton` accepts that"
+    )
 
 
 def _alpha(network: Network, graph: GraphFacts) -> tuple[float, float]:

@@ -107,6 +107,8 @@ class Bracket:
 class PriceSearch:
     """`query` holds every period's lower price, and then every period's higher one. So does its total."""
 
+    name: None = None
+
     def __init__(self, parameters: Parameters) -> None:
         self.brackets = [Bracket(parameters) for _ in range(parameters.periods)]
         self.verdict: ExitStatus | None = None

@@ -1,9 +1,9 @@
 """The public side of the totals rule: from the totals so far, the next query or the verdict.
 
-No query is ever sent. Each agent derives it here, so no one can choose a price for another, or ask for more totals.
+Each agent derives every query here, so no one can choose a price for another, or ask for more totals.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.price_search import PriceSearch
@@ -11,33 +11,52 @@ from dmac_protocol.errors import ExitStatus
 
 if TYPE_CHECKING:
     from dmac_agent.algorithms.douglas_rachford import Splitting
+    from dmac_agent.algorithms.newton import Newton
+
+Question = Literal["linked", "not quadratic"]
 
 
 class Inquiry:
-    """With several periods and no lines, the first total says only whether any units link them, and sets `method`."""
+    """While there is no `method`, a total says only whether `question` holds for any owner's units."""
 
     def __init__(self, parameters: Parameters) -> None:
         self.totals = 0
         self.verdict: ExitStatus | None = None
         self._parameters = parameters
-        self.method: PriceSearch | Splitting | None = None
+        self.method: PriceSearch | Splitting | Newton | None = None
+        self.question: Question = "linked"
         if parameters.lines or parameters.periods == 1:
-            self._choose(splitting=parameters.lines is not None)
+            self._choose(is_so=parameters.lines is not None)
 
-    def _choose(self, splitting: bool) -> None:
-        if splitting:
-            from dmac_agent.algorithms.douglas_rachford import Splitting
-
-            self.method = Splitting(self._parameters)
-        else:
+    def _choose(self, is_so: bool) -> None:
+        search = self._parameters.search
+        if self.question == "linked" and not is_so:
             self.method = PriceSearch(self._parameters)
+        elif self.question == "linked" and search != "splitting":
+            self.question = "not quadratic"
+        elif not is_so:
+            from dmac_agent.algorithms.newton import Newton
 
-    def take(self, total: list[float]) -> None:
+            self.method = Newton(self._parameters)
+        elif search == "newton":
+            self.verdict = ExitStatus.NOT_CONVERGED
+        else:
+            self._split()
+
+    def _split(self) -> None:
+        from dmac_agent.algorithms.douglas_rachford import Splitting
+
+        self.method, self.verdict = Splitting(self._parameters), None
+
+    def take(self, total: Any) -> None:
+        """A list of numbers, or for Newton an array."""
         if self.method:
             self.method.take(total)
+            self.verdict = self.method.verdict
+            if self.verdict is ExitStatus.NOT_CONVERGED and self._parameters.search == "auto":
+                self._split()  # Only Newton gives up by itself.
         else:
-            self._choose(splitting=bool(total[0]))
+            self._choose(is_so=bool(total[0]))
         self.totals += 1
-        self.verdict = self.method.verdict if self.method else None
         if self.verdict is None and self.totals >= self._parameters.max_rounds:
             self.verdict = ExitStatus.NOT_CONVERGED

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from dmac_agent.algorithms.lowest_price import floors_of, holds_up
 from dmac_agent.algorithms.parameters import Parameters
@@ -16,14 +16,24 @@ from dmac_protocol.messages import SLOT_BYTES
 
 if TYPE_CHECKING:
     from dmac_agent.algorithms.douglas_rachford import Splitting
+    from dmac_agent.algorithms.newton import Newton
+    from dmac_agent.algorithms.newton_agent import NewtonAgent
+    from dmac_agent.algorithms.newton_messages import NewtonMessages
     from dmac_agent.algorithms.splitting_agent import Ports, SplittingAgent
+    from dmac_agent.economics.standard_form import StandardForm
+    from dmac_agent.privacy.wide_sum import Words
+
+T = TypeVar("T")
+Taught = tuple[list[float], list[float], bytes | None]
+"""A step's query and its total. A matrix stands apart, as little-endian doubles."""
 
 
 class TotalsAgent:
-    """In each step: `answer`, then `upward` for the parent, then `take` the total that comes down.
+    """In each step: `answer`, then `upward` for the parent or at the root `total`, then `take` the total.
 
     `base` is the mismatch at the lower limits, in grid steps and with any offset. Demand enters nowhere else.
     With lines it holds each constraint's flow, and `ported` the agent's problem and factors by port.
+    `form` gives its units for Newton steps, unless some cost is not quadratic. `node` is its place in the network.
     """
 
     def __init__(
@@ -35,31 +45,54 @@ class TotalsAgent:
         masks: Masks,
         secret: bytes,
         ported: "tuple[Responder, Ports] | None" = None,
+        form: "Callable[[], StandardForm] | None" = None,
+        node: int = 0,
     ) -> None:
         self.inquiry = Inquiry(parameters)
         self.fault: str | None = None
         """Why this agent spoiled the run, for its owner alone."""
         self.open_prices: list[int] = []
         self._is_closing = False
-        self.supply = [0.0] * parameters.periods
-        self._parameters, self._problem, self._linked = parameters, problem, linked
+        self._supply = [0.0] * parameters.periods
+        self._parameters, self._problem = parameters, problem
+        self._holds = {"linked": linked, "not quadratic": form is None}
         self._base, self._masks, self._secret = base, masks, secret
         self._offers: list[list[int]] = []
         self._splitter: SplittingAgent | None = None
-        self._ported = ported
+        self._stepper: NewtonAgent | None = None
+        self._messages: NewtonMessages | None = None
+        """Set in the steps of the Newton search, whose messages are arrays."""
+        self._ported, self._form, self._node = ported, form, node
 
     @property
     def is_done(self) -> bool:
         return self.inquiry.verdict is not None and not self._is_closing
 
+    @property
+    def supply(self) -> list[float]:
+        """Measured from the lower limits."""
+        return self._stepper.supply.tolist() if self._stepper else self._supply
+
+    def values(self) -> list[list[float]]:
+        """Each unit's variables, once the run has converged."""
+        return (self._stepper or (self._ported[0] if self._ported else self._problem)).values()
+
     def answer(self) -> bytes:
         """Answer the query that the totals so far imply. Returns a digest of both, which the caller must pledge."""
-        method, parameters = self.inquiry.method, self._parameters
+        method = self.inquiry.method
         self._context = self._masks.context(self.inquiry.totals, method.exact_query if method else [])
+        self._masked = (
+            self._stepped(method) if method is not None and method.name == "newton" else self._answered(method)
+        )
+        # Through its masks, the masked answer stands for the query, the history and the neighbours' nonces too.
+        return hashlib.blake2b(self._context + self._masked, key=self._secret, digest_size=16).digest()
+
+    def _answered(self, method: "PriceSearch | Splitting | None") -> bytes:
+        parameters, self._messages, self._stepper = self._parameters, None, None
         if method is None:
-            self._layout = Layout(parameters.size, 1, 0)
-            # A random number in the ring's last slot shows that someone links periods, and not how many do.
-            flag = as_number(derive(self._secret, "linked")[:SLOT_BYTES]) if self._linked else 0
+            self._layout, question = Layout(parameters.size, 1, 0), self.inquiry.question
+            # A random number in the ring's last slot shows that it holds for someone, and not for how many.
+            flag = as_number(derive(self._secret, question)[:SLOT_BYTES]) if self._holds[question] else 0
             plain = self._layout.pack([0]) + (flag << 8 * SLOT_BYTES)
         elif self._is_closing:
             self._layout = Layout(parameters.size, parameters.periods, 0)
@@ -69,19 +102,41 @@ class TotalsAgent:
             plain = self._packed(
                 lambda: self._offer(method) if isinstance(method, PriceSearch) else self._split(method)
             )
-        self._masked = plain + self._masks.mask(self._context, self._layout.size)
-        # Through its masks, the masked answer stands for the query, the history and the neighbours' nonces too.
-        return hashlib.blake2b(self._context + self.upward([]), key=self._secret, digest_size=16).digest()
+        return self._layout.as_bytes(plain + self._masks.mask(self._context, self._layout.size))
+
+    def _stepped(self, newton: "Newton") -> bytes:
+        from dmac_agent.algorithms.newton_agent import NewtonAgent
+        from dmac_agent.algorithms.newton_messages import NewtonMessages
+
+        messages = self._messages = NewtonMessages(newton, self._parameters)
+        secret = derive(self._secret, f"vetoes {self.inquiry.totals}")
+
+        def plain() -> "Words":
+            if self._form is None:
+                raise DmacError("a false total asked for Newton steps, which this owner's costs do not allow")
+            self._stepper = self._stepper or NewtonAgent(
+                newton, self._parameters, self._form(), self._node, self._secret
+            )
+            return messages.answer(self._stepper, self._base, secret)
+
+        words = self._unless_it_fails(plain, messages.layout.junk)
+        return messages.layout.masked(words, self._masks.keys(self._context))
 
     def _packed(self, numbers: Callable[[], list[int]]) -> int:
+        layout = self._layout
+        return self._unless_it_fails(
+            lambda: layout.pack(numbers()), lambda secret: as_number(hashlib.shake_256(secret).digest(layout.size))
+        )
+
+    def _unless_it_fails(self, answer: Callable[[], T], junk: Callable[[bytes], T]) -> T:
         """A false total can make just the agents with a solver fail. So one that fails spoils the sum, unnamed."""
         try:
-            return self._layout.pack(numbers())
+            return answer()
         except DmacError as error:
             self.fault = str(error)
         except (ArithmeticError, ValueError):
             self.fault = str(out_of_range())
-        return as_number(hashlib.shake_256(derive(self._secret, "spoil")).digest(self._layout.size))
+        return junk(derive(self._secret, "spoil"))
 
     def _offer(self, search: PriceSearch) -> list[int]:
         periods, grid, query = self._parameters.periods, self._parameters.sum_grid, search.query
@@ -97,7 +152,7 @@ class TotalsAgent:
             problem, ports = self._ported or (self._problem, None)
             self._splitter = SplittingAgent(splitting, problem, ports, self._parameters.sum_grid, self._secret)
         numbers = self._splitter.answer(self.inquiry.totals, self._base)
-        self.supply = self._splitter.supply.sum(0).tolist()
+        self._supply = self._splitter.supply.sum(0).tolist()
         return numbers
 
     def _at_the_margin(self, prices: list[float]) -> list[int]:
@@ -106,38 +161,60 @@ class TotalsAgent:
 
     @property
     def size(self) -> int:
-        """Of every message in this step, in bytes."""
-        return self._layout.size
+        """Of what goes up the tree in this step, in bytes."""
+        return (self._messages.layout if self._messages else self._layout).size
+
+    @property
+    def total_size(self) -> int:
+        return self._messages.total_size if self._messages else self.size
 
     def upward(self, from_children: Sequence[bytes]) -> bytes:
-        """At the root, this is the total."""
-        return self._layout.as_bytes(self._masked + sum(map(as_number, from_children)))
+        return (self._messages.layout if self._messages else self._layout).add(self._masked, from_children)
 
-    def take(self, total: bytes) -> tuple[list[float], list[float]]:
-        """Returns all that the step taught: its query and its total."""
+    def total(self, upward: bytes) -> bytes:
+        """What the root sends down, in whose sum the masks have cancelled."""
+        return self._messages.total(upward) if self._messages else upward
+
+    def take(self, total: bytes) -> Taught:
+        """Returns all that the step taught."""
         inquiry, method, grid = self.inquiry, self.inquiry.method, self._parameters.sum_grid
-        query, numbers, values = (
-            method.query if method else [],
-            self._layout.unpack(total),
-            method.values if method else 1,
-        )
-        was_closing, self._is_closing = self._is_closing, False
+        query, was_closing, self._is_closing = method.query if method else [], self._is_closing, False
+        if method is not None and method.name == "newton":
+            return self._take_step(method, total)
+        numbers, values = self._layout.unpack(total), method.values if method else 1
         if numbers is None or self.fault:  # A total that hides this agent's spoiling is a false one.
-            inquiry.totals, inquiry.verdict = inquiry.totals + 1, ExitStatus.SPOILED
-            return query, []
+            return self._spoiled(query)
         self._masks.record(self._context, total)
         if method and was_closing:
             inquiry.totals += 1
             self.open_prices = [period for period, count in enumerate(numbers, 1) if not count]
-            return method.price, list(map(float, numbers))
+            return method.price, list(map(float, numbers)), None
         per_mw = float(f"{1 / grid:.0e}")  # Dividing by it gives the decimal with the fewest digits.
         learned = [each / per_mw for each in numbers[:values]] + [each / per_mw / per_mw for each in numbers[values:]]
         inquiry.take(learned := learned if method else [float(any(numbers))])
         if isinstance(method, PriceSearch):
-            self.supply = [float(each) for each in method.blend(lambda k, period: self._offers[k][period] * grid)]
+            self._supply = [float(each) for each in method.blend(lambda k, period: self._offers[k][period] * grid)]
             if inquiry.verdict is ExitStatus.CONVERGED:
-                self._problem.settle(method.price, self.supply)
+                self._problem.settle(method.price, self._supply)
                 self.open_prices = method.open_prices
-        elif inquiry.verdict is ExitStatus.CONVERGED and not (self._parameters.account.imbalance_rms or self._ported):
+        elif inquiry.verdict is ExitStatus.CONVERGED and self._reports_open_prices:
             self._is_closing = True  # One more total counts the owners at the margin of each period.
-        return query, learned
+        return query, learned, None
+
+    def _take_step(self, newton: "Newton", total: bytes) -> Taught:
+        assert self._messages
+        query = newton.query
+        if self.fault or (taught := self._messages.take(self.inquiry, total)) is None:
+            return self._spoiled(query)
+        self._masks.record(self._context, total)
+        if self.inquiry.verdict is ExitStatus.CONVERGED and self._reports_open_prices:
+            self.open_prices = newton.open_prices
+        return query, *taught
+
+    def _spoiled(self, query: list[float]) -> Taught:
+        self.inquiry.totals, self.inquiry.verdict = self.inquiry.totals + 1, ExitStatus.SPOILED
+        return query, [], None
+
+    @property
+    def _reports_open_prices(self) -> bool:
+        return not (self._parameters.account.imbalance_rms or self._parameters.lines)

@@ -1,5 +1,7 @@
 """How a run ended, in words, from public values."""
 
+from itertools import groupby
+
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.limits import MAX_TOTALS
@@ -12,9 +14,17 @@ def explain(outcome: Outcome, parameters: Parameters) -> str:
         return f"converged in {outcome.rounds:,} {steps}"
     if parameters.lines and outcome.broken_lines:
         names = [name for row in outcome.broken_lines for name in parameters.lines.names[row : row + 1]]
-        return f"infeasible: no dispatch keeps within {name_some(names)}; raise a limit, or change what is behind it"
+        cause = f"no dispatch keeps within {name_some(names)}{_by_how_much(outcome)}"
+        return f"infeasible: {cause}; raise a limit, or change what is behind it"
     if outcome.code is ExitStatus.INFEASIBLE and outcome.shortfall:
         return _infeasible(outcome.shortfall, parameters.account.imbalance_rms)
+    if (
+        outcome.code is ExitStatus.NOT_CONVERGED
+        and parameters.search == "newton"
+        and outcome.rounds < parameters.max_rounds
+    ):
+        cause = "they did not settle" if outcome.search else "some owner's cost is neither linear nor quadratic"
+        return f"not converged: search is newton, but {cause}; use --search auto, which then takes splitting"
     if outcome.code is ExitStatus.NOT_CONVERGED:
         if parameters.step > parameters.stable_step:
             cure = f"alpha = {parameters.step:g} is unstable; drop it, or keep it below {parameters.stable_step:.2g}"
@@ -28,9 +38,27 @@ def explain(outcome: Outcome, parameters: Parameters) -> str:
     return outcome.code.meaning
 
 
-def _infeasible(shortfall: list[float], noise: float) -> str:
+def _worst(shortfall: list[float]) -> tuple[float, str]:
+    """The largest shortfall, and in words the periods that have one."""
     period, worst = max(enumerate(shortfall, 1), key=lambda item: abs(item[1]))
-    when = f" in period {period}, the worst" if len(shortfall) > 1 else ""
+    if len(shortfall) == 1:
+        return worst, ""
+    short = [number for number, value in enumerate(shortfall, 1) if abs(value) > 1e-3 * abs(worst)]
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(short), lambda pair: pair[1] - pair[0])]
+    spans = name_some([f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs])
+    return worst, f" in period {period}, the worst" + (f" of periods {spans}" if len(short) > 1 else "")
+
+
+def _by_how_much(outcome: Outcome) -> str:
+    """Only Newton steps find how far the limits must give."""
+    if outcome.search != "newton" or not outcome.shortfall:
+        return ""
+    worst, when = _worst(outcome.shortfall)
+    return f", by {abs(worst):.5g} MW{when}"
+
+
+def _infeasible(shortfall: list[float], noise: float) -> str:
+    worst, when = _worst(shortfall)
     if worst > 0:
         fault, cure = f"demand exceeds capacity by {worst:.5g} MW{when}", "add capacity, or shed that shortfall"
     else:
@@ -42,6 +70,15 @@ def _infeasible(shortfall: list[float], noise: float) -> str:
     if abs(worst) < 4 * noise:
         cure = f"the noise may be the whole cause, so lower --delta or use --privacy exact; failing that, {cure}"
     return f"infeasible: with about {noise:.3g} MW of privacy noise, {fault}; {cure}"
+
+
+def search_notes(search: str | None, parameters: Parameters) -> list[str]:
+    """Why the run took the slower search, unless that was asked for."""
+    if search != "splitting":
+        return []
+    unseen = "some owner's cost is neither linear nor quadratic, or Newton steps did not settle"
+    reason = unseen if parameters.search == "auto" else parameters.why_splitting
+    return [f"the search was splitting, because {reason}"] if reason else []
 
 
 def price_warnings(outcome: Outcome) -> list[str]:

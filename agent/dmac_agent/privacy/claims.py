@@ -1,11 +1,14 @@
 """What a run hides and what its noise costs, in words; and the runs that an agent refuses for either."""
 
 from pathlib import Path
+from typing import Literal
 
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.network import Network
+
+NewtonShows = Literal["without names", "by name"] | None
 
 CURVES_SHOW = "Costs are NOT private: under this rule any participant may recover everyone's cost curve."
 ABSENCE_SHOWS = (
@@ -19,7 +22,13 @@ HEADROOM_SIGMAS = 3
 _LESS_NOISE = "use --privacy exact, which adds none, or lower --delta"
 
 
-def protection(network: Network, rule: str) -> str:
+def protection(network: Network, rule: str, newton_shows: NewtonShows) -> str:
+    is_claimed = network.privacy.noise_seed is None and network.privacy.mode != "none"
+    shown = f" Newton steps can show c2, a battery's efficiency and wear, and units' sizes, {newton_shows}."
+    return _by_mode(network, rule) + (shown if newton_shows and is_claimed else "")
+
+
+def _by_mode(network: Network, rule: str) -> str:
     privacy, size = network.privacy, len(network.agents)
     if privacy.noise_seed is not None:
         return "Nothing is hidden from anyone who knows the noise seed."

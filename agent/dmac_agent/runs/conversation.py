@@ -10,7 +10,6 @@ from typing import Generic
 
 from msgspec import Raw
 
-from dmac_agent.economics.best_response import Responder
 from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.runs.context import Participant
 from dmac_agent.runs.problems import problem_of
@@ -39,17 +38,14 @@ class Conversation(ABC, Generic[M]):
     def __init__(self, agent: Participant, state: Unfinished, stack: ExitStack, resumable: bool = True) -> None:
         self.trace: list[Sample] = []
         self.fault: str | None = None
-        self.learned: list[Raw] | None = None
         self.line_prices: dict[str, list[float]] = {}
         self.bus_prices: dict[str, list[float]] = {}
         self.agent, self.state, self.stack, self.resumable = agent, state, stack, resumable
         self.problem = problem_of(agent, state)
-        self.dispatched: Responder = self.problem
-        """What holds the result in the end."""
         self.next_sample, self.last_total = 0, b""
         network, members = agent.network, agent.neighbourhood.peers
         path = agent.owner.folder / (JOURNAL_FILE if resumable else _SCRATCH_FILE)
-        journal = Journal(path, len(members), agent.parameters.width, self.kind)
+        journal = Journal(path, len(members), agent.parameters.width, self.kind, agent.parameters.matrix_rows)
         if not resumable:
             path.unlink()  # It lasts while it is open, for what neighbours ask for again.
         self.journal: Journal[M] = stack.enter_context(closing(journal))
@@ -69,6 +65,14 @@ class Conversation(ABC, Generic[M]):
             network.solver.patience,
             network.graph.diameter,
         )
+
+    @property
+    def learned(self) -> list[Raw] | None:
+        return None
+
+    def values(self) -> list[list[float]]:
+        """Each unit's variables, once the run has converged."""
+        return self.problem.values()
 
     def converse(self, resumed: bool) -> Outcome:
         self.agent.inbox.watch_memory()  # Here and below: a large solver's memory is no flood.

@@ -68,7 +68,7 @@ def _concluded(agent: Agent, result: Result, outcome: Outcome, run: TotalsRun | 
     result.warnings = result.warnings + price_warnings(outcome)
     result.totals, result.hops = agent.parameters.totals_and_hops(outcome.rounds)
     if outcome.code is ExitStatus.CONVERGED:
-        result.units = agent.owner.outputs(run.dispatched.values())
+        result.units = agent.owner.outputs(run.values())
         result.dispatch = dispatch_of(result.units, agent.owner.periods)
         result.cost = sum(unit.cost for unit in result.units)
     return result

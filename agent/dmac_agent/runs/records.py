@@ -61,7 +61,8 @@ def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProb
         epsilon=own_epsilon,
         blur_epsilon=spend.blur_epsilon,
         times=network.times,
-        protects=protection(network, parameters.rule) + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else ""),
+        protects=protection(network, parameters.rule, parameters.newton_shows)
+        + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else ""),
         warnings=noise_warnings(network, parameters.account.imbalance_rms),
     )
 

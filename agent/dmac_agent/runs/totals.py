@@ -3,26 +3,40 @@
 import math
 from collections.abc import Sequence
 from contextlib import closing
+from typing import TYPE_CHECKING
 
-import msgspec
+from msgspec import Raw
 
 from dmac_agent.algorithms.price_search import PriceSearch
 from dmac_agent.algorithms.totals_agent import TotalsAgent
-from dmac_agent.economics.best_response import links_periods, needs_solver
+from dmac_agent.economics.best_response import is_quadratic, links_periods, needs_solver
+from dmac_agent.economics.offers import offers_of
+from dmac_agent.privacy.blur import blurred
 from dmac_agent.privacy.masked_sum import Masks
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.runs.conversation import Conversation
 from dmac_agent.runs.problems import blur_draw
 from dmac_agent.storage.pledges import Pledges
-from dmac_agent.storage.results import Learned
+from dmac_agent.storage.results import LearnedSteps
 from dmac_agent.storage.unfinished import PLEDGE_FILE
 from dmac_agent.transport.links import Places
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import MAX_BROKEN_LINES, WIRE, Outcome, Sum
 
+if TYPE_CHECKING:
+    from dmac_agent.economics.standard_form import StandardForm
+
 
 class TotalsRun(Conversation[Sum]):
     kind = Sum
+    _steps: LearnedSteps | None = None
+
+    @property
+    def learned(self) -> list[Raw] | None:
+        return self._steps.encoded() if self._steps else None
+
+    def values(self) -> list[list[float]]:
+        return self._rule.values()
 
     def fits(self, place: int, message: Sum) -> bool:
         return place in self.agent.neighbourhood.parent + self.agent.neighbourhood.children
@@ -42,34 +56,45 @@ class TotalsRun(Conversation[Sum]):
             from dmac_agent.runs.at_buses import AtBuses
 
             self._at_buses = AtBuses(agent, parameters.lines, self.problem, blur_draw(agent, self.state))
-            mismatch, self.dispatched = self._at_buses.fixed_flows, self._at_buses.problem
+            mismatch = self._at_buses.fixed_flows
         base = masked_base(mismatch, parameters.account.offset_scale_of(near.member.id), parameters.sum_grid, secret)
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
         ported = (self._at_buses.problem, self._at_buses.ports) if self._at_buses else None
-        self._rule = TotalsAgent(parameters, self.problem, links_periods(agent.owner.spec), base, masks, secret, ported)
+        spec, node = agent.owner.spec, agent.network.ids.index(near.member.id)
+        form = self._standard_form if is_quadratic(spec) else None
+        self._rule = TotalsAgent(parameters, self.problem, links_periods(spec), base, masks, secret, ported, form, node)
         self._pledges: Pledges | None = None
         if self.resumable:
             self._pledges = self.stack.enter_context(closing(Pledges(agent.owner.folder / PLEDGE_FILE)))
-        self.learned = []
+        self._steps = LearnedSteps()
         for _, total in self.journal.replay():
             self._answer(total.round, durable=False)
             self._take(total)
         return self._rule.inquiry.totals
+
+    def _standard_form(self) -> "StandardForm":
+        owner, bounds = self.agent.owner, self.agent.network.bounds
+        offers = blurred(owner.spec, offers_of(owner.spec, owner.periods), bounds, blur_draw(self.agent, self.state))
+        return owner.standard_form(offers, bounds)
 
     def finish(self) -> Outcome:
         rule, inquiry, links, near = self._rule, self._rule.inquiry, self.links, self.agent.neighbourhood
         while not rule.is_done:
             step = inquiry.totals
             self._answer(step, durable=not self._is_repeatable())
-            below = [message.value for message in self._gather(step, near.children)]
+            below = [message.value for message in self._gather(step, near.children, rule.size)]
             upward = Sum(WIRE, self.state.run, step, rule.upward(below))
             links.send(upward, near.parent)
-            (total,) = self._gather(step, near.parent) or [upward]
+            if near.parent:
+                (total,) = self._gather(step, near.parent, rule.total_size)
+            else:
+                total = Sum(WIRE, self.state.run, step, rule.total(upward.value))
             links.send(total, near.children)
             self.journal.append([upward, total])
             self._take(total)
         assert inquiry.verdict is not None
         outcome, self.fault = Outcome(inquiry.verdict, inquiry.totals), rule.fault
+        outcome.search = inquiry.method.name if inquiry.method else None
         if inquiry.method and inquiry.verdict is ExitStatus.CONVERGED:
             outcome.price, outcome.open_prices = inquiry.method.price, rule.open_prices
         elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:
@@ -95,21 +120,20 @@ class TotalsRun(Conversation[Sum]):
         spec = self.agent.owner.spec
         return isinstance(self._rule.inquiry.method, PriceSearch) and not (spec.blur or needs_solver(spec))
 
-    def _gather(self, step: int, places: Places) -> list[Sum]:
+    def _gather(self, step: int, places: Places, size: int) -> list[Sum]:
         """A step's size is known only when it begins, so that is when a message of another size is dropped."""
         while True:
             heard = self.links.gather(step, places)
-            wrong = [place for place, each in zip(places, heard, strict=True) if len(each.value) != self._rule.size]
+            wrong = [place for place, each in zip(places, heard, strict=True) if len(each.value) != size]
             if not wrong:
                 return heard
             self.links.reject(wrong[0])
 
     def _take(self, total: Sum) -> None:
         inquiry, asked = self._rule.inquiry, self._rule.inquiry.method
-        step, self.last_total = Learned(*self._rule.take(total.value)), total.value
-        assert self.learned is not None
-        self.learned.append(msgspec.Raw(msgspec.json.encode(step)))
-        self.agent.inbox.expect_growth(2 * len(self.learned[-1]))
-        if asked and step.total and (inquiry.totals >= self.next_sample or inquiry.verdict is not None):
+        (query, numbers, matrix), self.last_total = self._rule.take(total.value), total.value
+        assert self._steps
+        self.agent.inbox.expect_growth(2 * self._steps.add(query, numbers, matrix))
+        if asked and numbers and (inquiry.totals >= self.next_sample or inquiry.verdict is not None):
             residual = max(asked.residual, self.agent.parameters.tolerance)
             self.sample(inquiry.totals, asked.price, self._rule.supply, residual)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.algorithms.verdict import explain
+from dmac_agent.algorithms.verdict import explain, search_notes
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import noise_warnings, refuse_swamping
@@ -156,8 +156,10 @@ class Negotiation:
                 self._have_all_finished(run, outcome)
                 raise DmacError(run.fault or explain(outcome, near.parameters), outcome.code)
             assert outcome.price
-            noise, values = near.parameters.account.imbalance_rms, run.dispatched.values()
+            noise, values = near.parameters.account.imbalance_rms, run.values()
             warnings = noise_warnings(near.network, noise)
+            if self._station.neighbourhood.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
+                warnings += search_notes(outcome.search, near.parameters)
             agreement = Agreement(near.network.ids, values, outcome.price, run.bus_prices, noise, warnings)
             if not self._have_all_finished(run, outcome):
                 raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
@@ -165,10 +167,10 @@ class Negotiation:
             with suppress(OutOfTime):
                 run.links.say_goodbye()
         finally:
-            if run.learned:
+            if learned := run.learned:
                 write_json(
                     owner.folder / LEARNED_FILE,
-                    SlotLearned(FORMAT, label_of(self._slot), near.network.ids, run.learned),
+                    SlotLearned(FORMAT, label_of(self._slot), near.network.ids, learned),
                 )
         return outcome
 

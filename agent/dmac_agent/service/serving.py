@@ -70,7 +70,11 @@ class Service:
             gate = stack.enter_context(open_gate(key, [peer.public_key for peer in near.peers], near.fingerprint))
             attendance = stack.enter_context(closing(Attendance(gate, network, timetable, self._pulse, self._say)))
             inbox = stack.enter_context(
-                closing(Inbox(gate, address, near.parameters.width, len(near.peers), attendance))
+                closing(
+                    Inbox(
+                        gate, address, near.parameters.width, near.parameters.matrix_rows, len(near.peers), attendance
+                    )
+                )
             )
             yield Station(near, timetable, key, gate, inbox, attendance)
 

@@ -9,12 +9,14 @@ from dmac_protocol.messages import peer_bytes
 from dmac_protocol.sockets import QUEUE, FloodGuard, Gate, Socket
 
 _WAIT_MS = 50
+_MATRICES = 64
 
 
 class Inbox:
-    def __init__(self, gate: Gate, address: str, width: int, peers: int, witness: Witness) -> None:
-        self._max_bytes = peer_bytes(width)
-        self._honest_bytes = 2 * QUEUE * self._max_bytes * peers  # Full queues, to and from each neighbour.
+    def __init__(self, gate: Gate, address: str, width: int, matrix_rows: int, peers: int, witness: Witness) -> None:
+        self._max_bytes = peer_bytes(width, matrix_rows)
+        # Full queues, to and from each neighbour. A run has far fewer matrices than a queue has places.
+        self._honest_bytes = peers * max(2 * QUEUE * peer_bytes(width), _MATRICES * self._max_bytes)
         self._queued = QUEUE * peers
         self._gate, self._address, self._witness = gate, address, witness
         self._socket = self._listen(0.0)

@@ -37,6 +37,8 @@ class Estimate(NamedTuple):
 
 def obstacle(view: GossipView | TotalsView) -> str | None:
     """Why no fit can be made, if none can."""
+    if isinstance(view, TotalsView) and view.is_newton:
+        return "whole curves are not fitted to Newton steps; the table of units has what they show of c2"
     is_search = isinstance(view, TotalsView) and not view.is_linked
     most = MOST_AGENTS_IN_PRICE_SEARCH if is_search else MOST_AGENTS
     if len(view.network.agents) > most:

@@ -1,5 +1,6 @@
 """One simulated run, from which each group of attackers is handed its view."""
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +9,10 @@ from dmac.studies.audit.view import GossipView, TotalsView, Turn
 from dmac.studies.simulation.batch import Batch
 from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.newton import Newton
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
+from dmac_agent.storage.results import LearnedSteps
 from dmac_topologies.connectivity import adjacency
 
 _MOST_ROUNDS = 1000
@@ -42,12 +45,14 @@ class TotalsRun:
         self.whole, self.parameters = whole, parameters
         batch = TotalsBatch(whole, parameters, 1, rng)
         self._normals: list[Array] = batch.normals.setdefault(0, [])
-        self._learned: list[dict[str, list[float]]] = []
-        inquiry = batch.inquiries[0]
+        self._secrets, inquiry, learned = batch.secrets, batch.inquiries[0], LearnedSteps()
         while batch.fleet.active.any() and batch.round < _MOST_ROUNDS:
             query = inquiry.method.query if inquiry.method else []
+            matrix = inquiry.method.matrix_span if isinstance(inquiry.method, Newton) else slice(0, 0)
             batch.advance()
-            self._learned.append({"query": query, "total": batch.totals[0]})
+            total = np.asarray(batch.totals[0], "<f8")
+            learned.add(query, np.delete(total, matrix).tolist(), total[matrix].tobytes())
+        self._learned = [json.loads(bytes(step)) for step in learned.encoded()]
         self.price: Array = np.array(inquiry.method.price) if inquiry.method else batch.price[:, 0]
         self.multipliers: Array = getattr(inquiry.method, "prices", self.price[None])
         self.supply: Array = batch.fleet.supply[..., 0]
@@ -59,7 +64,8 @@ class TotalsRun:
             if self._normals and len(self.supply) == len(self.whole.owners)
             else None
         )
-        return TotalsView(self.whole.network, self.parameters, own, self._learned, jitter)
+        secrets = [self._secrets[node] for node in attackers if node in self._secrets]
+        return TotalsView(self.whole.network, self.parameters, own, self._learned, jitter, secrets)
 
 
 Run = GossipRun | TotalsRun

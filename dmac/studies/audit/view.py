@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,16 +48,22 @@ class GossipView(View):
 
 @dataclass(frozen=True)
 class TotalsView(View):
-    learned: Sequence[Mapping[str, list[float]]]
+    learned: Sequence[Mapping[str, Any]]
     """Each `query` and its `total`, as in an owner's result.json."""
     own_jitter: Array | None = None
     """Linked periods: the attackers' own standard draws, steps × attackers × periods. None if they added none."""
+    own_secrets: Sequence[bytes] = ()
+    """Newton steps: the secret behind each attacker's start."""
 
     @property
     def is_linked(self) -> bool:
         return self.parameters.lines is not None or (self.network.periods > 1 and bool(self.learned[0]["total"][0]))
 
     @property
-    def steps(self) -> Sequence[Mapping[str, list[float]]]:
-        """Without the opening total, which says only whether periods are linked."""
+    def is_newton(self) -> bool:
+        return any("slopes" in step for step in self.learned)
+
+    @property
+    def steps(self) -> Sequence[Mapping[str, Any]]:
+        """Without the opening totals, which only choose the search."""
         return [step for step in self.learned if step["query"]]

@@ -58,7 +58,8 @@ def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[
         warnings.append(f"the last slot shown ended at {slots.label_of(axis.end)}, before this page was written")
     if counts["agreed"] < total:
         warnings.append(f"{total - counts['agreed']:,} slot(s) were not agreed")
-    notes = [protection(network, parameters_for(network).rule)]
+    parameters = parameters_for(network)
+    notes = [protection(network, parameters.rule, parameters.newton_shows)]
     return Page(
         "",
         view,

@@ -1,5 +1,6 @@
 """Many trials in one process."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -40,6 +41,8 @@ class Simulation:
     dispatch: dict[str, Array]
     epsilon: float | None
     reference: Solution
+    search: str | None = None
+    """`newton` or `splitting`, as most trials ended. None for the price search and the gossip rules."""
 
     @property
     def imbalance_rms(self) -> float:
@@ -81,6 +84,7 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
     for owner in whole.owners:
         check_place(owner.spec, whole.network, str(owner.folder / AGENT_FILE))
     status: list[str] = []
+    searches: Counter[str | None] = Counter()
     rng = np.random.default_rng(seed)
     rounds, prices, supplies, costs, outputs = [], [], [], [], []
     with closing(ProgressLine(after=1.0)) as progress:
@@ -90,6 +94,7 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
                 batch.advance()
                 progress.show(f"{len(status):,} of {trials:,} trials done; round {batch.round:,}")
             status += [verdict.word for verdict in batch.verdicts if verdict is not None]
+            searches.update(batch.searches if isinstance(batch, TotalsBatch) else [None])
             xs, cost = zip(*batch.fleet.outputs(), strict=True)
             rounds.append(batch.rounds)
             prices.append(batch.price.T)
@@ -110,4 +115,5 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
         dispatch=dispatch,
         epsilon=parameters.account.epsilon,
         reference=reference,
+        search=searches.most_common(1)[0][0],
     )

@@ -14,22 +14,25 @@ from dmac_agent.economics.offers import Piece
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.economics.owner import Owner
 from dmac_agent.economics.supply_curve import CurveProblem
-from dmac_agent.privacy.blur import blurred_problem
+from dmac_agent.privacy.blur import Draw, blurred_problem
 from dmac_agent.vectors import Vector
 
 _NOTHING = Piece(0.0, 0.0, 1.0)
+
+
+def simulated_draw(rng: np.random.Generator) -> Draw:
+    return lambda scale, grid: round(rng.laplace(0, scale / grid))
 
 
 class Fleet:
     """Supply curves are evaluated as arrays. Agents that need a solver have one for each trial."""
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
-        def draw(scale: float, grid: float) -> int:
-            return round(rng.laplace(0, scale / grid))
-
+        draw = simulated_draw(rng)
         self._owners, self._periods, self._trials = whole.owners, whole.network.periods, trials
         self._kept: dict[int, list[OwnProblem]] = {}
         self._solved: list[int] = []
+        self._adopted: dict[int, list[list[list[float]]]] = {}
         self.active = np.ones(trials, bool)
         columns = trials if any(owner.spec.blur for owner in whole.owners) else 1
         bounds, strict = whole.network.bounds, parameters.needs_strong_convexity
@@ -77,6 +80,10 @@ class Fleet:
         for number in self._solved:
             self._kept[number][trial].settle(prices, supply[number].tolist())
 
+    def adopt(self, trial: int, supply: Array, values: list[list[list[float]]]) -> None:
+        """End a trial at a dispatch that was found without best responses. `values` are by agent and unit."""
+        self.active[trial], self.supply[:, :, trial], self._adopted[trial] = False, supply, values
+
     def outputs(self) -> Iterator[tuple[Array, Array]]:
         """For each agent, its x (trials × variables) and its true cost in each trial."""
         for number, owner in enumerate(self._owners):
@@ -91,7 +98,9 @@ class Fleet:
                 if isinstance(problem, CurveProblem):
                     for curve, supply in zip(problem.curves, self.supply[number, :, trial].tolist(), strict=True):
                         curve.supply = supply
-                units.append(owner.outputs(problem.values()))
+                units.append(
+                    owner.outputs(self._adopted[trial][number] if trial in self._adopted else problem.values())
+                )
             costs = [math.fsum(unit.cost for unit in each) for each in units]
             yield np.array([dispatch_of(each, self._periods) for each in units]), np.array(costs)
 

@@ -3,15 +3,19 @@
 import numpy as np
 
 from dmac.studies.simulation.batch import offsets
-from dmac.studies.simulation.fleet import Fleet
+from dmac.studies.simulation.fleet import Fleet, simulated_draw
 from dmac.studies.simulation.port_fleet import PortFleet
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
+from dmac_agent.algorithms.newton import Newton
+from dmac_agent.algorithms.newton_agent import NewtonAgent
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.price_search import PriceSearch
 from dmac_agent.algorithms.totals import Inquiry
 from dmac_agent.arrays import Array
-from dmac_agent.economics.best_response import links_periods
+from dmac_agent.economics.best_response import is_quadratic, links_periods
+from dmac_agent.economics.offers import offers_of
+from dmac_agent.privacy.blur import blurred
 from dmac_protocol.errors import ExitStatus
 
 
@@ -31,26 +35,38 @@ class TotalsBatch:
         else:
             demand = np.array([owner.demand for owner in whole.owners])[:, :, None]
             self._base = (self.fleet.origin - demand + offsets(whole.network, parameters.account, trials, rng)).sum(0)
-        self._linked = any(links_periods(owner.spec) for owner in whole.owners)
+        self._whole, self._parameters, specs = whole, parameters, [owner.spec for owner in whole.owners]
+        self._holds = {"linked": any(map(links_periods, specs)), "not quadratic": not all(map(is_quadratic, specs))}
         self.inquiries = [Inquiry(parameters) for _ in range(trials)]
         self.round = 0
         self.rounds = np.zeros(trials, int)
         self.verdicts: list[ExitStatus | None] = [None] * trials
         self.price = np.zeros((parameters.periods, trials))
-        self.totals: dict[int, list[float]] = {}
+        self.totals: dict[int, list[float] | Array] = {}
         self.normals: dict[int, list[Array]] = {}
         """The standard Gaussian draws behind each step's jitter, kept for the trials that have a list here."""
+        self.secrets: dict[int, bytes] = {}
+        """Behind each agent's start in the latest Newton search."""
         self._answers: list[Array] = []
         self._iterates: dict[int, Iterate] = {}
+        self._agents: dict[int, list[NewtonAgent]] = {}
+
+    @property
+    def searches(self) -> list[str | None]:
+        return [inquiry.method.name if inquiry.method else None for inquiry in self.inquiries]
 
     def advance(self) -> None:
         methods = {trial: self.inquiries[trial].method for trial in np.flatnonzero(self.fleet.active).tolist()}
+        self.totals = {}
         if searches := {trial: each for trial, each in methods.items() if isinstance(each, PriceSearch)}:
-            self.totals = self._ask_prices(searches)
-        elif splittings := {trial: each for trial, each in methods.items() if isinstance(each, Splitting)}:
-            self.totals = self._split(splittings)
-        else:
-            self.totals = {trial: [float(self._linked)] for trial in methods}
+            self.totals |= self._ask_prices(searches)
+        if splittings := {trial: each for trial, each in methods.items() if isinstance(each, Splitting)}:
+            self.totals |= self._split(splittings)
+        for trial, method in methods.items():
+            if isinstance(method, Newton):
+                self.totals[trial] = self._newton_total(trial, method)
+            elif method is None:
+                self.totals[trial] = [float(self._holds[self.inquiries[trial].question])]
         self.round += 1
         for trial, total in self.totals.items():
             self.inquiries[trial].take(total)
@@ -83,12 +99,32 @@ class TotalsBatch:
             totals[trial] = [*(flows.ravel() + self._base[:, trial]).tolist(), *centred.ravel().tolist(), *squares]
         return totals
 
+    def _newton_total(self, trial: int, newton: Newton) -> Array:
+        if trial not in self._agents:
+            self._agents[trial] = [self._newton_agent(newton, node) for node in range(len(self._whole.owners))]
+        agents, sums = self._agents[trial], np.zeros(len(newton.units))
+        for agent in agents:
+            for answer in agent.answers():
+                sums += answer
+        if newton.trial_change is None:
+            sums[: len(self._base)] += self._base[:, trial]
+        return newton.completed(np.append(sums, np.any([agent.vetoes() for agent in agents], axis=0)))
+
+    def _newton_agent(self, newton: Newton, node: int) -> NewtonAgent:
+        owner, bounds = self._whole.owners[node], self._whole.network.bounds
+        offers = blurred(owner.spec, offers_of(owner.spec, owner.periods), bounds, simulated_draw(self._rng))
+        secret = self.secrets[node] = self._rng.bytes(32)
+        return NewtonAgent(newton, self._parameters, owner.standard_form(offers, bounds), node, secret)
+
     def _end(self, trial: int) -> None:
         method, verdict = self.inquiries[trial].method, self.inquiries[trial].verdict
         self.fleet.active[trial], self.verdicts[trial], self.rounds[trial] = False, verdict, self.round
         if method is None or verdict is not ExitStatus.CONVERGED:
             return
         self.price[:, trial] = method.price
+        if isinstance(method, Newton):
+            agents = self._agents.pop(trial)
+            self.fleet.adopt(trial, np.array([each.supply for each in agents]), [each.values() for each in agents])
         if isinstance(method, PriceSearch):
             blend = method.blend(lambda answer, period: self._answers[answer][:, period, trial])
             self.fleet.settle(trial, method.price, np.array(blend).T)

@@ -17,34 +17,14 @@ from dmac.systems.examples import microgrids
 from dmac_agent.algorithms import douglas_rachford
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.totals import Inquiry
-from dmac_agent.algorithms.totals_agent import TotalsAgent
-from dmac_agent.economics.best_response import links_periods
 from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.privacy.sampler import derive, gaussian
 from dmac_agent.storage.pledges import Pledges
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.limits import MAX_TOTALS
+from in_process import agents_of, total_of
 from support import fourteen, system_of
-
-
-def agents_of(whole, seed=b"seed"):
-    """Every agent, with a mask on each link. The first is taken as the root, and the others as its children."""
-    parameters, edges, agents = parameters_for(whole.network), whole.network.edges(), []
-    for node, owner in enumerate(whole.owners):
-        secret, problem = derive(seed, owner.spec.id), owner.problem()
-        pairs = [(1 if node == edge[0] else -1, derive(seed, str(edge))) for edge in edges if node in edge]
-        mismatch = [low - demand for low, demand in zip(problem.origin, owner.demand, strict=True)]
-        base = masked_base(mismatch, parameters.account.offset_scale_of(owner.spec.id), parameters.sum_grid, secret)
-        masks = Masks(pairs, whole.network.fingerprint(), "run")
-        agents.append(TotalsAgent(parameters, problem, links_periods(owner.spec), base, masks, secret))
-    return agents
-
-
-def total_of(agents):
-    for agent in agents:
-        agent.answer()
-    return agents[0].upward([agent.upward([]) for agent in agents[1:]])
 
 
 def learned_in(whole, seed=b"seed"):
@@ -58,7 +38,7 @@ def learned_in(whole, seed=b"seed"):
 def ramped(demand=(10.0, 20.0, 12.0), **options):
     agents = [agent | {"demand": list(demand)} for agent in microgrids(4)]
     agents[0]["generator"][0]["ramp"] = 2.0
-    return system_of(agents, 3, **{"privacy": "exact"} | options)
+    return system_of(agents, 3, **{"privacy": "exact", "search": "splitting"} | options)
 
 
 def test_a_mask_changes_with_everything_that_two_ends_must_agree_on():
@@ -186,12 +166,12 @@ def test_the_largest_values_add_up_and_larger_ones_are_refused():
 
 def test_squares_keep_their_digits_down_to_the_tolerance():
     whole = ramped()
-    squares = [total[6] for _, total in learned_in(whole)[1:]]
+    squares = [total[6] for _, total, _ in learned_in(whole)[1:]]
     assert 0 < squares[-1] < 1e-12 < 1 < squares[0]
 
 
-@pytest.mark.parametrize("linked", [False, True])
-def test_shared_mode_shows_only_demand_plus_one_offset(linked):
+@pytest.mark.parametrize(("linked", "search"), [(False, "auto"), (True, "splitting"), (True, "newton")])
+def test_shared_mode_shows_only_demand_plus_one_offset(linked, search):
     """Two runs whose demand and offsets add up alike are the same to the last bit, inner products included."""
 
     def system(demand, privacy):
@@ -199,7 +179,7 @@ def test_shared_mode_shows_only_demand_plus_one_offset(linked):
         agents[0]["generator"][0]["ramp"] = 2.0 if linked else None
         bounds = system_of(agents, 2).network.bounds
         agents[3]["demand"] = demand
-        whole = system_of(agents, 2, privacy=privacy)
+        whole = system_of(agents, 2, privacy=privacy, search=search)
         return type(whole)(msgspec.structs.replace(whole.network, bounds=bounds), whole.owners)
 
     noisy = system([16.0, 12.0], "shared")
@@ -223,8 +203,8 @@ def test_the_opening_total_does_not_count_the_owners_who_link_periods():
     whole = ramped()
     totals = [as_number(total_of(agents_of(whole, bytes([seed])))[16:]) for seed in range(200)]
     assert np.mean([total / 2**128 for total in totals]) == pytest.approx(0.5, abs=0.07)
-    assert learned_in(whole)[0] == ([], [1.0])
-    assert learned_in(fourteen(3, periods=2, privacy="exact"))[0] == ([], [0.0])
+    assert learned_in(whole)[0] == ([], [1.0], None)
+    assert learned_in(fourteen(3, periods=2, privacy="exact"))[0] == ([], [0.0], None)
 
 
 def test_owners_can_swap_data_and_leave_linked_totals_unchanged(monkeypatch):
@@ -248,17 +228,18 @@ def test_modes_that_promise_privacy_from_everyone_refuse_the_rule(mode):
         parameters_for(fourteen(privacy=mode, rule="totals").network)
 
 
+@pytest.mark.parametrize(("search", "median"), [(None, 50), ("splitting", 200)])
 @pytest.mark.parametrize("scale", [1, 0.001])
-def test_communities_reach_the_optimum_with_no_option(scale):
+def test_communities_reach_the_optimum_with_no_option(scale, search, median):
     counts = []
     for seed in range(8):
-        whole = build.design(community(seed, scale=scale))
+        whole = build.design(community(seed, scale=scale)).with_options({"search": search})
         result = simulate(whole, 1, seed)
         assert (whole.network.privacy.mode, result.status) == ("exact", ["converged"])
         assert result.cost[0] == pytest.approx(result.reference.cost, rel=1e-6)
         assert np.abs(result.imbalance).max() < 1e-6 * scale
         counts.append(result.rounds[0])
-    assert np.median(counts) <= 200
+    assert np.median(counts) <= median
 
 
 @pytest.mark.parametrize("periods", [1, 3])

@@ -139,7 +139,7 @@ def test_only_jitter_hides_the_curves_of_linked_periods(jitter, is_seen, monkeyp
     for agent in agents:
         agent["demand"] = [10.0, 20.0, 30.0]
     agents[1]["battery"] = [{"power": 4.0, "energy": 10.0}]
-    found = curves_of(system_of(agents, 3, privacy="exact"))["one"]
+    found = curves_of(system_of(agents, 3, privacy="exact", search="splitting"))["one"]
     assert found["exact_fit"] == is_seen
     assert found["without_names"] == 3 if is_seen else found["without_names"] <= 1
 

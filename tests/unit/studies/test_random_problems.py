@@ -38,8 +38,8 @@ def problems(draw):
     return system_of(agents, topology=draw(st.sampled_from(["ring-random", "line", "star"])), privacy="none"), scale
 
 
-def assert_optimal(whole, scale, rule):
-    result = simulate(whole.with_options({"rule": rule}), 1, 0)
+def assert_optimal(whole, scale, rule, search=None):
+    result = simulate(whole.with_options({"rule": rule, "search": search}), 1, 0)
     assert result.status == ["converged"]
     assert np.abs(result.imbalance).max() <= 1e-6 * max(np.abs(whole.demand).max(), scale)
     assert result.cost[0] == pytest.approx(result.reference.cost, rel=1e-6, abs=1e-3 * scale)
@@ -60,9 +60,9 @@ def test_the_two_reference_solvers_agree(problem):
     assert conic.cost == pytest.approx(solve(whole).cost, rel=1e-6, abs=1e-4)
 
 
-@RULES
+@pytest.mark.parametrize(("rule", "search"), [("relaxed-admm", None), ("totals", "splitting"), ("totals", "newton")])
 @pytest.mark.parametrize("seed", range(30))
-def test_storage_ramps_and_flexible_loads(seed, rule):
+def test_storage_ramps_and_flexible_loads(seed, rule, search):
     rng = np.random.default_rng(seed)
     periods, scale, hours = (
         int(rng.choice([1, 2, 6, 12])),
@@ -86,12 +86,13 @@ def test_storage_ramps_and_flexible_loads(seed, rule):
         agents.append(
             {"id": f"a{number}", "demand": profile(30)} | {k: v for k, v in options.items() if rng.random() < 0.7}
         )
-    assert_optimal(system_of(agents, periods, hours=hours, privacy="none"), scale, rule)
+    assert_optimal(system_of(agents, periods, hours=hours, privacy="none"), scale, rule, search)
 
 
 @pytest.mark.parametrize("seconds", [1, 5, 60])
 @pytest.mark.parametrize("energy", [0.01, 4.0])
-def test_batteries_are_solved_in_periods_of_seconds(seconds, energy):
+@pytest.mark.parametrize("search", ["splitting", "newton"])
+def test_batteries_are_solved_in_periods_of_seconds(seconds, energy, search):
     stores = [
         {"power": 0.5, "energy": energy, "efficiency": 0.95, "wear": 2.0, "start": level} for level in (0.0, energy / 2)
     ]
@@ -103,5 +104,5 @@ def test_batteries_are_solved_in_periods_of_seconds(seconds, energy):
     whole = system_of(
         [*agents, {"id": "town", "demand": 3.0, "grid": [mains]}], 4, hours=seconds / 3600, privacy="exact"
     )
-    found = simulate(whole, 3, 0)
+    found = simulate(whole.with_options({"search": search}), 3, 0)
     assert found.cost == pytest.approx([found.reference.cost] * 3, rel=1e-6)

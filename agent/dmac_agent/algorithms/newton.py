@@ -1,0 +1,250 @@
+"""The totals rule for linear and quadratic costs: Newton steps on the prices, by an interior-point method.
+
+Each unit keeps its own variables and eliminates them (`interior_point`). What is left is a sum. A step takes two:
+
+    Slopes    S, how the joint supply of each period answers each period's price; the mismatch; the duality gap
+              trial change:  S·d = −(mismatch + drift)
+    Trial     the gap after that change, which sets the share σ of it to keep; and how the supply answers the new aim
+              real change:   S·d = −(1 − σ)·(mismatch + drift) − (aim·centring − σ·held − correction)
+
+Machines round a solve differently. So the root of the tree solves, and sends d with the total; every agent checks it.
+All else here uses only +, −, ×, ÷ and exact sums, so every machine derives the same bits.
+"""
+
+import math
+from typing import Literal, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.arrays import Array
+from dmac_protocol.errors import ExitStatus
+
+_MOST_STEPS = 80
+SHORTFALL_PRICE = 1e3
+"""In large prices: what the network itself asks for a MW that no owner supplies, or that none takes."""
+
+_DAMPING = 1e-13
+_STEP_ERROR = 1e-9
+_ANCHOR = 0.01
+"""A large change of price counts as this share of the tolerance in supply, which keeps a price that is free near."""
+_MOST_KEPT = 0.5
+_FOR_WASTE = 1e-3
+_OF_SHORTFALL = 1e-4
+_DIVERGED = 1e6
+
+
+class Slopes(NamedTuple):
+    """One program's answer, or the total. Vectors have a value for each constraint and period."""
+
+    flows: Array
+    unmet: Array
+    """The part of the flows that the network's own last resort supplies."""
+    drift: Array
+    """How the flows would move in a step at unchanged prices."""
+    sums: Array
+    """The duality gap, the barriers' weight, and what the variables could still save at these prices."""
+    matrix: Array
+    """The lower triangle, row by row."""
+
+
+class Trial(NamedTuple):
+    centring: Array
+    held: Array
+    correction: Array
+    gap: Array
+
+
+class Step(NamedTuple):
+    change: Array
+    length: float
+    """The share of the change that the prices take."""
+    share: float
+    """Of every residual, that the step removes."""
+    aim: float
+    """For each g·z, over its weight."""
+
+
+T = TypeVar("T", Slopes, Trial)
+
+
+def step_length(values: Array, changes: Array) -> float:
+    """Nearly as far as keeps the values positive, and the nearer the longer that is."""
+    reach = 1 / max(-float((changes / values).min()), 1.0)
+    return min(reach * max(reach, 0.9), 0.9999)
+
+
+class Newton:
+    """Public. A total holds the sums of `Slopes` or `Trial`, then any vetoes as 0 or 1, then the root's change."""
+
+    name: Literal["newton"] = "newton"
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters, rows = parameters, parameters.width
+        self.verdict: ExitStatus | None = None
+        self.multipliers = np.zeros(rows)
+        self.multipliers[: parameters.periods] = parameters.start_price
+        self.trial_change: Array | None = None
+        """Set while the coming total is a `Trial`."""
+        self.step: Step | None = None
+        self.residual = parameters.range_max
+        self.large_price = max(*map(abs, parameters.price_bounds), parameters.span)
+        self.tolerance = parameters.size * parameters.newton_tolerance
+        self.targets, self.rooms = _targets_and_rooms(parameters)
+        self._start, self._steps, self._first_gap = self.multipliers, 0, 0.0
+        self._anchor = _ANCHOR * self.tolerance / self.large_price
+        self._diagonal = np.arange(rows) * (np.arange(rows) + 3) // 2
+        self._factors: tuple[Array, Array] | None = None
+        sizes = rows, rows, rows, 3, rows * (rows + 1) // 2
+        self._ends = {Slopes: np.cumsum(sizes), Trial: np.cumsum([rows, rows, rows, 1])}
+        money = self.large_price
+        self._units = (
+            np.repeat([1.0, money, 1 / money], [3 * rows, *sizes[3:]]),
+            np.repeat([1 / money, 1.0, money], [rows, 2 * rows, 1]),
+        )
+
+    @property
+    def units(self) -> Array:
+        """Of each sum in the coming total: how much of it is worth about a MW."""
+        return self._units[self.trial_change is not None]
+
+    @property
+    def vetoes(self) -> int:
+        """On stopping: some program misses its own rows; some battery wastes energy."""
+        return 2 if self.trial_change is None else 0
+
+    @property
+    def matrix_span(self) -> slice:
+        """Where the coming total holds the matrix."""
+        return slice(*self._ends[Slopes][-2:]) if self.trial_change is None else slice(0, 0)
+
+    @property
+    def prices(self) -> Array:
+        """Each constraint's multiplier in each period, in $/MWh."""
+        return self.multipliers.reshape(-1, self._parameters.periods)
+
+    @property
+    def price(self) -> list[float]:
+        return list(self.prices[0].tolist())
+
+    @property
+    def query(self) -> list[float]:
+        return list((self.multipliers if self.trial_change is None else self.trial_change).tolist())
+
+    @property
+    def exact_query(self) -> list[float]:
+        return self.query
+
+    def completed(self, sums: Array) -> Array:
+        """The root's part: the sums and the vetoes, with the change of prices that they imply."""
+        if self.trial_change is None:
+            self._take_slopes(sums)
+        scale = self._scale()
+        if self._factors is None:
+            matrix = lapack.dtpttr(len(scale), self._matrix)[0] * scale * scale[:, None]
+            self._factors = lapack.dsytrf(matrix, lwork=64 * len(scale), overwrite_a=True)[:2]
+        return np.append(sums, scale * lapack.dsytrs(*self._factors, scale * self._wanted(sums))[0])
+
+    def take(self, total: Array) -> None:
+        change = total[-len(self.multipliers) :]
+        if self.trial_change is None:
+            self._take_slopes(total)
+        if not self._solves(change, self._wanted(total)):
+            self.verdict = ExitStatus.SPOILED
+        elif self.trial_change is None:
+            self.verdict, self.trial_change = self._judge(*total[self.matrix_span.stop :][: self.vetoes]), change
+        else:
+            limit = 2 * SHORTFALL_PRICE * self.large_price
+            length = step_length(limit + np.outer([1, -1], self.multipliers), np.outer([1, -1], change))
+            self.step = Step(change, length, *self._share_and_aim(self._split(Trial, total)))
+            self.multipliers, self.trial_change, self._factors = self.multipliers + length * change, None, None
+            self._steps += 1
+
+    def _split(self, kind: type[T], total: Array) -> T:
+        return kind(*np.split(total, self._ends[kind])[:-1])
+
+    def _take_slopes(self, total: Array) -> None:
+        self._slopes = slopes = self._split(Slopes, total)
+        self._gap, self._weight, self._saving = (max(each, 1e-300) for each in slopes.sums.tolist())
+        self._first_gap = self._first_gap or self._gap
+        self._mismatch = slopes.flows - self.targets + self._anchor * (self.multipliers - self._start)
+        self._matrix = slopes.matrix.copy()
+        self._matrix[self._diagonal] = np.abs(slopes.matrix[self._diagonal]) * (1 + _DAMPING) + self._anchor
+        self._price_sum = _sum(self.prices[0]) + 0.01 * self._parameters.periods * self.large_price
+        self.residual = max(self._gap / self._price_sum, float(np.abs(self._mismatch).max()))
+
+    def _scale(self) -> Array:
+        return np.asarray(1 / np.sqrt(self._matrix[self._diagonal]))
+
+    def _wanted(self, total: Array) -> Array:
+        """The change of supply that the change of prices must bring."""
+        open_now = self._mismatch + self._slopes.drift
+        if self.trial_change is None:
+            return -open_now
+        trial = self._split(Trial, total)
+        share, aim = self._share_and_aim(trial)
+        return (1 - share) * trial.held + trial.correction - aim * trial.centring - share * open_now
+
+    def _share_and_aim(self, trial: Trial) -> tuple[float, float]:
+        """Residuals shrink with the gap and no faster, which keeps multipliers finite where limits leave no room."""
+        left = float(trial.gap[0]) / self._gap
+        kept, least = min(left * left, _MOST_KEPT), 0.01 * _FOR_WASTE * self.tolerance * self._price_sum
+        return 1 - kept, max(kept * self._gap, min(least, _MOST_KEPT * self._gap)) / self._weight
+
+    def _solves(self, change: Array, wanted: Array) -> bool:
+        scale = self._scale()
+        error = scale * (blas.dspmv(len(change), 1.0, self._matrix, change) - wanted)
+        return bool(np.abs(error).max() <= _STEP_ERROR * (np.abs(change / scale).sum() + np.abs(scale * wanted).max()))
+
+    def _judge(self, misses_rows: float, wastes: float) -> ExitStatus | None:
+        unmet, doubt, allowed = self._slopes.unmet, max(self._gap, self._saving), self.tolerance * self._price_sum
+        penalty = SHORTFALL_PRICE * self.large_price
+        is_balanced = np.abs(self._mismatch - unmet).max() <= self.tolerance
+        # Waste that gains nothing shrinks with the gap, so it is given the time to vanish.
+        if not misses_rows and is_balanced and doubt <= allowed and (not wastes or self._gap <= _FOR_WASTE * allowed):
+            return ExitStatus.CONVERGED
+        # At the least cost some demand is still unmet, though that is dearer than anything else.
+        is_certain = doubt + penalty * _sum(self._mismatch) <= _OF_SHORTFALL * penalty * _sum(unmet)
+        if not misses_rows and is_certain and np.abs(unmet).max() > self.tolerance / 2:
+            return ExitStatus.INFEASIBLE
+        has_failed = self._steps >= _MOST_STEPS or self._gap > _DIVERGED * self._first_gap
+        return ExitStatus.NOT_CONVERGED if has_failed else None
+
+    @property
+    def _unmet(self) -> Array:
+        """By constraint and period, without the traces that an interior point leaves everywhere."""
+        unmet = self._slopes.unmet.reshape(self.prices.shape)
+        return np.where(np.abs(unmet) > 1e-3 * np.abs(unmet).max(), unmet, 0.0)
+
+    @property
+    def shortfall(self) -> list[float]:
+        """In each period, that of the constraint which is furthest from being met."""
+        return list(np.take_along_axis(self._unmet, np.abs(self._unmet).argmax(0)[None], 0)[0].tolist())
+
+    @property
+    def broken_lines(self) -> list[int]:
+        """In an infeasible run, the limits in conflict are those whose prices are near the shortfall's."""
+        sizes = np.abs(self.prices).max(axis=1)
+        return [row for row in np.argsort(-sizes).tolist() if row and sizes[row] > 0.02 * sizes.max()]
+
+    @property
+    def open_prices(self) -> list[int]:
+        """The periods in which no unit is at the margin. The barrier then leaves the price this far from any cost."""
+        reach = math.sqrt(self._gap / self._weight) * self._scale()[: self._parameters.periods]
+        return list((np.flatnonzero(reach > 1e-3 * self._parameters.span) + 1).tolist())
+
+
+def _sum(values: Array) -> float:
+    """Of the sizes, and the same on every machine."""
+    return math.fsum(np.abs(values).tolist())
+
+
+def _targets_and_rooms(parameters: Parameters) -> tuple[Array, Array]:
+    """Each flow's nearer limit, and the signed way from there to its other one."""
+    if parameters.lines is None:
+        return np.zeros(parameters.width), np.zeros(parameters.width)
+    low, high = (
+        side.ravel().clip(-parameters.far, parameters.far) for side in (parameters.lines.low, parameters.lines.high)
+    )
+    return np.where(-low <= high, low, high), np.where(-low <= high, high - low, low - high)

@@ -1,0 +1,100 @@
+"""One agent's answers to the Newton search."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dmac_agent.algorithms.interior_point import InteriorPoint
+from dmac_agent.algorithms.newton import SHORTFALL_PRICE, Newton
+from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.arrays import Array
+from dmac_agent.economics.standard_form import Program, StandardForm
+from dmac_agent.economics.unit_matrices import Matrix
+from dmac_agent.privacy.sampler import derive, uniform
+
+START_SPREAD = 0.3
+"""Each variable starts at a secret point, up to this share of its range from the middle."""
+WEIGHT_SPREAD = 1.0
+"""Each bound's barrier has a secret weight, whose logarithm is up to this far from 0."""
+
+_FIRST_BARRIER = 0.1
+_NEGLIGIBLE_WASTE = 3.0
+"""In tolerances. So little is left out of the dispatch, which a very small battery could not otherwise resolve."""
+
+
+class NewtonAgent:
+    """`node` is its place in the network. The root of the tree also answers for the network's own variables."""
+
+    def __init__(self, newton: Newton, parameters: Parameters, form: StandardForm, node: int, secret: bytes) -> None:
+        self._newton, self._parameters, self._form = newton, parameters, form
+        self._barrier = _FIRST_BARRIER * newton.large_price * parameters.range_max
+        self._negligible = _NEGLIGIBLE_WASTE * parameters.newton_tolerance
+        self._points: dict[int, InteriorPoint] = {}
+        for place, program in enumerate(form.programs):
+            if len(program.width):
+                draws = 2 * uniform(derive(secret, f"start {place}"), 3 * len(program.width)).reshape(3, -1) - 1
+                x, weights = program.width * (0.5 + START_SPREAD * draws[0]), np.exp(WEIGHT_SPREAD * draws[1:])
+                self._points[place] = self._point(self._on_lines(program, node), x, weights)
+        assert parameters.tree
+        self._public = self._network_points() if parameters.tree.parents[node] is None else []
+
+    def _point(self, program: Program, x: Array, weights: Array) -> InteriorPoint:
+        return InteriorPoint(program, x, weights, self._barrier, self._newton.large_price, self._parameters.range_max)
+
+    def _on_lines(self, program: Program, node: int) -> Program:
+        if (lines := self._parameters.lines) is None:
+            return program
+        return program._replace(coupling=Matrix(sparse.kron(lines.factors[:, [node]], program.coupling, format="csr")))
+
+    def _network_points(self) -> list[InteriorPoint]:
+        """A last resort that can meet or absorb any flow, so that an optimum always exists; and each limit's room."""
+        newton, parameters = self._newton, self._parameters
+        each, price = sparse.eye_array(parameters.width, format="csc"), SHORTFALL_PRICE * newton.large_price
+        sides = np.ones(2 * parameters.width)
+        resort = _boxes(price * sides, parameters.far * sides, sparse.hstack([each, -each]))
+        points = [self._point(resort, self._barrier / price * sides, np.array([sides, sides]))]
+        if len(rows := np.flatnonzero(newton.rooms)):
+            width = np.abs(newton.rooms[rows])
+            rooms = _boxes(0 * width, width, each[:, rows] @ sparse.diags_array(-np.sign(newton.rooms[rows])))
+            x = np.minimum(width / 2, np.abs(newton.targets[rows]) + parameters.range_max)
+            points.append(self._point(rooms, x, np.ones((2, len(rows)))))
+        return points
+
+    def answers(self) -> Iterator[Array]:
+        """Each program's numbers for the coming total, without the owner's demand."""
+        newton = self._newton
+        for point in (*self._points.values(), *self._public):
+            if newton.trial_change is not None:
+                yield np.concatenate(point.trial(newton.trial_change))
+                continue
+            if newton.step:
+                point.advance(newton.step)
+            slopes = point.slopes(newton.multipliers)
+            yield np.concatenate(slopes._replace(unmet=slopes.flows) if point in self._public[:1] else slopes)
+
+    def vetoes(self) -> list[bool]:
+        """After its answers."""
+        if not self._newton.vetoes:
+            return []
+        misses_rows = not all(point.meets_its_rows for point in self._points.values())
+        return [misses_rows, self._form.waste(self._xs()) > self._negligible]
+
+    def _xs(self) -> list[Array]:
+        places = range(len(self._form.programs))
+        return [self._points[place].x if place in self._points else np.zeros(0) for place in places]
+
+    @property
+    def supply(self) -> Array:
+        """Measured from the lower limits."""
+        pairs = zip(self._form.programs, self._xs(), strict=True)
+        return sum((program.coupling @ x for program, x in pairs), np.zeros(self._parameters.periods))
+
+    def values(self) -> list[list[float]]:
+        """Each unit's variables."""
+        return self._form.values(self._xs(), self._negligible)
+
+
+def _boxes(cost: Array, width: Array, coupling: Any) -> Program:
+    return Program(0 * cost, cost, width, Matrix(coupling), Matrix((0, len(cost))), np.zeros(0))

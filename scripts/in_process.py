@@ -1,0 +1,38 @@
+"""Agents' own state machines under the totals rule, with real masks and no socket. For tests and the benchmark."""
+
+from functools import partial
+
+import numpy as np
+
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.splitting_agent import Ports
+from dmac_agent.algorithms.totals_agent import TotalsAgent
+from dmac_agent.economics.best_response import is_quadratic, links_periods
+from dmac_agent.economics.offers import offers_of
+from dmac_agent.privacy.masked_sum import Masks
+from dmac_agent.privacy.masks import masked_base
+from dmac_agent.privacy.sampler import derive
+
+
+def agents_of(whole: WholeSystem, seed: bytes = b"seed") -> list[TotalsAgent]:
+    """Every agent, with a mask on each link. There may be feeders, but no watched grid."""
+    network, parameters, agents = whole.network, parameters_for(whole.network), []
+    edges, fingerprint, lines = network.edges(), network.fingerprint(), parameters.lines
+    for node, owner in enumerate(whole.owners):
+        spec, secret, problem = owner.spec, derive(seed, owner.spec.id), owner.problem()
+        pairs = [(1 if node == edge[0] else -1, derive(seed, str(edge))) for edge in edges if node in edge]
+        mismatch = np.kron(lines.factors[:, node] if lines else 1, np.subtract(problem.origin, owner.demand))
+        base = masked_base(mismatch.tolist(), parameters.account.offset_scale_of(spec.id), parameters.sum_grid, secret)
+        ported = (problem, Ports(lines.factors[:, [node]], lines.basis[:, [node]])) if lines else None
+        form = partial(owner.standard_form, offers_of(spec, owner.periods), network.bounds)
+        own = links_periods(spec), base, Masks(pairs, fingerprint, "run"), secret
+        agents.append(TotalsAgent(parameters, problem, *own, ported, form if is_quadratic(spec) else None, node))
+    return agents
+
+
+def total_of(agents: list[TotalsAgent]) -> bytes:
+    """The first is taken as the root, and the others as its children."""
+    for agent in agents:
+        agent.answer()
+    return agents[0].total(agents[0].upward([agent.upward([]) for agent in agents[1:]]))

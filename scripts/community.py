@@ -53,6 +53,39 @@ def community(seed: int, per_day: int = 24, scale: float = 1.0, owners: int | No
     return draft_from(agents, "the community", len(clock), hours)
 
 
+def street(seed: int, owners: int = 14, per_day: int = 96, engines: bool = False) -> Draft:
+    """Homes of a few kW, no two alike, and last the mains. Most have a roof, and every third a battery."""
+    rng, clock = random.Random(seed), [(period + 0.5) * 24 / per_day for period in range(per_day)]
+
+    def curve(size: float, *peaks: tuple[float, float], base: float = 0.0) -> list[float]:
+        heights = (base + sum(math.exp(-(((hour - at) / width) ** 2)) for at, width in peaks) for hour in clock)
+        return [round(size * height * rng.uniform(0.8, 1), 6) for height in heights]
+
+    agents = []
+    for number in range(1, owners):
+        home: AgentData = {"id": f"home{number}", "demand": curve(rng.uniform(1e-3, 4e-3), (8, 2), (19, 3), base=0.3)}
+        if rng.random() < 0.6:
+            home["renewable"] = [{"available": curve(rng.uniform(3e-3, 9e-3), (13, 3))}]
+        if number % 3 == 2:
+            power, hours = rng.uniform(3e-3, 10e-3), rng.uniform(1.5, 3)
+            losses = {"efficiency": rng.uniform(0.9, 0.98), "wear": rng.uniform(5, 40)}
+            home["battery"] = [{"power": power, "energy": power * hours, "start": power * hours / 2, **losses}]
+        if engines and number % 3 == 0:
+            power = rng.uniform(2e-3, 6e-3)
+            home["generator"] = [{"c1": rng.uniform(120, 300), "c2": rng.uniform(20, 60) / power, "pmax": power}]
+        agents.append(home)
+    tariff = [round(180 + more, 1) for more in curve(220, (8, 1.5), (19, 2.5), base=0.1)]
+    rating = owners * rng.uniform(8e-3, 12e-3)
+    agents.append(
+        {
+            "id": "mains",
+            "demand": 0.0,
+            "grid": [{"buy": tariff, "sell": 80.0, "import_max": rating, "export_max": rating}],
+        }
+    )
+    return draft_from(agents, "the street", per_day, 24 / per_day)
+
+
 def write_tables(draft: Draft, folder: Path, start: int) -> tuple[Path, Path]:
     """A table of units and one of dated profiles, as people would have them. A flexible load's energy is a day's."""
     units, profiles, days = [], {}, draft.periods * draft.hours / 24

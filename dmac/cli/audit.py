@@ -33,7 +33,12 @@ def audit(
     from dmac.systems.whole import WholeSystem
 
     found = audit_system(WholeSystem.load(system).with_options(given), agent_id, trials, seed, noise_factor)
-    parts = _curves(found["curves"]), [f"(a) {found['message']}"], _observer(found), _exposure(found)
+    parts = (
+        _curves(found["curves"]) + _units(found["curves"]),
+        [f"(a) {found['message']}"],
+        _observer(found),
+        _exposure(found),
+    )
     finish(found, as_json, [line for part in parts for line in ("", *part)][1:])
 
 
@@ -57,6 +62,25 @@ def _curves(curves: dict[str, Any]) -> list[str]:
     if curves["rule"] == "totals" and curves["one"]["attempted"]:
         lines.append("Each count by name is the mean over all the namings that the totals cannot tell apart.")
     return lines
+
+
+def _units(curves: dict[str, Any]) -> list[str]:
+    if not curves["units"]:
+        return []
+    keys = "of", "by_name", "blind_by_name", "without_names", "blind_without_names"
+    rows = [(name, *(f"{found[key]:g}" for key in keys)) for name, found in curves["units"].items()]
+    return [
+        "",
+        f"The others' units and demand, guessed by {curves['one']['attackers'][0]} from the {curves['search']} search:",
+        *table(("", "of", "by name", "blind", "without names", "blind"), rows),
+        "c2, wear and a battery's loss count within 1 %; a unit's capacity and an owner's mean demand within 5 %.",
+        "By name, each right guess is given at random to one of the owners whom the totals cannot tell apart.",
+        *(
+            f"Shown for certain: the {name} of {', '.join(found['named'])}."
+            for name, found in curves["units"].items()
+            if found["named"]
+        ),
+    ]
 
 
 def _verdict(found: dict[str, Any]) -> str:

@@ -12,6 +12,8 @@ from dmac.studies.audit.exposure import exposed_agents, overheard_agents
 from dmac.studies.audit.play import play
 from dmac.studies.audit.recover import curvature_recovery
 from dmac.studies.audit.score import TOLERANCE
+from dmac.studies.audit.unit_attack import attack_units
+from dmac.studies.audit.view import TotalsView
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.economics.agent_file import Blur
@@ -71,7 +73,14 @@ def curve_recovery(whole: WholeSystem, parameters: Parameters, target: int, seed
     run = play(without_blur_at(whole, group), parameters, rng)
     one = attack(run, group[:1] or [target], rng)
     together = attack(run, group, rng) if len(group) > 1 else one
-    return {"rule": parameters.rule, "tolerance": TOLERANCE, "one": one, "together": together}
+    view = run.view(group[:1] or [target])
+    found = {"rule": parameters.rule, "tolerance": TOLERANCE, "one": one, "together": together}
+    if not isinstance(view, TotalsView) or not view.is_linked or not view.steps or whole.network.watched_grid:
+        return found | {"search": None, "units": None}
+    return found | {
+        "search": "newton" if view.is_newton else "splitting",
+        "units": attack_units(view, whole.owners, rng),
+    }
 
 
 def without_blur_at(whole: WholeSystem, nodes: list[int]) -> WholeSystem:

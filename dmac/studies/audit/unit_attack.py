@@ -1,0 +1,77 @@
+"""One participant's guesses of the others' batteries, roofs, engines and demand, scored beside blind ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dmac.studies.audit.crowds import crowds_of
+from dmac.studies.audit.curves import CurveBox
+from dmac.studies.audit.unit_guesses import Guesser, Guesses
+from dmac.studies.audit.view import TotalsView
+from dmac_agent.arrays import Array
+from dmac_agent.economics.owner import Owner
+from dmac_protocol.network import Bounds
+
+TOLERANCES = {"c2": 0.01, "wear": 0.01, "efficiency": 0.01, "capacity": 0.05, "demand": 0.05}
+"""Relative. For an efficiency it is that of the loss."""
+
+_BLIND_GUESSES = 100
+
+
+def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Generator) -> dict[str, dict[str, Any]]:
+    """For each quantity. Only the score looks at `owners`. A blind guesser gets as many guesses as the attacker."""
+    counts, named = {key: np.zeros(5) for key in TOLERANCES}, {key: list[str]() for key in TOLERANCES}
+    guesser = Guesser(view)
+    for crowd in crowds_of(view):
+        truths, guessed = [_numbers_of(owners[node]) for node in crowd.nodes], guesser.guesses(crowd)
+        for key in TOLERANCES:
+            true = [truth[key] for truth in truths]
+            guesses = np.array(guessed[key][: max(sum(map(len, true)), 2)])
+            blind = [_blind(key, len(guesses), view.network.bounds, rng) for _ in range(_BLIND_GUESSES)]
+            found = _score(key, guesses, true)
+            counts[key] += [sum(map(len, true)), *found, *np.mean([_score(key, each, true) for each in blind], axis=0)]
+            if len(crowd.nodes) == 1 and found[1]:
+                named[key].append(owners[crowd.nodes[0]].spec.id)
+    titles = "of", "by_name", "without_names", "blind_by_name", "blind_without_names"
+    return {
+        key: dict(zip(titles, counts[key].round(2).tolist(), strict=True)) | {"named": named[key]} for key in counts
+    }
+
+
+def _numbers_of(owner: Owner) -> Guesses:
+    spec = owner.spec
+    powers = [np.subtract(unit.pmax, unit.pmin) * abs(unit.a) for unit in spec.generators]
+    powers += [unit.available for unit in spec.renewables] + [unit.import_max for unit in spec.grids]
+    powers += [unit.power for unit in spec.batteries]
+    numbers = {
+        "c2": [unit.c2 / unit.a**2 for unit in spec.generators],
+        "wear": [unit.wear for unit in spec.batteries],
+        "efficiency": [unit.efficiency for unit in spec.batteries if unit.efficiency < 1],
+        "capacity": [float(np.max(power)) for power in powers],
+        "demand": [float(np.mean(owner.demand))],
+    }
+    return {key: [value for value in values if value] for key, values in numbers.items()}
+
+
+def _score(key: str, guesses: Array, true: list[list[float]]) -> tuple[float, float]:
+    """By name, when each right guess is given to one of the crowd at random; and without names."""
+    values = np.array([value for own in true for value in own])
+    sizes = 1 - values if key == "efficiency" else np.abs(values)
+    hits = np.abs(guesses[:, None] - values) < TOLERANCES[key] * sizes
+    rows, columns = linear_sum_assignment(hits, maximize=True)
+    right = rows[hits[rows, columns]]
+    return float(hits[right].sum()) / len(true), float(len(right))
+
+
+def _blind(key: str, count: int, bounds: Bounds, rng: np.random.Generator) -> Array:
+    box = CurveBox(bounds)
+    if key == "c2":
+        return box.curves(box.draw(count, rng)).rise / 2
+    if key in ("wear", "efficiency"):
+        return rng.uniform(*{"wear": (0.0, box.span / 10), "efficiency": (0.85, 0.99)}[key], count)
+    low, high = (
+        (bounds.demand_scale, bounds.range_max) if key == "capacity" else np.array([0.2, 2]) * bounds.demand_scale
+    )
+    return np.asarray(low * (high / low) ** rng.random(count))

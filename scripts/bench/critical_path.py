@@ -1,0 +1,52 @@
+"""The slowest path through one run, as if each owner had a core of its own and links took no time."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.parameters import parameters_for
+from dmac_protocol.errors import ExitStatus
+from in_process import agents_of
+
+
+class Path(NamedTuple):
+    seconds: float
+    totals: int
+    hops: int
+    upward_bytes: int
+    """What each agent sends to its parent."""
+    downward_bytes: int
+    """And to each of its children."""
+
+
+def critical_path(whole: WholeSystem, seed: int = 0) -> Path:
+    """Counts all arithmetic, packing, masks and digests, and the units' set-up. Not encryption or the disk."""
+    agents, tree = agents_of(whole, bytes([seed])), parameters_for(whole.network).tree
+    children = [[node for node, above in enumerate(tree.parents) if above == parent] for parent in range(len(agents))]
+    order, clocks, sent = [tree.parents.index(None)], [0.0] * len(agents), [0, 0]
+    for node in order:
+        order += children[node]
+
+    def timed(node: int, after: list[int], work: Callable, *arguments: object) -> object:
+        began = time.process_time()
+        result = work(*arguments)
+        clocks[node] = max(clocks[each] for each in (node, *after)) + time.process_time() - began
+        return result
+
+    root = order[0]
+    while not agents[root].is_done:
+        upward = {}
+        for node in reversed(order):
+            timed(node, [], agents[node].answer)
+            upward[node] = timed(node, children[node], agents[node].upward, [upward.pop(n) for n in children[node]])
+        total = timed(root, [], agents[root].total, upward[root])
+        sent = [sent[0] + len(upward[root]), sent[1] + len(total)]
+        for node in order[1:]:  # Each passes the total on before it takes it.
+            clocks[node] = max(clocks[node], clocks[tree.parents[node]])
+        for node in order:
+            timed(node, [], agents[node].take, total)
+    inquiry = agents[root].inquiry
+    if inquiry.verdict is not ExitStatus.CONVERGED:
+        raise RuntimeError(inquiry.verdict.meaning)
+    return Path(max(clocks), inquiry.totals, 2 * tree.depth * inquiry.totals, *sent)

@@ -2,8 +2,12 @@
 
     scripts/venv bench && .venv/bin/python scripts/benchmark.py [PART ...] [--cases FOLDER]
 
-DISROPT needs OpenMPI (Debian: openmpi-bin), and the delay part needs root.
+DISROPT needs OpenMPI (Debian: openmpi-bin), and the delay part needs root. For the feeders, see feeders.py.
 """
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As the dmac command does.
 
 import importlib.util
 import json
@@ -13,32 +17,45 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import click
 import numpy as np
 import psutil
+from msgspec.structs import replace
 
 import chaos
 import dmac
+import feeders as simbench
 from bench import rival
-from bench.release import first_release
+from bench.critical_path import critical_path
+from bench.release import earlier_release
 from cluster import Cluster, wait_until
-from community import community
+from community import street
 from dmac.operation.launch import dmac_command
+from dmac.studies.audit import curve_recovery
+from dmac.studies.reference import conic, solve
+from dmac.studies.simulation import simulate
 from dmac.systems import build
+from dmac.systems.draft import Draft
 from dmac.systems.examples import microgrids
+from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log
 from dmac_protocol.layout import agent_folder
-from dmac_protocol.network import load_network, with_options
+from dmac_protocol.network import load_network, save_network, with_options
+from feeders import FEEDERS, feeder, town
 from testbed import Testbed, unavailable
 
 HERE = Path(__file__).parent
 REPEATS = 5
+DAY = 110
 LONG_RUN = ["--privacy=paper", "--q=0.9999", "--d-zeta=0.1"]  # Noise that outlasts the run: every round draws it.
 
 
@@ -67,10 +84,17 @@ def exactly(system: Path, program: list[str] | None = None) -> dict:
     return summary
 
 
-def saved_community(scratch: Path, seed: int, per_day: int, **shape: int) -> Path:
-    folder = Path(tempfile.mkdtemp(dir=scratch)) / "community"
-    build.save(build.design(community(seed, per_day, **shape)), folder)
+def saved(scratch: Path, draft: Draft) -> Path:
+    folder = Path(tempfile.mkdtemp(dir=scratch)) / "system"
+    build.save(build.design(draft, privacy="exact"), folder)
     return folder
+
+
+def for_earlier_releases(system: Path) -> Path:
+    """A copy with no key that they would refuse. The system must hold no result yet."""
+    copy, network = shutil.copytree(system, system.with_name(f"{system.name}-old")), load_network(system)
+    save_network(copy, replace(network, solver=replace(network.solver, search=None)))
+    return copy
 
 
 def median_of(measure: Callable[[], float]) -> float:
@@ -109,12 +133,10 @@ def mpyc(scratch: Path, _: Path | None) -> None:
 
 
 def release(scratch: Path, _: Path | None) -> None:
-    old = first_release(scratch)
+    old = earlier_release(scratch, 1)
 
     def twins(size: int) -> tuple[Path, Path]:
-        """Release 1 cannot read later results, so it gets a copy that has none."""
-        copy = scratch / f"old{size}"
-        return shutil.copytree(grid(scratch / "unused", size), copy), grid(scratch, size)
+        return for_earlier_releases(grid(scratch / "unused", size)), grid(scratch, size)
 
     then, now = twins(14)
     found = side_by_side(partial(rate, now, 1000), partial(rate, then, 1000, old), 3 * REPEATS)
@@ -124,28 +146,76 @@ def release(scratch: Path, _: Path | None) -> None:
     print(f"140 processes, seconds in rounds, release 1 against now: {found}")
 
 
-def quarter_hours(scratch: Path, _: Path | None) -> None:
-    pairs = []
-    for seed in range(5):
-        runs = [exactly(saved_community(scratch, seed, 96), program) for program in (first_release(scratch), None)]
-        pairs.append([run["round_seconds"] for run in runs])
-        print(f"seed {seed}: " + ", against ".join(f"{r['rounds']} in {r['round_seconds']:.2f} s" for r in runs))
-    then, now = np.sum(pairs, axis=0)
-    print(f"seconds in rounds, release 1 against now: {then:.1f} against {now:.2f}; ratio {then / now:.1f}")
+def central_seconds(whole: WholeSystem) -> tuple[float, float]:
+    """The reference's time, and the part of it that is Clarabel's own."""
+    with mock.patch.object(conic, "_solve_qp", wraps=conic._solve_qp) as solver:
+        began = time.process_time()
+        solve(whole)
+        built = time.process_time()
+    conic._solve_qp(*solver.call_args.args)
+    return built - began, time.process_time() - built
+
+
+def feeders(scratch: Path, _: Path | None) -> None:
+    for name in ("LV1.101", "LV6.201"):
+        system = saved(scratch, feeder(name, DAY))
+        whole = WholeSystem.load(system)
+        then = timed("run", for_earlier_releases(system), program=earlier_release(scratch, 2))[1]
+        now = sorted((exactly(system) for _ in range(REPEATS)), key=lambda run: run["round_seconds"])[REPEATS // 2]
+        path = sorted(critical_path(whole, seed) for seed in range(REPEATS))[REPEATS // 2]
+        reference, clarabel = np.median([central_seconds(whole) for _ in range(REPEATS)], axis=0)
+        print(
+            f"{name}, {len(whole.owners)} owners: {now['totals']} totals in {now['round_seconds']:.2f} s; release 2 "
+            f"{then['status']} after {then['totals']} in {then['round_seconds']:.1f} s; "
+            f"ratio {then['round_seconds'] / now['round_seconds']:.1f}; {timed('verify', system)[1]['message']}\n"
+            f"  critical path {path.seconds:.3f} s; the reference {reference:.3f} s, of which Clarabel "
+            f"{clarabel:.3f} s; ratio to Clarabel {path.seconds / clarabel:.2f}"
+        )
+
+
+def feeder_days(scratch: Path, _: Path | None) -> None:
+    totals, errors = [], []
+    for number, day in enumerate(range(3, 363, 10)):
+        found = simulate(build.design(feeder(FEEDERS[number % len(FEEDERS)], day), privacy="exact"), 1, day)
+        totals.append(int(found.rounds[0]))
+        errors.append(abs(found.cost[0] / found.reference.cost - 1))
+    print(
+        f"{len(totals)} days: {min(totals)} to {max(totals)} totals, median {np.median(totals):g}; "
+        f"cost off by at most {np.max(errors):.0e}"
+    )
 
 
 def week(scratch: Path, _: Path | None) -> None:
     for days in (1, 7):
-        system = saved_community(scratch, 0, 96, owners=14, days=days)
-        found, verified = (
-            script("peak.py", *dmac_command("run", str(system), "--privacy=exact")),
-            timed("verify", system)[1],
-        )
-        totals, seconds = verified["totals"], verified["round_seconds"]
+        system = saved(scratch, feeder("LV1.101", DAY, days))
+        peak, verified = script("peak.py", *dmac_command("run", str(system))), timed("verify", system)[1]
+        stored = statistics.median(path.stat().st_size for path in system.glob("agents/*/result.json"))
         print(
-            f"{96 * days} periods: {totals} totals in {seconds:.1f} s, {1000 * seconds / totals:.1f} ms each; "
-            f"largest process {found:.0f} MB; {verified['message']}"
+            f"{96 * days} periods: {verified['totals']} totals in {verified['round_seconds']:.1f} s; largest process "
+            f"{peak:.0f} MB; an owner's result {stored / 1e6:.1f} MB; {verified['message']}"
         )
+
+
+def thousand(scratch: Path, _: Path | None) -> None:
+    whole = build.design(town(1000, DAY), privacy="exact")
+    found, path = simulate(whole, 1, 0), critical_path(whole)
+    print(
+        f"1,000 owners: {found.rounds[0]} totals in simulate, cost off by "
+        f"{abs(found.cost[0] / found.reference.cost - 1):.0e}; with masks, {path}; "
+        f"Clarabel {central_seconds(whole)[1]:.2f} s"
+    )
+
+
+def leaks(scratch: Path, _: Path | None) -> None:
+    """The audit's table of units, summed over five streets of each size."""
+    for owners, search in product((4, 14, 54), ("newton", "splitting")):
+        sums: defaultdict[str, Counter] = defaultdict(Counter)
+        for seed in range(5):
+            whole = build.design(street(seed, owners, engines=True), privacy="exact").with_options({"search": search})
+            for name, found in curve_recovery(whole, parameters_for(whole.network), 2, seed)["units"].items():
+                sums[name].update(found | {"named": len(found["named"])})
+        for name, counts in sums.items():
+            print(f"{owners} owners, {search}, {name}: " + ", ".join(f"{k} {v:.3g}" for k, v in counts.items()))
 
 
 def service(scratch: Path, _: Path | None) -> None:
@@ -237,13 +307,13 @@ def fleet(scratch: Path, _: Path | None) -> None:
 
 
 def delay(scratch: Path, _: Path | None) -> None:
-    if reason := unavailable():
+    if reason := unavailable() or simbench.unavailable():
         print(f"skipped: {reason}")
         return
-    hour, day = shutil.copytree(grid(scratch, 14), scratch / "far"), saved_community(scratch, 0, 24, owners=14)
-    with Testbed(15) as testbed:
-        testbed.delay(20, 0)
-        for system, mode in ((hour, "exact"), (hour, "local"), (hour, "paper"), (day, "exact")):
+    hour, day = shutil.copytree(grid(scratch, 14), scratch / "far"), saved(scratch, feeder("LV6.201", DAY))
+    for system, mode in ((hour, "exact"), (hour, "local"), (hour, "paper"), (day, "exact")):
+        with Testbed(len(load_network(system).agents) + 1) as testbed:
+            testbed.delay(20, 0)
             with Cluster(system, [f"--privacy={mode}"], testbed.seat(system)) as cluster:
                 cluster.start()
                 cluster.wait(seconds=600)
@@ -258,7 +328,7 @@ def delay(scratch: Path, _: Path | None) -> None:
 PARTS = {
     part.__name__: part
     for part in (
-        *(mpyc, disropt, release, quarter_hours, week, service),
+        *(mpyc, disropt, release, feeders, feeder_days, week, thousand, leaks, service),
         *(sockets, rounds, startup, memory, day_ahead, fleet, delay),
     )
 }

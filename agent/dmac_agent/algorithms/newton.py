@@ -167,7 +167,6 @@ class Newton:
     def _take_slopes(self, total: Array) -> None:
         self._slopes = slopes = self._split(Slopes, total)
         self._gap, self._weight, self._saving = (max(each, 1e-300) for each in slopes.sums.tolist())
-        self._first_gap = self._first_gap or self._gap
         self._mismatch = slopes.flows - self.targets + self._anchor * (self.multipliers - self._start)
         self._matrix = slopes.matrix.copy()
         self._matrix[self._diagonal] = np.abs(slopes.matrix[self._diagonal]) * (1 + _DAMPING) + self._anchor
@@ -208,6 +207,7 @@ class Newton:
         is_certain = doubt + penalty * _sum(self._mismatch) <= _OF_SHORTFALL * penalty * _sum(unmet)
         if not misses_rows and is_certain and np.abs(unmet).max() > self.tolerance / 2:
             return ExitStatus.INFEASIBLE
+        self._first_gap = self._first_gap or self._gap
         has_failed = self._steps >= _MOST_STEPS or self._gap > _DIVERGED * self._first_gap
         return ExitStatus.NOT_CONVERGED if has_failed else None
 

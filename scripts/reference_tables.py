@@ -55,6 +55,7 @@ def tables() -> dict[str, str]:
         "variables (about units × periods) of an agent with ramps, storage or blocks": limits.MAX_VARIABLES,
         "the same, of any other agent": limits.MAX_CLOSED_FORM_VARIABLES,
         "watched lines, limits and islands, times periods": limits.MAX_FLOWS,
+        "the same, for Newton steps": limits.MAX_NEWTON_FLOWS,
         "totals in one run": limits.MAX_TOTALS,
         "periods": limits.MAX_PERIODS,
         "characters in an id": limits.MAX_ID_LENGTH,

@@ -50,6 +50,7 @@ from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network, save_network, with_options
+from dmac_protocol.wires import Limit
 from feeders import FEEDERS, feeder, town
 from testbed import Testbed, unavailable
 
@@ -207,15 +208,20 @@ def thousand(scratch: Path, _: Path | None) -> None:
 
 
 def leaks(scratch: Path, _: Path | None) -> None:
-    """The audit's table of units, summed over five streets of each size."""
-    for owners, search in product((4, 14, 54), ("newton", "splitting")):
+    """The audit's table of units, summed over five streets of each size. The last have one home behind a feeder."""
+    lane = [Limit(name="lane", owners=["home2"], import_max=1.0)]
+    for (owners, limits), search in product(((4, []), (14, []), (54, []), (14, lane)), ("newton", "splitting")):
         sums: defaultdict[str, Counter] = defaultdict(Counter)
         for seed in range(5):
             whole = build.design(street(seed, owners, engines=True), privacy="exact").with_options({"search": search})
+            whole = WholeSystem(replace(whole.network, limits=limits), whole.owners)
             for name, found in curve_recovery(whole, parameters_for(whole.network), 2, seed)["units"].items():
                 sums[name].update(found | {"named": len(found["named"])})
         for name, counts in sums.items():
-            print(f"{owners} owners, {search}, {name}: " + ", ".join(f"{k} {v:.3g}" for k, v in counts.items()))
+            print(
+                f"{owners} owners, {len(limits)} feeders, {search}, {name}: "
+                + ", ".join(f"{k} {v:.3g}" for k, v in counts.items())
+            )
 
 
 def service(scratch: Path, _: Path | None) -> None:

@@ -69,12 +69,17 @@ def _units(curves: dict[str, Any]) -> list[str]:
         return []
     keys = "of", "by_name", "blind_by_name", "without_names", "blind_without_names"
     rows = [(name, *(f"{found[key]:g}" for key in keys)) for name, found in curves["units"].items()]
+    counted = (
+        f"The slopes also count at least {curves['linking_units']} other unit(s) that link periods. A slower fit finds "
+        "more than this table: assume that every unit's numbers show, without names."
+    )
     return [
         "",
         f"The others' units and demand, guessed by {curves['one']['attackers'][0]} from the {curves['search']} search:",
         *table(("", "of", "by name", "blind", "without names", "blind"), rows),
         "c2, wear and a battery's loss count within 1 %; a unit's capacity and an owner's mean demand within 5 %.",
         "By name, each right guess is given at random to one of the owners whom the totals cannot tell apart.",
+        counted if curves["search"] == "newton" else "A miss is no proof of safety.",
         *(
             f"Shown for certain: the {name} of {', '.join(found['named'])}."
             for name, found in curves["units"].items()

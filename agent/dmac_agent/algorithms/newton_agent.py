@@ -78,8 +78,11 @@ class NewtonAgent:
         """After its answers."""
         if not self._newton.vetoes:
             return []
-        misses_rows = not all(point.meets_its_rows for point in self._points.values())
-        return [misses_rows, self._form.waste(self._xs()) > self._negligible]
+        return [not self.is_within_limits, self._form.waste(self._xs()) > self._negligible]
+
+    @property
+    def is_within_limits(self) -> bool:
+        return all(point.meets_its_rows for point in self._points.values())
 
     def _xs(self) -> list[Array]:
         places = range(len(self._form.programs))

@@ -208,14 +208,12 @@ def _newton_obstacle(network: Network, rule: str) -> str:
 
 
 def _naming_risk(network: Network, lines: "Lines | None") -> str:
-    """Newton steps show each crowd's units, so a crowd must hold two owners beside the colluders."""
+    """Newton steps show each crowd's units, so it must hold two owners beside the colluders and the mains."""
     smallest = min(Counter(lines.crowds).values()) if lines else len(network.agents)
-    if network.privacy.mode == "none" or smallest >= max(network.privacy.colluders, 1) + 2:
+    if network.privacy.mode == "none" or smallest >= max(network.privacy.colluders, 1) + 3:
         return ""
     where = " behind the same feeders" if lines else ""
-    return (
-        f"with only {smallest} owner(s){where}, Newton steps would show units by name; `--search newton` accepts that"
-    )
+    return f"with only {smallest} owner(s){where}, Newton steps can show units by name; `--search newton` accepts that"
 
 
 def _alpha(network: Network, graph: GraphFacts) -> tuple[float, float]:

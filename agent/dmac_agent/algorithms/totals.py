@@ -1,6 +1,6 @@
 """The public side of the totals rule: from the totals so far, the next query or the verdict.
 
-Each agent derives every query here, so no one can choose a price for another, or ask for more totals.
+Each agent derives every query here, so no one can choose a price for one agent alone, or ask for more totals.
 """
 
 from typing import TYPE_CHECKING, Any, Literal

@@ -207,6 +207,9 @@ class TotalsAgent:
         if self.fault or (taught := self._messages.take(self.inquiry, total)) is None:
             return self._spoiled(query)
         self._masks.record(self._context, total)
+        if self.inquiry.verdict is ExitStatus.CONVERGED and self._stepper and not self._stepper.is_within_limits:
+            self.fault = "a false total dropped this owner's veto, and its units cannot follow that dispatch"
+            self.inquiry.verdict = ExitStatus.SPOILED
         if self.inquiry.verdict is ExitStatus.CONVERGED and self._reports_open_prices:
             self.open_prices = newton.open_prices
         return query, *taught

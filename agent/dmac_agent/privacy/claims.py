@@ -24,7 +24,7 @@ _LESS_NOISE = "use --privacy exact, which adds none, or lower --delta"
 
 def protection(network: Network, rule: str, newton_shows: NewtonShows) -> str:
     is_claimed = network.privacy.noise_seed is None and network.privacy.mode != "none"
-    shown = f" Newton steps can show c2, a battery's efficiency and wear, and units' sizes, {newton_shows}."
+    shown = f" Newton steps can show every unit's costs, size and efficiency, {newton_shows}."
     return _by_mode(network, rule) + (shown if newton_shows and is_claimed else "")
 
 

@@ -4,6 +4,7 @@ import hashlib
 import struct
 from collections.abc import Sequence
 
+from dmac_agent.privacy.sampler import derive
 from dmac_protocol.errors import DmacError
 from dmac_protocol.messages import SLOT_BYTES
 
@@ -78,7 +79,7 @@ class Masks:
 
     def keys(self, context: bytes) -> list[tuple[int, bytes]]:
         """For long masks: each link's sign, and a key for its stream."""
-        return [(sign, hashlib.shake_256(secret + context).digest(32)) for sign, secret in self._pairs]
+        return [(sign, derive(secret, f"stream {context.hex()}")) for sign, secret in self._pairs]
 
     def record(self, context: bytes, total: bytes) -> None:
         self._history = hashlib.blake2b(context + total).digest()

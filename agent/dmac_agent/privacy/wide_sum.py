@@ -30,14 +30,14 @@ class WideLayout:
         words, limit = np.zeros((2, self._count), np.uint64), 2.0**126 / self._agents
         exact = b"".join((number % 2**128).to_bytes(SLOT_BYTES, "little") for number in (1, *fixed))
         words[:, : 1 + len(fixed)] = np.frombuffer(exact, "<u8").reshape(-1, 2).T
-        largest = float(max(map(abs, fixed), default=0))
+        largest = 0.0
         for part in parts:
             sizes = np.rint(np.abs(part))
             if not (largest := largest + sizes.max()) < limit:
                 raise out_of_range()
             high = np.floor(sizes / _WORD)
             _add(words[:, 1 : 1 + self._values], _signed(np.array([sizes - high * _WORD, high], np.uint64), part < 0))
-        if not largest < limit:
+        if max(map(abs, fixed), default=0) >= limit:  # Checked apart, or a liar could steer the parts to test it.
             raise out_of_range()
         return words
 

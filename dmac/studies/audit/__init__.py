@@ -76,11 +76,8 @@ def curve_recovery(whole: WholeSystem, parameters: Parameters, target: int, seed
     view = run.view(group[:1] or [target])
     found = {"rule": parameters.rule, "tolerance": TOLERANCE, "one": one, "together": together}
     if not isinstance(view, TotalsView) or not view.is_linked or not view.steps or whole.network.watched_grid:
-        return found | {"search": None, "units": None}
-    return found | {
-        "search": "newton" if view.is_newton else "splitting",
-        "units": attack_units(view, whole.owners, rng),
-    }
+        return found | dict.fromkeys(("search", "units", "linking_units"))
+    return found | attack_units(view, whole.owners, rng)
 
 
 def without_blur_at(whole: WholeSystem, nodes: list[int]) -> WholeSystem:

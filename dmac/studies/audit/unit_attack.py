@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from dmac.studies.audit.crowds import crowds_of
 from dmac.studies.audit.curves import CurveBox
-from dmac.studies.audit.unit_guesses import Guesser, Guesses
+from dmac.studies.audit.unit_guesses import Guesser, Guesses, linking_units
 from dmac.studies.audit.view import TotalsView
 from dmac_agent.arrays import Array
 from dmac_agent.economics.owner import Owner
@@ -20,11 +20,11 @@ TOLERANCES = {"c2": 0.01, "wear": 0.01, "efficiency": 0.01, "capacity": 0.05, "d
 _BLIND_GUESSES = 100
 
 
-def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Generator) -> dict[str, dict[str, Any]]:
-    """For each quantity. Only the score looks at `owners`. A blind guesser gets as many guesses as the attacker."""
+def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Generator) -> dict[str, Any]:
+    """Only the score looks at `owners`. A blind guesser gets as many guesses as the attacker."""
     counts, named = {key: np.zeros(5) for key in TOLERANCES}, {key: list[str]() for key in TOLERANCES}
-    guesser = Guesser(view)
-    for crowd in crowds_of(view):
+    guesser, crowds = Guesser(view), crowds_of(view)
+    for crowd in crowds:
         truths, guessed = [_numbers_of(owners[node]) for node in crowd.nodes], guesser.guesses(crowd)
         for key in TOLERANCES:
             true = [truth[key] for truth in truths]
@@ -35,9 +35,12 @@ def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Gener
             if len(crowd.nodes) == 1 and found[1]:
                 named[key].append(owners[crowd.nodes[0]].spec.id)
     titles = "of", "by_name", "without_names", "blind_by_name", "blind_without_names"
-    return {
-        key: dict(zip(titles, counts[key].round(2).tolist(), strict=True)) | {"named": named[key]} for key in counts
+    units = {
+        key: dict(zip(titles, counts[key].round(2).tolist(), strict=True)) | {"named": named[key]} for key in named
     }
+    if not view.is_newton:
+        return {"search": "splitting", "units": units, "linking_units": None}
+    return {"search": "newton", "units": units, "linking_units": sum(map(linking_units, crowds))}
 
 
 def _numbers_of(owner: Owner) -> Guesses:

@@ -117,6 +117,13 @@ class Guesser:
         return np.asarray(np.mean(found, axis=0))
 
 
+def linking_units(crowd: Crowd) -> int:
+    """Each battery or ramp adds 1 to the rank of the first slopes between the early periods and the late ones."""
+    half = len(crowd.price) // 2
+    sizes = np.linalg.svd(crowd.matrices[0][:half, half:], compute_uv=False)
+    return int((sizes > 1e-12 * np.abs(crowd.matrices[0]).max()).sum())
+
+
 def _by_lag(matrix: Array) -> Array:
     return np.array([matrix.diagonal(-lag).mean() for lag in range(min(len(matrix), 24))])
 

@@ -158,6 +158,18 @@ def test_a_root_that_invents_sums_brings_all_to_one_end(homes, seed):
     assert agents[0].inquiry.totals <= 163
 
 
+def test_no_owner_takes_a_dispatch_beyond_its_limits_from_a_root_that_drops_its_veto(homes):
+    agents = stepped(homes, 2)
+    search = agents[0].inquiry.method
+    sums = np.zeros(len(np.frombuffer(total_of(agents))) - len(search.multipliers))
+    sums[search.matrix_span][search._diagonal] = 1.0
+    total = search.completed(sums).tobytes()
+    for agent in agents:
+        agent.take(total)
+    verdicts = [ExitStatus.SPOILED if owner.spec.batteries else ExitStatus.CONVERGED for owner in homes.owners]
+    assert [agent.inquiry.verdict for agent in agents] == verdicts
+
+
 def dealt_anew(whole, seed):
     """The first owner keeps its own. The others' units and demand go to any of them."""
     rng, (first, *others) = random.Random(seed), (owner.spec for owner in whole.owners)

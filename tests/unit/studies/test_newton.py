@@ -57,7 +57,7 @@ def ended(whole):
 
 def beside_the_mains(units, mains=MAINS, **options):
     agents = [{"id": "a", "demand": [3.0, 4, 2], **units}, {"id": "b", "demand": 1.0, "battery": [STORE]}, mains]
-    return system_of(agents, 3, **{"privacy": "exact"} | options)
+    return system_of([*agents, {"id": "idle", "demand": 0.0}], 3, **{"privacy": "exact"} | options)
 
 
 def with_network(whole, **changes):
@@ -128,7 +128,7 @@ def test_an_infeasible_problem_ends_with_its_least_shortfall(units, limits, shor
 
 def test_a_price_that_no_unit_sets_is_flagged_and_stays_near_the_bounds():
     engine = {"c1": 10.0, "c2": 1.0, "pmax": 5.0, "ramp": 9.0}
-    agents = [{"id": name, "demand": [3.0, 5.0], "generator": [engine]} for name in "abc"]
+    agents = [{"id": name, "demand": [3.0, 5.0], "generator": [engine]} for name in "abcd"]
     search = ended(system_of(agents, 2, privacy="exact")).inquiries[0].method
     assert search.open_prices == [2]
     assert search.price[0] == pytest.approx(16) and 20 <= search.price[1] < 200
@@ -146,15 +146,15 @@ def test_a_cost_that_is_not_quadratic_takes_splitting():
     assert simulate(beside_the_mains(units, search="newton"), 1, 0).rounds.tolist() == [2]
 
 
-LANE = [Limit(name="lane", owners=["mg01", "mg02", "mg03"], import_max=99.0)]
+LANE = [Limit(name="lane", owners=["mg01", "mg02", "mg03", "mg04"], import_max=99.0)]
 
 
 @pytest.mark.parametrize(
     ("changes", "options", "reason", "may_insist"),
     [
         ({"limits": LANE}, {}, "", True),
-        ({"limits": LANE}, {"colluders": 2}, r"only 3 owner\(s\) behind the same feeders", True),
-        ({"limits": [replace(LANE[0], owners=["mg01"])]}, {}, "would show units by name", True),
+        ({"limits": LANE}, {"colluders": 2}, r"only 4 owner\(s\) behind the same feeders", True),
+        ({"limits": [replace(LANE[0], owners=["mg01"])]}, {}, "can show units by name", True),
         ({"limits": [replace(LANE[0], owners=["mg01"])]}, {"privacy": "none"}, "", True),
         ({"limits": LANE, "grid": Wires(watched=[], buses=[1])}, {}, "on a grid", False),
         ({"limits": LANE, "periods": 501}, {}, "at most 1,000", False),
@@ -163,7 +163,7 @@ LANE = [Limit(name="lane", owners=["mg01", "mg02", "mg03"], import_max=99.0)]
     ],
 )
 def test_auto_says_why_it_takes_splitting(changes, options, reason, may_insist):
-    whole = with_network(system_of(microgrids(7), 2, "complete", **{"privacy": "exact"} | options), **changes)
+    whole = with_network(system_of(microgrids(8), 2, "complete", **{"privacy": "exact"} | options), **changes)
     parameters, insisting = parameters_for(whole.network), whole.with_options({"search": "newton"}).network
     assert (parameters.search, bool(parameters.why_splitting)) == ("splitting" if reason else "auto", bool(reason))
     assert re.search(reason, parameters.why_splitting)

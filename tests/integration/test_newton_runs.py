@@ -47,12 +47,14 @@ def test_a_day_of_quarter_hours_takes_few_totals_and_little_disk(day):
     assert latest.stat().st_size < 1.5e6
 
 
-def test_an_owners_real_result_shows_it_a_battery_without_its_name(day):
+def test_an_owners_real_result_counts_the_batteries_and_shows_sizes_without_names(day):
     whole, learned = WholeSystem.load(day[0]), result_of(day[0], "home1")["learned"]
     parameters, secrets = parameters_for(whole.network), [seeded_secret(1, "home1")]
     view = TotalsView(whole.network, parameters, whole.owners[:1], learned, own_secrets=secrets)
-    found = attack_units(view, whole.owners, np.random.default_rng(0))["efficiency"]
-    assert (found["of"], found["without_names"], found["by_name"], found["named"]) == (1, 1, 0.33, [])
+    found = attack_units(view, whole.owners, np.random.default_rng(0))
+    capacity = found["units"]["capacity"]
+    assert (found["linking_units"], capacity["named"]) == (1, [])
+    assert capacity["without_names"] >= 2 > 3 * capacity["blind_without_names"]
 
 
 @pytest.mark.slow

@@ -20,11 +20,12 @@ from dmac_agent.economics.standard_form import Program
 from dmac_agent.economics.unit_matrices import Matrix
 
 _SIDES = np.array([[1.0], [-1.0]])
-_DAMPING = 1e-8
+_DAMPING = 1e-7
 """Of a large price over a variable's width. It caps h, whose rounding errors would otherwise show in the balance."""
 _ROW_DAMPINGS = (1e-15, 1e-12, 1e-9, 1e-6)
 _ROW_TOLERANCE = 1e-9
-_CORRECTION = 10.0
+_TRACE = 0.01
+_CORRECTION = 3.0
 
 
 class Move(NamedTuple):
@@ -36,15 +37,25 @@ class Move(NamedTuple):
     dual: float
 
 
-class InteriorPoint:
-    """It starts at `x`, with g·z = barrier·weights. `price` and `power` are the sizes of large ones."""
+class Start(NamedTuple):
+    """An owner keeps all three secret."""
 
-    def __init__(self, program: Program, x: Array, weights: Array, barrier: float, price: float, power: float) -> None:
-        self._program, self._weights, self._power = program, weights, power
-        self._distances = np.array([x, program.width - x])
-        self._multipliers = barrier * weights / self._distances
+    x: Array
+    weights: Array
+    """Of each bound's barrier."""
+    stiffness: float = 1.0
+    """h takes the curvature times this. Residuals do not, so the answer stays exact."""
+
+
+class InteriorPoint:
+    """It starts with g·z = barrier·weights. `price` and `power` are the sizes of large ones."""
+
+    def __init__(self, program: Program, start: Start, barrier: float, price: float, power: float) -> None:
+        self._program, self._weights, self._power = program, start.weights, power
+        self._distances = np.array([start.x, program.width - start.x])
+        self._multipliers = barrier * start.weights / self._distances
         self._row_prices = np.zeros(len(program.targets))
-        self._damping = _DAMPING * price / np.minimum(program.width, power)
+        self._curvature = start.stiffness * program.curvature + _DAMPING * price / np.minimum(program.width, power)
         self._by_price, self._by_row = Matrix(program.coupling.T), Matrix(program.rows.T)
         self._row_slack = _ROW_TOLERANCE * (abs(program.rows) @ program.width)
 
@@ -59,10 +70,12 @@ class InteriorPoint:
     def slopes(self, prices: Array) -> Slopes:
         program, x, distances, multipliers = self._program, self.x, self._distances, self._multipliers
         self._products = distances * multipliers
-        self._h = 1 / (program.curvature + (multipliers / distances).sum(0) + self._damping)
+        self._h = 1 / (self._curvature + (multipliers / distances).sum(0))
         marginal = program.curvature * x + program.cost - self._by_price @ prices - self._by_row @ self._row_prices
         self._residual = marginal - multipliers[0] + multipliers[1]
-        self._miss = program.targets - program.rows @ x
+        # A trace of the miss is left, or limits with no room between them would drive the multipliers without bound.
+        miss, trace = program.targets - program.rows @ x, _TRACE * self._row_slack
+        self._miss = miss - miss.clip(-trace, trace)
         matrix = self._factor()
         # What moving each variable as far as it can go, at these prices, could still save.
         saving = np.abs(marginal) @ np.where(marginal > 0, distances[0], distances[1]).clip(max=self._power)
@@ -75,9 +88,9 @@ class InteriorPoint:
         move = self._move(change, 1.0, -self._products)
         distances = self._distances + move.primal * move.distances
         gap = np.vdot(distances, self._multipliers + move.dual * move.multipliers)
-        # After a short trial step the second-order term is far too large, and would block the real one.
-        trust = min(_CORRECTION * move.primal * move.dual, 1.0)
-        self._correction = trust * move.distances * move.multipliers
+        # After a short trial step the second-order term can be far too large, and would blow the gap up.
+        second_order, most = move.distances * move.multipliers, _CORRECTION * self._products.sum()
+        self._correction = second_order * most / max(np.abs(second_order).sum(), most)
         pushes = self._weights, self._products, self._correction
         centring, held, correction = (self._program.coupling @ self._solve(self._pull(push), 0.0)[0] for push in pushes)
         return Trial(centring, held, correction, np.array([gap]))

@@ -30,7 +30,9 @@ _STEP_ERROR = 1e-9
 _ANCHOR = 0.01
 """A large change of price counts as this share of the tolerance in supply, which keeps a price that is free near."""
 _MOST_KEPT = 0.5
-_FOR_WASTE = 1e-3
+_LAG = 0.1
+"""The gap is held up toward this share of what the mismatch is worth, since units that stop short add to that."""
+_FOR_WASTE = 1e-4
 _OF_SHORTFALL = 1e-4
 _DIVERGED = 1e6
 
@@ -189,6 +191,7 @@ class Newton:
         """Residuals shrink with the gap and no faster, which keeps multipliers finite where limits leave no room."""
         left = float(trial.gap[0]) / self._gap
         kept, least = min(left * left, _MOST_KEPT), 0.01 * _FOR_WASTE * self.tolerance * self._price_sum
+        least = max(least, _LAG * _sum(self.multipliers * self._mismatch))
         return 1 - kept, max(kept * self._gap, min(least, _MOST_KEPT * self._gap)) / self._weight
 
     def _solves(self, change: Array, wanted: Array) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dmac_agent.algorithms.interior_point import InteriorPoint
+from dmac_agent.algorithms.interior_point import InteriorPoint, Start
 from dmac_agent.algorithms.newton import SHORTFALL_PRICE, Newton
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
@@ -14,11 +14,12 @@ from dmac_agent.economics.standard_form import Program, StandardForm
 from dmac_agent.economics.unit_matrices import Matrix
 from dmac_agent.privacy.sampler import derive, uniform
 
-START_SPREAD = 0.3
+_START_SPREAD = 0.3
 """Each variable starts at a secret point, up to this share of its range from the middle."""
-WEIGHT_SPREAD = 1.0
+_WEIGHT_SPREAD = 1.0
 """Each bound's barrier has a secret weight, whose logarithm is up to this far from 0."""
-
+STIFFNESS = (0.8, 1.35)
+"""Each unit's curvature counts in the slopes times a secret factor in this range, or they would show its c2."""
 _FIRST_BARRIER = 0.1
 _NEGLIGIBLE_WASTE = 3.0
 """In tolerances. So little is left out of the dispatch, which a very small battery could not otherwise resolve."""
@@ -34,14 +35,13 @@ class NewtonAgent:
         self._points: dict[int, InteriorPoint] = {}
         for place, program in enumerate(form.programs):
             if len(program.width):
-                draws = 2 * uniform(derive(secret, f"start {place}"), 3 * len(program.width)).reshape(3, -1) - 1
-                x, weights = program.width * (0.5 + START_SPREAD * draws[0]), np.exp(WEIGHT_SPREAD * draws[1:])
-                self._points[place] = self._point(self._on_lines(program, node), x, weights)
+                start = _secret_start(program, derive(secret, f"start {place}"))
+                self._points[place] = self._point(self._on_lines(program, node), start)
         assert parameters.tree
         self._public = self._network_points() if parameters.tree.parents[node] is None else []
 
-    def _point(self, program: Program, x: Array, weights: Array) -> InteriorPoint:
-        return InteriorPoint(program, x, weights, self._barrier, self._newton.large_price, self._parameters.range_max)
+    def _point(self, program: Program, start: Start) -> InteriorPoint:
+        return InteriorPoint(program, start, self._barrier, self._newton.large_price, self._parameters.range_max)
 
     def _on_lines(self, program: Program, node: int) -> Program:
         if (lines := self._parameters.lines) is None:
@@ -54,12 +54,12 @@ class NewtonAgent:
         each, price = sparse.eye_array(parameters.width, format="csc"), SHORTFALL_PRICE * newton.large_price
         sides = np.ones(2 * parameters.width)
         resort = _boxes(price * sides, parameters.far * sides, sparse.hstack([each, -each]))
-        points = [self._point(resort, self._barrier / price * sides, np.array([sides, sides]))]
+        points = [self._point(resort, Start(self._barrier / price * sides, np.array([sides, sides])))]
         if len(rows := np.flatnonzero(newton.rooms)):
             width = np.abs(newton.rooms[rows])
             rooms = _boxes(0 * width, width, each[:, rows] @ sparse.diags_array(-np.sign(newton.rooms[rows])))
             x = np.minimum(width / 2, np.abs(newton.targets[rows]) + parameters.range_max)
-            points.append(self._point(rooms, x, np.ones((2, len(rows)))))
+            points.append(self._point(rooms, Start(x, np.ones((2, len(rows))))))
         return points
 
     def answers(self) -> Iterator[Array]:
@@ -97,6 +97,13 @@ class NewtonAgent:
     def values(self) -> list[list[float]]:
         """Each unit's variables."""
         return self._form.values(self._xs(), self._negligible)
+
+
+def _secret_start(program: Program, secret: bytes) -> Start:
+    draws = uniform(secret, 1 + 3 * len(program.width))
+    places, *weights = 2 * draws[1:].reshape(3, -1) - 1
+    x, stiffness = program.width * (0.5 + _START_SPREAD * places), float(np.interp(draws[0], (0, 1), STIFFNESS))
+    return Start(x, np.exp(_WEIGHT_SPREAD * np.array(weights)), stiffness)
 
 
 def _boxes(cost: Array, width: Array, coupling: Any) -> Program:

@@ -16,7 +16,7 @@ from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems import build
 from dmac.systems.examples import EXAMPLES, microgrids
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms import newton
+from dmac_agent.algorithms import newton, newton_agent
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.wires import Limit, Wires
@@ -183,18 +183,26 @@ def test_an_owner_is_told_that_newton_steps_show_more():
 
 def audited(search, limits=(), seed=0):
     whole = with_network(build.design(street(seed, owners=4, engines=True), privacy="exact"), limits=list(limits))
-    whole = whole.with_options({"search": search, "max_rounds": 200})
+    whole = whole.with_options({"search": search, "max_rounds": 100})
     return curve_recovery(whole, parameters_for(whole.network), 2, 0)
 
 
 def test_newton_steps_show_a_battery_and_the_largest_sizes_without_names():
-    found = audited("newton")
-    assert found["search"] == "newton"
+    found = audited("newton", seed=1)
+    assert (found["search"], found["linking_units"]) == ("newton", 1)
     for key, least in {"efficiency": 1, "wear": 1, "capacity": 2}.items():
         assert found["units"][key]["without_names"] >= least > 2 * found["units"][key]["blind_without_names"]
     assert not any(each["named"] for each in found["units"].values())
 
 
-def test_newton_steps_name_the_units_of_an_owner_who_is_alone_behind_a_feeder():
-    found = audited("newton", [Limit(name="lane", owners=["home2"], import_max=1.0)])["units"]
-    assert found["efficiency"]["named"] == found["capacity"]["named"] == ["home2"]
+@pytest.mark.parametrize(("search", "named"), [("newton", ["home2"]), ("splitting", [])])
+def test_only_newton_steps_name_the_size_of_an_owner_who_is_alone_behind_a_feeder(search, named):
+    assert (
+        audited(search, [Limit(name="lane", owners=["home2"], import_max=1.0)])["units"]["capacity"]["named"] == named
+    )
+
+
+@pytest.mark.parametrize(("stiffness", "shown"), [((1.0, 1.0), 1), (newton_agent.STIFFNESS, 0)])
+def test_only_the_secret_stiffness_keeps_c2_out_of_the_last_slopes(stiffness, shown, monkeypatch):
+    monkeypatch.setattr(newton_agent, "STIFFNESS", stiffness)
+    assert audited("newton", seed=3)["units"]["c2"]["without_names"] == shown

@@ -64,6 +64,7 @@ def agent(
     name = neighbourhood.member.id
     if not launched_for:
         note(*briefing(neighbourhood.network, neighbourhood.parameters))
+    launch.preload(neighbourhood.network, neighbourhood.parameters)
     own = AgentOptions(listen, fresh, keep_journal, launched_for)
     result = run_agent(system, neighbourhood, own, say=lambda text: note(f"{name}: {text}"))
     assert result.outcome

@@ -85,7 +85,7 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
 
 
 def preload(network: Network, parameters: Parameters) -> None:
-    """Load the agents' libraries once, before they are forked."""
+    """Load the agents' libraries before any round: under a launcher once, before they are forked."""
     if parameters.lines:
         importlib.import_module("scipy.optimize")
         importlib.import_module("dmac_agent.runs.at_buses")

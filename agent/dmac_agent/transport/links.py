@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Generic, Protocol, TypeVar
 
 from dmac_agent.transport.inbox import Inbox
@@ -163,10 +163,11 @@ class Links(Generic[M]):
         if self._finished >= 0:
             self._outboxes.send(encode(Finished(WIRE, status.run, self._seal, self._finished)), place)
 
-    def _tell_all(self, wants_reply: bool) -> None:
+    def _tell_all(self, wants_reply: bool, heard: Container[int] = ()) -> None:
+        """Those already `heard` are asked for nothing, or each would send its matrix again."""
         for place, peer in enumerate(self._peers):
             if not (wants_reply and peer.finished == self._diameter):
-                self._tell(place, wants_reply)
+                self._tell(place, wants_reply and place not in heard)
 
     def _receive(self, most: int) -> bool:
         """Take up to `most` frames. True if all came in time and were new messages of a round."""
@@ -252,7 +253,9 @@ class Links(Generic[M]):
             if wait.should_redial(now):
                 self._outboxes.redial()
             if wait.should_ask(now):
-                self._tell_all(wants_reply=True)
+                self._tell_all(
+                    wants_reply=True, heard=[place for place in self.everyone if self._peers[place] not in missing]
+                )
             try:
                 if wait.has_just_stalled(missing, now):
                     self._witness.fault("stalled", wait.stalled_on)

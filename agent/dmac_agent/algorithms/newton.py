@@ -74,7 +74,7 @@ T = TypeVar("T", Slopes, Trial)
 def step_length(values: Array, changes: Array) -> float:
     """Nearly as far as keeps the values positive, and the nearer the longer that is."""
     reach = 1 / max(-float((changes / values).min()), 1.0)
-    return min(reach * max(reach, 0.9), 0.9999)
+    return min(reach * max(reach, 0.8), 0.999)
 
 
 class Newton:

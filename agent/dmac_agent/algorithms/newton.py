@@ -20,12 +20,14 @@ from scipy.linalg import blas, lapack
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import ExitStatus
+from dmac_protocol.limits import MAX_NUMBER
 
 _MOST_STEPS = 80
 SHORTFALL_PRICE = 1e3
 """In large prices: what the network itself asks for a MW that no owner supplies, or that none takes."""
 
 _DAMPING = 1e-13
+"""Of the matrix's diagonal, which covers the rounding errors in its sum."""
 _STEP_ERROR = 1e-9
 _ANCHOR = 0.01
 """A large change of price counts as this share of the tolerance in supply, which keeps a price that is free near."""
@@ -33,7 +35,10 @@ _MOST_KEPT = 0.5
 _LAG = 0.1
 """The gap is held up toward this share of what the mismatch is worth, since units that stop short add to that."""
 _FOR_WASTE = 1e-4
+"""The share of the allowed gap at which a battery that still wastes energy is taken to gain by it."""
 _OF_SHORTFALL = 1e-4
+"""A shortfall is reported once it is known to this share of itself."""
+_RAISE = 32.0
 _DIVERGED = 1e6
 
 
@@ -86,35 +91,34 @@ class Newton:
         self._parameters, rows = parameters, parameters.width
         self.verdict: ExitStatus | None = None
         self.multipliers = np.zeros(rows)
-        self.multipliers[: parameters.periods] = parameters.start_price
+        self.multipliers[: parameters.periods] = np.clip(parameters.start_price, *parameters.price_bounds)
         self.trial_change: Array | None = None
         """Set while the coming total is a `Trial`."""
         self.step: Step | None = None
         self.residual = parameters.range_max
-        self.large_price = max(*map(abs, parameters.price_bounds), parameters.span)
+        self._public_price = max(*map(abs, parameters.price_bounds), parameters.span)
+        self.large_price = self._public_price
+        """No cost is larger. The public bounds leave some costs out, so owners may veto it at the start."""
         self.tolerance = parameters.size * parameters.newton_tolerance
         self.targets, self.rooms = _targets_and_rooms(parameters)
         self._start, self._steps, self._first_gap = self.multipliers, 0, 0.0
-        self._anchor = _ANCHOR * self.tolerance / self.large_price
         self._diagonal = np.arange(rows) * (np.arange(rows) + 3) // 2
         self._factors: tuple[Array, Array] | None = None
         sizes = rows, rows, rows, 3, rows * (rows + 1) // 2
         self._ends = {Slopes: np.cumsum(sizes), Trial: np.cumsum([rows, rows, rows, 1])}
-        money = self.large_price
-        self._units = (
-            np.repeat([1.0, money, 1 / money], [3 * rows, *sizes[3:]]),
-            np.repeat([1 / money, 1.0, money], [rows, 2 * rows, 1]),
-        )
 
     @property
     def units(self) -> Array:
         """Of each sum in the coming total: how much of it is worth about a MW."""
-        return self._units[self.trial_change is not None]
+        money, rows = self.large_price, len(self.multipliers)
+        if self.trial_change is None:
+            return np.repeat([1.0, 1.0, 1.0, money, 1 / money], np.diff(self._ends[Slopes], prepend=0))
+        return np.repeat([1 / money, 1.0, 1.0, money], [rows, rows, rows, 1])
 
     @property
     def vetoes(self) -> int:
-        """On stopping: some program misses its own rows; some battery wastes energy."""
-        return 2 if self.trial_change is None else 0
+        """Some program misses its own rows; some battery wastes energy; some cost is above the large price."""
+        return 3 if self.trial_change is None else 0
 
     @property
     def matrix_span(self) -> slice:
@@ -150,12 +154,15 @@ class Newton:
 
     def take(self, total: Array) -> None:
         change = total[-len(self.multipliers) :]
+        *on_stopping, is_too_low = total[-len(change) - 3 : -len(change)].tolist()
         if self.trial_change is None:
             self._take_slopes(total)
         if not self._solves(change, self._wanted(total)):
             self.verdict = ExitStatus.SPOILED
+        elif self.trial_change is None and is_too_low and not self._steps and self.large_price < MAX_NUMBER:
+            self.large_price, self._factors = _RAISE * self.large_price, None  # All start again.
         elif self.trial_change is None:
-            self.verdict, self.trial_change = self._judge(*total[self.matrix_span.stop :][: self.vetoes]), change
+            self.verdict, self.trial_change = self._judge(*on_stopping), change
         else:
             limit = 2 * SHORTFALL_PRICE * self.large_price
             length = step_length(limit + np.outer([1, -1], self.multipliers), np.outer([1, -1], change))
@@ -169,10 +176,11 @@ class Newton:
     def _take_slopes(self, total: Array) -> None:
         self._slopes = slopes = self._split(Slopes, total)
         self._gap, self._weight, self._saving = (max(each, 1e-300) for each in slopes.sums.tolist())
-        self._mismatch = slopes.flows - self.targets + self._anchor * (self.multipliers - self._start)
+        anchor = _ANCHOR * self.tolerance / self.large_price
+        self._mismatch = slopes.flows - self.targets + anchor * (self.multipliers - self._start)
         self._matrix = slopes.matrix.copy()
-        self._matrix[self._diagonal] = np.abs(slopes.matrix[self._diagonal]) * (1 + _DAMPING) + self._anchor
-        self._price_sum = _sum(self.prices[0]) + 0.01 * self._parameters.periods * self.large_price
+        self._matrix[self._diagonal] = np.abs(slopes.matrix[self._diagonal]) * (1 + _DAMPING) + anchor
+        self._price_sum = _sum(self.prices[0]) + 0.01 * self._parameters.periods * self._public_price
         self.residual = max(self._gap / self._price_sum, float(np.abs(self._mismatch).max()))
 
     def _scale(self) -> Array:

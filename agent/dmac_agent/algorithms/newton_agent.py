@@ -29,24 +29,27 @@ class NewtonAgent:
     """`node` is its place in the network. The root of the tree also answers for the network's own variables."""
 
     def __init__(self, newton: Newton, parameters: Parameters, form: StandardForm, node: int, secret: bytes) -> None:
-        self._newton, self._parameters, self._form = newton, parameters, form
-        self._barrier = _FIRST_BARRIER * newton.large_price * parameters.range_max
+        self._newton, self._parameters, self._form, self._node, self._secret = newton, parameters, form, node, secret
         self._negligible = _NEGLIGIBLE_WASTE * parameters.newton_tolerance
         self._points: dict[int, InteriorPoint] = {}
-        for place, program in enumerate(form.programs):
+
+    def _start(self) -> None:
+        self._barrier = _FIRST_BARRIER * self._newton.large_price * self._parameters.range_max
+        for place, program in enumerate(self._form.programs):
             if len(program.width):
-                start = _secret_start(program, derive(secret, f"start {place}"))
-                self._points[place] = self._point(self._on_lines(program, node), start)
-        assert parameters.tree
-        self._public = self._network_points() if parameters.tree.parents[node] is None else []
+                start = _secret_start(program, derive(self._secret, f"start {place}"))
+                self._points[place] = self._point(self._on_lines(program), start)
+        tree = self._parameters.tree
+        self._public = self._network_points() if tree and tree.parents[self._node] is None else []
 
     def _point(self, program: Program, start: Start) -> InteriorPoint:
         return InteriorPoint(program, start, self._barrier, self._newton.large_price, self._parameters.range_max)
 
-    def _on_lines(self, program: Program, node: int) -> Program:
+    def _on_lines(self, program: Program) -> Program:
         if (lines := self._parameters.lines) is None:
             return program
-        return program._replace(coupling=Matrix(sparse.kron(lines.factors[:, [node]], program.coupling, format="csr")))
+        factors = lines.factors[:, [self._node]]
+        return program._replace(coupling=Matrix(sparse.kron(factors, program.coupling, format="csr")))
 
     def _network_points(self) -> list[InteriorPoint]:
         """A last resort that can meet or absorb any flow, so that an optimum always exists; and each limit's room."""
@@ -65,6 +68,8 @@ class NewtonAgent:
     def answers(self) -> Iterator[Array]:
         """Each program's numbers for the coming total, without the owner's demand."""
         newton = self._newton
+        if newton.step is None and newton.trial_change is None:
+            self._start()
         for point in (*self._points.values(), *self._public):
             if newton.trial_change is not None:
                 yield np.concatenate(point.trial(newton.trial_change))
@@ -78,7 +83,8 @@ class NewtonAgent:
         """After its answers."""
         if not self._newton.vetoes:
             return []
-        return [not self.is_within_limits, self._form.waste(self._xs()) > self._negligible]
+        wastes = self._form.waste(self._xs()) > self._negligible
+        return [not self.is_within_limits, wastes, self._form.dearest > self._newton.large_price]
 
     @property
     def is_within_limits(self) -> bool:

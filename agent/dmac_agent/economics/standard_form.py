@@ -35,6 +35,9 @@ class StandardForm:
         is_limited = bool(parts) and bool(np.isfinite([lowest, highest]).any())
         self._groups = [parts] if is_limited else [[part] for part in parts]
         self.programs = [_program(group, (lowest, highest) if is_limited else None) for group in self._groups]
+        unbounded = (np.abs(p.linear) + p.hessian.diagonal() * p.width for p in parts if not p.sets_a_price)
+        self.dearest = float(max((costs.max() for costs in unbounded), default=0.0))
+        """The largest marginal cost among those that the public bounds leave out, such as wear."""
 
     def values(self, points: list[Array], negligible: float) -> list[list[float]]:
         """Each unit's variables, from each program's x. A battery's waste of up to `negligible` MW is left out."""

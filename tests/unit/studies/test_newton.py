@@ -126,6 +126,14 @@ def test_an_infeasible_problem_ends_with_its_least_shortfall(units, limits, shor
     assert batch.round <= 100
 
 
+@pytest.mark.parametrize("wear", [60.0, 5000.0])
+def test_wear_far_above_the_public_prices_is_not_taken_for_a_shortfall(wear):
+    home = {"demand": [0.0, 1.0], "renewable": [{"available": [3.0, 0.0]}], "battery": [STORE | {"wear": wear}]}
+    whole = system_of([home | {"id": name} for name in "abcd"], 2, privacy="exact")
+    assert whole.network.bounds.price_max == 0
+    assert_optimal(whole)
+
+
 def test_a_price_that_no_unit_sets_is_flagged_and_stays_near_the_bounds():
     engine = {"c1": 10.0, "c2": 1.0, "pmax": 5.0, "ramp": 9.0}
     agents = [{"id": name, "demand": [3.0, 5.0], "generator": [engine]} for name in "abcd"]

@@ -317,7 +317,7 @@ def delay(scratch: Path, _: Path | None) -> None:
         print(f"skipped: {reason}")
         return
     hour, day = shutil.copytree(grid(scratch, 14), scratch / "far"), saved(scratch, feeder("LV6.201", DAY))
-    for system, mode in ((hour, "exact"), (hour, "local"), (hour, "paper"), (day, "exact")):
+    for system, mode in ((hour, "exact"), (hour, "local"), (hour, "paper"), *[(day, "exact")] * 3):
         with Testbed(len(load_network(system).agents) + 1) as testbed:
             testbed.delay(20, 0)
             with Cluster(system, [f"--privacy={mode}"], testbed.seat(system)) as cluster:

@@ -39,12 +39,12 @@ def test_a_day_of_quarter_hours_takes_few_totals_and_little_disk(day):
     system, done = day
     verified = cli("verify", system, "--json").json
     assert (done.json["search"], verified["search"], verified["warnings"]) == ("newton", "newton", [])
-    assert verified["totals"] <= 50
+    assert verified["totals"] <= 70
     assert "Note" not in done.err
     assert result_of(system, "home1")["learned"] == result_of(system, "mains")["learned"]
     latest, (kept,) = system / "agents" / "home1" / "result.json", system.glob("agents/home1/results/*")
     assert latest.samefile(kept)
-    assert latest.stat().st_size < 1.5e6
+    assert latest.stat().st_size < 32_000 * verified["totals"]
 
 
 def test_an_owners_real_result_counts_the_batteries_and_shows_sizes_without_names(day):

@@ -121,8 +121,10 @@ def _solve_qp(
         upper = sparse.triu(unit * hessian, format="csc")
         answer = clarabel.DefaultSolver(upper, linear, constraints, bounds / unit, cones, settings).solve()
         statuses.append(str(answer.status))
-        if statuses[-1] == "Solved":
-            return unit * np.array(answer.x), np.array(answer.z)
+        x = unit * np.array(answer.x)
+        # Its residuals are relative to its own iterate, so one that has run away can pass for solved.
+        if statuses[-1] == "Solved" and np.abs(x).max() <= 1e9 * np.abs(bounds).max(initial=size):
+            return x, np.array(answer.z)
         if statuses[-2:] == ["PrimalInfeasible"] * 2:
             break
     if any("PrimalInfeasible" in status for status in statuses[-2:]):

@@ -60,6 +60,21 @@ def test_the_two_reference_solvers_agree(problem):
     assert conic.cost == pytest.approx(solve(whole).cost, rel=1e-6, abs=1e-4)
 
 
+def test_a_conic_solve_that_runs_away_at_full_capacity_is_not_taken_for_solved():
+    def unit(c1, pmin, pmax, a=1.0, **more):
+        return {"c1": c1, "pmin": pmin, "pmax": pmax, "a": a} | more
+
+    straight, bent = ([(0, 0), (5, 5), (40, last)] for last in (40, 250))
+    fleets = [
+        [unit(20, 0, 10, -1.25), unit(20, 0, 0), unit(900, 0, 0)],
+        [unit(20, 3, 13, -1.25, c2=0.001)],
+        [unit(20, -10, -10, -1.25, points=straight), unit(17.67, 3, 13, -1.25), unit(20, -10, 0, points=bent)],
+        [unit(20.01, -10, 0), unit(20, 0, 0, -1.25)],
+    ]
+    agents = [{"id": f"a{n}", "demand": 1.25, "generator": fleet} for n, fleet in enumerate(fleets)]
+    assert solve_by_clarabel(system_of(agents, privacy="none")).cost == pytest.approx(-96.981, rel=1e-6)
+
+
 @pytest.mark.parametrize(("rule", "search"), [("relaxed-admm", None), ("totals", "splitting"), ("totals", "newton")])
 @pytest.mark.parametrize("seed", range(30))
 def test_storage_ramps_and_flexible_loads(seed, rule, search):

@@ -48,9 +48,9 @@ from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log
+from dmac_protocol.grid_schema import Limit
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network, save_network, with_options
-from dmac_protocol.wires import Limit
 from feeders import FEEDERS, feeder, town
 from testbed import Testbed, unavailable
 

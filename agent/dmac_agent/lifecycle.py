@@ -16,12 +16,12 @@ from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result, logged_fault
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.reporter import Reporter
-from dmac_protocol.duty import NetworkFile, ServeOptions
 from dmac_protocol.errors import DmacError, cure_for, require_unix
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.messages import Outcome
-from dmac_protocol.sockets import open_gate
+from dmac_protocol.service_options import NetworkFile, ServeOptions
+from dmac_protocol.sockets import open_sockets
 
 if TYPE_CHECKING:
     from dmac_agent.service.inputs import ReadTable
@@ -38,10 +38,10 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
     key = load_key(folder, neighbourhood.member.public_key)
     with ExitStack() as stack:
         stack.enter_context(locked(folder))
-        gate = stack.enter_context(
-            open_gate(key, [peer.public_key for peer in neighbourhood.peers], neighbourhood.fingerprint)
+        sockets = stack.enter_context(
+            open_sockets(key, [peer.public_key for peer in neighbourhood.peers], neighbourhood.fingerprint)
         )
-        reporter = stack.enter_context(closing(Reporter(gate, network, neighbourhood.fingerprint, say)))
+        reporter = stack.enter_context(closing(Reporter(sockets, network, neighbourhood.fingerprint, say)))
         try:
             drop_expired(folder, network.solver.patience, options)
             note_attempt(folder, neighbourhood, NOT_STARTED)
@@ -50,10 +50,12 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             address = options.listen or owner.spec.listen or neighbourhood.member.address
             inbox = stack.enter_context(
                 closing(
-                    Inbox(gate, address, parameters.width, parameters.matrix_rows, len(neighbourhood.peers), reporter)
+                    Inbox(
+                        sockets, address, parameters.width, parameters.matrix_rows, len(neighbourhood.peers), reporter
+                    )
                 )
             )
-            return take_part(Agent(neighbourhood, owner, problem, key, gate, inbox, reporter, options, say))
+            return take_part(Agent(neighbourhood, owner, problem, key, sockets, inbox, reporter, options, say))
         except DmacError as error:
             note_failure(folder, neighbourhood, f"no run started: {error}")
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))

@@ -9,15 +9,15 @@ from typing import get_args
 from dmac_coordinator.desk import Desk
 from dmac_coordinator.rollcall import RollCall, SlotRecord, SlotStatus, slot_records
 from dmac_protocol import slots
-from dmac_protocol.duty import NetworkFile, ServeOptions
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.health import Health, published
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
 from dmac_protocol.messages import WIRE, Call, Presence, as_bits, decode_presence
 from dmac_protocol.network import Network
-from dmac_protocol.shelf import Shelf
-from dmac_protocol.sockets import open_gate
+from dmac_protocol.service_options import NetworkFile, ServeOptions
+from dmac_protocol.slot_store import SlotStore
+from dmac_protocol.sockets import open_sockets
 
 _TICK = 0.05
 _LEAST_PATIENCE = 30.0
@@ -27,14 +27,14 @@ def serve_coordinator(
     system: Path, file: NetworkFile, options: ServeOptions, say: Callable[[str], None]
 ) -> dict[str, int]:
     """Until the last slot or the signal. Returns how many slots ended each way."""
-    stop, health, shelf = (
+    stop, health, store = (
         options.stop,
         Health(get_args(SlotStatus)),
         slot_records(system, options.keep),
     )
 
     def settle(slot: int, record: SlotRecord) -> None:
-        shelf.put(slot, record)
+        store.put(slot, record)
         health.settled(slot, record.status, len(record.confirmed), record.round_seconds, record.rounds)
         say(_describe(record))
 
@@ -43,11 +43,11 @@ def serve_coordinator(
             network = file.network
             key, keys = load_key(coordinator_folder(system), network.coordinator.public_key), network.agents
             with (
-                open_gate(key, [member.public_key for member in keys], network.fingerprint()) as gate,
-                closing(Desk(gate, options.listen or network.coordinator.address, network.ids)) as desk,
+                open_sockets(key, [member.public_key for member in keys], network.fingerprint()) as sockets,
+                closing(Desk(sockets, options.listen or network.coordinator.address, network.ids)) as desk,
             ):
                 caller = Caller(network, slots.Timetable(network, options.span), desk, settle)
-                caller.begin(shelf)
+                caller.begin(store)
                 while not (stop or (caller.is_between_slots and file.has_changed())):
                     if caller.call.slot >= caller.timetable.end:
                         return health.counts
@@ -66,14 +66,14 @@ class Caller:
         self._began = self._heard_at = time.monotonic()
         self._told: tuple[object, ...] = ()
 
-    def begin(self, shelf: Shelf[SlotRecord]) -> None:
+    def begin(self, store: SlotStore[SlotRecord]) -> None:
         """With the first slot that is still to be settled."""
         table = self.timetable
         if table.fast:
-            slot = max(shelf.slots(table.start, table.end), default=-table.length) + table.length
+            slot = max(store.slots(table.start, table.end), default=-table.length) + table.length
         else:
             slot = table.slot_at(slots.now()) + table.length
-            slot += table.length if (record := shelf.get(slot)) and not record.fast else 0
+            slot += table.length if (record := store.get(slot)) and not record.fast else 0
         self._open(max(table.start, slot))
 
     def _open(self, slot: int) -> None:

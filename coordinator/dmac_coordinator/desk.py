@@ -7,13 +7,13 @@ from collections.abc import Iterable
 import zmq
 
 from dmac_protocol.messages import MAX_REPORT_BYTES, Message, encode
-from dmac_protocol.sockets import FloodGuard, Gate
+from dmac_protocol.sockets import FloodGuard, SocketFactory
 
 
 class Desk:
-    def __init__(self, gate: Gate, address: str, ids: list[str]) -> None:
-        self._gate, self._address, self._ids = gate, address, ids
-        self._socket, self._guard = gate.listen(zmq.ROUTER, address, MAX_REPORT_BYTES), FloodGuard()
+    def __init__(self, sockets: SocketFactory, address: str, ids: list[str]) -> None:
+        self._sockets, self._address, self._ids = sockets, address, ids
+        self._socket, self._guard = sockets.listen(zmq.ROUTER, address, MAX_REPORT_BYTES), FloodGuard()
         self.routes: dict[str, bytes] = {}
 
     def receive(self, seconds: float) -> tuple[str, bytes] | None:
@@ -36,7 +36,7 @@ class Desk:
     def tend(self) -> None:
         if self._guard.tripped():
             self._socket.close()
-            self._socket = self._gate.listen(zmq.ROUTER, self._address, MAX_REPORT_BYTES, retry_seconds=5.0)
+            self._socket = self._sockets.listen(zmq.ROUTER, self._address, MAX_REPORT_BYTES, retry_seconds=5.0)
             self._guard.release()
 
     def close(self) -> None:

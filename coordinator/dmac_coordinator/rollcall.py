@@ -18,7 +18,7 @@ from dmac_protocol.messages import Outcome, Presence
 from dmac_protocol.network import Network
 from dmac_protocol.presence import fit_to_agree
 from dmac_protocol.schema import FORMAT
-from dmac_protocol.shelf import KEEP, Shelf
+from dmac_protocol.slot_store import KEEP, SlotStore
 from dmac_protocol.slots import label_of
 
 SlotStatus = Literal["agreed", "unconfirmed", "failed"]
@@ -48,8 +48,8 @@ class SlotRecord(Struct):
     round_seconds: float
 
 
-def slot_records(system: Path, keep: int = KEEP) -> Shelf[SlotRecord]:
-    return Shelf(coordinator_folder(system) / "slots", SlotRecord, keep)
+def slot_records(system: Path, keep: int = KEEP) -> SlotStore[SlotRecord]:
+    return SlotStore(coordinator_folder(system) / "slots", SlotRecord, keep)
 
 
 class RollCall:

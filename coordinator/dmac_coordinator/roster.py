@@ -10,9 +10,9 @@ import msgspec
 
 from dmac_coordinator.runlog import Entry, RunLog
 from dmac_protocol.errors import VERDICTS, ExitStatus, name_some
-from dmac_protocol.messages import MAX_MISSING, WIRE, Ack, Outcome, Progress, Report, Terms
+from dmac_protocol.messages import MAX_MISSING, WIRE, Ack, OptionDigests, Outcome, Progress, Report
+from dmac_protocol.option_digests import differing_options
 from dmac_protocol.releases import difference, other_release
-from dmac_protocol.terms import differing_terms
 
 _STRAGGLER_SECONDS = 4.0
 _MAX_EVENTS_AN_AGENT = 50_000
@@ -124,18 +124,18 @@ class Roster:
         member = self._members[name]
         return Ack(WIRE, self.fingerprint, member.life, self.run, member.next_event, member.delivered)
 
-    def take_terms(self, name: str, terms: Terms) -> None:
-        self._members[name].parts = terms.parts
+    def take_digests(self, name: str, digests: OptionDigests) -> None:
+        self._members[name].parts = digests.parts
 
-    def terms(self, name: str, now: float) -> Terms | None:
+    def digests(self, name: str, now: float) -> OptionDigests | None:
         """Why an agent gets no run, unless it has one, or runs a release that would not understand."""
         fingerprint = self._members[name].fingerprint
         if fingerprint != self.fingerprint:
-            return None if other_release(self.fingerprint, fingerprint) else Terms(WIRE, self.parts)
+            return None if other_release(self.fingerprint, fingerprint) else OptionDigests(WIRE, self.parts)
         if self.run:
             return None
         places = (place for place, member in enumerate(self._members.values()) if not self._is_ready(member, now))
-        return Terms(WIRE, [], list(islice(places, MAX_MISSING)))
+        return OptionDigests(WIRE, [], list(islice(places, MAX_MISSING)))
 
     def ending(self, now: float) -> tuple[Outcome, str] | None:
         """The run's outcome and, for a failure, its cause; None while it goes on."""
@@ -175,7 +175,7 @@ class Roster:
     def _never_started(self, now: float) -> tuple[Outcome, str]:
         for name, member in self._members.items():
             if member.fingerprint not in (b"", self.fingerprint):
-                cause = differing_terms(self.parts, member.parts) or difference(self.fingerprint, member.fingerprint)
+                cause = differing_options(self.parts, member.parts) or difference(self.fingerprint, member.fingerprint)
                 return Outcome(ExitStatus.NETWORK_DIFFERS, culprit=name), f"{name} {cause}"
             if member.trouble and member.trouble is not ExitStatus.PEER_LOST:
                 return Outcome(member.trouble, culprit=name), f"{name} cannot take part: {member.trouble.meaning}"

@@ -18,11 +18,11 @@ from dmac_coordinator.runlog import RunLog, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
-from dmac_protocol.messages import Outcome, Report, Terms, decode_report
+from dmac_protocol.messages import OptionDigests, Outcome, Report, decode_report
 from dmac_protocol.network import Network
+from dmac_protocol.option_digests import option_digests
 from dmac_protocol.progress import ProgressLine
-from dmac_protocol.sockets import Gate, open_gate
-from dmac_protocol.terms import parts_of
+from dmac_protocol.sockets import SocketFactory, open_sockets
 
 _TICK = 0.05
 
@@ -54,7 +54,7 @@ def coordinate(
     log.add("coordinating", **settings, agents=network.ids, links=network.links)
     planned = launch.run if launch else None
     patience, fingerprint = network.solver.patience, network.fingerprint()
-    read, parts = partial(read_log, system), parts_of(network)
+    read, parts = partial(read_log, system), option_digests(network)
     roster = Roster(network.ids, fingerprint, parts, patience, log, read, time.monotonic(), planned)
     launcher = Launcher(launch.serve, launch.command, launch.restarts, log) if launch else None
     cause = "the coordinator failed"
@@ -62,8 +62,8 @@ def coordinate(
         if launcher:
             launcher.start(network.ids)
         key = load_key(coordinator_folder(system), network.coordinator.public_key)
-        with open_gate(key, [member.public_key for member in network.agents], fingerprint) as gate:
-            outcome, cause = _serve(gate, listen or network.coordinator.address, roster, launcher)
+        with open_sockets(key, [member.public_key for member in network.agents], fingerprint) as sockets:
+            outcome, cause = _serve(sockets, listen or network.coordinator.address, roster, launcher)
     except DmacError as error:
         outcome, cause = Outcome(error.status, roster.round, culprit=getattr(error, "peer", None)), str(error)
     except KeyboardInterrupt:
@@ -78,8 +78,8 @@ def coordinate(
     return Ending(run, outcome, cause)
 
 
-def _serve(gate: Gate, address: str, roster: Roster, launcher: Launcher | None) -> tuple[Outcome, str]:
-    with closing(Desk(gate, address, roster.ids)) as desk, closing(ProgressLine()) as progress:
+def _serve(sockets: SocketFactory, address: str, roster: Roster, launcher: Launcher | None) -> tuple[Outcome, str]:
+    with closing(Desk(sockets, address, roster.ids)) as desk, closing(ProgressLine()) as progress:
         while not (ending := roster.ending(time.monotonic())):
             tick = time.monotonic() + _TICK
             while (left := tick - time.monotonic()) > 0 and (received := desk.receive(left)):
@@ -97,13 +97,13 @@ def _serve(gate: Gate, address: str, roster: Roster, launcher: Launcher | None) 
 def _answer(desk: Desk, roster: Roster, name: str, data: bytes) -> bool:
     """Take one report and acknowledge it. True if it carried an outcome."""
     report, before = decode_report(data), roster.run
-    if isinstance(report, Terms):
-        roster.take_terms(name, report)
+    if isinstance(report, OptionDigests):
+        roster.take_digests(name, report)
     if not isinstance(report, Report):
         return False
     roster.take(name, report, time.monotonic())
-    if terms := roster.terms(name, time.monotonic()):
-        desk.send(terms, [name])
+    if digests := roster.digests(name, time.monotonic()):
+        desk.send(digests, [name])
     for receiver in [name] if roster.run == before else desk.routes:
         desk.send(roster.ack(receiver), [receiver])
     return report.outcome is not None

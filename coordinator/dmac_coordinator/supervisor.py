@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from dmac_coordinator.children import Children
-from dmac_protocol.duty import StopSignal
+from dmac_protocol.service_options import StopSignal
 
 COORDINATOR = ""
 """Its name among the children, which is no agent's id."""

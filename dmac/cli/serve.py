@@ -9,11 +9,11 @@ from dmac.cli import options
 from dmac.cli.output import finish, note
 from dmac.operation.summary import Summary, briefing, search_lines, service_briefing
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_protocol.duty import ServeOptions, StopSignal
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.network import load_network, with_options
 from dmac_protocol.schema import FORMAT
-from dmac_protocol.shelf import KEEP
+from dmac_protocol.service_options import ServeOptions, StopSignal
+from dmac_protocol.slot_store import KEEP
 from dmac_protocol.slots import Span, Timetable, now
 
 

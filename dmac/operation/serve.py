@@ -15,10 +15,10 @@ from dmac_agent.privacy.claims import refuse_swamping
 from dmac_coordinator.calling import serve_coordinator
 from dmac_coordinator.supervisor import COORDINATOR, supervise
 from dmac_protocol import slots
-from dmac_protocol.duty import NetworkFile, ServeOptions, StopSignal
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, agent_folder
 from dmac_protocol.network import Network
+from dmac_protocol.service_options import NetworkFile, ServeOptions, StopSignal
 
 if TYPE_CHECKING:
     from dmac_agent.service.inputs import ReadTable

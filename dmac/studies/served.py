@@ -21,7 +21,7 @@ from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
-from dmac_protocol.shelf import Shelf
+from dmac_protocol.slot_store import SlotStore
 from dmac_protocol.slots import Span, length_of
 
 _RELATIVE = 1e-6
@@ -42,15 +42,15 @@ def is_served_last(system: Path, ids: list[str]) -> bool:
     return newest([each / PLAN_FILE for each in folders]) > newest([each / RESULT_FILE for each in folders])
 
 
-def kept(shelves: Mapping[str, Shelf[R]], network: Network, span: Span) -> dict[str, list[R]]:
+def kept(stores: Mapping[str, SlotStore[R]], network: Network, span: Span) -> dict[str, list[R]]:
     """A span with no start is the latest slots. Slots that were played fast count only if asked for, or if alone."""
     length = length_of(network.period_hours)
     end = span.start + span.slots * length if span.start is not None and span.slots else 2**53
-    found = {name: {at: each.get(at) for at in each.slots(span.start or 0, end)} for name, each in shelves.items()}
+    found = {name: {at: each.get(at) for at in each.slots(span.start or 0, end)} for name, each in stores.items()}
     records = [(name, at, record) for name, each in found.items() for at, record in each.items() if record]
     fast = span.fast or all(record.fast for *_, record in records)
     first = min(sorted({at for _, at, record in records if record.fast == fast})[-(span.slots or 0) :], default=0)
-    chosen: dict[str, list[R]] = {name: [] for name in shelves}
+    chosen: dict[str, list[R]] = {name: [] for name in stores}
     for name, at, record in records:
         if at >= first and record.fast == fast:
             chosen[name].append(record)
@@ -66,8 +66,8 @@ class Served:
 
     @classmethod
     def load(cls, system: Path, network: Network, span: Span, ids: list[str] | None = None) -> "Served":
-        shelves = {name: plans_in(agent_folder(system, name)) for name in ids or network.ids}
-        return cls(network, kept(shelves, network, span))
+        stores = {name: plans_in(agent_folder(system, name)) for name in ids or network.ids}
+        return cls(network, kept(stores, network, span))
 
     @cached_property
     def by_slot(self) -> dict[str, dict[str, Plan]]:

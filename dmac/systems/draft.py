@@ -9,10 +9,10 @@ from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
 from dmac_agent.economics.forecasts import Forecast
 from dmac_protocol.errors import DmacError
+from dmac_protocol.grid_schema import GridModel, Limit
 from dmac_protocol.layout import check_id
 from dmac_protocol.limits import MAX_AGENTS, MAX_ID_LENGTH
 from dmac_protocol.schema import FORMAT, convert
-from dmac_protocol.wires import Limit, Wires
 
 AgentData = dict[str, Any]
 """The keys of an agent file."""
@@ -25,7 +25,7 @@ class Draft:
     hours: float = 1.0
     times: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    grid: Wires | None = None
+    grid: GridModel | None = None
     limits: list[Limit] = field(default_factory=list)
     has_own_hours: bool = False
     """Whether the input set the periods' length, so that its numbers are wrong at any other."""

@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable
 
 from dmac.systems.draft import AgentData, Draft, draft_from
-from dmac_protocol.wires import Limit
+from dmac_protocol.grid_schema import Limit
 
 # c2, c1 and pmax of the five generators commonly used for the IEEE 14-bus dispatch example.
 _GENERATORS = ((0.04, 2.0, 80.0), (0.03, 3.0, 90.0), (0.035, 4.0, 70.0), (0.03, 4.0, 70.0), (0.04, 2.5, 80.0))

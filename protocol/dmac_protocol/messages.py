@@ -136,7 +136,7 @@ class Ack(Message, tag=4):
     has_outcome: bool
 
 
-class Terms(Message, tag=6):
+class OptionDigests(Message, tag=6):
     """Says why no run starts. It goes between the coordinator and an agent on the same release, and only informs."""
 
     parts: Annotated[list[Count], Meta(max_length=64)]
@@ -216,7 +216,7 @@ class Decoder(Generic[M]):
 PeerMessage = Round | Sum | Status | Stop | Finished
 
 decode_peer = Decoder[PeerMessage](PeerMessage).__call__
-decode_report = Decoder[Report | Terms](Report | Terms).__call__
-decode_ack = Decoder[Ack | Terms](Ack | Terms).__call__
+decode_report = Decoder[Report | OptionDigests](Report | OptionDigests).__call__
+decode_ack = Decoder[Ack | OptionDigests](Ack | OptionDigests).__call__
 decode_presence = Decoder[Presence](Presence).__call__
 decode_call = Decoder[Call](Call).__call__

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import keep_copy, write_durably
+from dmac_protocol.grid_schema import Bus, GridModel, Limit, check_grid, check_limits
 from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
 from dmac_protocol.limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS
@@ -31,7 +32,6 @@ from dmac_protocol.schema import (
     read_toml,
     toml_bytes,
 )
-from dmac_protocol.wires import Bus, Limit, Wires, check_limits, check_wires
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
@@ -140,7 +140,7 @@ class Network(Table, frozen=True, kw_only=True):
     bounds: Annotated[Bounds, doc("Public bounds on the private data")]
     graph: GraphFacts | None = None
     limits: list[Limit] = field(name="limit", default_factory=list)
-    grid: Wires | None = None
+    grid: GridModel | None = None
     coordinator: Annotated[Party, doc("The coordinator's address and key")]
     agents: Annotated[list[Member], Meta(min_length=1, max_length=MAX_AGENTS, description="One table an agent")] = (
         field(name="agent")
@@ -151,7 +151,7 @@ class Network(Table, frozen=True, kw_only=True):
         return [member.id for member in self.agents]
 
     @property
-    def watched_grid(self) -> Wires | None:
+    def watched_grid(self) -> GridModel | None:
         return self.grid if self.grid and self.grid.watched is not None else None
 
     def constraints(self) -> int:
@@ -232,7 +232,7 @@ def checked(network: Network, source: str) -> Network:
             raise DmacError(f"{source}: links: {first!r} is linked to itself; drop that link")
     check_limits(network.limits, ids, network.periods, source)
     if network.grid:
-        check_wires(network.grid, {bus for member in network.agents for bus in member.buses}, source)
+        check_grid(network.grid, {bus for member in network.agents for bus in member.buses}, source)
     if network.constraints() * network.periods > MAX_FLOWS:
         raise DmacError(f"{source}: lines × periods pass the limit of {MAX_FLOWS:,}; watch fewer lines")
     if len(network.times) not in (0, network.periods):

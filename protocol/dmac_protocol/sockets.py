@@ -65,7 +65,7 @@ class Connection:
             return
 
 
-class Gate:
+class SocketFactory:
     """A context whose listeners admit `keys` alone. A frame's User-Id is its key's place in that list."""
 
     def __init__(self, own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> None:
@@ -150,7 +150,7 @@ def _cannot_listen(address: str, error: zmq.ZMQError) -> DmacError:
 
 
 @contextmanager
-def open_gate(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator[Gate]:
+def open_sockets(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator[SocketFactory]:
     import resource  # Windows has none, and needs this module only for `dmac check`.
 
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -161,11 +161,11 @@ def open_gate(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Iterator
     if 0 <= soft < wanted:
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
-    gate = Gate(own, keys, fingerprint)
+    sockets = SocketFactory(own, keys, fingerprint)
     try:
-        yield gate
+        yield sockets
     finally:
-        gate.close()
+        sockets.close()
 
 
 class FloodGuard:

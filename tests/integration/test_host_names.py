@@ -10,7 +10,7 @@ from cluster import Cluster, wait_until
 from dmac.systems.build import free_addresses
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.network import load_network
-from dmac_protocol.sockets import open_gate
+from dmac_protocol.sockets import open_sockets
 from support import cli, edit, fourteen, saved
 
 BOTH_RECORDS = """
@@ -50,13 +50,13 @@ def test_a_lookup_that_hangs_holds_up_no_other_link(monkeypatch):
         return [(0, 0, 0, "", ("127.0.0.1", port))]
 
     monkeypatch.setattr("socket.getaddrinfo", hanging)
-    with open_gate(key, [key.public.hex()], bytes(16)) as gate:
-        inbox = gate.listen(zmq.PULL, address, 1024)
+    with open_sockets(key, [key.public.hex()], bytes(16)) as sockets:
+        inbox = sockets.listen(zmq.PULL, address, 1024)
         inbox.rcvtimeo = 10_000
-        slow = gate.dial(zmq.PUSH, address.replace("127.0.0.1", "slow.test"), key.public.hex())
+        slow = sockets.dial(zmq.PUSH, address.replace("127.0.0.1", "slow.test"), key.public.hex())
         assert asked.wait(10)
         slow.send(b"dropped")
-        direct = gate.dial(zmq.PUSH, address, key.public.hex())
+        direct = sockets.dial(zmq.PUSH, address, key.public.hex())
         direct.send(b"by number")
         assert inbox.recv() == b"by number"
         released.set()

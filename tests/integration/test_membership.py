@@ -11,10 +11,10 @@ from dmac.operation.review import review
 from dmac.systems.updating import continued
 from dmac_agent.economics.forecasts import Forecast
 from dmac_protocol.changes import changes
+from dmac_protocol.grid_schema import Branch, GridModel, Limit
 from dmac_protocol.keys import load_key
 from dmac_protocol.network import Network, load_network, with_options
 from dmac_protocol.slots import label_of, now
-from dmac_protocol.wires import Branch, Limit, Wires
 from support import cli, edit, fourteen, saved
 
 UNITS = "id,name,kind,c1,pmax (kW),demand (kW)\nx,roof,solar,,sun,homes\nx,engine,diesel,90,{},\ny,,diesel,80,50,9\n"
@@ -78,7 +78,7 @@ def test_no_key_of_the_network_file_changes_unseen():
         "service": True,
         "links": old.links[1:],
         "limits": [Limit(name="x", owners=["mg01"], import_max=1.0)],
-        "grid": Wires(buses=[1]),
+        "grid": GridModel(buses=[1]),
         "agents": old.agents[::-1],
     }
     for field in fields(Network)[1:]:
@@ -115,7 +115,7 @@ def test_a_join_a_longer_horizon_and_another_grid_are_flagged_too():
     old, larger = fourteen(4, privacy="exact").network, fourteen(5, privacy="exact").network
     assert "raise it to 5" in review(old, larger, "mg01", crowd=4)[0]
     assert "more periods" in review(old, replace(old, periods=9))[0]
-    joined = Wires(watched=[], buses=[1, 2], branches=[Branch(1, 1, 2, 0.1, 0.0, 0.0)])
+    joined = GridModel(watched=[], buses=[1, 2], branches=[Branch(1, 1, 2, 0.1, 0.0, 0.0)])
     on_grid = replace(old, grid=joined, agents=[replace(member, buses=[1]) for member in old.agents])
     assert "WEAKER PRIVACY: the grid" in " ".join(review(on_grid, replace(on_grid, grid=replace(joined, branches=[]))))
 

@@ -13,7 +13,7 @@ from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.keys import load_key
 from dmac_protocol.messages import Ack, decode_report, encode
 from dmac_protocol.network import load_network
-from dmac_protocol.sockets import open_gate
+from dmac_protocol.sockets import open_sockets
 from support import LONG_RUN, cli, edit, fourteen, saved
 
 SEEDED = (*LONG_RUN, "--noise-seed=1")
@@ -141,8 +141,8 @@ def test_paper_mode_does_not_resume_where_it_might_reuse_noise(small, mishap):
 def test_a_coordinator_cannot_draw_an_agent_into_a_second_run(small):
     network = load_network(small)
     keys, fingerprint = [member.public_key for member in network.agents], network.fingerprint()
-    with Cluster(small) as cluster, open_gate(load_key(small / "coordinator"), keys, fingerprint) as gate:
-        with gate.listen(zmq.ROUTER, network.coordinator.address, 2**15) as socket:
+    with Cluster(small) as cluster, open_sockets(load_key(small / "coordinator"), keys, fingerprint) as sockets:
+        with sockets.listen(zmq.ROUTER, network.coordinator.address, 2**15) as socket:
             cluster.start("mg01")
 
             def announce_another_run():

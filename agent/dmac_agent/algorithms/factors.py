@@ -6,12 +6,12 @@ from scipy.sparse.linalg import splu
 
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError
-from dmac_protocol.wires import Wires
+from dmac_protocol.grid_schema import GridModel
 
 _NOISE = 1e-12
 
 
-def transfer_factors(grid: Wires) -> tuple[Array, Array]:
+def transfer_factors(grid: GridModel) -> tuple[Array, Array]:
     """Watched branches × buses: the flow for each MW fed in at a bus and taken at its island's reference.
 
     And each one's flow when nothing is fed in, which phase shifters drive.

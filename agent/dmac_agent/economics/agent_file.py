@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 from msgspec.structs import replace
 
+from dmac_protocol.grid_schema import Bus
 from dmac_protocol.schema import Format, NonNegative, Number, Positive, Table, doc
-from dmac_protocol.wires import Bus
 
 Profile = Number | list[Number]
 Matrix = list[list[Number]]

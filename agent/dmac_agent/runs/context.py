@@ -12,7 +12,7 @@ from dmac_agent.transport.reporter import Reporter
 from dmac_agent.transport.witness import Witness
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.network import Network
-from dmac_protocol.sockets import Gate
+from dmac_protocol.sockets import SocketFactory
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Participant:
     problem: OwnProblem
     """The true one, before any blur."""
     key: KeyPair
-    gate: Gate
+    sockets: SocketFactory
     inbox: Inbox
     reporter: Witness
 

@@ -29,6 +29,7 @@ from dmac_agent.transport.attendance import Attendance, OutOfTime
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.witness import Superseded
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
+from dmac_protocol.grid_schema import FlowLimit
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.messages import Call, Outcome, from_bits
@@ -36,8 +37,7 @@ from dmac_protocol.network import Network, checked
 from dmac_protocol.presence import among, fit_to_agree
 from dmac_protocol.schema import FORMAT, write_json
 from dmac_protocol.slots import Timetable, label_of
-from dmac_protocol.sockets import Gate
-from dmac_protocol.wires import Room
+from dmac_protocol.sockets import SocketFactory
 
 _POLL = 0.05
 
@@ -49,7 +49,7 @@ class Station:
     neighbourhood: Neighbourhood
     timetable: Timetable
     key: KeyPair
-    gate: Gate
+    sockets: SocketFactory
     inbox: Inbox
     attendance: Attendance
 
@@ -118,7 +118,7 @@ class Negotiation:
         """Its times go into the fingerprint, and so into every mask. A limit with one value a period repeats."""
         table, periods, solver = self._station.timetable, network.periods, network.solver
 
-        def moved(room: Room) -> Room:
+        def moved(room: FlowLimit) -> FlowLimit:
             if not isinstance(room, list):
                 return room
             forecast = forecast_of(room, next(iter(network.times), None), network.period_hours)
@@ -144,7 +144,7 @@ class Negotiation:
         spend = self._spend(near, call.run)
         check_budget(owner.folder, owner.spec.budget, spend)
         station.inbox.seat(map(station.neighbourhood.peers.index, near.peers))
-        agent = Participant(near, owner, problem, station.key, station.gate, station.inbox, attendance)
+        agent = Participant(near, owner, problem, station.key, station.sockets, station.inbox, attendance)
         secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
         state = Unfinished(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
         run = (TotalsRun if near.parameters.tree else GossipRun)(agent, state, stack, resumable=False)

@@ -18,13 +18,13 @@ from dmac_agent.storage.results import logged_fault
 from dmac_agent.transport.attendance import Attendance
 from dmac_agent.transport.inbox import Inbox
 from dmac_protocol import slots
-from dmac_protocol.duty import NetworkFile, ServeOptions
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.health import Health
 from dmac_protocol.keys import load_key
 from dmac_protocol.messages import Ended, Outcome
 from dmac_protocol.schema import write_json
-from dmac_protocol.sockets import open_gate
+from dmac_protocol.service_options import NetworkFile, ServeOptions
+from dmac_protocol.sockets import open_sockets
 
 _IDLE = 0.2
 _GOODBYE = 1.0
@@ -43,7 +43,7 @@ class Service:
     ) -> None:
         self.health = Health(get_args(PlanStatus))
         self._folder, self._id, self._file, self._options, self._say = folder, agent_id, file, options, say
-        self._stop, self._shelf = options.stop, plans_in(folder, options.keep)
+        self._stop, self._store = options.stop, plans_in(folder, options.keep)
         self._inputs = Inputs(folder, agent_id, file.network, read)
         self._ended: Ended | None = None
         self._warned: list[str] = []
@@ -67,25 +67,30 @@ class Service:
         self._inputs.follow(network)
         address = self._options.listen or self._inputs.spec.listen or near.member.address
         with ExitStack() as stack:
-            gate = stack.enter_context(open_gate(key, [peer.public_key for peer in near.peers], near.fingerprint))
-            attendance = stack.enter_context(closing(Attendance(gate, network, timetable, self._pulse, self._say)))
+            sockets = stack.enter_context(open_sockets(key, [peer.public_key for peer in near.peers], near.fingerprint))
+            attendance = stack.enter_context(closing(Attendance(sockets, network, timetable, self._pulse, self._say)))
             inbox = stack.enter_context(
                 closing(
                     Inbox(
-                        gate, address, near.parameters.width, near.parameters.matrix_rows, len(near.peers), attendance
+                        sockets,
+                        address,
+                        near.parameters.width,
+                        near.parameters.matrix_rows,
+                        len(near.peers),
+                        attendance,
                     )
                 )
             )
-            yield Station(near, timetable, key, gate, inbox, attendance)
+            yield Station(near, timetable, key, sockets, inbox, attendance)
 
     def _serve(self, station: Station) -> bool:
         """False if the network file has changed."""
         table, slot = station.timetable, self._first_slot(station.timetable)
-        usable = (plan for plan in self._shelf.newest_first(slot) if table.fast or not plan.fast)
+        usable = (plan for plan in self._store.newest_first(slot) if table.fast or not plan.fast)
         earlier = deque(reversed(list(islice(usable, _REMEMBERED))), _REMEMBERED)
         has_new_file = False
         while slot < table.end and not self._stop:
-            plan = self._shelf.get(slot)
+            plan = self._store.get(slot)
             if plan is None or plan.fast:
                 station.attendance.begin(slot, self._ended)
                 self._idle(station, slot, table.window)
@@ -117,8 +122,8 @@ class Service:
     def _first_slot(self, table: slots.Timetable) -> int:
         if not table.fast:
             return max(table.start, table.slot_at(slots.now()))
-        done = self._shelf.slots(table.start, table.end)
-        if done and (plan := self._shelf.get(done[-1])):  # A kill may have come between the two writes.
+        done = self._store.slots(table.start, table.end)
+        if done and (plan := self._store.get(done[-1])):  # A kill may have come between the two writes.
             write_json(self._folder / PLAN_FILE, plan)
             self._recall(plan)
         return done[-1] + table.length if done else table.start
@@ -142,7 +147,7 @@ class Service:
         planner = Planner(self._folder, station.neighbourhood.network, table, slot, inputs, earlier)
 
         def keep(plan: Plan) -> None:
-            self._shelf.put(slot, plan)
+            self._store.put(slot, plan)
             plans.append(plan)
 
         try:

@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Raw, Struct
 
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_protocol.shelf import KEEP, Shelf
+from dmac_protocol.slot_store import KEEP, SlotStore
 from dmac_protocol.slots import length_of, parse_instant
 
 PLAN_FILE = "plan.json"
@@ -68,5 +68,5 @@ class SlotLearned(Struct):
     learned: list[Raw]
 
 
-def plans_in(folder: Path, keep: int = KEEP) -> Shelf[Plan]:
-    return Shelf(folder / "plans", Plan, keep)
+def plans_in(folder: Path, keep: int = KEEP) -> SlotStore[Plan]:
+    return SlotStore(folder / "plans", Plan, keep)

@@ -22,7 +22,7 @@ from dmac_protocol.messages import (
 from dmac_protocol.network import Network
 from dmac_protocol.releases import difference, other_release
 from dmac_protocol.slots import START_GRACE, Timetable
-from dmac_protocol.sockets import Connection, Gate
+from dmac_protocol.sockets import Connection, SocketFactory
 
 _REDIAL = 5.0
 _SILENT_SLOT = 0.25
@@ -43,12 +43,17 @@ class Attendance(Witness):
     """`pulse` is called whenever the agent waits, and is true once it must stop."""
 
     def __init__(
-        self, gate: Gate, network: Network, timetable: Timetable, pulse: Callable[[], bool], say: Callable[[str], None]
+        self,
+        sockets: SocketFactory,
+        network: Network,
+        timetable: Timetable,
+        pulse: Callable[[], bool],
+        say: Callable[[str], None],
     ) -> None:
         super().__init__()
         self.call: Call | None = None
         self.is_running = self.has_finished = False
-        self._gate, self._coordinator, self._timetable = gate, network.coordinator, timetable
+        self._sockets, self._coordinator, self._timetable = sockets, network.coordinator, timetable
         self._pulse, self._say = pulse, say
         self._presence = Presence(WIRE, network.fingerprint(), timetable.fast, 0, "waiting", None, None, [], None)
         self._unheard: Callable[[], list[str]] = list
@@ -59,7 +64,7 @@ class Attendance(Witness):
 
     def _dial(self) -> Connection:
         self._answered_at, self._due = time.monotonic(), 0.0
-        return self._gate.dial(zmq.DEALER, self._coordinator.address, self._coordinator.public_key, MAX_REPORT_BYTES)
+        return self._sockets.dial(zmq.DEALER, self._coordinator.address, self._coordinator.public_key, MAX_REPORT_BYTES)
 
     def begin(self, slot: int, last: Ended | None) -> None:
         self._presence.slot, self._presence.last, self.is_running, self.has_finished = slot, last, False, False

@@ -6,31 +6,33 @@ import zmq
 
 from dmac_agent.transport.witness import Witness
 from dmac_protocol.messages import peer_bytes
-from dmac_protocol.sockets import QUEUE, FloodGuard, Gate, Socket
+from dmac_protocol.sockets import QUEUE, FloodGuard, Socket, SocketFactory
 
 _WAIT_MS = 50
 _MATRICES = 64
 
 
 class Inbox:
-    def __init__(self, gate: Gate, address: str, width: int, matrix_rows: int, peers: int, witness: Witness) -> None:
+    def __init__(
+        self, sockets: SocketFactory, address: str, width: int, matrix_rows: int, peers: int, witness: Witness
+    ) -> None:
         self._max_bytes = peer_bytes(width, matrix_rows)
         # Full queues, to and from each neighbour. A run has far fewer matrices than a queue has places.
         self._honest_bytes = peers * max(2 * QUEUE * peer_bytes(width), _MATRICES * self._max_bytes)
         self._queued = QUEUE * peers
-        self._gate, self._address, self._witness = gate, address, witness
+        self._sockets, self._address, self._witness = sockets, address, witness
         self._socket = self._listen(0.0)
         self._strangers = 0
         self.seat(range(peers))
         self.watch_memory()
 
     def _listen(self, retry_seconds: float) -> Socket:
-        socket = self._gate.listen(zmq.PULL, self._address, self._max_bytes, retry_seconds)
+        socket = self._sockets.listen(zmq.PULL, self._address, self._max_bytes, retry_seconds)
         socket.rcvtimeo = _WAIT_MS
         return socket
 
     def seat(self, present: Iterable[int]) -> None:
-        """These of the gate's keys are the peers, in this order. What the others send is dropped."""
+        """These of the admitted keys are the peers, in this order. What the others send is dropped."""
         self._places = {str(key): place for place, key in enumerate(present)}
 
     def receive(self, most: int, flags: int = 0) -> list[tuple[int, bytes]]:
@@ -59,8 +61,8 @@ class Inbox:
 
     def tend(self, redial: Callable[[], None] = lambda: None) -> None:
         """A flood can come up an outgoing connection too, so `redial` drops those."""
-        if self._gate.strangers != self._strangers:
-            self._strangers = self._gate.strangers
+        if self._sockets.strangers != self._strangers:
+            self._strangers = self._sockets.strangers
             self._witness.fault("stranger")
         if self._guard.tripped():
             self._witness.fault("flood")

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import zmq
 
 from dmac_protocol.network import Member
-from dmac_protocol.sockets import Connection, Gate
+from dmac_protocol.sockets import Connection, SocketFactory
 
 
 class Outboxes:
     """A neighbour is known by its place among `peers`."""
 
-    def __init__(self, gate: Gate, peers: Sequence[Member]) -> None:
-        self._gate, self._peers = gate, peers
+    def __init__(self, sockets: SocketFactory, peers: Sequence[Member]) -> None:
+        self._sockets, self._peers = sockets, peers
         self._connections = self._dial()
 
     def _dial(self) -> list[Connection]:
-        return [self._gate.dial(zmq.PUSH, peer.address, peer.public_key) for peer in self._peers]
+        return [self._sockets.dial(zmq.PUSH, peer.address, peer.public_key) for peer in self._peers]
 
     def redial(self) -> None:
         self.close()

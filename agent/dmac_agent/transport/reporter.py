@@ -13,17 +13,17 @@ from dmac_protocol.messages import (
     Ack,
     Fault,
     FaultKind,
+    OptionDigests,
     Outcome,
     Progress,
     Report,
-    Terms,
     decode_ack,
     encode,
 )
 from dmac_protocol.network import Network
+from dmac_protocol.option_digests import differing_options, option_digests
 from dmac_protocol.releases import difference
-from dmac_protocol.sockets import Connection, Gate
-from dmac_protocol.terms import differing_terms, parts_of
+from dmac_protocol.sockets import Connection, SocketFactory
 
 _INTERVAL = 1.0
 _REDIAL = 5.0
@@ -32,7 +32,9 @@ _MAX_BACKLOG = 2000
 
 
 class Reporter(Witness):
-    def __init__(self, gate: Gate, network: Network, fingerprint: bytes, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, sockets: SocketFactory, network: Network, fingerprint: bytes, say: Callable[[str], None]
+    ) -> None:
         super().__init__()
         self.run: str | None = None
         self.given_up: str | None = None
@@ -42,14 +44,14 @@ class Reporter(Witness):
         self.reached = False
         self.missing: list[str] = []
         """Those for whom the coordinator said that it waits."""
-        self._gate, self._network, self._fingerprint, self._say = gate, network, fingerprint, say
-        self._other_terms = ""
+        self._sockets, self._network, self._fingerprint, self._say = sockets, network, fingerprint, say
+        self._other_options = ""
         self._line = self._dial()
         self.begin(None)
 
     def _dial(self) -> Connection:
         self._acked_at, self._due = time.monotonic(), 0.0
-        return self._gate.dial(zmq.DEALER, self._network.coordinator.address, self._network.coordinator.public_key)
+        return self._sockets.dial(zmq.DEALER, self._network.coordinator.address, self._network.coordinator.public_key)
 
     def begin(self, run: str | None) -> None:
         self.run, self.round, self._life = run, 0, os.urandom(6).hex()
@@ -98,22 +100,22 @@ class Reporter(Witness):
                 break
             wait = 0.0
             answer = decode_ack(self._line.socket.recv())
-            if isinstance(answer, Terms):
-                self._take_terms(answer)
+            if isinstance(answer, OptionDigests):
+                self._take_digests(answer)
             elif answer:
                 self._take_ack(answer)
 
-    def _take_terms(self, terms: Terms) -> None:
-        self.missing = [member.id for place in terms.missing for member in self._network.agents[place : place + 1]]
-        if terms.parts:
-            own = parts_of(self._network)
-            self._other_terms = differing_terms(own, terms.parts)
-            self._line.send(encode(Terms(WIRE, own)))
+    def _take_digests(self, digests: OptionDigests) -> None:
+        self.missing = [member.id for place in digests.missing for member in self._network.agents[place : place + 1]]
+        if digests.parts:
+            own = option_digests(self._network)
+            self._other_options = differing_options(own, digests.parts)
+            self._line.send(encode(OptionDigests(WIRE, own)))
 
     def _take_ack(self, ack: Ack) -> None:
         self._acked_at, self.reached, self.differs = time.monotonic(), True, ""
         if ack.fingerprint != self._fingerprint:
-            self.differs = self._other_terms or difference(self._fingerprint, ack.fingerprint)
+            self.differs = self._other_options or difference(self._fingerprint, ack.fingerprint)
             self.fault("network_differs", detail=f": the coordinator {self.differs}")
             return
         self.announced = ack.run

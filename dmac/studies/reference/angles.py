@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from dmac_agent.arrays import Array
-from dmac_protocol.wires import Wires
+from dmac_protocol.grid_schema import GridModel
 
 
-def branch_flows(grid: Wires, injections: Mapping[int | None, Array], periods: int) -> Array:
+def branch_flows(grid: GridModel, injections: Mapping[int | None, Array], periods: int) -> Array:
     """Branches × periods, in MW. What an island leaves unbalanced is taken at its reference bus."""
     place = {bus: at for at, bus in enumerate(grid.buses)}
     start, end = np.array([(place[each.start], place[each.end]) for each in grid.branches], np.intp).reshape(-1, 2).T

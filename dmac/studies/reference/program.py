@@ -23,7 +23,7 @@ from dmac_agent.economics.agent_file import (
     slope,
 )
 from dmac_agent.economics.python_cost import CostFunction, load_cost
-from dmac_protocol.wires import Room, Wires
+from dmac_protocol.grid_schema import FlowLimit, GridModel
 
 Terms = list[tuple[int, float]]
 
@@ -61,14 +61,14 @@ class Program:
     def no_terms(self) -> list[Terms]:
         return [[] for _ in range(self.periods)]
 
-    def limit_net(self, supply: list[Terms], demand: Array, imports: Room, exports: Room) -> None:
+    def limit_net(self, supply: list[Terms], demand: Array, imports: FlowLimit, exports: FlowLimit) -> None:
         for room, side in ((imports, -1.0), (exports, 1.0)):
             for terms, load, most in (
                 zip(supply, demand, series(room, self.periods), strict=True) if room is not None else ()
             ):
                 self.at_most.append(([(x, side * weight) for x, weight in terms], most + side * load))
 
-    def add_grid(self, grid: Wires, limited: Collection[int], supply: dict[int | None, list[Terms]]) -> None:
+    def add_grid(self, grid: GridModel, limited: Collection[int], supply: dict[int | None, list[Terms]]) -> None:
         """Each branch takes its flow from one bus's supply and adds it to the other's. Angles are times the base."""
         references = {grid.buses[island[0]] for island in grid.islands()}
         for period in range(self.periods):

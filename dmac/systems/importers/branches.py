@@ -3,12 +3,12 @@
 import math
 
 from dmac.systems.importers.casefile import COLUMN
-from dmac_protocol.wires import Branch, Wires
+from dmac_protocol.grid_schema import Branch, GridModel
 
 _REFERENCE = 3
 
 
-def wires_of(case: dict[str, list[list[float]]], live: dict[float, list[float]]) -> Wires | None:
+def wires_of(case: dict[str, list[list[float]]], live: dict[float, list[float]]) -> GridModel | None:
     """None where the case does not say enough for flows. `live` holds the rows of the buses that are not isolated."""
     branches = []
     for number, row in enumerate(case.get("branch", ()), 1):
@@ -30,4 +30,4 @@ def wires_of(case: dict[str, list[list[float]]], live: dict[float, list[float]])
     if not base > 0 and any(branch.shift for branch in branches):
         return None
     buses = sorted(live, key=lambda bus: live[bus][COLUMN["BUS_TYPE"]] != _REFERENCE)
-    return Wires(base_mva=base if base > 0 else 100.0, buses=list(map(int, buses)), branches=branches)
+    return GridModel(base_mva=base if base > 0 else 100.0, buses=list(map(int, buses)), branches=branches)

@@ -19,7 +19,7 @@ from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.limits import read_limits
 from dmac_agent.algorithms import douglas_rachford
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_protocol.wires import Branch, Limit, Wires
+from dmac_protocol.grid_schema import Branch, GridModel, Limit
 
 
 def random_grid(seed, lines):
@@ -44,7 +44,7 @@ def random_grid(seed, lines):
                 {"id": f"a{len(agents)}", "bus": own[0], "demand": demand, "demand_at": loads, "generator": units}
             )
     draft = draft_from(agents, "test")
-    draft.grid = Wires(buses=buses, branches=[Branch(number, *each) for number, each in enumerate(branches, 1)])
+    draft.grid = GridModel(buses=buses, branches=[Branch(number, *each) for number, each in enumerate(branches, 1)])
     return designed(draft, "ring", 0, "none", lines).with_options({"rule": "totals"})
 
 
@@ -95,7 +95,7 @@ def triangle(shift):
         {"id": "c", "bus": 3, "demand": 90.0},
     ]
     draft = draft_from(agents, "test")
-    draft.grid = Wires(
+    draft.grid = GridModel(
         buses=[1, 2, 3],
         branches=[Branch(1, 1, 2, 0.1, 0, 0), Branch(2, 2, 3, 0.1, 0, 0), Branch(3, 1, 3, 0.1, shift, 50)],
     )
@@ -206,6 +206,6 @@ def test_on_a_grid_demand_away_from_an_owners_units_leaves_it_no_crowd():
         *({"id": f"load{bus}", "bus": bus, "demand": 9.0} for bus in (2, 3)),
     ]
     draft = draft_from(agents, "test")
-    draft.grid = Wires(buses=[1, 2, 3], branches=[Branch(1, 1, 2, 0.1, 0, 50), Branch(2, 1, 3, 0.1, 0, 50)])
+    draft.grid = GridModel(buses=[1, 2, 3], branches=[Branch(1, 1, 2, 0.1, 0, 50), Branch(2, 1, 3, 0.1, 0, 50)])
     lines = parameters_for(designed(draft, "ring", 0, "exact", "all").network).lines
     assert [lines.crowd_of("a", [1]), lines.crowd_of("a", [1, 2]), lines.crowd_of("load2")] == [2, 1, 1]

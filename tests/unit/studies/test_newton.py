@@ -19,7 +19,7 @@ from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms import newton, newton_agent
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.wires import Limit, Wires
+from dmac_protocol.grid_schema import GridModel, Limit
 from support import system_of
 
 MAINS = {"id": "mains", "demand": 0.0, "grid": [{"buy": [50.0, 300, 90], "import_max": 90.0, "export_max": 9.0}]}
@@ -164,7 +164,7 @@ LANE = [Limit(name="lane", owners=["mg01", "mg02", "mg03", "mg04"], import_max=9
         ({"limits": LANE}, {"colluders": 2}, r"only 4 owner\(s\) behind the same feeders", True),
         ({"limits": [replace(LANE[0], owners=["mg01"])]}, {}, "can show units by name", True),
         ({"limits": [replace(LANE[0], owners=["mg01"])]}, {"privacy": "none"}, "", True),
-        ({"limits": LANE, "grid": Wires(watched=[], buses=[1])}, {}, "on a grid", False),
+        ({"limits": LANE, "grid": GridModel(watched=[], buses=[1])}, {}, "on a grid", False),
         ({"limits": LANE, "periods": 501}, {}, "at most 1,000", False),
         ({}, {"rho": 1.0}, "rho is set", False),
         ({}, {"privacy": "local"}, "belong to the totals rule", False),

@@ -22,7 +22,7 @@ _NAME = re.compile(r"\d{8}T\d{6}\.\d{3}Z\.json")
 T = TypeVar("T", bound=Struct)
 
 
-class Shelf(Generic[T]):
+class SlotStore(Generic[T]):
     def __init__(self, folder: Path, kind: type[T], keep: int = KEEP) -> None:
         self.folder, self._kind, self._keep = folder, kind, keep
 

@@ -11,13 +11,13 @@ from dmac_protocol.schema import essence
 _KEYS = ("privacy", *Privacy.__struct_fields__[1:], *Solver.__struct_fields__)
 
 
-def parts_of(network: Network) -> list[int]:
+def option_digests(network: Network) -> list[int]:
     rest = essence(replace(network, privacy=Privacy(), solver=Solver()))
     values = (rest, *asdict(network.privacy).values(), *asdict(network.solver).values())
     return [zlib.crc32(msgspec.json.encode(value)) for value in values]
 
 
-def differing_terms(own: list[int], other: list[int]) -> str:
+def differing_options(own: list[int], other: list[int]) -> str:
     """What the other party does, and the cure. Empty where the parts show no difference."""
     if len(own) != len(other) or own == other:
         return ""

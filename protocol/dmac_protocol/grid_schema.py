@@ -10,7 +10,7 @@ from dmac_protocol.schema import NonNegative, Number, Positive, Table, doc
 from dmac_topologies.connectivity import parts
 
 Bus = Annotated[int, Meta(ge=0, le=10**12)]
-Room = NonNegative | list[NonNegative] | None
+FlowLimit = NonNegative | list[NonNegative] | None
 
 
 class Limit(Table, frozen=True, kw_only=True):
@@ -18,8 +18,10 @@ class Limit(Table, frozen=True, kw_only=True):
 
     name: Annotated[str, Meta(min_length=1, max_length=60, description="A label for results")]
     owners: Annotated[list[str], Meta(min_length=1, description="The ids of the agents behind it")]
-    import_max: Annotated[Room, doc("The most that they may draw together, MW; one number, or one a period")] = None
-    export_max: Annotated[Room, doc("The most that they may feed in together, MW")] = None
+    import_max: Annotated[FlowLimit, doc("The most that they may draw together, MW; one number, or one a period")] = (
+        None
+    )
+    export_max: Annotated[FlowLimit, doc("The most that they may feed in together, MW")] = None
 
 
 class Branch(NamedTuple):
@@ -31,7 +33,7 @@ class Branch(NamedTuple):
     rating: NonNegative
 
 
-class Wires(Table, frozen=True, kw_only=True):
+class GridModel(Table, frozen=True, kw_only=True):
     """A grid in MATPOWER's DC model."""
 
     base_mva: Annotated[Positive, doc("The base of the reactances")] = 100.0
@@ -70,7 +72,7 @@ def check_limits(limits: list[Limit], ids: list[str], periods: int, source: str)
             raise DmacError(f"{place}: the network has {periods} periods; give one value, or one a period")
 
 
-def check_wires(wires: Wires, buses_with_units: set[int], source: str) -> None:
+def check_grid(wires: GridModel, buses_with_units: set[int], source: str) -> None:
     buses, rated = set(wires.buses), {branch.number for branch in wires.branches if branch.rating}
     used = buses_with_units | {bus for branch in wires.branches for bus in (branch.start, branch.end)}
     for fault, cure in (

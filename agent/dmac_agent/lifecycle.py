@@ -38,10 +38,10 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
     key = load_key(folder, neighbourhood.member.public_key)
     with ExitStack() as stack:
         stack.enter_context(locked(folder))
-        sockets = stack.enter_context(
+        factory = stack.enter_context(
             open_sockets(key, [peer.public_key for peer in neighbourhood.peers], neighbourhood.fingerprint)
         )
-        reporter = stack.enter_context(closing(Reporter(sockets, network, neighbourhood.fingerprint, say)))
+        reporter = stack.enter_context(closing(Reporter(factory, network, neighbourhood.fingerprint, say)))
         try:
             drop_expired(folder, network.solver.patience, options)
             note_attempt(folder, neighbourhood, NOT_STARTED)
@@ -51,11 +51,11 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             inbox = stack.enter_context(
                 closing(
                     Inbox(
-                        sockets, address, parameters.width, parameters.matrix_rows, len(neighbourhood.peers), reporter
+                        factory, address, parameters.width, parameters.matrix_rows, len(neighbourhood.peers), reporter
                     )
                 )
             )
-            return take_part(Agent(neighbourhood, owner, problem, key, sockets, inbox, reporter, options, say))
+            return take_part(Agent(neighbourhood, owner, problem, key, factory, inbox, reporter, options, say))
         except DmacError as error:
             note_failure(folder, neighbourhood, f"no run started: {error}")
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))

@@ -14,8 +14,8 @@ from dmac_agent.algorithms.verdict import explain, price_warnings, search_notes
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.context import AgentOptions
+from dmac_coordinator.run_loop import Launch, coordinate
 from dmac_coordinator.runlog import latest_run, read_log
-from dmac_coordinator.service import Launch, coordinate
 from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError, require_unix
 from dmac_protocol.limits import MAX_LOCAL_AGENTS
 from dmac_protocol.network import Network

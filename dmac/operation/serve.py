@@ -12,7 +12,7 @@ from dmac.operation.launch import preload
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.lifecycle import serve_agent
 from dmac_agent.privacy.claims import refuse_swamping
-from dmac_coordinator.calling import serve_coordinator
+from dmac_coordinator.service_loop import serve_coordinator
 from dmac_coordinator.supervisor import COORDINATOR, supervise
 from dmac_protocol import slots
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix

@@ -161,11 +161,11 @@ def open_sockets(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Itera
     if 0 <= soft < wanted:
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
-    sockets = SocketFactory(own, keys, fingerprint)
+    factory = SocketFactory(own, keys, fingerprint)
     try:
-        yield sockets
+        yield factory
     finally:
-        sockets.close()
+        factory.close()
 
 
 class FloodGuard:

@@ -12,7 +12,7 @@ from support import cli, edit, saved, system_of
 
 SPY = """
 import os, sys
-import dmac_coordinator.service as service
+import dmac_coordinator.run_loop as service
 
 coordinator, record = os.getpid(), open(os.environ["SPY_RECORD"], "a", buffering=1)
 def note(kind, text):

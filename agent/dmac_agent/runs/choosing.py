@@ -111,7 +111,7 @@ def _await_run(agent: Agent, last: Result | None) -> str:
         if time.monotonic() > deadline or (agent.options.launched_for and os.getppid() != parent):
             raise _no_start(reporter, network.solver.patience)
         reporter.serve(0.05)
-        agent.inbox.tend()
+        agent.inbox.check_health()
     return reporter.announced
 
 

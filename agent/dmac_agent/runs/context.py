@@ -33,7 +33,7 @@ class Participant:
     problem: OwnProblem
     """The true one, before any blur."""
     key: KeyPair
-    sockets: SocketFactory
+    factory: SocketFactory
     inbox: Inbox
     reporter: Witness
 

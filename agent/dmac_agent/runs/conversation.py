@@ -52,7 +52,7 @@ class Conversation(ABC, Generic[M]):
         nonces = journal.nonces()
         peers = [Peer(member.id, nonces[place] if nonces else None) for place, member in enumerate(members)]
         status = Status(WIRE, state.run, agent.neighbourhood.fingerprint, nonce_of(state.secret), None, 0, False, False)
-        outboxes = stack.enter_context(closing(Outboxes(agent.sockets, members)))
+        outboxes = stack.enter_context(closing(Outboxes(agent.factory, members)))
         assert network.graph
         self.links: Links[M] = Links(
             agent.inbox,

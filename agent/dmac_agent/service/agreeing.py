@@ -49,7 +49,7 @@ class Station:
     neighbourhood: Neighbourhood
     timetable: Timetable
     key: KeyPair
-    sockets: SocketFactory
+    factory: SocketFactory
     inbox: Inbox
     attendance: Attendance
 
@@ -90,7 +90,7 @@ class Negotiation:
                 raise DmacError("the roll was called without this agent", ExitStatus.PEER_LOST)
             if call and call.slot == self._slot and call.run not in (None, tried):
                 return call
-            self._station.inbox.tend()
+            self._station.inbox.check_health()
             self._attendance.serve(_POLL)
 
     def _spend(self, neighbourhood: Neighbourhood, run: str | None) -> Spend:
@@ -144,7 +144,7 @@ class Negotiation:
         spend = self._spend(near, call.run)
         check_budget(owner.folder, owner.spec.budget, spend)
         station.inbox.seat(map(station.neighbourhood.peers.index, near.peers))
-        agent = Participant(near, owner, problem, station.key, station.sockets, station.inbox, attendance)
+        agent = Participant(near, owner, problem, station.key, station.factory, station.inbox, attendance)
         secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
         state = Unfinished(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
         run = (TotalsRun if near.parameters.tree else GossipRun)(agent, state, stack, resumable=False)

@@ -67,12 +67,12 @@ class Service:
         self._inputs.follow(network)
         address = self._options.listen or self._inputs.spec.listen or near.member.address
         with ExitStack() as stack:
-            sockets = stack.enter_context(open_sockets(key, [peer.public_key for peer in near.peers], near.fingerprint))
-            attendance = stack.enter_context(closing(Attendance(sockets, network, timetable, self._pulse, self._say)))
+            factory = stack.enter_context(open_sockets(key, [peer.public_key for peer in near.peers], near.fingerprint))
+            attendance = stack.enter_context(closing(Attendance(factory, network, timetable, self._pulse, self._say)))
             inbox = stack.enter_context(
                 closing(
                     Inbox(
-                        sockets,
+                        factory,
                         address,
                         near.parameters.width,
                         near.parameters.matrix_rows,
@@ -81,7 +81,7 @@ class Service:
                     )
                 )
             )
-            yield Station(near, timetable, key, sockets, inbox, attendance)
+            yield Station(near, timetable, key, factory, inbox, attendance)
 
     def _serve(self, station: Station) -> bool:
         """False if the network file has changed."""
@@ -139,7 +139,7 @@ class Service:
         table = station.timetable
         while not (self._pulse() or table.fast) and (seconds := table.begins_in(slot) - lead) > 0:
             station.attendance.serve(min(seconds + 0.001, _IDLE))
-            station.inbox.tend()
+            station.inbox.check_health()
 
     def _settle(self, station: Station, slot: int, earlier: list[Plan]) -> Plan | None:
         """The slot's plan, once it is stored. None if the agent was stopped first, or its own solver fails."""

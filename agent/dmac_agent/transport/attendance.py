@@ -44,7 +44,7 @@ class Attendance(Witness):
 
     def __init__(
         self,
-        sockets: SocketFactory,
+        factory: SocketFactory,
         network: Network,
         timetable: Timetable,
         pulse: Callable[[], bool],
@@ -53,7 +53,7 @@ class Attendance(Witness):
         super().__init__()
         self.call: Call | None = None
         self.is_running = self.has_finished = False
-        self._sockets, self._coordinator, self._timetable = sockets, network.coordinator, timetable
+        self._factory, self._coordinator, self._timetable = factory, network.coordinator, timetable
         self._pulse, self._say = pulse, say
         self._presence = Presence(WIRE, network.fingerprint(), timetable.fast, 0, "waiting", None, None, [], None)
         self._unheard: Callable[[], list[str]] = list
@@ -64,7 +64,7 @@ class Attendance(Witness):
 
     def _dial(self) -> Connection:
         self._answered_at, self._due = time.monotonic(), 0.0
-        return self._sockets.dial(zmq.DEALER, self._coordinator.address, self._coordinator.public_key, MAX_REPORT_BYTES)
+        return self._factory.dial(zmq.DEALER, self._coordinator.address, self._coordinator.public_key, MAX_REPORT_BYTES)
 
     def begin(self, slot: int, last: Ended | None) -> None:
         self._presence.slot, self._presence.last, self.is_running, self.has_finished = slot, last, False, False

@@ -14,20 +14,20 @@ _MATRICES = 64
 
 class Inbox:
     def __init__(
-        self, sockets: SocketFactory, address: str, width: int, matrix_rows: int, peers: int, witness: Witness
+        self, factory: SocketFactory, address: str, width: int, matrix_rows: int, peers: int, witness: Witness
     ) -> None:
         self._max_bytes = peer_bytes(width, matrix_rows)
         # Full queues, to and from each neighbour. A run has far fewer matrices than a queue has places.
         self._honest_bytes = peers * max(2 * QUEUE * peer_bytes(width), _MATRICES * self._max_bytes)
         self._queued = QUEUE * peers
-        self._sockets, self._address, self._witness = sockets, address, witness
+        self._factory, self._address, self._witness = factory, address, witness
         self._socket = self._listen(0.0)
         self._strangers = 0
         self.seat(range(peers))
         self.watch_memory()
 
     def _listen(self, retry_seconds: float) -> Socket:
-        socket = self._sockets.listen(zmq.PULL, self._address, self._max_bytes, retry_seconds)
+        socket = self._factory.listen(zmq.PULL, self._address, self._max_bytes, retry_seconds)
         socket.rcvtimeo = _WAIT_MS
         return socket
 
@@ -59,10 +59,10 @@ class Inbox:
         """The agent itself has taken up this many more bytes."""
         self._guard.limit += size
 
-    def tend(self, redial: Callable[[], None] = lambda: None) -> None:
+    def check_health(self, redial: Callable[[], None] = lambda: None) -> None:
         """A flood can come up an outgoing connection too, so `redial` drops those."""
-        if self._sockets.strangers != self._strangers:
-            self._strangers = self._sockets.strangers
+        if self._factory.strangers != self._strangers:
+            self._strangers = self._factory.strangers
             self._witness.fault("stranger")
         if self._guard.tripped():
             self._witness.fault("flood")

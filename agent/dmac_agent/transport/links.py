@@ -236,7 +236,7 @@ class Links(Generic[M]):
         if time.monotonic() - (self._next_tick - _TICK) > self.patience:
             self._held_up_in = self._round
         self._next_tick = time.monotonic() + _TICK
-        self._inbox.tend(self._outboxes.redial)
+        self._inbox.check_health(self._outboxes.redial)
         self._witness.round = self._round
         self._witness.attend(self._status.run)
 
@@ -249,7 +249,9 @@ class Links(Generic[M]):
             if now > self._next_tick:
                 self._tick()
             else:
-                self._inbox.tend(self._outboxes.redial)  # A flood grows fast, and a waiting agent has time to look.
+                self._inbox.check_health(
+                    self._outboxes.redial
+                )  # A flood grows fast, and a waiting agent has time to look.
             if wait.should_redial(now):
                 self._outboxes.redial()
             if wait.should_ask(now):

@@ -11,12 +11,12 @@ from dmac_protocol.sockets import Connection, SocketFactory
 class Outboxes:
     """A neighbour is known by its place among `peers`."""
 
-    def __init__(self, sockets: SocketFactory, peers: Sequence[Member]) -> None:
-        self._sockets, self._peers = sockets, peers
+    def __init__(self, factory: SocketFactory, peers: Sequence[Member]) -> None:
+        self._factory, self._peers = factory, peers
         self._connections = self._dial()
 
     def _dial(self) -> list[Connection]:
-        return [self._sockets.dial(zmq.PUSH, peer.address, peer.public_key) for peer in self._peers]
+        return [self._factory.dial(zmq.PUSH, peer.address, peer.public_key) for peer in self._peers]
 
     def redial(self) -> None:
         self.close()

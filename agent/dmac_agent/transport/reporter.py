@@ -33,7 +33,7 @@ _MAX_BACKLOG = 2000
 
 class Reporter(Witness):
     def __init__(
-        self, sockets: SocketFactory, network: Network, fingerprint: bytes, say: Callable[[str], None]
+        self, factory: SocketFactory, network: Network, fingerprint: bytes, say: Callable[[str], None]
     ) -> None:
         super().__init__()
         self.run: str | None = None
@@ -44,14 +44,14 @@ class Reporter(Witness):
         self.reached = False
         self.missing: list[str] = []
         """Those for whom the coordinator said that it waits."""
-        self._sockets, self._network, self._fingerprint, self._say = sockets, network, fingerprint, say
+        self._factory, self._network, self._fingerprint, self._say = factory, network, fingerprint, say
         self._other_options = ""
         self._line = self._dial()
         self.begin(None)
 
     def _dial(self) -> Connection:
         self._acked_at, self._due = time.monotonic(), 0.0
-        return self._sockets.dial(zmq.DEALER, self._network.coordinator.address, self._network.coordinator.public_key)
+        return self._factory.dial(zmq.DEALER, self._network.coordinator.address, self._network.coordinator.public_key)
 
     def begin(self, run: str | None) -> None:
         self.run, self.round, self._life = run, 0, os.urandom(6).hex()

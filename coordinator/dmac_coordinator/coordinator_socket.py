@@ -10,10 +10,10 @@ from dmac_protocol.messages import MAX_REPORT_BYTES, Message, encode
 from dmac_protocol.sockets import FloodGuard, SocketFactory
 
 
-class Desk:
-    def __init__(self, sockets: SocketFactory, address: str, ids: list[str]) -> None:
-        self._sockets, self._address, self._ids = sockets, address, ids
-        self._socket, self._guard = sockets.listen(zmq.ROUTER, address, MAX_REPORT_BYTES), FloodGuard()
+class CoordinatorSocket:
+    def __init__(self, factory: SocketFactory, address: str, ids: list[str]) -> None:
+        self._factory, self._address, self._ids = factory, address, ids
+        self._socket, self._guard = factory.listen(zmq.ROUTER, address, MAX_REPORT_BYTES), FloodGuard()
         self.routes: dict[str, bytes] = {}
 
     def receive(self, seconds: float) -> tuple[str, bytes] | None:
@@ -33,10 +33,10 @@ class Desk:
             with contextlib.suppress(zmq.Again):
                 self._socket.send_multipart([self.routes[name], data], zmq.NOBLOCK)
 
-    def tend(self) -> None:
+    def reopen_if_flooded(self) -> None:
         if self._guard.tripped():
             self._socket.close()
-            self._socket = self._sockets.listen(zmq.ROUTER, self._address, MAX_REPORT_BYTES, retry_seconds=5.0)
+            self._socket = self._factory.listen(zmq.ROUTER, self._address, MAX_REPORT_BYTES, retry_seconds=5.0)
             self._guard.release()
 
     def close(self) -> None:

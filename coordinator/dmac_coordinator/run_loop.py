@@ -11,9 +11,9 @@ from typing import Any
 
 import msgspec
 
-from dmac_coordinator.desk import Desk
+from dmac_coordinator.coordinator_socket import CoordinatorSocket
 from dmac_coordinator.launcher import Launcher
-from dmac_coordinator.roster import Roster
+from dmac_coordinator.run_tracker import RunTracker
 from dmac_coordinator.runlog import RunLog, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.keys import load_key
@@ -55,65 +55,65 @@ def coordinate(
     planned = launch.run if launch else None
     patience, fingerprint = network.solver.patience, network.fingerprint()
     read, parts = partial(read_log, system), option_digests(network)
-    roster = Roster(network.ids, fingerprint, parts, patience, log, read, time.monotonic(), planned)
+    tracker = RunTracker(network.ids, fingerprint, parts, patience, log, read, time.monotonic(), planned)
     launcher = Launcher(launch.serve, launch.command, launch.restarts, log) if launch else None
     cause = "the coordinator failed"
     try:
         if launcher:
             launcher.start(network.ids)
         key = load_key(coordinator_folder(system), network.coordinator.public_key)
-        with open_sockets(key, [member.public_key for member in network.agents], fingerprint) as sockets:
-            outcome, cause = _serve(sockets, listen or network.coordinator.address, roster, launcher)
+        with open_sockets(key, [member.public_key for member in network.agents], fingerprint) as factory:
+            outcome, cause = _serve(factory, listen or network.coordinator.address, tracker, launcher)
     except DmacError as error:
-        outcome, cause = Outcome(error.status, roster.round, culprit=getattr(error, "peer", None)), str(error)
+        outcome, cause = Outcome(error.status, tracker.round, culprit=getattr(error, "peer", None)), str(error)
     except KeyboardInterrupt:
         rest = "the agents were stopped" if launcher else "running agents go on without it"
-        outcome, cause = Outcome(ExitStatus.INTERRUPTED, roster.round), f"interrupted; {rest}"
+        outcome, cause = Outcome(ExitStatus.INTERRUPTED, tracker.round), f"interrupted; {rest}"
     finally:
         if launcher:
             launcher.stop(0.0 if cause else 5.0)
-    run = roster.run or planned or os.urandom(6).hex()
+    run = tracker.run or planned or os.urandom(6).hex()
     log.add("ended", **msgspec.to_builtins(outcome), status=outcome.code.word, cause=cause)
     log.flush(run)
     return Ending(run, outcome, cause)
 
 
-def _serve(sockets: SocketFactory, address: str, roster: Roster, launcher: Launcher | None) -> tuple[Outcome, str]:
-    with closing(Desk(sockets, address, roster.ids)) as desk, closing(ProgressLine()) as progress:
-        while not (ending := roster.ending(time.monotonic())):
+def _serve(factory: SocketFactory, address: str, tracker: RunTracker, launcher: Launcher | None) -> tuple[Outcome, str]:
+    with closing(CoordinatorSocket(factory, address, tracker.ids)) as socket, closing(ProgressLine()) as progress:
+        while not (ending := tracker.ending(time.monotonic())):
             tick = time.monotonic() + _TICK
-            while (left := tick - time.monotonic()) > 0 and (received := desk.receive(left)):
-                if _answer(desk, roster, *received):  # The run may be over, so look soon.
+            while (left := tick - time.monotonic()) > 0 and (received := socket.receive(left)):
+                if _answer(socket, tracker, *received):  # The run may be over, so look soon.
                     tick = min(tick, time.monotonic() + _TICK / 10)
-            desk.tend()
+            socket.reopen_if_flooded()
             if launcher:
                 launcher.check()
-            if roster.run:
-                roster.log.flush(roster.run)
-            progress.show(_describe(roster))
+            if tracker.run:
+                tracker.log.flush(tracker.run)
+            progress.show(_describe(tracker))
         return ending
 
 
-def _answer(desk: Desk, roster: Roster, name: str, data: bytes) -> bool:
+def _answer(socket: CoordinatorSocket, tracker: RunTracker, name: str, data: bytes) -> bool:
     """Take one report and acknowledge it. True if it carried an outcome."""
-    report, before = decode_report(data), roster.run
+    report, before = decode_report(data), tracker.run
     if isinstance(report, OptionDigests):
-        roster.take_digests(name, report)
+        tracker.take_digests(name, report)
     if not isinstance(report, Report):
         return False
-    roster.take(name, report, time.monotonic())
-    if digests := roster.digests(name, time.monotonic()):
-        desk.send(digests, [name])
-    for receiver in [name] if roster.run == before else desk.routes:
-        desk.send(roster.ack(receiver), [receiver])
+    tracker.take(name, report, time.monotonic())
+    if digests := tracker.digests(name, time.monotonic()):
+        socket.send(digests, [name])
+    for receiver in [name] if tracker.run == before else socket.routes:
+        socket.send(tracker.ack(receiver), [receiver])
     return report.outcome is not None
 
 
-def _describe(roster: Roster) -> str:
-    if roster.run is None:
-        absent = roster.absent(time.monotonic())
-        return f"waiting for {len(absent)} of {len(roster.ids)} agents: {name_some(absent, 5)}"
-    if not roster.round:
-        return f"run {roster.run} started"
-    residual = "" if roster.residual_order is None else f", masked residual about 1e{roster.residual_order} MW"
-    return f"round {roster.round:,}{residual}"
+def _describe(tracker: RunTracker) -> str:
+    if tracker.run is None:
+        absent = tracker.absent(time.monotonic())
+        return f"waiting for {len(absent)} of {len(tracker.ids)} agents: {name_some(absent, 5)}"
+    if not tracker.round:
+        return f"run {tracker.run} started"
+    residual = "" if tracker.residual_order is None else f", masked residual about 1e{tracker.residual_order} MW"
+    return f"round {tracker.round:,}{residual}"

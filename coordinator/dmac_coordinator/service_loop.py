@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import get_args
 
-from dmac_coordinator.desk import Desk
+from dmac_coordinator.coordinator_socket import CoordinatorSocket
 from dmac_coordinator.rollcall import RollCall, SlotRecord, SlotStatus, slot_records
 from dmac_protocol import slots
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
@@ -43,25 +43,31 @@ def serve_coordinator(
             network = file.network
             key, keys = load_key(coordinator_folder(system), network.coordinator.public_key), network.agents
             with (
-                open_sockets(key, [member.public_key for member in keys], network.fingerprint()) as sockets,
-                closing(Desk(sockets, options.listen or network.coordinator.address, network.ids)) as desk,
+                open_sockets(key, [member.public_key for member in keys], network.fingerprint()) as factory,
+                closing(
+                    CoordinatorSocket(factory, options.listen or network.coordinator.address, network.ids)
+                ) as socket,
             ):
-                caller = Caller(network, slots.Timetable(network, options.span), desk, settle)
-                caller.begin(store)
-                while not (stop or (caller.is_between_slots and file.has_changed())):
-                    if caller.call.slot >= caller.timetable.end:
+                loop = SlotLoop(network, slots.Timetable(network, options.span), socket, settle)
+                loop.begin(store)
+                while not (stop or (loop.is_between_slots and file.has_changed())):
+                    if loop.call.slot >= loop.timetable.end:
                         return health.counts
                     health.beat()
-                    caller.tick()
+                    loop.tick()
     return health.counts
 
 
-class Caller:
+class SlotLoop:
     def __init__(
-        self, network: Network, timetable: slots.Timetable, desk: Desk, settle: Callable[[int, SlotRecord], None]
+        self,
+        network: Network,
+        timetable: slots.Timetable,
+        socket: CoordinatorSocket,
+        settle: Callable[[int, SlotRecord], None],
     ) -> None:
         self.timetable = timetable
-        self._network, self._fingerprint, self._desk, self._settle = network, network.fingerprint(), desk, settle
+        self._network, self._fingerprint, self._socket, self._settle = network, network.fingerprint(), socket, settle
         self._heard: dict[str, tuple[Presence, float]] = {}
         self._began = self._heard_at = time.monotonic()
         self._told: tuple[object, ...] = ()
@@ -101,7 +107,7 @@ class Caller:
             self._opened_at = self._opened_at or now
             self.call.advance(alive, lambda name: self._is_awaited(name in alive, now), differing, now)
         self._tell(asking)
-        self._desk.tend()
+        self._socket.reopen_if_flooded()
         if table.fast and now - self._heard_at > max(self._network.solver.patience, _LEAST_PATIENCE):
             raise DmacError("no agent has reported within the patience; start them too", ExitStatus.PEER_LOST)
 
@@ -112,7 +118,7 @@ class Caller:
         """Take all that has come, within reason, so that no decision rests on a stale word."""
         asking: set[str] = set()
         deadline = time.monotonic() + 4 * _TICK
-        while time.monotonic() < deadline and (received := self._desk.receive(0 if asking else _TICK)):
+        while time.monotonic() < deadline and (received := self._socket.receive(0 if asking else _TICK)):
             name, presence = received[0], decode_presence(received[1])
             if presence:
                 self._heard_at = time.monotonic()
@@ -148,10 +154,10 @@ class Caller:
     def _tell(self, asking: set[str]) -> None:
         call = self.call
         before, self._told = self._told, (call.slot, call.run, call.go)
-        if receivers := asking if before == self._told else self._desk.routes:
+        if receivers := asking if before == self._told else self._socket.routes:
             present = as_bits(self._network.ids, set(call.present))
             message = Call(WIRE, self._fingerprint, self.timetable.fast, call.slot, call.run, present, call.go)
-            self._desk.send(message, receivers)
+            self._socket.send(message, receivers)
 
 
 def _describe(record: SlotRecord) -> str:

@@ -33,7 +33,7 @@ class _Member:
 
 
 @dataclass
-class Roster:
+class RunTracker:
     """`planned` is the run that a launcher chose. Without one, a run that agents are already in is adopted."""
 
     ids: list[str]

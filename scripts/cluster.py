@@ -8,10 +8,10 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 from dmac.operation.launch import dmac_command
+from dmac_agent.storage.answer_digests import DIGEST_BYTES
 from dmac_agent.storage.journal import record_size
-from dmac_agent.storage.pledges import PLEDGE_BYTES
 from dmac_agent.storage.results import read_result
-from dmac_agent.storage.unfinished import JOURNAL_FILE, PLEDGE_FILE
+from dmac_agent.storage.run_state import DIGEST_FILE, JOURNAL_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network
 from dmac_topologies.connectivity import adjacency
@@ -80,7 +80,7 @@ class Cluster(AbstractContextManager["Cluster"]):
         """How many rounds an agent has journalled; −1 if it is in no run."""
         folder = agent_folder(self.system, name)
         with contextlib.suppress(FileNotFoundError):
-            return (folder / PLEDGE_FILE).stat().st_size // PLEDGE_BYTES - 1
+            return (folder / DIGEST_FILE).stat().st_size // DIGEST_BYTES - 1
         with contextlib.suppress(FileNotFoundError):
             return (folder / JOURNAL_FILE).stat().st_size // record_size(
                 len(self.neighbours[name]), self.network.periods

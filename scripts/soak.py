@@ -16,7 +16,7 @@ import dmac
 from cluster import Cluster, results_of, wait_until
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.results import read_result
-from dmac_agent.storage.unfinished import JOURNAL_FILE, STATE_FILE
+from dmac_agent.storage.run_state import JOURNAL_FILE, STATE_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_topologies.tree import spanning_tree
 from testbed import Testbed, unavailable
@@ -82,7 +82,7 @@ def soak(runs: int, seed: int, namespaces: bool, only_totals: bool = False) -> i
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         testbed = stack.enter_context(Testbed(15)) if namespaces else None
         systems = {name: dmac.System.example(name, folder=scratch / name).folder for name in ("paper", "day-ahead")}
-        prefixes = {name: testbed.seat(system) if testbed else {} for name, system in systems.items()}
+        prefixes = {name: testbed.set_peers(system) if testbed else {} for name, system in systems.items()}
         for number in range(runs):
             name, mode = kind = kinds[number % len(kinds)]
             system, flags = systems[name], [f"--privacy={mode}", f"--noise-seed={seed}", "--patience=30"]

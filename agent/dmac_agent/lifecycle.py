@@ -10,12 +10,12 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.admission import admit
 from dmac_agent.runs.attempt import NOT_STARTED, note_attempt, note_failure
-from dmac_agent.runs.choosing import drop_expired, take_part
 from dmac_agent.runs.context import Agent, AgentOptions
+from dmac_agent.runs.start_or_resume import drop_expired, take_part
 from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result, logged_fault
 from dmac_agent.transport.inbox import Inbox
-from dmac_agent.transport.reporter import Reporter
+from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.errors import DmacError, cure_for, require_unix
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import agent_folder
@@ -41,7 +41,7 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
         factory = stack.enter_context(
             open_sockets(key, [peer.public_key for peer in neighbourhood.peers], neighbourhood.fingerprint)
         )
-        reporter = stack.enter_context(closing(Reporter(factory, network, neighbourhood.fingerprint, say)))
+        reporter = stack.enter_context(closing(RunReporter(factory, network, neighbourhood.fingerprint, say)))
         try:
             drop_expired(folder, network.solver.patience, options)
             note_attempt(folder, neighbourhood, NOT_STARTED)
@@ -70,7 +70,7 @@ def serve_agent(
     system: Path, agent_id: str, file: NetworkFile, options: ServeOptions, read: "ReadTable", say: Callable[[str], None]
 ) -> dict[str, int]:
     """Until the last slot or the signal. Returns how many plans of each kind it made."""
-    from dmac_agent.service.serving import Service
+    from dmac_agent.service.service_loop import Service
     from dmac_protocol.health import published
 
     folder = agent_folder(system, agent_id)

@@ -88,7 +88,7 @@ def preload(network: Network, parameters: Parameters) -> None:
     """Load the agents' libraries before any round: under a launcher once, before they are forked."""
     if parameters.lines:
         importlib.import_module("scipy.optimize")
-        importlib.import_module("dmac_agent.runs.at_buses")
+        importlib.import_module("dmac_agent.runs.own_flows")
     if network.periods > 1:
         importlib.import_module("dmac_agent.economics.quadratic")
         importlib.import_module("dmac_agent.algorithms.splitting_agent")

@@ -108,5 +108,5 @@ def serve_all(system: Path, options: ServeOptions, read: "ReadTable") -> dict[st
 def _preload(network: Network) -> None:
     """Before any deadline runs. Planning alone needs the solver, whatever the units."""
     preload(network, parameters_for(network))
-    for module in ("dmac_agent.economics.quadratic", "dmac_agent.service.serving", "dmac_topologies.spectrum"):
+    for module in ("dmac_agent.economics.quadratic", "dmac_agent.service.service_loop", "dmac_topologies.spectrum"):
         importlib.import_module(module)

@@ -14,7 +14,7 @@ from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import round_noise
 from dmac_agent.privacy.sampler import derive
-from dmac_agent.runs.choosing import seeded_secret
+from dmac_agent.runs.start_or_resume import seeded_secret
 from dmac_agent.storage.journal import Journal
 from dmac_protocol.messages import Round
 from dmac_topologies.connectivity import adjacency

@@ -73,7 +73,7 @@ def test_too_many_open_files_is_named(trio):
 @pytest.mark.slow
 def test_paper_mode_resumes_without_proc_unless_the_machine_restarted(trio, tmp_path, monkeypatch):
     """macOS, as far as it can be emulated here."""
-    lacking = "import dmac_agent.storage.unfinished as u\nu._BOOT_ID = u.Path('/no/such/file')\n"
+    lacking = "import dmac_agent.storage.run_state as u\nu._BOOT_ID = u.Path('/no/such/file')\n"
     (tmp_path / "sitecustomize.py").write_text(lacking)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     flags, path = ["--privacy=paper", *LONG_RUN], trio / "agents" / "mg01" / "unfinished.json"

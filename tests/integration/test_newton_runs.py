@@ -13,7 +13,7 @@ from dmac.studies.audit.view import TotalsView
 from dmac.systems import build
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.runs.choosing import seeded_secret
+from dmac_agent.runs.start_or_resume import seeded_secret
 from dmac_coordinator.runlog import read_log
 from support import CASES, cli, edit, run_and_verify, saved
 

@@ -16,7 +16,7 @@ from dmac.systems import build
 from dmac.systems.examples import microgrids
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.masks import masked_base
-from dmac_agent.runs.choosing import seeded_secret
+from dmac_agent.runs.start_or_resume import seeded_secret
 from dmac_agent.storage.journal import Journal
 from dmac_coordinator.runlog import read_log
 from dmac_protocol.keys import load_key
@@ -144,7 +144,7 @@ def test_the_root_and_inner_nodes_die_and_the_result_is_the_same(day, again, vic
 
 
 def test_an_agent_that_would_now_answer_otherwise_refuses(again):
-    """Its journal is gone and its pledge differs, as after a power cut and an upgrade of its solver."""
+    """Its journal is gone and its digest differs, as after a power cut and an upgrade of its solver."""
     leaf = roles(again)[2]
     folder = again / "agents" / leaf
     with Cluster(again, SEEDED) as cluster:
@@ -162,7 +162,7 @@ def test_an_agent_that_would_now_answer_otherwise_refuses(again):
 
 SPY = """
 import os
-from dmac_agent.storage.pledges import Pledges
+from dmac_agent.storage.answer_digests import AnswerDigests
 from dmac_agent.transport.links import Links
 
 def logged(function, word):
@@ -173,17 +173,17 @@ def logged(function, word):
         return value
     return call
 
-Pledges.make, Links.send = logged(Pledges.make, "pledge "), logged(Links.send, "send ")
+AnswerDigests.record, Links.send = logged(AnswerDigests.record, "digest "), logged(Links.send, "send ")
 """
 
 
-def test_each_answer_is_pledged_before_it_is_sent(small, tmp_path):
+def test_each_answer_is_recorded_before_it_is_sent(small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SPY)
     spying = os.environ | {"PYTHONPATH": str(tmp_path), "SPY_RECORD": str(tmp_path / "record")}
     edit(small / "agents" / "mg01" / "agent.toml", "c2 =", "ramp = 5.0\nc2 =")
     totals = cli("run", small, "--privacy=exact", "--json", env=spying).json["totals"]
     records = sorted(path.read_text() for path in tmp_path.glob("record-*"))
-    assert records == ["durable pledge send send " * totals, *["pledge send send " * totals] * 4]
+    assert records == ["durable digest send send " * totals, *["digest send send " * totals] * 4]
 
 
 def test_every_total_of_a_real_run_carries_both_holders_offsets(small):

@@ -78,7 +78,7 @@ class TotalsAgent:
         return (self._stepper or (self._ported[0] if self._ported else self._problem)).values()
 
     def answer(self) -> bytes:
-        """Answer the query that the totals so far imply. Returns a digest of both, which the caller must pledge."""
+        """Answer the query that the totals so far imply. Returns a digest of both, which the caller must record."""
         method = self.inquiry.method
         self._context = self._masks.context(self.inquiry.totals, method.exact_query if method else [])
         self._masked = (

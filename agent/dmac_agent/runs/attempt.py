@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.storage.results import RESULT_FILE, Result, date_of, read_result, write_result
-from dmac_agent.storage.unfinished import STATE_FILE
+from dmac_agent.storage.run_state import STATE_FILE
 from dmac_protocol.errors import DmacError
 from dmac_protocol.schema import FORMAT, read_json
 

@@ -7,9 +7,9 @@ from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
+from dmac_agent.transport.coordinator_client import CoordinatorClient
 from dmac_agent.transport.inbox import Inbox
-from dmac_agent.transport.reporter import Reporter
-from dmac_agent.transport.witness import Witness
+from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.network import Network
 from dmac_protocol.sockets import SocketFactory
@@ -35,7 +35,7 @@ class Participant:
     key: KeyPair
     factory: SocketFactory
     inbox: Inbox
-    reporter: Witness
+    reporter: CoordinatorClient
 
     @property
     def network(self) -> Network:
@@ -50,6 +50,6 @@ class Participant:
 class Agent(Participant):
     """One that was started for a single run."""
 
-    reporter: Reporter
+    reporter: RunReporter
     options: AgentOptions
     say: Callable[[str], None]

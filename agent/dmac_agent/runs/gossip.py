@@ -11,8 +11,8 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import RoundMask, masked_start
-from dmac_agent.runs.conversation import Conversation
-from dmac_agent.storage.unfinished import Unfinished, is_this_boot
+from dmac_agent.runs.run import Run
+from dmac_agent.storage.run_state import RunState, is_this_boot
 from dmac_agent.vectors import as_list, as_vector
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.keys import KeyPair
@@ -23,7 +23,7 @@ def start_agent(
     neighbourhood: Neighbourhood,
     owner: Owner,
     problem: OwnProblem,
-    state: Unfinished,
+    state: RunState,
     key: KeyPair,
     nonces: Sequence[bytes],
 ) -> GossipAgent:
@@ -44,7 +44,7 @@ def start_agent(
     )
 
 
-class GossipRun(Conversation[Round]):
+class GossipRun(Run[Round]):
     kind = Round
 
     def require_every_round(self) -> None:

@@ -13,15 +13,15 @@ from dmac_agent.runs.gossip import GossipRun
 from dmac_agent.runs.records import blank_result, give_up, spend_of
 from dmac_agent.runs.totals import TotalsRun
 from dmac_agent.storage.results import Result, write_result
-from dmac_agent.storage.unfinished import (
-    Unfinished,
-    forget_unfinished,
+from dmac_agent.storage.run_state import (
+    RunState,
+    forget_run_state,
 )
 from dmac_protocol.errors import ExitStatus, PeerError
 from dmac_protocol.messages import Outcome
 
 
-def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
+def play(agent: Agent, state: RunState, resumed: bool) -> Result:
     folder, reporter = agent.owner.folder, agent.reporter
     spend = spend_of(agent.owner, agent.neighbourhood, state.spend, state.run)
     check_budget(folder, agent.owner.spec.budget, spend)
@@ -55,7 +55,7 @@ def play(agent: Agent, state: Unfinished, resumed: bool) -> Result:
             result.all_finished = True
             write_result(folder, result)
         run.links.say_goodbye()
-    forget_unfinished(folder, agent.options.keep_journal)
+    forget_run_state(folder, agent.options.keep_journal)
     return result
 
 

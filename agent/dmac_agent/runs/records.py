@@ -15,7 +15,7 @@ from dmac_agent.privacy.ledger import Spend
 from dmac_agent.runs.attempt import readable_result
 from dmac_agent.runs.context import Agent
 from dmac_agent.storage.results import Result, date_of, write_result
-from dmac_agent.storage.unfinished import Unfinished, forget_unfinished
+from dmac_agent.storage.run_state import RunState, forget_run_state
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import Outcome
 from dmac_protocol.schema import FORMAT
@@ -38,7 +38,7 @@ def spend_of(owner: Owner, neighbourhood: Neighbourhood, spend_id: str = "", run
     return spend
 
 
-def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProblem) -> Result:
+def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProblem) -> Result:
     network, parameters = agent.network, agent.parameters
     own_epsilon = spend.epsilon
     if own_epsilon is not None and network.privacy.mode == "paper":
@@ -67,10 +67,10 @@ def blank_result(agent: Agent, state: Unfinished, spend: Spend, problem: OwnProb
     )
 
 
-def give_up(agent: Agent, state: Unfinished, message: str, outcome: Outcome | None = None) -> None:
+def give_up(agent: Agent, state: RunState, message: str, outcome: Outcome | None = None) -> None:
     last = readable_result(agent.owner.folder)
     if last and last.run == state.run and last.outcome is None:
         outcome = outcome or Outcome(ExitStatus.INTERRUPTED)
         failed = replace(last, status="failed", message=message, outcome=outcome, faults=agent.reporter.faults())
         write_result(agent.owner.folder, failed)
-    forget_unfinished(agent.owner.folder, agent.options.keep_journal)
+    forget_run_state(agent.owner.folder, agent.options.keep_journal)

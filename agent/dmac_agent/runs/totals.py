@@ -14,11 +14,11 @@ from dmac_agent.economics.offers import offers_of
 from dmac_agent.privacy.blur import blurred
 from dmac_agent.privacy.masked_sum import Masks
 from dmac_agent.privacy.masks import masked_base
-from dmac_agent.runs.conversation import Conversation
 from dmac_agent.runs.problems import blur_draw
-from dmac_agent.storage.pledges import Pledges
+from dmac_agent.runs.run import Run
+from dmac_agent.storage.answer_digests import AnswerDigests
 from dmac_agent.storage.results import LearnedSteps
-from dmac_agent.storage.unfinished import PLEDGE_FILE
+from dmac_agent.storage.run_state import DIGEST_FILE
 from dmac_agent.transport.links import Places
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import MAX_BROKEN_LINES, WIRE, Outcome, Sum
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from dmac_agent.economics.standard_form import StandardForm
 
 
-class TotalsRun(Conversation[Sum]):
+class TotalsRun(Run[Sum]):
     kind = Sum
     _steps: LearnedSteps | None = None
 
@@ -51,21 +51,21 @@ class TotalsRun(Conversation[Sum]):
         mismatch = [
             math.fsum((low, -demand)) for low, demand in zip(self.problem.origin, agent.owner.demand, strict=True)
         ]
-        parameters, self._at_buses = agent.parameters, None
+        parameters, self._flows = agent.parameters, None
         if parameters.lines:
-            from dmac_agent.runs.at_buses import AtBuses
+            from dmac_agent.runs.own_flows import OwnFlows
 
-            self._at_buses = AtBuses(agent, parameters.lines, self.problem, blur_draw(agent, self.state))
-            mismatch = self._at_buses.fixed_flows
+            self._flows = OwnFlows(agent, parameters.lines, self.problem, blur_draw(agent, self.state))
+            mismatch = self._flows.fixed_flows
         base = masked_base(mismatch, parameters.account.offset_scale_of(near.member.id), parameters.sum_grid, secret)
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
-        ported = (self._at_buses.problem, self._at_buses.ports) if self._at_buses else None
+        ported = (self._flows.problem, self._flows.ports) if self._flows else None
         spec, node = agent.owner.spec, agent.network.ids.index(near.member.id)
         form = self._standard_form if is_quadratic(spec) else None
         self._rule = TotalsAgent(parameters, self.problem, links_periods(spec), base, masks, secret, ported, form, node)
-        self._pledges: Pledges | None = None
+        self._digests: AnswerDigests | None = None
         if self.resumable:
-            self._pledges = self.stack.enter_context(closing(Pledges(agent.owner.folder / PLEDGE_FILE)))
+            self._digests = self.stack.enter_context(closing(AnswerDigests(agent.owner.folder / DIGEST_FILE)))
         self._steps = LearnedSteps()
         for _, total in self.journal.replay():
             self._answer(total.round, durable=False)
@@ -100,9 +100,9 @@ class TotalsRun(Conversation[Sum]):
         elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:
             outcome.shortfall = inquiry.method.shortfall
         lines, method = self.agent.parameters.lines, inquiry.method
-        if lines and self._at_buses and method and not isinstance(method, PriceSearch):
+        if lines and self._flows and method and not isinstance(method, PriceSearch):
             if inquiry.verdict is ExitStatus.CONVERGED:
-                self.bus_prices = self._at_buses.prices(method.prices)
+                self.bus_prices = self._flows.prices(method.prices)
                 self.line_prices = {
                     name: row.tolist() for name, row in zip(lines.names, method.prices, strict=True) if row.any()
                 }
@@ -112,8 +112,8 @@ class TotalsRun(Conversation[Sum]):
 
     def _answer(self, step: int, durable: bool) -> None:
         digest = self._rule.answer()
-        if self._pledges:
-            self._pledges.make(step, digest, durable=durable)
+        if self._digests:
+            self._digests.record(step, digest, durable=durable)
 
     def _is_repeatable(self) -> bool:
         """Supply curves answer a price search by +, −, × and ÷ alone, so on any machine with the same bits."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import zmq
 
-from dmac_agent.transport.witness import Witness
+from dmac_agent.transport.coordinator_client import CoordinatorClient
 from dmac_protocol.messages import peer_bytes
 from dmac_protocol.sockets import QUEUE, FloodGuard, Socket, SocketFactory
 
@@ -14,16 +14,22 @@ _MATRICES = 64
 
 class Inbox:
     def __init__(
-        self, factory: SocketFactory, address: str, width: int, matrix_rows: int, peers: int, witness: Witness
+        self,
+        factory: SocketFactory,
+        address: str,
+        width: int,
+        matrix_rows: int,
+        peers: int,
+        coordinator: CoordinatorClient,
     ) -> None:
         self._max_bytes = peer_bytes(width, matrix_rows)
         # Full queues, to and from each neighbour. A run has far fewer matrices than a queue has places.
         self._honest_bytes = peers * max(2 * QUEUE * peer_bytes(width), _MATRICES * self._max_bytes)
         self._queued = QUEUE * peers
-        self._factory, self._address, self._witness = factory, address, witness
+        self._factory, self._address, self._coordinator = factory, address, coordinator
         self._socket = self._listen(0.0)
         self._strangers = 0
-        self.seat(range(peers))
+        self.set_peers(range(peers))
         self.watch_memory()
 
     def _listen(self, retry_seconds: float) -> Socket:
@@ -31,7 +37,7 @@ class Inbox:
         socket.rcvtimeo = _WAIT_MS
         return socket
 
-    def seat(self, present: Iterable[int]) -> None:
+    def set_peers(self, present: Iterable[int]) -> None:
         """These of the admitted keys are the peers, in this order. What the others send is dropped."""
         self._places = {str(key): place for place, key in enumerate(present)}
 
@@ -59,13 +65,13 @@ class Inbox:
         """The agent itself has taken up this many more bytes."""
         self._guard.limit += size
 
-    def check_health(self, redial: Callable[[], None] = lambda: None) -> None:
+    def check_traffic(self, redial: Callable[[], None] = lambda: None) -> None:
         """A flood can come up an outgoing connection too, so `redial` drops those."""
         if self._factory.strangers != self._strangers:
             self._strangers = self._factory.strangers
-            self._witness.fault("stranger")
+            self._coordinator.fault("stranger")
         if self._guard.tripped():
-            self._witness.fault("flood")
+            self._coordinator.fault("flood")
             redial()
             self._socket.close()
             self._socket = self._listen(5.0)

@@ -7,11 +7,11 @@ from collections import defaultdict
 from collections.abc import Callable, Container
 from typing import Generic, Protocol, TypeVar
 
+from dmac_agent.transport.coordinator_client import CoordinatorClient
 from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.outboxes import Outboxes
 from dmac_agent.transport.peer import Peer, blame
 from dmac_agent.transport.waiting import Wait
-from dmac_agent.transport.witness import Witness
 from dmac_protocol.errors import ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, Finished, PeerMessage, Round, Status, Stop, Sum, decode_peer, encode
 
@@ -45,7 +45,7 @@ class Links(Generic[M]):
         self,
         inbox: Inbox,
         outboxes: Outboxes,
-        witness: Witness,
+        coordinator: CoordinatorClient,
         name: str,
         peers: list[Peer],
         status: Status,
@@ -55,7 +55,7 @@ class Links(Generic[M]):
     ) -> None:
         self.bytes_sent = 0
         self.everyone = tuple(range(len(peers)))
-        self._inbox, self._outboxes, self._witness = inbox, outboxes, witness
+        self._inbox, self._outboxes, self._coordinator = inbox, outboxes, coordinator
         self._peers, self._status, self.patience = peers, status, patience
         self._traffic: Traffic[M] = traffic
         self._pending: defaultdict[int, dict[int, M]] = defaultdict(dict)
@@ -106,7 +106,7 @@ class Links(Generic[M]):
     def reject(self, place: int) -> None:
         """What this neighbour sent in the present round is junk, so gather it anew."""
         del self._pending[self._round][place]
-        self._witness.fault("junk", self._peers[place].id)
+        self._coordinator.fault("junk", self._peers[place].id)
 
     def all_finish(self, seal: bytes) -> bool:
         """Say that this agent has its result, and wait to hear that all have, with the same `seal`.
@@ -195,7 +195,7 @@ class Links(Generic[M]):
     def _on_other(self, place: int, message: PeerMessage | None) -> None:
         name = self._peers[place].id
         if message is None or message.run != self._status.run:
-            self._witness.fault("junk", name)
+            self._coordinator.fault("junk", name)
         elif isinstance(message, Status):
             self._on_status(place, message)
         elif isinstance(message, Finished):
@@ -213,12 +213,12 @@ class Links(Generic[M]):
             and self._traffic.fits(place, message)
             and message.round <= max(self._round, self._furthest)  # Such a round was only sent again.
         ):
-            self._witness.fault("junk", name)
+            self._coordinator.fault("junk", name)
 
     def _on_status(self, place: int, status: Status) -> None:
         peer = self._peers[place]
         if fault := peer.take(status, self._status, time.monotonic()):
-            self._witness.fault(fault, peer.id)
+            self._coordinator.fault(fault, peer.id)
             if fault == "junk":
                 self._tell(place, wants_reply=False)  # It lost its state, and learns that from the echo.
             return
@@ -236,9 +236,9 @@ class Links(Generic[M]):
         if time.monotonic() - (self._next_tick - _TICK) > self.patience:
             self._held_up_in = self._round
         self._next_tick = time.monotonic() + _TICK
-        self._inbox.check_health(self._outboxes.redial)
-        self._witness.round = self._round
-        self._witness.attend(self._status.run)
+        self._inbox.check_traffic(self._outboxes.redial)
+        self._coordinator.round = self._round
+        self._coordinator.attend(self._status.run)
 
     def _wait(self, places: Places, satisfied: Callable[[int], bool]) -> None:
         """Receive until these neighbours satisfy the test, asking again and redialling while any does not."""
@@ -249,7 +249,7 @@ class Links(Generic[M]):
             if now > self._next_tick:
                 self._tick()
             else:
-                self._inbox.check_health(
+                self._inbox.check_traffic(
                     self._outboxes.redial
                 )  # A flood grows fast, and a waiting agent has time to look.
             if wait.should_redial(now):
@@ -260,11 +260,11 @@ class Links(Generic[M]):
                 )
             try:
                 if wait.has_just_stalled(missing, now):
-                    self._witness.fault("stalled", wait.stalled_on)
+                    self._coordinator.fault("stalled", wait.stalled_on)
             except PeerError:
                 if self._round > self._held_up_in + 2:  # What was already on its way lasts that long.
                     raise
                 cause = f"{self._name} was itself held up past the patience, and the others have given up; start again"
                 raise PeerError(cause, self._name) from None
         if wait.stalled_on:
-            self._witness.fault("recovered", wait.stalled_on)
+            self._coordinator.fault("recovered", wait.stalled_on)

@@ -12,14 +12,14 @@ from dmac_agent.economics.offers import offers_of
 from dmac_agent.privacy.blur import blurred
 from dmac_agent.privacy.sampler import derive
 from dmac_agent.runs.gossip import start_agent
-from dmac_agent.storage.unfinished import Unfinished
+from dmac_agent.storage.run_state import RunState
 from dmac_protocol.messages import Round
 from support import fourteen, system_of
 
 
 def first_agent(whole, secret):
     (neighbourhood,) = neighbourhoods_for(whole.network, parameters_for(whole.network), ["mg01"])
-    state = Unfinished(1, "a" * 12, "", secret, b"", "", "")
+    state = RunState(1, "a" * 12, "", secret, b"", "", "")
     return start_agent(
         neighbourhood, whole.owners[0], whole.owners[0].problem(), state, None, [b""] * len(neighbourhood.peers)
     )

@@ -20,7 +20,7 @@ from dmac_agent.algorithms.totals import Inquiry
 from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.privacy.sampler import derive, gaussian
-from dmac_agent.storage.pledges import Pledges
+from dmac_agent.storage.answer_digests import AnswerDigests
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.limits import MAX_TOTALS
 from in_process import agents_of, total_of
@@ -120,31 +120,31 @@ def test_no_setting_lifts_the_cap_on_totals():
 def test_a_step_is_never_answered_in_two_ways(tmp_path):
     first, same, other = (agents_of(fourteen(3, privacy="exact"))[0] for _ in range(3))
     other._base[0] += 1
-    pledges = Pledges(tmp_path / "pledges")
-    pledges.make(0, first.answer())
-    pledges.close()
-    pledges = Pledges(tmp_path / "pledges")
-    pledges.make(0, same.answer())
+    digests = AnswerDigests(tmp_path / "pledges")
+    digests.record(0, first.answer())
+    digests.close()
+    digests = AnswerDigests(tmp_path / "pledges")
+    digests.record(0, same.answer())
     with pytest.raises(DmacError, match="answered otherwise") as error:
-        pledges.make(0, other.answer())
-    pledges.close()
+        digests.record(0, other.answer())
+    digests.close()
     assert error.value.status is ExitStatus.CANNOT_RESUME
 
 
-def test_a_pledge_stands_for_the_links_secrets_and_the_history_too():
-    def pledge(pair=b"pair", run="run"):
+def test_a_digest_stands_for_the_links_secrets_and_the_history_too():
+    def digest(pair=b"pair", run="run"):
         agent = agents_of(fourteen(3, privacy="exact"))[0]
         agent._masks = Masks([(1, pair)], b"file", run)
         return agent.answer()
 
-    assert len({pledge(), pledge(), pledge(pair=b"another nonce"), pledge(run="another")}) == 3
+    assert len({digest(), digest(), digest(pair=b"another nonce"), digest(run="another")}) == 3
 
 
-def test_a_pledge_is_synced_before_it_counts(tmp_path, monkeypatch):
-    pledges, synced = Pledges(tmp_path / "pledges"), []
+def test_a_digest_is_synced_before_it_counts(tmp_path, monkeypatch):
+    digests, synced = AnswerDigests(tmp_path / "pledges"), []
     monkeypatch.setattr("os.fsync", lambda _: synced.append((tmp_path / "pledges").read_bytes()))
-    pledges.make(0, b"p" * 16)
-    pledges.close()
+    digests.record(0, b"p" * 16)
+    digests.close()
     assert synced == [b"p" * 16] * 2  # The file, and its folder.
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import zmq
 
-from dmac_agent.transport.witness import Superseded, Witness
+from dmac_agent.transport.coordinator_client import CoordinatorClient, Superseded
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import (
     MAX_MISSING,
@@ -39,7 +39,7 @@ class OutOfTime(DmacError):
     """The slot must be settled now."""
 
 
-class Attendance(Witness):
+class SlotReporter(CoordinatorClient):
     """`pulse` is called whenever the agent waits, and is true once it must stop."""
 
     def __init__(

@@ -15,7 +15,7 @@ from dmac_agent.runs.context import Participant
 from dmac_agent.runs.problems import problem_of
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import Sample
-from dmac_agent.storage.unfinished import JOURNAL_FILE, Unfinished
+from dmac_agent.storage.run_state import JOURNAL_FILE, RunState
 from dmac_agent.transport.links import Links, M
 from dmac_agent.transport.outboxes import Outboxes
 from dmac_agent.transport.peer import Peer
@@ -27,7 +27,7 @@ _SAMPLE_GROWTH = 1.08
 _BYTES_A_FLOAT = 40
 
 
-class Conversation(ABC, Generic[M]):
+class Run(ABC, Generic[M]):
     """A rule's subclass is also the `Traffic` of its links. `stack` closes the files and sockets.
 
     A run that is not `resumable` leaves no file, and its secret must be in memory alone, so no step is played twice.
@@ -35,7 +35,7 @@ class Conversation(ABC, Generic[M]):
 
     kind: type[M]
 
-    def __init__(self, agent: Participant, state: Unfinished, stack: ExitStack, resumable: bool = True) -> None:
+    def __init__(self, agent: Participant, state: RunState, stack: ExitStack, resumable: bool = True) -> None:
         self.trace: list[Sample] = []
         self.fault: str | None = None
         self.line_prices: dict[str, list[float]] = {}

@@ -10,13 +10,13 @@ from dmac_protocol.schema import read_json, write_json
 
 STATE_FILE = "unfinished.json"
 JOURNAL_FILE = "journal.bin"
-PLEDGE_FILE = "pledges.bin"
+DIGEST_FILE = "pledges.bin"
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _CLOCK_SLACK = 2.0
 
 
-class Unfinished(Struct):
+class RunState(Struct):
     """With the journal, all that is needed to replay a run."""
 
     format: int
@@ -41,21 +41,21 @@ def is_this_boot(boot: str) -> bool:
         return boot == boot_id()
 
 
-def read_unfinished(folder: Path) -> Unfinished | None:
+def read_run_state(folder: Path) -> RunState | None:
     path = folder / STATE_FILE
-    return read_json(path, Unfinished) if path.exists() else None
+    return read_json(path, RunState) if path.exists() else None
 
 
-def write_unfinished(folder: Path, state: Unfinished) -> None:
-    forget_unfinished(folder)
+def write_run_state(folder: Path, state: RunState) -> None:
+    forget_run_state(folder)
     write_json(folder / STATE_FILE, state)
 
 
-def forget_unfinished(folder: Path, keep_journal: bool = False) -> None:
+def forget_run_state(folder: Path, keep_journal: bool = False) -> None:
     """The secret goes with the state: whoever had it could take the noise off a recorded run."""
     (folder / STATE_FILE).unlink(missing_ok=True)
-    if (folder / PLEDGE_FILE).exists():
-        sync_folder(folder)  # The secret must never outlive its pledges.
-        (folder / PLEDGE_FILE).unlink()
+    if (folder / DIGEST_FILE).exists():
+        sync_folder(folder)  # The secret must never outlive its digests.
+        (folder / DIGEST_FILE).unlink()
     if not keep_journal:
         (folder / JOURNAL_FILE).unlink(missing_ok=True)

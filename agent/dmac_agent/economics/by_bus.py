@@ -12,7 +12,7 @@ from dmac_agent.vectors import Vector, as_list, as_vector
 from dmac_protocol.network import Bounds
 
 
-class SpreadProblem:
+class ProblemByBus:
     """A `Responder`."""
 
     def __init__(self, owner: Owner, buses: Sequence[int], offers: list[Offer], bounds: Bounds) -> None:

@@ -10,13 +10,13 @@ from typing import get_args
 
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.service.agreeing import Negotiation, Station
 from dmac_agent.service.inputs import Inputs, ReadTable
 from dmac_agent.service.planning import Planner
+from dmac_agent.service.slot_run import AgentSockets, SlotRun
 from dmac_agent.storage.plans import PLAN_FILE, Plan, PlanStatus, plans_in
 from dmac_agent.storage.results import logged_fault
-from dmac_agent.transport.attendance import Attendance
 from dmac_agent.transport.inbox import Inbox
+from dmac_agent.transport.slot_reporter import SlotReporter
 from dmac_protocol import slots
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.health import Health
@@ -51,8 +51,8 @@ class Service:
     def run(self) -> None:
         """Until the last slot or the signal. Each new network file gets new sockets."""
         while not self._stop:
-            with self._station() as station:
-                if self._serve(station):
+            with self._sockets() as sockets:
+                if self._serve(sockets):
                     return
 
     def _pulse(self) -> bool:
@@ -60,7 +60,7 @@ class Service:
         return bool(self._stop)
 
     @contextmanager
-    def _station(self) -> Iterator[Station]:
+    def _sockets(self) -> Iterator[AgentSockets]:
         network = self._file.network
         (near,) = neighbourhoods_for(network, parameters_for(network), [network.member(self._id).id])
         key, timetable = load_key(self._folder, near.member.public_key), slots.Timetable(network, self._options.span)
@@ -68,7 +68,7 @@ class Service:
         address = self._options.listen or self._inputs.spec.listen or near.member.address
         with ExitStack() as stack:
             factory = stack.enter_context(open_sockets(key, [peer.public_key for peer in near.peers], near.fingerprint))
-            attendance = stack.enter_context(closing(Attendance(factory, network, timetable, self._pulse, self._say)))
+            reporter = stack.enter_context(closing(SlotReporter(factory, network, timetable, self._pulse, self._say)))
             inbox = stack.enter_context(
                 closing(
                     Inbox(
@@ -77,32 +77,32 @@ class Service:
                         near.parameters.width,
                         near.parameters.matrix_rows,
                         len(near.peers),
-                        attendance,
+                        reporter,
                     )
                 )
             )
-            yield Station(near, timetable, key, factory, inbox, attendance)
+            yield AgentSockets(near, timetable, key, factory, inbox, reporter)
 
-    def _serve(self, station: Station) -> bool:
+    def _serve(self, sockets: AgentSockets) -> bool:
         """False if the network file has changed."""
-        table, slot = station.timetable, self._first_slot(station.timetable)
+        table, slot = sockets.timetable, self._first_slot(sockets.timetable)
         usable = (plan for plan in self._store.newest_first(slot) if table.fast or not plan.fast)
         earlier = deque(reversed(list(islice(usable, _REMEMBERED))), _REMEMBERED)
         has_new_file = False
         while slot < table.end and not self._stop:
             plan = self._store.get(slot)
             if plan is None or plan.fast:
-                station.attendance.begin(slot, self._ended)
-                self._idle(station, slot, table.window)
+                sockets.reporter.begin(slot, self._ended)
+                self._idle(sockets, slot, table.window)
                 # Owners accept a new file one by one, so each keeps to the old for as long as the coordinator does.
                 has_new_file |= self._file.has_changed()
-                if self._stop or (has_new_file and self._has_coordinator_moved_on(station)):
+                if self._stop or (has_new_file and self._has_coordinator_moved_on(sockets)):
                     return False
-                plan = self._settle(station, slot, list(earlier))
+                plan = self._settle(sockets, slot, list(earlier))
             else:
                 self._recall(plan)
-            station.attendance.begin(slot + table.length, self._ended)
-            self._idle(station, slot, 0.0)
+            sockets.reporter.begin(slot + table.length, self._ended)
+            self._idle(sockets, slot, 0.0)
             if self._stop and not table.fast and table.begins_in(slot) > 0:
                 return True
             if plan:
@@ -110,14 +110,14 @@ class Service:
                 write_json(self._folder / PLAN_FILE, plan)
             slot = max(slot + table.length, 0 if table.fast else table.slot_at(slots.now()))
         if not self._stop:
-            self._say_goodbye(station)
+            self._say_goodbye(sockets)
         return True
 
-    def _has_coordinator_moved_on(self, station: Station) -> bool:
+    def _has_coordinator_moved_on(self, sockets: AgentSockets) -> bool:
         """Silence says so only if the new file would keep it from answering this agent's old self."""
-        new, old, attendance = self._file.network, station.neighbourhood, station.attendance
+        new, old, reporter = self._file.network, sockets.neighbourhood, sockets.reporter
         is_cut_off = new.coordinator != old.network.coordinator or old.member not in new.agents
-        return bool(attendance.differs) or (is_cut_off and not attendance.is_in_touch)
+        return bool(reporter.differs) or (is_cut_off and not reporter.is_in_touch)
 
     def _first_slot(self, table: slots.Timetable) -> int:
         if not table.fast:
@@ -134,17 +134,17 @@ class Service:
             code = ExitStatus.CONVERGED if plan.status == "agreed" else ExitStatus.INTERRUPTED
             self._ended = Ended(plan.start, Outcome(code))
 
-    def _idle(self, station: Station, slot: int, lead: float) -> None:
+    def _idle(self, sockets: AgentSockets, slot: int, lead: float) -> None:
         """Until so many seconds before the slot."""
-        table = station.timetable
+        table = sockets.timetable
         while not (self._pulse() or table.fast) and (seconds := table.begins_in(slot) - lead) > 0:
-            station.attendance.serve(min(seconds + 0.001, _IDLE))
-            station.inbox.check_health()
+            sockets.reporter.serve(min(seconds + 0.001, _IDLE))
+            sockets.inbox.check_traffic()
 
-    def _settle(self, station: Station, slot: int, earlier: list[Plan]) -> Plan | None:
+    def _settle(self, sockets: AgentSockets, slot: int, earlier: list[Plan]) -> Plan | None:
         """The slot's plan, once it is stored. None if the agent was stopped first, or its own solver fails."""
-        inputs, table, plans = self._inputs.at(slot), station.timetable, []
-        planner = Planner(self._folder, station.neighbourhood.network, table, slot, inputs, earlier)
+        inputs, table, plans = self._inputs.at(slot), sockets.timetable, []
+        planner = Planner(self._folder, sockets.neighbourhood.network, table, slot, inputs, earlier)
 
         def keep(plan: Plan) -> None:
             self._store.put(slot, plan)
@@ -153,9 +153,9 @@ class Service:
         try:
             if not table.fast and table.begins_in(slot) < 0:
                 raise inputs.fault or DmacError("the agent was not running when it was agreed", ExitStatus.PEER_LOST)
-            station.inbox.watch_memory()
-            negotiation = Negotiation(station, slot, planner.owner)
-            outcome, reason = negotiation.conclude(inputs.fault, lambda found: keep(planner.agreed(found))), ""
+            sockets.inbox.watch_memory()
+            slot_run = SlotRun(sockets, slot, planner.owner)
+            outcome, reason = slot_run.conclude(inputs.fault, lambda found: keep(planner.agreed(found))), ""
         except DmacError as error:
             outcome, reason = Outcome(error.status, culprit=getattr(error, "peer", None)), str(error)
         except OSError:
@@ -185,9 +185,9 @@ class Service:
                 self._say(f"Warning: {warning}{'' if warning.endswith('?') else '.'}")
         self._warned = plan.warnings
 
-    def _say_goodbye(self, station: Station) -> None:
+    def _say_goodbye(self, sockets: AgentSockets) -> None:
         """Let the coordinator hear how the last slot ended."""
-        attendance, deadline = station.attendance, time.monotonic() + _GOODBYE
-        attendance.begin(station.timetable.end, self._ended)
-        while time.monotonic() < deadline and not (attendance.call and attendance.call.slot >= station.timetable.end):
-            attendance.serve(0.02)
+        reporter, deadline = sockets.reporter, time.monotonic() + _GOODBYE
+        reporter.begin(sockets.timetable.end, self._ended)
+        while time.monotonic() < deadline and not (reporter.call and reporter.call.slot >= sockets.timetable.end):
+            reporter.serve(0.02)

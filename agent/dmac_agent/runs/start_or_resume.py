@@ -16,17 +16,17 @@ from dmac_agent.runs.context import Agent, AgentOptions
 from dmac_agent.runs.playing import play
 from dmac_agent.runs.records import give_up, spend_of
 from dmac_agent.storage.results import Result, write_result
-from dmac_agent.storage.unfinished import (
+from dmac_agent.storage.run_state import (
     JOURNAL_FILE,
     STATE_FILE,
-    Unfinished,
+    RunState,
     boot_id,
-    forget_unfinished,
-    read_unfinished,
-    write_unfinished,
+    forget_run_state,
+    read_run_state,
+    write_run_state,
 )
-from dmac_agent.transport.reporter import Reporter
-from dmac_agent.transport.witness import Superseded
+from dmac_agent.transport.coordinator_client import Superseded
+from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
@@ -72,7 +72,7 @@ def drop_expired(folder: Path, patience: float, options: AgentOptions) -> None:
         if last and last.run and last.outcome is None:
             message, outcome = "the run was cut short, and its patience passed", Outcome(ExitStatus.INTERRUPTED)
             write_result(folder, msgspec.structs.replace(last, status="failed", message=message, outcome=outcome))
-        forget_unfinished(folder)
+        forget_run_state(folder)
 
 
 def _with_latest_file(agent: Agent) -> Agent:
@@ -83,9 +83,9 @@ def _with_latest_file(agent: Agent) -> Agent:
     return replace(agent, owner=owner, problem=admit(owner, agent.neighbourhood))
 
 
-def _resumable(agent: Agent) -> Unfinished | None:
+def _resumable(agent: Agent) -> RunState | None:
     folder, options = agent.owner.folder, agent.options
-    state = read_unfinished(folder)
+    state = read_run_state(folder)
     if state and (options.fresh or options.launched_for not in (None, state.run)):
         give_up(agent, state, "the owner started afresh")
         return None
@@ -111,12 +111,12 @@ def _await_run(agent: Agent, last: Result | None) -> str:
         if time.monotonic() > deadline or (agent.options.launched_for and os.getppid() != parent):
             raise _no_start(reporter, network.solver.patience)
         reporter.serve(0.05)
-        agent.inbox.check_health()
+        agent.inbox.check_traffic()
     return reporter.announced
 
 
-def _new_state(agent: Agent, run: str) -> Unfinished:
-    state = Unfinished(
+def _new_state(agent: Agent, run: str) -> RunState:
+    state = RunState(
         FORMAT,
         run,
         os.urandom(12).hex(),
@@ -125,7 +125,7 @@ def _new_state(agent: Agent, run: str) -> Unfinished:
         agent.owner.digest(),
         boot_id(),
     )
-    write_unfinished(agent.owner.folder, state)
+    write_run_state(agent.owner.folder, state)
     return state
 
 
@@ -138,7 +138,7 @@ def seeded_secret(seed: int, agent_id: str) -> bytes:
     return hashlib.sha256(f"{seed} {agent_id}".encode()).digest()
 
 
-def _no_start(reporter: Reporter, patience: float) -> DmacError:
+def _no_start(reporter: RunReporter, patience: float) -> DmacError:
     if reporter.differs:
         return DmacError(f"the coordinator {reporter.differs}", ExitStatus.NETWORK_DIFFERS)
     awaited = name_some(reporter.missing) or "others"

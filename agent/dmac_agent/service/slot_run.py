@@ -16,18 +16,18 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import noise_warnings, refuse_swamping
 from dmac_agent.privacy.ledger import Spend, charge, check_budget
 from dmac_agent.runs.admission import admit, require_place
-from dmac_agent.runs.choosing import new_secret
 from dmac_agent.runs.context import Participant
 from dmac_agent.runs.gossip import GossipRun
 from dmac_agent.runs.records import spend_of
+from dmac_agent.runs.start_or_resume import new_secret
 from dmac_agent.runs.totals import TotalsRun
 from dmac_agent.service.inputs import forecast_of
 from dmac_agent.service.planning import Agreement
 from dmac_agent.storage.plans import LEARNED_FILE, SlotLearned
-from dmac_agent.storage.unfinished import Unfinished
-from dmac_agent.transport.attendance import Attendance, OutOfTime
+from dmac_agent.storage.run_state import RunState
+from dmac_agent.transport.coordinator_client import Superseded
 from dmac_agent.transport.inbox import Inbox
-from dmac_agent.transport.witness import Superseded
+from dmac_agent.transport.slot_reporter import OutOfTime, SlotReporter
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.grid_schema import FlowLimit
 from dmac_protocol.keys import KeyPair
@@ -43,7 +43,7 @@ _POLL = 0.05
 
 
 @dataclass(frozen=True)
-class Station:
+class AgentSockets:
     """What a serving agent holds for as long as network.toml stays the same."""
 
     neighbourhood: Neighbourhood
@@ -51,32 +51,32 @@ class Station:
     key: KeyPair
     factory: SocketFactory
     inbox: Inbox
-    attendance: Attendance
+    reporter: SlotReporter
 
 
-class Negotiation:
+class SlotRun:
     """Every way to end with no agreement is a DmacError, whose text is for the owner alone."""
 
-    def __init__(self, station: Station, slot: int, owner: Owner) -> None:
-        self._station, self._slot, self._owner, self._attendance = station, slot, owner, station.attendance
-        self._network = station.neighbourhood.network
+    def __init__(self, sockets: AgentSockets, slot: int, owner: Owner) -> None:
+        self._sockets, self._slot, self._owner, self._reporter = sockets, slot, owner, sockets.reporter
+        self._network = sockets.neighbourhood.network
 
     def conclude(self, fault: DmacError | None, keep: Callable[[Agreement], None]) -> Outcome:
         """`keep` gets the agreement as soon as it is known that all have it. With a `fault`, the owner refuses."""
         try:
             if fault:
                 raise fault
-            problem = admit(self._owner, self._station.neighbourhood)
-            check_budget(self._owner.folder, self._owner.spec.budget, self._spend(self._station.neighbourhood, None))
+            problem = admit(self._owner, self._sockets.neighbourhood)
+            check_budget(self._owner.folder, self._owner.spec.budget, self._spend(self._sockets.neighbourhood, None))
         except DmacError as refusal:
-            self._attendance.enter("refusing", refusal.status)
+            self._reporter.enter("refusing", refusal.status)
             with suppress(DmacError):  # With no clock, it would otherwise race ahead and draw the others along.
                 self._await_roster(None)
             raise
-        self._station.inbox.waiting()
+        self._sockets.inbox.waiting()
         tried = None
         while True:
-            self._attendance.enter("ready")
+            self._reporter.enter("ready")
             call = self._await_roster(tried)
             with suppress(Superseded), ExitStack() as stack:
                 tried = call.run
@@ -84,14 +84,14 @@ class Negotiation:
 
     def _await_roster(self, tried: str | None) -> Call:
         while True:
-            self._attendance.attend()
-            call = self._attendance.call
+            self._reporter.attend()
+            call = self._reporter.call
             if call and call.slot > self._slot:
                 raise DmacError("the roll was called without this agent", ExitStatus.PEER_LOST)
             if call and call.slot == self._slot and call.run not in (None, tried):
                 return call
-            self._station.inbox.check_health()
-            self._attendance.serve(_POLL)
+            self._sockets.inbox.check_traffic()
+            self._reporter.serve(_POLL)
 
     def _spend(self, neighbourhood: Neighbourhood, run: str | None) -> Spend:
         roster = hashlib.sha256(repr(sorted(neighbourhood.network.ids)).encode()).hexdigest()[:32] if run else None
@@ -116,7 +116,7 @@ class Negotiation:
 
     def _for_this_slot(self, network: Network) -> Network:
         """Its times go into the fingerprint, and so into every mask. A limit with one value a period repeats."""
-        table, periods, solver = self._station.timetable, network.periods, network.solver
+        table, periods, solver = self._sockets.timetable, network.periods, network.solver
 
         def moved(room: FlowLimit) -> FlowLimit:
             if not isinstance(room, list):
@@ -136,17 +136,17 @@ class Negotiation:
         )
 
     def _play(self, call: Call, problem: OwnProblem, stack: ExitStack, keep: Callable[[Agreement], None]) -> Outcome:
-        station, owner, attendance = self._station, self._owner, self._attendance
+        sockets, owner, reporter = self._sockets, self._owner, self._reporter
         assert call.run
         near = self._accept(from_bits(self._network.ids, call.present))
         if call.go:
             raise DmacError("the agent was restarted while the slot was being agreed", ExitStatus.CANNOT_RESUME)
         spend = self._spend(near, call.run)
         check_budget(owner.folder, owner.spec.budget, spend)
-        station.inbox.seat(map(station.neighbourhood.peers.index, near.peers))
-        agent = Participant(near, owner, problem, station.key, station.factory, station.inbox, attendance)
+        sockets.inbox.set_peers(map(sockets.neighbourhood.peers.index, near.peers))
+        agent = Participant(near, owner, problem, sockets.key, sockets.factory, sockets.inbox, reporter)
         secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
-        state = Unfinished(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
+        state = RunState(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
         run = (TotalsRun if near.parameters.tree else GossipRun)(agent, state, stack, resumable=False)
         self._await_go(run, call.run)
         charge(owner.folder, spend)
@@ -158,7 +158,7 @@ class Negotiation:
             assert outcome.price
             noise, values = near.parameters.account.imbalance_rms, run.values()
             warnings = noise_warnings(near.network, noise)
-            if self._station.neighbourhood.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
+            if self._sockets.neighbourhood.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
                 warnings += search_notes(outcome.search, near.parameters)
             agreement = Agreement(near.network.ids, values, outcome.price, run.bus_prices, noise, warnings)
             if not self._have_all_finished(run, outcome):
@@ -176,18 +176,18 @@ class Negotiation:
 
     def _await_go(self, run: TotalsRun | GossipRun, run_id: str) -> None:
         """Until then the neighbours exchange nonces and nothing else."""
-        attendance = self._attendance
-        attendance.enter("greeting", run=run_id, unheard=lambda: run.links.unheard)
+        reporter = self._reporter
+        reporter.enter("greeting", run=run_id, unheard=lambda: run.links.unheard)
         while run.links.unheard:
             with suppress(PeerError):  # The coordinator decides who is left out.
                 run.links.greet()
-        attendance.enter("linked", run=run_id)
-        while not (attendance.call and attendance.call.go and attendance.call.run == run_id):
-            attendance.attend(run_id)
-            if not (attendance.call and attendance.call.go):
+        reporter.enter("linked", run=run_id)
+        while not (reporter.call and reporter.call.go and reporter.call.run == run_id):
+            reporter.attend(run_id)
+            if not (reporter.call and reporter.call.go):
                 run.links.catch_up()
-                attendance.serve(_POLL)
-        attendance.is_running = True
+                reporter.serve(_POLL)
+        reporter.is_running = True
 
     @staticmethod
     def _converse(run: TotalsRun | GossipRun) -> Outcome:
@@ -207,7 +207,7 @@ class Negotiation:
 
     def _have_all_finished(self, run: TotalsRun | GossipRun, outcome: Outcome) -> bool:
         """It listens for as long as another may still finish. With no clock to say so, it tells when it stops."""
-        self._attendance.has_finished, table = True, self._station.timetable
+        self._reporter.has_finished, table = True, self._sockets.timetable
         if not table.fast:
             run.links.patience = table.window
         with suppress(OutOfTime):

@@ -13,7 +13,7 @@ class Superseded(Exception):
     """The coordinator has started another run."""
 
 
-class Witness(ABC):
+class CoordinatorClient(ABC):
     def __init__(self) -> None:
         self.round = 0
         self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import zmq
 
-from dmac_agent.transport.witness import Superseded, Witness
+from dmac_agent.transport.coordinator_client import CoordinatorClient, Superseded
 from dmac_protocol.messages import (
     MAX_EVENTS,
     WIRE,
@@ -31,7 +31,7 @@ _GOODBYE = 2.0
 _MAX_BACKLOG = 2000
 
 
-class Reporter(Witness):
+class RunReporter(CoordinatorClient):
     def __init__(
         self, factory: SocketFactory, network: Network, fingerprint: bytes, say: Callable[[str], None]
     ) -> None:

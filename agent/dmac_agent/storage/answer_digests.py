@@ -10,10 +10,10 @@ from pathlib import Path
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.files import sync_folder
 
-PLEDGE_BYTES = 16
+DIGEST_BYTES = 16
 
 
-class Pledges:
+class AnswerDigests:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
@@ -22,12 +22,12 @@ class Pledges:
     def close(self) -> None:
         os.close(self._file)
 
-    def make(self, step: int, digest: bytes, durable: bool = True) -> None:
-        """A pledge that is not `durable` survives a kill, and perhaps not a power cut."""
-        earlier = os.pread(self._file, PLEDGE_BYTES, step * PLEDGE_BYTES)
-        if len(earlier) < PLEDGE_BYTES or not any(earlier):  # A pledge that a crash cut short was never acted on.
-            if os.pwrite(self._file, digest, step * PLEDGE_BYTES) != PLEDGE_BYTES:
-                raise OSError(28, "No space left for the pledges")
+    def record(self, step: int, digest: bytes, durable: bool = True) -> None:
+        """A digest that is not `durable` survives a kill, and perhaps not a power cut."""
+        earlier = os.pread(self._file, DIGEST_BYTES, step * DIGEST_BYTES)
+        if len(earlier) < DIGEST_BYTES or not any(earlier):  # A digest that a crash cut short was never acted on.
+            if os.pwrite(self._file, digest, step * DIGEST_BYTES) != DIGEST_BYTES:
+                raise OSError(28, "No space left for the digests")
         elif earlier != digest:
             raise DmacError(
                 f"{self._path}: a step would now be answered otherwise than before, so the software, the machine or "

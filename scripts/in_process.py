@@ -6,8 +6,8 @@ import numpy as np
 
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.algorithms.splitting_agent import Ports
-from dmac_agent.algorithms.totals_agent import TotalsAgent
+from dmac_agent.algorithms.totals.agent import TotalsAgent
+from dmac_agent.algorithms.totals.splitting_agent import Ports
 from dmac_agent.economics.best_response import is_quadratic, links_periods
 from dmac_agent.economics.offers import offers_of
 from dmac_agent.privacy.masked_sum import Masks

@@ -91,9 +91,9 @@ def preload(network: Network, parameters: Parameters) -> None:
         importlib.import_module("dmac_agent.runs.own_flows")
     if network.periods > 1:
         importlib.import_module("dmac_agent.economics.quadratic")
-        importlib.import_module("dmac_agent.algorithms.splitting_agent")
+        importlib.import_module("dmac_agent.algorithms.totals.splitting_agent")
     if parameters.matrix_rows:
-        importlib.import_module("dmac_agent.algorithms.newton_messages")
+        importlib.import_module("dmac_agent.algorithms.totals.newton_messages")
     if parameters.account.mask_scale or parameters.tree:
         importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
 

@@ -46,7 +46,7 @@ def critical_path(whole: WholeSystem, seed: int = 0) -> Path:
             clocks[node] = max(clocks[node], clocks[tree.parents[node]])
         for node in order:
             timed(node, [], agents[node].take, total)
-    inquiry = agents[root].inquiry
-    if inquiry.verdict is not ExitStatus.CONVERGED:
-        raise RuntimeError(inquiry.verdict.meaning)
-    return Path(max(clocks), inquiry.totals, 2 * tree.depth * inquiry.totals, *sent)
+    search = agents[root].search
+    if search.verdict is not ExitStatus.CONVERGED:
+        raise RuntimeError(search.verdict.meaning)
+    return Path(max(clocks), search.totals, 2 * tree.depth * search.totals, *sent)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-from dmac_agent.algorithms.gossip import GossipAgent, first_supply
+from dmac_agent.algorithms.gossip.agent import GossipAgent, first_supply
 from dmac_agent.algorithms.lowest_price import FloorGossip
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.best_response import OwnProblem

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dmac_agent.algorithms.lines import Lines
-from dmac_agent.algorithms.splitting_agent import Ports
+from dmac_agent.algorithms.totals.splitting_agent import Ports
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Responder
 from dmac_agent.economics.by_bus import ProblemByBus

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from msgspec import Raw
 
-from dmac_agent.algorithms.price_search import PriceSearch
-from dmac_agent.algorithms.totals_agent import TotalsAgent
+from dmac_agent.algorithms.totals.agent import TotalsAgent
+from dmac_agent.algorithms.totals.price_search import PriceSearch
 from dmac_agent.economics.best_response import is_quadratic, links_periods, needs_solver
 from dmac_agent.economics.offers import offers_of
 from dmac_agent.privacy.blur import blurred
@@ -70,7 +70,7 @@ class TotalsRun(Run[Sum]):
         for _, total in self.journal.replay():
             self._answer(total.round, durable=False)
             self._take(total)
-        return self._rule.inquiry.totals
+        return self._rule.search.totals
 
     def _standard_form(self) -> "StandardForm":
         owner, bounds = self.agent.owner, self.agent.network.bounds
@@ -78,9 +78,9 @@ class TotalsRun(Run[Sum]):
         return owner.standard_form(offers, bounds)
 
     def finish(self) -> Outcome:
-        rule, inquiry, links, near = self._rule, self._rule.inquiry, self.links, self.agent.neighbourhood
+        rule, search, links, near = self._rule, self._rule.search, self.links, self.agent.neighbourhood
         while not rule.is_done:
-            step = inquiry.totals
+            step = search.totals
             self._answer(step, durable=not self._is_repeatable())
             below = [message.value for message in self._gather(step, near.children, rule.size)]
             upward = Sum(WIRE, self.state.run, step, rule.upward(below))
@@ -92,21 +92,21 @@ class TotalsRun(Run[Sum]):
             links.send(total, near.children)
             self.journal.append([upward, total])
             self._take(total)
-        assert inquiry.verdict is not None
-        outcome, self.fault = Outcome(inquiry.verdict, inquiry.totals), rule.fault
-        outcome.search = inquiry.method.name if inquiry.method else None
-        if inquiry.method and inquiry.verdict is ExitStatus.CONVERGED:
-            outcome.price, outcome.open_prices = inquiry.method.price, rule.open_prices
-        elif inquiry.method and inquiry.verdict is ExitStatus.INFEASIBLE:
-            outcome.shortfall = inquiry.method.shortfall
-        lines, method = self.agent.parameters.lines, inquiry.method
+        assert search.verdict is not None
+        outcome, self.fault = Outcome(search.verdict, search.totals), rule.fault
+        outcome.search = search.method.name if search.method else None
+        if search.method and search.verdict is ExitStatus.CONVERGED:
+            outcome.price, outcome.open_prices = search.method.price, rule.open_prices
+        elif search.method and search.verdict is ExitStatus.INFEASIBLE:
+            outcome.shortfall = search.method.shortfall
+        lines, method = self.agent.parameters.lines, search.method
         if lines and self._flows and method and not isinstance(method, PriceSearch):
-            if inquiry.verdict is ExitStatus.CONVERGED:
+            if search.verdict is ExitStatus.CONVERGED:
                 self.bus_prices = self._flows.prices(method.prices)
                 self.line_prices = {
                     name: row.tolist() for name, row in zip(lines.names, method.prices, strict=True) if row.any()
                 }
-            elif inquiry.verdict is ExitStatus.INFEASIBLE:
+            elif search.verdict is ExitStatus.INFEASIBLE:
                 outcome.broken_lines = method.broken_lines[:MAX_BROKEN_LINES]
         return outcome
 
@@ -118,7 +118,7 @@ class TotalsRun(Run[Sum]):
     def _is_repeatable(self) -> bool:
         """Supply curves answer a price search by +, −, × and ÷ alone, so on any machine with the same bits."""
         spec = self.agent.owner.spec
-        return isinstance(self._rule.inquiry.method, PriceSearch) and not (spec.blur or needs_solver(spec))
+        return isinstance(self._rule.search.method, PriceSearch) and not (spec.blur or needs_solver(spec))
 
     def _gather(self, step: int, places: Places, size: int) -> list[Sum]:
         """A step's size is known only when it begins, so that is when a message of another size is dropped."""
@@ -130,10 +130,10 @@ class TotalsRun(Run[Sum]):
             self.links.reject(wrong[0])
 
     def _take(self, total: Sum) -> None:
-        inquiry, asked = self._rule.inquiry, self._rule.inquiry.method
+        search, asked = self._rule.search, self._rule.search.method
         (query, numbers, matrix), self.last_total = self._rule.take(total.value), total.value
         assert self._steps
         self.agent.inbox.expect_growth(2 * self._steps.add(query, numbers, matrix))
-        if asked and numbers and (inquiry.totals >= self.next_sample or inquiry.verdict is not None):
+        if asked and numbers and (search.totals >= self.next_sample or search.verdict is not None):
             residual = max(asked.residual, self.agent.parameters.tolerance)
-            self.sample(inquiry.totals, asked.price, self._rule.supply, residual)
+            self.sample(search.totals, asked.price, self._rule.supply, residual)

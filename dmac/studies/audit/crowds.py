@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dmac.studies.audit.view import TotalsView
-from dmac_agent.algorithms.douglas_rachford import Splitting
-from dmac_agent.algorithms.newton import Newton
-from dmac_agent.algorithms.newton_agent import NewtonAgent
+from dmac_agent.algorithms.totals.newton import Newton
+from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
+from dmac_agent.algorithms.totals.splitting import Splitting
 from dmac_agent.arrays import Array
 from dmac_agent.economics.offers import offers_of
 from dmac_agent.economics.standard_form import StandardForm

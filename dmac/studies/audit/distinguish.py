@@ -15,9 +15,9 @@ from dmac.studies.simulation import batches
 from dmac.studies.simulation.batch import Batch, offsets, start_noise
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms import diff_dmac
+from dmac_agent.algorithms.gossip import diff_dmac
+from dmac_agent.algorithms.gossip.state import State
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.state import State
 from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, paper_noise
 from dmac_protocol.network import Network

@@ -8,7 +8,7 @@ from dmac.studies.audit.curves import CurveBox, Curves
 from dmac.studies.audit.replay import Replay, with_columns
 from dmac.studies.audit.search import Stage, limits_with, with_two_redrawn
 from dmac.studies.audit.view import GossipView
-from dmac_agent.algorithms.gossip import first_supply
+from dmac_agent.algorithms.gossip.agent import first_supply
 from dmac_agent.arrays import Array
 from dmac_agent.vectors import Vector
 

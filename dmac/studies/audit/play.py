@@ -9,8 +9,8 @@ from dmac.studies.audit.view import GossipView, TotalsView, Turn
 from dmac.studies.simulation.batch import Batch
 from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms.newton import Newton
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.totals.newton import Newton
 from dmac_agent.arrays import Array
 from dmac_agent.storage.results import LearnedSteps
 from dmac_topologies.connectivity import adjacency
@@ -45,16 +45,16 @@ class TotalsRun:
         self.whole, self.parameters = whole, parameters
         batch = TotalsBatch(whole, parameters, 1, rng)
         self._normals: list[Array] = batch.normals.setdefault(0, [])
-        self._secrets, inquiry, learned = batch.secrets, batch.inquiries[0], LearnedSteps()
+        self._secrets, search, learned = batch.secrets, batch.searches[0], LearnedSteps()
         while batch.fleet.active.any() and batch.round < _MOST_ROUNDS:
-            query = inquiry.method.query if inquiry.method else []
-            matrix = inquiry.method.matrix_span if isinstance(inquiry.method, Newton) else slice(0, 0)
+            query = search.method.query if search.method else []
+            matrix = search.method.matrix_span if isinstance(search.method, Newton) else slice(0, 0)
             batch.advance()
             total = np.asarray(batch.totals[0], "<f8")
             learned.add(query, np.delete(total, matrix).tolist(), total[matrix].tobytes())
         self._learned = [json.loads(bytes(step)) for step in learned.encoded()]
-        self.price: Array = np.array(inquiry.method.price) if inquiry.method else batch.price[:, 0]
-        self.multipliers: Array = getattr(inquiry.method, "prices", self.price[None])
+        self.price: Array = np.array(search.method.price) if search.method else batch.price[:, 0]
+        self.multipliers: Array = getattr(search.method, "prices", self.price[None])
         self.supply: Array = batch.fleet.supply[..., 0]
 
     def view(self, attackers: Sequence[int]) -> TotalsView:

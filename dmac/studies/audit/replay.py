@@ -10,7 +10,7 @@ import numpy as np
 
 from dmac.studies.audit.search import work_of
 from dmac.studies.audit.view import GossipView, Turn
-from dmac_agent.algorithms.gossip import RULES
+from dmac_agent.algorithms.gossip.agent import RULES
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Respond
 from dmac_topologies.spectrum import incidence

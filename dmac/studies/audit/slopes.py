@@ -9,8 +9,8 @@ from contextlib import closing
 import numpy as np
 
 from dmac.studies.simulation.batch import Batch
+from dmac_agent.algorithms.gossip.relaxed_admm import RELAXATION
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.relaxed_admm import RELAXATION
 from dmac_agent.arrays import Array
 from dmac_protocol.progress import ProgressLine
 

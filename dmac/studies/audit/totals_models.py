@@ -9,7 +9,7 @@ from dmac.studies.audit.search import Stage, limits_with, with_two_redrawn, work
 from dmac.studies.audit.view import TotalsView
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting, Step
+from dmac_agent.algorithms.totals.splitting import Iterate, Splitting, Step
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Respond
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from dmac.studies.audit.crowds import Crowd
 from dmac.studies.audit.view import TotalsView
-from dmac_agent.algorithms.newton import Newton
-from dmac_agent.algorithms.newton_agent import NewtonAgent
+from dmac_agent.algorithms.totals.newton import Newton
+from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
 from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec, Battery, Grid
 from dmac_agent.economics.offers import offers_of

@@ -94,7 +94,7 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
                 batch.advance()
                 progress.show(f"{len(status):,} of {trials:,} trials done; round {batch.round:,}")
             status += [verdict.word for verdict in batch.verdicts if verdict is not None]
-            searches.update(batch.searches if isinstance(batch, TotalsBatch) else [None])
+            searches.update(batch.method_names if isinstance(batch, TotalsBatch) else [None])
             xs, cost = zip(*batch.fleet.outputs(), strict=True)
             rounds.append(batch.rounds)
             prices.append(batch.price.T)

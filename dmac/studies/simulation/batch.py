@@ -10,10 +10,10 @@ from scipy import sparse
 
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms import diff_dmac
-from dmac_agent.algorithms.gossip import RULES, first_supply
+from dmac_agent.algorithms.gossip import diff_dmac
+from dmac_agent.algorithms.gossip.agent import RULES, first_supply
+from dmac_agent.algorithms.gossip.stopping import UNGRADED, ProgressMeter, StepControl, grade
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade
 from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, Account, paper_noise
 from dmac_protocol.errors import ExitStatus
@@ -79,9 +79,9 @@ class Batch:
         self.price = np.zeros(shape[1:])
         self.sent = self.state[:2]
         self.ended_epoch, self.averaged = False, np.zeros(trials, bool)
-        self._supervisors = [Supervisor(parameters) for _ in range(trials)]
+        self._controls = [StepControl(parameters) for _ in range(trials)]
         self._flags = [UNGRADED] * trials
-        self._watch = Watch(parameters, self.state, lambda values: np.max(values, axis=(0, 1)))
+        self._meter = ProgressMeter(parameters, self.state, lambda values: np.max(values, axis=(0, 1)))
         self._total = np.zeros((3, *shape)) if parameters.adaptive else np.zeros(0)
         self._epoch_start = 0
 
@@ -124,19 +124,19 @@ class Batch:
         return np.asarray(self._gather @ (self._incidence @ values.reshape(len(values), -1))).reshape(values.shape)
 
     def _supervise(self, last_mismatch: Array) -> None:
-        measures = np.array(self._watch.measure(self.state, self.sent, self.pull, last_mismatch)).T.tolist()
+        measures = np.array(self._meter.measure(self.state, self.sent, self.pull, last_mismatch)).T.tolist()
         average, new_epoch = np.zeros(len(self.step), bool), False
         for trial in np.flatnonzero(self.fleet.active).tolist():
-            supervisor = self._supervisors[trial]
-            decision = supervisor.decide(self.round - 1, self._flags[trial])
+            control = self._controls[trial]
+            decision = control.decide(self.round - 1, self._flags[trial])
             self._flags[trial] = grade(*measures[trial])
-            self.step[trial], average[trial] = supervisor.step, decision.average
+            self.step[trial], average[trial] = control.step, decision.average
             new_epoch |= decision.new_epoch
             if decision.verdict is not None:
                 self._end(trial, decision.verdict)
         if new_epoch:  # Epochs follow a fixed timetable, so they begin in all trials together.
             price, mismatch, supply = np.where(average, self._total / (self.round - self._epoch_start), self.state)
-            self._watch.anchor = self.state = price, mismatch, supply
+            self._meter.anchor = self.state = price, mismatch, supply
             self._total[:], self._epoch_start = 0.0, self.round
             self.ended_epoch, self.averaged = True, average
 

@@ -6,12 +6,12 @@ from dmac.studies.simulation.batch import offsets
 from dmac.studies.simulation.fleet import Fleet, simulated_draw
 from dmac.studies.simulation.port_fleet import PortFleet
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
-from dmac_agent.algorithms.newton import Newton
-from dmac_agent.algorithms.newton_agent import NewtonAgent
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.price_search import PriceSearch
-from dmac_agent.algorithms.totals import Inquiry
+from dmac_agent.algorithms.totals.newton import Newton
+from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
+from dmac_agent.algorithms.totals.price_search import PriceSearch
+from dmac_agent.algorithms.totals.search import TotalsSearch
+from dmac_agent.algorithms.totals.splitting import Iterate, Splitting
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import is_quadratic, links_periods
 from dmac_agent.economics.offers import offers_of
@@ -37,7 +37,7 @@ class TotalsBatch:
             self._base = (self.fleet.origin - demand + offsets(whole.network, parameters.account, trials, rng)).sum(0)
         self._whole, self._parameters, specs = whole, parameters, [owner.spec for owner in whole.owners]
         self._holds = {"linked": any(map(links_periods, specs)), "not quadratic": not all(map(is_quadratic, specs))}
-        self.inquiries = [Inquiry(parameters) for _ in range(trials)]
+        self.searches = [TotalsSearch(parameters) for _ in range(trials)]
         self.round = 0
         self.rounds = np.zeros(trials, int)
         self.verdicts: list[ExitStatus | None] = [None] * trials
@@ -52,11 +52,11 @@ class TotalsBatch:
         self._agents: dict[int, list[NewtonAgent]] = {}
 
     @property
-    def searches(self) -> list[str | None]:
-        return [inquiry.method.name if inquiry.method else None for inquiry in self.inquiries]
+    def method_names(self) -> list[str | None]:
+        return [search.method.name if search.method else None for search in self.searches]
 
     def advance(self) -> None:
-        methods = {trial: self.inquiries[trial].method for trial in np.flatnonzero(self.fleet.active).tolist()}
+        methods = {trial: self.searches[trial].method for trial in np.flatnonzero(self.fleet.active).tolist()}
         self.totals = {}
         if searches := {trial: each for trial, each in methods.items() if isinstance(each, PriceSearch)}:
             self.totals |= self._ask_prices(searches)
@@ -66,11 +66,11 @@ class TotalsBatch:
             if isinstance(method, Newton):
                 self.totals[trial] = self._newton_total(trial, method)
             elif method is None:
-                self.totals[trial] = [float(self._holds[self.inquiries[trial].question])]
+                self.totals[trial] = [float(self._holds[self.searches[trial].question])]
         self.round += 1
         for trial, total in self.totals.items():
-            self.inquiries[trial].take(total)
-            if self.inquiries[trial].verdict is not None:
+            self.searches[trial].take(total)
+            if self.searches[trial].verdict is not None:
                 self._end(trial)
 
     def _ask_prices(self, searches: dict[int, PriceSearch]) -> dict[int, list[float]]:
@@ -117,7 +117,7 @@ class TotalsBatch:
         return NewtonAgent(newton, self._parameters, owner.standard_form(offers, bounds), node, secret)
 
     def _end(self, trial: int) -> None:
-        method, verdict = self.inquiries[trial].method, self.inquiries[trial].verdict
+        method, verdict = self.searches[trial].method, self.searches[trial].verdict
         self.fleet.active[trial], self.verdicts[trial], self.rounds[trial] = False, verdict, self.round
         if method is None or verdict is not ExitStatus.CONVERGED:
             return

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from dmac.systems.examples import microgrids
+from dmac_agent.algorithms.gossip.stopping import UNGRADED, ProgressMeter
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.algorithms.stopping import UNGRADED, Watch
 from dmac_agent.economics.agent_file import AgentSpec, Generator
 from dmac_agent.economics.offers import offers_of
 from dmac_agent.privacy.blur import blurred
@@ -61,7 +61,7 @@ def test_after_the_last_noise_adjacent_inputs_send_the_same_bits(ramp):
 def test_the_flag_does_not_depend_on_the_unmasked_state():
     parameters = parameters_for(fourteen().network)
     first, second = (
-        Watch(parameters, (6.0, y, 3.0), float).measure((6.0, y, 3.0), (99.0, -5.0), (0.0, 0.0), -5.0)
+        ProgressMeter(parameters, (6.0, y, 3.0), float).measure((6.0, y, 3.0), (99.0, -5.0), (0.0, 0.0), -5.0)
         for y in (-5.0, 7.0)
     )
     assert first == second

@@ -15,8 +15,8 @@ from dmac.studies.reference import solve
 from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems import build
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms import interior_point, newton, newton_agent
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.totals import interior_point, newton, newton_agent
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.sampler import uniform
 from dmac_agent.privacy.wide_sum import WideLayout
@@ -116,7 +116,7 @@ def test_agents_agree_though_their_linear_algebra_differs_in_the_last_bits(homes
         total = total_of(agents)
         assert len({repr(agent.take(total)) for agent in agents}) == 1
     assert len(set(calls)) == 5
-    assert {(agent.inquiry.verdict, agent.inquiry.method.name) for agent in agents} == {(0, "newton")}
+    assert {(agent.search.verdict, agent.search.method.name) for agent in agents} == {(0, "newton")}
     cost = sum(unit.cost for o, agent in zip(homes.owners, agents, strict=True) for unit in o.outputs(agent.values()))
     assert cost == pytest.approx(solve(homes).cost, rel=1e-6)
 
@@ -127,7 +127,7 @@ def test_a_step_that_does_not_follow_from_its_total_is_refused(homes, totals):
     total = changed(total_of(agents), -1, 1.001)
     for agent in agents:
         agent.take(total)
-    assert {agent.inquiry.verdict for agent in agents} == {ExitStatus.SPOILED}
+    assert {agent.search.verdict for agent in agents} == {ExitStatus.SPOILED}
 
 
 def test_an_owner_who_is_sent_a_step_of_its_own_spoils_the_sum(homes):
@@ -137,7 +137,7 @@ def test_an_owner_who_is_sent_a_step_of_its_own_spoils_the_sum(homes):
         agent.take(changed(total, -1, None) if agent is agents[2] else total)
     assert not any(agent.is_done for agent in agents)
     assert agents[0].take(total_of(agents))[1] == []
-    assert agents[0].inquiry.verdict is ExitStatus.SPOILED
+    assert agents[0].search.verdict is ExitStatus.SPOILED
 
 
 @pytest.mark.filterwarnings("error")
@@ -145,7 +145,7 @@ def test_an_owner_who_is_sent_a_step_of_its_own_spoils_the_sum(homes):
 def test_a_root_that_invents_sums_brings_all_to_one_end(homes, seed):
     rng, agents = np.random.default_rng(seed), stepped(homes.with_options({"search": "newton"}), 2)
     while not agents[0].is_done:
-        search = agents[0].inquiry.method
+        search = agents[0].search.method
         sums = np.frombuffer(total := total_of(agents), "<f8")[: -len(search.multipliers)]
         if np.isfinite(sums).all():
             lie = sums * rng.choice([1, 1, -1, 0, 1e-30, 10.0**seed * 1e5], len(sums))
@@ -154,20 +154,20 @@ def test_a_root_that_invents_sums_brings_all_to_one_end(homes, seed):
                 total = search.completed(lie).tobytes()
         for agent in agents:
             agent.take(total)
-    assert len({(agent.inquiry.verdict, agent.inquiry.totals) for agent in agents}) == 1
-    assert agents[0].inquiry.totals <= 163
+    assert len({(agent.search.verdict, agent.search.totals) for agent in agents}) == 1
+    assert agents[0].search.totals <= 163
 
 
 def test_no_owner_takes_a_dispatch_beyond_its_limits_from_a_root_that_drops_its_veto(homes):
     agents = stepped(homes, 2)
-    search = agents[0].inquiry.method
+    search = agents[0].search.method
     sums = np.zeros(len(np.frombuffer(total_of(agents))) - len(search.multipliers))
     sums[search.matrix_span][search._diagonal] = 1.0
     total = search.completed(sums).tobytes()
     for agent in agents:
         agent.take(total)
     verdicts = [ExitStatus.SPOILED if owner.spec.batteries else ExitStatus.CONVERGED for owner in homes.owners]
-    assert [agent.inquiry.verdict for agent in agents] == verdicts
+    assert [agent.search.verdict for agent in agents] == verdicts
 
 
 def dealt_anew(whole, seed):
@@ -197,7 +197,7 @@ def test_dealing_units_and_demand_anew_leaves_every_exact_sum_as_it_was(homes, m
         while not agents[0].is_done:
             total = total_of(agents)
             exact = as_integers(agents[0].upward([agent.upward([]) for agent in agents[1:]]))
-            seen.append((total, exact[: len(exact) - agents[0].inquiry.method.vetoes]))
+            seen.append((total, exact[: len(exact) - agents[0].search.method.vetoes]))
             for agent in agents:
                 agent.take(total)
         return seen

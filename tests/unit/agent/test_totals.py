@@ -14,9 +14,9 @@ from dmac.studies.reference import solve
 from dmac.studies.simulation import simulate
 from dmac.systems import build
 from dmac.systems.examples import microgrids
-from dmac_agent.algorithms import douglas_rachford
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.algorithms.totals import Inquiry
+from dmac_agent.algorithms.totals import splitting
+from dmac_agent.algorithms.totals.search import TotalsSearch
 from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.privacy.sampler import derive, gaussian
@@ -29,7 +29,7 @@ from support import fourteen, system_of
 
 def learned_in(whole, seed=b"seed"):
     agents, learned = agents_of(whole, seed), []
-    while agents[0].inquiry.verdict is None:
+    while agents[0].search.verdict is None:
         total = total_of(agents)
         learned.append([agent.take(total) for agent in agents][0])  # noqa: RUF015 (every agent must take it)
     return learned
@@ -63,9 +63,9 @@ def test_an_owner_who_is_sent_a_total_of_its_own_spoils_the_sum_and_shows_nothin
     for agent in agents:
         # The last slot is the mismatch at the higher price, so the victim derives prices that nobody else does.
         agent.take(total[:-10] + bytes([total[-10] ^ 1]) + total[-9:] if agent is agents[2] else total)
-    assert agents[2].inquiry.method.query != agents[0].inquiry.method.query
+    assert agents[2].search.method.query != agents[0].search.method.query
     assert agents[0].take(total_of(agents))[1] == []
-    assert agents[0].inquiry.verdict is ExitStatus.SPOILED
+    assert agents[0].search.verdict is ExitStatus.SPOILED
 
 
 def test_a_false_total_spoils_the_sum_even_where_it_leaves_the_query_unchanged():
@@ -73,7 +73,7 @@ def test_a_false_total_spoils_the_sum_even_where_it_leaves_the_query_unchanged()
     total = total_of(agents)
     for agent in agents:
         agent.take(total[:-1] + bytes([total[-1] ^ 1]) if agent is agents[2] else total)
-    assert agents[2].inquiry.method.query == agents[0].inquiry.method.query
+    assert agents[2].search.method.query == agents[0].search.method.query
     assert agents[0].take(total_of(agents))[1] == []
 
 
@@ -85,36 +85,36 @@ def test_a_lie_that_breaks_one_agents_solver_does_not_name_it():
         respond(price, penalty) * (1 if max(abs(price)) < 1e9 else math.nan)
     )
     for lie in (0, 0, 10**30, 0, 0):
-        if agents[0].inquiry.verdict is None:
+        if agents[0].search.verdict is None:
             total = total_of(agents)
             total = (as_number(total) + (lie << 128)).to_bytes(len(total), "little")
             for agent in agents:
                 agent.take(total)
     assert [bool(agent.fault) for agent in agents] == [True, False, False, False]
-    assert {agent.inquiry.verdict for agent in agents} == {ExitStatus.SPOILED}
+    assert {agent.search.verdict for agent in agents} == {ExitStatus.SPOILED}
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_root_that_lies_cannot_pick_prices_freely(seed):
     """Whatever totals it invents, the prices close in on one point, halving their range in all but two steps."""
-    rng, inquiry = random.Random(seed), Inquiry(parameters_for(fourteen(privacy="exact").network))
-    inquiry.take([-200.0, 900.0])
-    bracket, widths, stubborn = inquiry.method.brackets[0], [], rng.random()
-    while inquiry.verdict is None:
+    rng, search = random.Random(seed), TotalsSearch(parameters_for(fourteen(privacy="exact").network))
+    search.take([-200.0, 900.0])
+    bracket, widths, stubborn = search.method.brackets[0], [], rng.random()
+    while search.verdict is None:
         low, high = bracket.ends
-        assert all(low.price <= price <= high.price for price in inquiry.method.query)
+        assert all(low.price <= price <= high.price for price in search.method.query)
         widths.append(high.price - low.price)
-        inquiry.take(sorted((-1 if rng.random() < stubborn else 1) * 10 ** rng.uniform(-7, 3) for _ in range(2)))
+        search.take(sorted((-1 if rng.random() < stubborn else 1) * 10 ** rng.uniform(-7, 3) for _ in range(2)))
     assert sum(later > earlier * 0.5001 for earlier, later in zip(widths, widths[1:], strict=False)) <= 2  # noqa: RUF007
-    assert inquiry.totals <= 36
+    assert search.totals <= 36
 
 
 def test_no_setting_lifts_the_cap_on_totals():
-    inquiry = Inquiry(parameters_for(ramped(max_rounds=10**8, rho=1.0).network))
-    inquiry.take([1.0])
-    while inquiry.verdict is None and inquiry.totals <= MAX_TOTALS:
-        inquiry.take([(-1.0) ** inquiry.totals] * 3 + [0.0] * 3 + [9.0] * inquiry.method.squares)
-    assert (inquiry.verdict, inquiry.totals) == (ExitStatus.NOT_CONVERGED, MAX_TOTALS)
+    search = TotalsSearch(parameters_for(ramped(max_rounds=10**8, rho=1.0).network))
+    search.take([1.0])
+    while search.verdict is None and search.totals <= MAX_TOTALS:
+        search.take([(-1.0) ** search.totals] * 3 + [0.0] * 3 + [9.0] * search.method.squares)
+    assert (search.verdict, search.totals) == (ExitStatus.NOT_CONVERGED, MAX_TOTALS)
 
 
 def test_a_step_is_never_answered_in_two_ways(tmp_path):
@@ -209,7 +209,7 @@ def test_the_opening_total_does_not_count_the_owners_who_link_periods():
 
 def test_owners_can_swap_data_and_leave_linked_totals_unchanged(monkeypatch):
     """Jitter is drawn alike by all, so without it the totals themselves must be the same."""
-    monkeypatch.setattr(douglas_rachford, "JITTER", 0.0)
+    monkeypatch.setattr(splitting, "JITTER", 0.0)
     whole = ramped()
     assert learned_in(whole) == learned_in(type(whole)(whole.network, whole.owners[::-1]))
 
@@ -262,4 +262,4 @@ def test_an_agent_that_failed_takes_no_total_and_so_spoils_only_once():
     assert total_of(agents) != sound
     assert agents[2].take(sound)[1] == []
     assert agents[2].is_done
-    assert agents[2].inquiry.verdict is ExitStatus.SPOILED
+    assert agents[2].search.verdict is ExitStatus.SPOILED

@@ -17,8 +17,8 @@ from dmac.studies.audit.score import Scorer
 from dmac.studies.audit.view import TotalsView
 from dmac.systems import build
 from dmac.systems.examples import EXAMPLES, microgrids
-from dmac_agent.algorithms import douglas_rachford
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.totals import splitting
 from support import fourteen, system_of
 
 GOSSIP = ["diff-dmac", "tracking-admm", "relaxed-admm"]
@@ -132,9 +132,9 @@ def test_paper_modes_noise_ends_and_then_shows_every_unit_that_moves():
     assert curves_of(fourteen())["one"]["by_name"] == 13
 
 
-@pytest.mark.parametrize(("jitter", "is_seen"), [(0.0, True), (douglas_rachford.JITTER, False)])
+@pytest.mark.parametrize(("jitter", "is_seen"), [(0.0, True), (splitting.JITTER, False)])
 def test_only_jitter_hides_the_curves_of_linked_periods(jitter, is_seen, monkeypatch):
-    monkeypatch.setattr(douglas_rachford, "JITTER", jitter)
+    monkeypatch.setattr(splitting, "JITTER", jitter)
     agents = microgrids(4)
     for agent in agents:
         agent["demand"] = [10.0, 20.0, 30.0]

@@ -17,8 +17,8 @@ from dmac.systems.draft import draft_from
 from dmac.systems.examples import microgrids
 from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.limits import read_limits
-from dmac_agent.algorithms import douglas_rachford
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.totals import splitting
 from dmac_protocol.grid_schema import Branch, GridModel, Limit
 
 
@@ -82,7 +82,7 @@ def test_the_random_grids_are_often_congested_and_sometimes_infeasible():
         verdicts += batch.verdicts
         lines = parameters.lines
         congested += verdicts[-1] is ExitStatus.CONVERGED and bool(
-            lines and batch.inquiries[0].method.prices[lines.islands :].any()
+            lines and batch.searches[0].method.prices[lines.islands :].any()
         )
     assert congested >= 15
     assert 3 <= verdicts.count(ExitStatus.INFEASIBLE) <= 30
@@ -108,7 +108,7 @@ def test_a_triangle_by_hand(shift, cheap):
     whole = triangle(shift)
     batch, parameters = played(whole)
     assert batch.fleet.supply.ravel() == pytest.approx([cheap, 90 - cheap], abs=1e-5)
-    prices = parameters.lines.factors_at(None, [1, 2, 3]).T @ batch.inquiries[0].method.prices
+    prices = parameters.lines.factors_at(None, [1, 2, 3]).T @ batch.searches[0].method.prices
     assert prices.ravel() == pytest.approx([10, 30, 50], abs=1e-5)
     assert np.ravel(list(solve(whole).bus_prices.values())) == pytest.approx([10, 30, 50], abs=1e-5)
 
@@ -128,7 +128,7 @@ def test_crowds_are_owners_with_the_same_factors_and_differences_give_owners_awa
 
 
 def test_owners_behind_one_feeder_can_swap_data_and_others_cannot(monkeypatch):
-    monkeypatch.setattr(douglas_rachford, "JITTER", 0.0)
+    monkeypatch.setattr(splitting, "JITTER", 0.0)
     whole = behind_feeders(5, (1, 2))
 
     def third_total(first, second):
@@ -148,7 +148,7 @@ def test_owners_behind_one_feeder_can_swap_data_and_others_cannot(monkeypatch):
 
 
 def test_the_audit_names_the_curves_that_lines_single_out(monkeypatch):
-    monkeypatch.setattr(douglas_rachford, "JITTER", 0.0)
+    monkeypatch.setattr(splitting, "JITTER", 0.0)
     whole = behind_feeders(4, (1,), (1, 2))
     found = curve_recovery(whole, parameters_for(whole.network), 0, 0)["one"]
     assert "mg01" in found["recovered"]

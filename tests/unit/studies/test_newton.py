@@ -16,8 +16,8 @@ from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems import build
 from dmac.systems.examples import EXAMPLES, microgrids
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms import newton, newton_agent
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.totals import newton, newton_agent
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.grid_schema import GridModel, Limit
 from support import system_of
@@ -107,7 +107,7 @@ def test_shared_modes_offsets_are_the_whole_imbalance():
 def test_feeder_limits_hold():
     whole = build.design(EXAMPLES["feeder"](8, random.Random(0)), privacy="exact").with_options({"search": "newton"})
     assert_optimal(whole, trials=1)
-    assert np.abs(ended(whole).inquiries[0].method.prices[1]).max() > 1
+    assert np.abs(ended(whole).searches[0].method.prices[1]).max() > 1
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_feeder_limits_hold():
 )
 def test_an_infeasible_problem_ends_with_its_least_shortfall(units, limits, shortfall, broken):
     batch = ended(with_network(beside_the_mains(units, search="newton"), limits=limits))
-    search = batch.inquiries[0].method
+    search = batch.searches[0].method
     assert (batch.verdicts, search.broken_lines) == ([ExitStatus.INFEASIBLE], broken)
     assert search.shortfall == pytest.approx(shortfall, rel=1e-3)
     assert batch.round <= 100
@@ -137,7 +137,7 @@ def test_wear_far_above_the_public_prices_is_not_taken_for_a_shortfall(wear):
 def test_a_price_that_no_unit_sets_is_flagged_and_stays_near_the_bounds():
     engine = {"c1": 10.0, "c2": 1.0, "pmax": 5.0, "ramp": 9.0}
     agents = [{"id": name, "demand": [3.0, 5.0], "generator": [engine]} for name in "abcd"]
-    search = ended(system_of(agents, 2, privacy="exact")).inquiries[0].method
+    search = ended(system_of(agents, 2, privacy="exact")).searches[0].method
     assert search.open_prices == [2]
     assert search.price[0] == pytest.approx(16) and 20 <= search.price[1] < 200
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dmac_agent.algorithms.interior_point import InteriorPoint, Start
-from dmac_agent.algorithms.newton import SHORTFALL_PRICE, Newton
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.totals.interior_point import InteriorPoint, Start
+from dmac_agent.algorithms.totals.newton import SHORTFALL_PRICE, Newton
 from dmac_agent.arrays import Array
 from dmac_agent.economics.standard_form import Program, StandardForm
 from dmac_agent.economics.unit_matrices import Matrix

@@ -4,8 +4,8 @@ This is the relaxed primal-dual iteration of Chambolle and Pock on the constrain
 It needs about 1/√gap rounds where the other gossip rules need 1/gap, and only z_μ leaves the agent.
 """
 
-from dmac_agent.algorithms.state import Pair, State
-from dmac_agent.algorithms.tracking_admm import admm_step
+from dmac_agent.algorithms.gossip.state import Pair, State
+from dmac_agent.algorithms.gossip.tracking_admm import admm_step
 from dmac_agent.economics.best_response import Respond
 from dmac_agent.vectors import Vector
 

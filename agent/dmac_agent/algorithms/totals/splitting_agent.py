@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmac_agent.algorithms.douglas_rachford import Iterate, Splitting
+from dmac_agent.algorithms.totals.splitting import Iterate, Splitting
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Responder
 from dmac_agent.privacy.masked_sum import in_steps

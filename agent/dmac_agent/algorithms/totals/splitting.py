@@ -20,7 +20,7 @@ from typing import Literal
 import numpy as np
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.projection import projection_for
+from dmac_agent.algorithms.totals.projection import projection_for
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import ExitStatus
 

@@ -1,6 +1,6 @@
 """Tracking-ADMM of Falsone, Notarnicola, Notarstefano and Prandini (2020), with W positive semidefinite."""
 
-from dmac_agent.algorithms.state import Pair, State
+from dmac_agent.algorithms.gossip.state import Pair, State
 from dmac_agent.economics.best_response import Respond
 from dmac_agent.vectors import Vector
 

@@ -6,17 +6,17 @@ Each agent derives every query here, so no one can choose a price for one agent 
 from typing import TYPE_CHECKING, Any, Literal
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.price_search import PriceSearch
+from dmac_agent.algorithms.totals.price_search import PriceSearch
 from dmac_protocol.errors import ExitStatus
 
 if TYPE_CHECKING:
-    from dmac_agent.algorithms.douglas_rachford import Splitting
-    from dmac_agent.algorithms.newton import Newton
+    from dmac_agent.algorithms.totals.newton import Newton
+    from dmac_agent.algorithms.totals.splitting import Splitting
 
 Question = Literal["linked", "not quadratic"]
 
 
-class Inquiry:
+class TotalsSearch:
     """While there is no `method`, a total says only whether `question` holds for any owner's units."""
 
     def __init__(self, parameters: Parameters) -> None:
@@ -35,7 +35,7 @@ class Inquiry:
         elif self.question == "linked" and search != "splitting":
             self.question = "not quadratic"
         elif not is_so:
-            from dmac_agent.algorithms.newton import Newton
+            from dmac_agent.algorithms.totals.newton import Newton
 
             self.method = Newton(self._parameters)
         elif search == "newton":
@@ -44,7 +44,7 @@ class Inquiry:
             self._split()
 
     def _split(self) -> None:
-        from dmac_agent.algorithms.douglas_rachford import Splitting
+        from dmac_agent.algorithms.totals.splitting import Splitting
 
         self.method, self.verdict = Splitting(self._parameters), None
 

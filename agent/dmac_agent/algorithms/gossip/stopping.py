@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple, cast
 
+from dmac_agent.algorithms.gossip.state import Pair, State
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.state import Pair, State
 from dmac_agent.vectors import Vector, magnitude
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import MAX_LEVEL, Flags
@@ -25,7 +25,7 @@ _PENALTY_RANGE = 1e7
 _UNSTABLE_ROUNDS = 1000
 
 
-class Watch:
+class ProgressMeter:
     """Measures progress. `largest` takes the maximum over periods (and over a simulated fleet's agents)."""
 
     def __init__(self, parameters: Parameters, state: State, largest: Callable[[Vector], Vector]) -> None:
@@ -84,7 +84,7 @@ class Decision(NamedTuple):
 _CARRY_ON = Decision()
 
 
-class Supervisor:
+class StepControl:
     """Ends the run. Between epochs it rebalances ADMM's penalty, and damps oscillation by averaging."""
 
     def __init__(self, parameters: Parameters) -> None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dmac_agent.algorithms.newton import Newton
-from dmac_agent.algorithms.newton_agent import NewtonAgent
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.totals import Inquiry
+from dmac_agent.algorithms.totals.newton import Newton
+from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
+from dmac_agent.algorithms.totals.search import TotalsSearch
 from dmac_agent.privacy.wide_sum import WideLayout, Words
 
 _FINER = 2**16
@@ -37,10 +37,10 @@ class NewtonMessages:
         return self._newton.completed(sums).astype("<f8", copy=False).tobytes()
 
     @np.errstate(all="ignore")
-    def take(self, inquiry: Inquiry, total: bytes) -> tuple[list[float], bytes | None] | None:
+    def take(self, search: TotalsSearch, total: bytes) -> tuple[list[float], bytes | None] | None:
         """Returns its numbers, with any matrix apart; or None if it holds none."""
         numbers, matrix = np.frombuffer(total, "<f8"), self._newton.matrix_span
         if not np.abs(numbers).max() < _LARGEST:
             return None
-        inquiry.take(numbers)
+        search.take(numbers)
         return np.delete(numbers, matrix).tolist(), numbers[matrix].tobytes() or None

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 
-from dmac_agent.algorithms import diff_dmac, relaxed_admm, tracking_admm
+from dmac_agent.algorithms.gossip import diff_dmac, relaxed_admm, tracking_admm
+from dmac_agent.algorithms.gossip.state import Pair, Rule, State
+from dmac_agent.algorithms.gossip.stopping import UNGRADED, ProgressMeter, StepControl, grade, highest
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.state import Pair, Rule, State
-from dmac_agent.algorithms.stopping import UNGRADED, Supervisor, Watch, grade, highest
 from dmac_agent.economics.best_response import OwnProblem, Respond
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS
 from dmac_agent.privacy.masks import RoundMask
@@ -47,8 +47,8 @@ class GossipAgent:
         self._respond, self._forget = problem.respond, problem.forget
         self._rule = RULES[parameters.rule]
         self._read: Callable[[list[float]], Vector] = itemgetter(0) if isinstance(state[0], float) else as_vector
-        self._watch = Watch(parameters, state, largest)
-        self._supervisor = Supervisor(parameters)
+        self._meter = ProgressMeter(parameters, state, largest)
+        self._control = StepControl(parameters)
         self._flags = UNGRADED
         self._last_mismatch: Vector = 0.0
         self._total: State = (0.0, 0.0, 0.0)
@@ -78,7 +78,7 @@ class GossipAgent:
             self._mask.notice(sent, pull, parameters.step)
             if round_number >= self._mask.rounds - CLOSING_ROUNDS:
                 self._close_noise(last=round_number + 1 == self._mask.rounds)
-        state = self.state = self._rule(self.state, sent, pull, self._supervisor.step, self._respond)
+        state = self.state = self._rule(self.state, sent, pull, self._control.step, self._respond)
         self.rounds += 1
         if parameters.adaptive:
             total = self._total
@@ -100,11 +100,11 @@ class GossipAgent:
     def _end_window(self, agreed: Flags, pull: Pair) -> Flags:
         """Act on the grades that all agents now share, and return this agent's for the next window."""
         self.level = None if agreed == UNGRADED else agreed[0]
-        self.verdict, new_epoch, average = self._supervisor.decide(self.rounds - 1, agreed)
-        own = grade(*map(float, self._watch.measure(self.state, self.sent, pull, self._last_mismatch)))
+        self.verdict, new_epoch, average = self._control.decide(self.rounds - 1, agreed)
+        own = grade(*map(float, self._meter.measure(self.state, self.sent, pull, self._last_mismatch)))
         if average:
             total, count = self._total, self.rounds - self._epoch_start
             self.state = total[0] / count, total[1] / count, total[2] / count
         if new_epoch:
-            self._watch.anchor, self._total, self._epoch_start = self.state, (0.0, 0.0, 0.0), self.rounds
+            self._meter.anchor, self._total, self._epoch_start = self.state, (0.0, 0.0, 0.0), self.rounds
         return own

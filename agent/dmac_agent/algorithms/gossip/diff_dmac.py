@@ -10,7 +10,7 @@ It starts from y(0) = A·x(0) − d. Only `paper` mode adds η and ζ.
 
 from collections.abc import Callable
 
-from dmac_agent.algorithms.state import Pair, State
+from dmac_agent.algorithms.gossip.state import Pair, State
 from dmac_agent.economics.best_response import Respond
 from dmac_agent.vectors import Vector
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dmac_agent.algorithms.newton import Slopes, Step, Trial, step_length
+from dmac_agent.algorithms.totals.newton import Slopes, Step, Trial, step_length
 from dmac_agent.arrays import Array
 from dmac_agent.economics.standard_form import Program
 from dmac_agent.economics.unit_matrices import Matrix

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 from dmac_agent.algorithms.lowest_price import floors_of, holds_up
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.algorithms.price_search import PriceSearch
-from dmac_agent.algorithms.totals import Inquiry
+from dmac_agent.algorithms.totals.price_search import PriceSearch
+from dmac_agent.algorithms.totals.search import TotalsSearch
 from dmac_agent.economics.best_response import OwnProblem, Responder
 from dmac_agent.privacy.masked_sum import Layout, Masks, as_number, in_steps, out_of_range
 from dmac_agent.privacy.sampler import derive
@@ -15,11 +15,11 @@ from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import SLOT_BYTES
 
 if TYPE_CHECKING:
-    from dmac_agent.algorithms.douglas_rachford import Splitting
-    from dmac_agent.algorithms.newton import Newton
-    from dmac_agent.algorithms.newton_agent import NewtonAgent
-    from dmac_agent.algorithms.newton_messages import NewtonMessages
-    from dmac_agent.algorithms.splitting_agent import Ports, SplittingAgent
+    from dmac_agent.algorithms.totals.newton import Newton
+    from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
+    from dmac_agent.algorithms.totals.newton_messages import NewtonMessages
+    from dmac_agent.algorithms.totals.splitting import Splitting
+    from dmac_agent.algorithms.totals.splitting_agent import Ports, SplittingAgent
     from dmac_agent.economics.standard_form import StandardForm
     from dmac_agent.privacy.wide_sum import Words
 
@@ -48,7 +48,7 @@ class TotalsAgent:
         form: "Callable[[], StandardForm] | None" = None,
         node: int = 0,
     ) -> None:
-        self.inquiry = Inquiry(parameters)
+        self.search = TotalsSearch(parameters)
         self.fault: str | None = None
         """Why this agent spoiled the run, for its owner alone."""
         self.open_prices: list[int] = []
@@ -66,7 +66,7 @@ class TotalsAgent:
 
     @property
     def is_done(self) -> bool:
-        return self.inquiry.verdict is not None and not self._is_closing
+        return self.search.verdict is not None and not self._is_closing
 
     @property
     def supply(self) -> list[float]:
@@ -79,8 +79,8 @@ class TotalsAgent:
 
     def answer(self) -> bytes:
         """Answer the query that the totals so far imply. Returns a digest of both, which the caller must record."""
-        method = self.inquiry.method
-        self._context = self._masks.context(self.inquiry.totals, method.exact_query if method else [])
+        method = self.search.method
+        self._context = self._masks.context(self.search.totals, method.exact_query if method else [])
         self._masked = (
             self._stepped(method) if method is not None and method.name == "newton" else self._answered(method)
         )
@@ -90,7 +90,7 @@ class TotalsAgent:
     def _answered(self, method: "PriceSearch | Splitting | None") -> bytes:
         parameters, self._messages, self._stepper = self._parameters, None, None
         if method is None:
-            self._layout, question = Layout(parameters.size, 1, 0), self.inquiry.question
+            self._layout, question = Layout(parameters.size, 1, 0), self.search.question
             # A random number in the ring's last slot shows that it holds for someone, and not for how many.
             flag = as_number(derive(self._secret, question)[:SLOT_BYTES]) if self._holds[question] else 0
             plain = self._layout.pack([0]) + (flag << 8 * SLOT_BYTES)
@@ -105,11 +105,11 @@ class TotalsAgent:
         return self._layout.as_bytes(plain + self._masks.mask(self._context, self._layout.size))
 
     def _stepped(self, newton: "Newton") -> bytes:
-        from dmac_agent.algorithms.newton_agent import NewtonAgent
-        from dmac_agent.algorithms.newton_messages import NewtonMessages
+        from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
+        from dmac_agent.algorithms.totals.newton_messages import NewtonMessages
 
         messages = self._messages = NewtonMessages(newton, self._parameters)
-        secret = derive(self._secret, f"vetoes {self.inquiry.totals}")
+        secret = derive(self._secret, f"vetoes {self.search.totals}")
 
         def plain() -> "Words":
             if self._form is None:
@@ -146,12 +146,12 @@ class TotalsAgent:
         return [steps + base for offer in self._offers[-2:] for steps, base in zip(offer, self._base, strict=True)]
 
     def _split(self, splitting: "Splitting") -> list[int]:
-        from dmac_agent.algorithms.splitting_agent import SplittingAgent
+        from dmac_agent.algorithms.totals.splitting_agent import SplittingAgent
 
         if self._splitter is None:
             problem, ports = self._ported or (self._problem, None)
             self._splitter = SplittingAgent(splitting, problem, ports, self._parameters.sum_grid, self._secret)
-        numbers = self._splitter.answer(self.inquiry.totals, self._base)
+        numbers = self._splitter.answer(self.search.totals, self._base)
         self._supply = self._splitter.supply.sum(0).tolist()
         return numbers
 
@@ -177,7 +177,7 @@ class TotalsAgent:
 
     def take(self, total: bytes) -> Taught:
         """Returns all that the step taught."""
-        inquiry, method, grid = self.inquiry, self.inquiry.method, self._parameters.sum_grid
+        search, method, grid = self.search, self.search.method, self._parameters.sum_grid
         query, was_closing, self._is_closing = method.query if method else [], self._is_closing, False
         if method is not None and method.name == "newton":
             return self._take_step(method, total)
@@ -186,36 +186,36 @@ class TotalsAgent:
             return self._spoiled(query)
         self._masks.record(self._context, total)
         if method and was_closing:
-            inquiry.totals += 1
+            search.totals += 1
             self.open_prices = [period for period, count in enumerate(numbers, 1) if not count]
             return method.price, list(map(float, numbers)), None
         per_mw = float(f"{1 / grid:.0e}")  # Dividing by it gives the decimal with the fewest digits.
         learned = [each / per_mw for each in numbers[:values]] + [each / per_mw / per_mw for each in numbers[values:]]
-        inquiry.take(learned := learned if method else [float(any(numbers))])
+        search.take(learned := learned if method else [float(any(numbers))])
         if isinstance(method, PriceSearch):
             self._supply = [float(each) for each in method.blend(lambda k, period: self._offers[k][period] * grid)]
-            if inquiry.verdict is ExitStatus.CONVERGED:
+            if search.verdict is ExitStatus.CONVERGED:
                 self._problem.settle(method.price, self._supply)
                 self.open_prices = method.open_prices
-        elif inquiry.verdict is ExitStatus.CONVERGED and self._reports_open_prices:
+        elif search.verdict is ExitStatus.CONVERGED and self._reports_open_prices:
             self._is_closing = True  # One more total counts the owners at the margin of each period.
         return query, learned, None
 
     def _take_step(self, newton: "Newton", total: bytes) -> Taught:
         assert self._messages
         query = newton.query
-        if self.fault or (taught := self._messages.take(self.inquiry, total)) is None:
+        if self.fault or (taught := self._messages.take(self.search, total)) is None:
             return self._spoiled(query)
         self._masks.record(self._context, total)
-        if self.inquiry.verdict is ExitStatus.CONVERGED and self._stepper and not self._stepper.is_within_limits:
+        if self.search.verdict is ExitStatus.CONVERGED and self._stepper and not self._stepper.is_within_limits:
             self.fault = "a false total dropped this owner's veto, and its units cannot follow that dispatch"
-            self.inquiry.verdict = ExitStatus.SPOILED
-        if self.inquiry.verdict is ExitStatus.CONVERGED and self._reports_open_prices:
+            self.search.verdict = ExitStatus.SPOILED
+        if self.search.verdict is ExitStatus.CONVERGED and self._reports_open_prices:
             self.open_prices = newton.open_prices
         return query, *taught
 
     def _spoiled(self, query: list[float]) -> Taught:
-        self.inquiry.totals, self.inquiry.verdict = self.inquiry.totals + 1, ExitStatus.SPOILED
+        self.search.totals, self.search.verdict = self.search.totals + 1, ExitStatus.SPOILED
         return query, [], None
 
     @property

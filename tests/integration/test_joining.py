@@ -105,7 +105,7 @@ def test_parties_on_different_releases_say_so(small, tmp_path):
         with Cluster(small, ["--patience=3"], {old: older["mg02"]}) as cluster:
             cluster.start(old, new)
             assert cluster.wait(new) == {new: 9}
-            assert f"{old} runs release 1 of diff-dmac, and this is release 2" in cluster.output(new)
+            assert f"{old} runs release 1 of diff-dmac, and this is release 3" in cluster.output(new)
     assert not list(small.glob("agents/*/ledger.json"))
 
 

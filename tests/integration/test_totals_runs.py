@@ -183,7 +183,7 @@ def test_each_answer_is_recorded_before_it_is_sent(small, tmp_path):
     edit(small / "agents" / "mg01" / "agent.toml", "c2 =", "ramp = 5.0\nc2 =")
     totals = cli("run", small, "--privacy=exact", "--json", env=spying).json["totals"]
     records = sorted(path.read_text() for path in tmp_path.glob("record-*"))
-    assert records == ["durable digest send send " * totals, *["digest send send " * totals] * 4]
+    assert records == ["digest send send " * totals] * 4 + ["durable digest send send " * totals]
 
 
 def test_every_total_of_a_real_run_carries_both_holders_offsets(small):

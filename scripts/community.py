@@ -97,7 +97,8 @@ def write_tables(draft: Draft, folder: Path, start: int) -> tuple[Path, Path]:
 
     for spec in draft.specs:
         units.append({"id": spec.id, "kind": "load", "demand": cell(f"homes-{spec.id}", spec.demand)})
-        for kind, label, unit in spec.units():
+        for label, unit in zip(spec.labels(), spec.units(), strict=True):
+            kind = unit.kind
             row = {"id": spec.id, "name": label.split()[0], "kind": kind.split("_")[0]}
             for key, value in essence(unit).items():
                 value = value / days if (kind, key) == ("flexible_load", "energy") else value

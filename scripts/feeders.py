@@ -78,11 +78,11 @@ def town(owners: int, day: int) -> Draft:
         draft = feeder(FEEDERS[turn % len(FEEDERS)], day + turn // len(FEEDERS))
         *homes, mains = draft.specs
         specs += [replace(home, id=f"street{turn}-{home.id}") for home in homes]
-        rating += mains.grids[0].import_max
+        rating += mains.grid[0].import_max
         if len(specs) >= owners - 1:
             break
-    grid = replace(mains.grids[0], import_max=rating, export_max=rating)
-    draft.specs = [*specs[: owners - 1], replace(mains, grids=[grid])]
+    grid = replace(mains.grid[0], import_max=rating, export_max=rating)
+    draft.specs = [*specs[: owners - 1], replace(mains, grid=[grid])]
     return draft
 
 

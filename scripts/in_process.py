@@ -8,8 +8,6 @@ from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.totals.agent import TotalsAgent
 from dmac_agent.algorithms.totals.splitting_agent import Ports
-from dmac_agent.economics.best_response import is_quadratic, links_periods
-from dmac_agent.economics.offers import offers_of
 from dmac_agent.privacy.masked_sum import Masks
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.privacy.sampler import derive
@@ -25,9 +23,9 @@ def agents_of(whole: WholeSystem, seed: bytes = b"seed") -> list[TotalsAgent]:
         mismatch = np.kron(lines.factors[:, node] if lines else 1, np.subtract(problem.origin, owner.demand))
         base = masked_base(mismatch.tolist(), parameters.account.offset_scale_of(spec.id), parameters.sum_grid, secret)
         ported = (problem, Ports(lines.factors[:, [node]], lines.basis[:, [node]])) if lines else None
-        form = partial(owner.standard_form, offers_of(spec, owner.periods), network.bounds)
-        own = links_periods(spec), base, Masks(pairs, fingerprint, "run"), secret
-        agents.append(TotalsAgent(parameters, problem, *own, ported, form if is_quadratic(spec) else None, node))
+        form = partial(owner.standard_form, network.bounds)
+        own = spec.links_periods, base, Masks(pairs, fingerprint, "run"), secret
+        agents.append(TotalsAgent(parameters, problem, *own, ported, form if spec.is_quadratic else None, node))
     return agents
 
 

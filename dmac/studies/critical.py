@@ -12,7 +12,8 @@ from dmac.studies.reference import Solution
 from dmac.studies.reference.angles import branch_flows
 from dmac.studies.reference.conic import solve_by_clarabel
 from dmac.systems.whole import WholeSystem
-from dmac_agent.economics.agent_file import convex_hull, series, slope
+from dmac_agent.units.base.unit import series
+from dmac_agent.units.generator import Generator, convex_hull, slope
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.network import checked
 
@@ -88,7 +89,9 @@ def _tied_units(whole: WholeSystem, best: Solution) -> list[tuple[int | None, fl
     """In the first period, each linear generator that costs just its bus's price: its bus, cost and room to move."""
     tied = []
     for owner in whole.owners:
-        for unit, output in zip(owner.spec.generators, best.dispatch[owner.spec.id][:: owner.periods], strict=False):
+        for unit, output in zip(
+            owner.spec.units_of(Generator), best.dispatch[owner.spec.id][:: owner.periods], strict=False
+        ):
             bus, hull = owner.spec.bus_of(unit), convex_hull(unit.points) or [(0.0, 0.0), (1.0, 0.0)]
             c1, low, high = (series(each, owner.periods)[0] for each in (unit.c1, unit.pmin, unit.pmax))
             price, corners = best.bus_prices[str(bus)][0], [low, *(point[0] for point in hull[1:-1]), high]

@@ -15,6 +15,7 @@ from dmac.systems.demo import demo_system
 from dmac.systems.draft import draft_from
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.units.generator import Generator
 
 TRIALS = 100
 
@@ -41,7 +42,7 @@ def unbound_system() -> WholeSystem:
             "generator": [{"c2": u.c2, "c1": u.c1, "a": u.a, "pmin": -400.0, "pmax": 400.0}],
         }
         for spec in (owner.spec for owner in whole.owners)
-        for u in spec.generators
+        for u in spec.units_of(Generator)
     ]
     return build.design(draft_from(agents, "the example")).with_options(
         {"start_price": parameters_for(whole.network).start_price}
@@ -51,7 +52,7 @@ def unbound_system() -> WholeSystem:
 def theorem_2_bounds(whole: WholeSystem) -> tuple[float, float]:
     """For one quadratic generator an agent, or none. The upper bound holds only where no limit binds."""
     privacy, size = whole.network.privacy, len(whole.owners)
-    units = [unit for owner in whole.owners for unit in owner.spec.generators]
+    units = [unit for owner in whole.owners for unit in owner.spec.units_of(Generator)]
     noise = size * 2 * privacy.d_zeta**2 / (1 - privacy.q**2)
     gains, curvatures = [unit.a**2 for unit in units], [unit.c2 for unit in units]
     return noise / (size**2 * max(gains)), (max(curvatures) / min(curvatures)) ** 2 * noise / (size * min(gains))
@@ -60,7 +61,7 @@ def theorem_2_bounds(whole: WholeSystem) -> tuple[float, float]:
 def convergence(seed: int) -> Experiment:
     whole = demo_system()
     optimum = np.array(list(solve(whole).dispatch.values()))
-    gains = np.array([[owner.spec.generators[0].a] for owner in whole.owners])
+    gains = np.array([[owner.spec.units_of(Generator)[0].a] for owner in whole.owners])
     columns: dict[str, list[float]] = {"round": [float(k) for k in range(1, _ROUNDS // 2 + 1)]}
     for alpha in (0.0005, 0.001, 0.0025):
         stepped = whole.with_options({"alpha": alpha, "start_price": 9.0})

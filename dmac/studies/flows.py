@@ -10,7 +10,6 @@ import numpy as np
 from dmac.studies.reference.angles import branch_flows
 from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array, limit_series
-from dmac_agent.economics.agent_file import Block, Generator
 
 _RELATIVE = 1e-6
 
@@ -54,10 +53,9 @@ def net_by_bus(whole: WholeSystem, dispatch: Mapping[str, Array]) -> dict[str, d
     for owner in whole.owners:
         spec, x = owner.spec, np.asarray(dispatch[owner.spec.id])
         net: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(whole.network.periods))
-        for *_, unit in spec.units():
-            own, x = np.split(x, [len(unit.lower) if isinstance(unit, Block) else owner.periods])
-            gain = unit.a if isinstance(unit, Generator) else 1.0
-            net[spec.bus_of(unit)] += np.array(unit.coupling) @ own if isinstance(unit, Block) else gain * own
+        for unit in spec.units():
+            own, x = np.split(x, [len(unit.limits(owner.periods)[0])])
+            net[spec.bus_of(unit)] += unit.supply(own.tolist())
         for bus, load in spec.demand_by_bus(owner.periods).items():
             net[bus] -= load
         found[spec.id] = dict(net)

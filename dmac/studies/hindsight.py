@@ -6,13 +6,13 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dmac.operation.summary import Summary
-from dmac.studies.reference import solve
+from dmac.studies.reference import has_model, solve
 from dmac.systems.whole import WholeSystem
-from dmac_agent.economics.agent_file import AgentSpec, Battery, FlexibleLoad, Unit, series
-from dmac_agent.economics.forecasts import profiles_of, with_profiles, with_units
-from dmac_agent.economics.outputs import describe
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.forecasts import profiles_of, with_profiles
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.plans import Plan
+from dmac_agent.units.base.unit import series
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network
@@ -22,13 +22,9 @@ _UNMET = 1e-6
 
 def cost_of(plan: Plan) -> float:
     """Of running its units in the slot itself. What a battery's content is worth does not count."""
-    spec, values = _joined([plan]), []
-    for unit in plan.units:
-        output = unit.output if unit.kind == "block" else unit.output[:1]
-        sides = {"battery": (1, -1), "flexible_load": (-1,)}.get(unit.kind)
-        values.append([max(side * output[0], 0.0) for side in sides] if sides else output)
-    blocks = [replace(block, python=None) for block in spec.blocks]  # Its file may have changed since.
-    return math.fsum(unit.cost for unit in describe(replace(spec, blocks=blocks), values, 1, plan.period_hours, Path()))
+    owner = Owner(_joined([plan]), Path(), 1, plan.period_hours)
+    values = [unit.first_values(planned) for unit, planned in zip(owner.spec.units(), plan.units, strict=True)]
+    return math.fsum(unit.cost for unit in owner.outputs(values))
 
 
 def slot_rows(plans: list[Plan]) -> list[Summary]:
@@ -58,27 +54,17 @@ def stretches(plans: list[Plan]) -> list[list[Plan]]:
 
 
 def _fixed_part(spec: AgentSpec) -> AgentSpec:
-    def without_state(_: str, unit: Unit) -> Unit:
-        return replace(unit, **{key: None for key in ("start", "end", "initial") if hasattr(unit, key)})
-
-    return with_units(with_profiles(spec, lambda _title, _value: 0.0), without_state)
+    fixed = with_profiles(spec, lambda _title, _value: 0.0)
+    return fixed.with_units(unit.without_state() for unit in fixed.units())
 
 
 def _joined(stretch: list[Plan]) -> AgentSpec:
-    """One period a slot. Batteries begin and end where they did, and flexible loads consume what they did."""
+    """One period a slot. Each unit must achieve what it did, such as a battery's last level."""
     profiles, hours = [profiles_of(plan.inputs) for plan in stretch], stretch[0].period_hours
-
-    def as_it_went(label: str, unit: Unit) -> Unit:
-        planned = [found for plan in stretch if (found := plan.unit(label))]
-        if isinstance(unit, Battery) and planned[-1].level:
-            end = min(max(planned[-1].level[0], 0.0), unit.energy)
-            return replace(unit, end=end, end_value=0.0, min_level=min(unit.min_level, unit.start, end))
-        if isinstance(unit, FlexibleLoad):
-            return replace(unit, energy=max(-hours * math.fsum(each.output[0] for each in planned), 0.0))
-        return unit
-
     spec = with_profiles(stretch[0].inputs, lambda title, _: [series(each[title], 1)[0] for each in profiles])
-    return with_units(spec, as_it_went)
+    return spec.with_units(
+        unit.in_hindsight([plan.units[place] for plan in stretch], hours) for place, unit in enumerate(spec.units())
+    )
 
 
 def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) -> float | None:
@@ -89,7 +75,7 @@ def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) ->
     owners = [
         Owner(_joined(plans), agent_folder(system, plans[0].id), periods, first.period_hours) for plans in each_owners
     ]
-    if any(owner.spec.blocks for owner in owners):
+    if not all(unit.has_periods and has_model(unit) for owner in owners for unit in owner.spec.units()):
         return None
     try:
         return solve(WholeSystem(replace(network, periods=periods, period_hours=first.period_hours), owners)).cost

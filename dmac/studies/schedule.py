@@ -9,7 +9,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from dmac.studies.csv_files import write_csv
-from dmac.studies.reference import solve
+from dmac.studies.reference import has_model, solve
 from dmac.systems.power_unit import PowerUnit
 from dmac.systems.whole import WholeSystem
 from dmac_agent.economics.outputs import earnings_of, supply_of
@@ -77,12 +77,12 @@ class Schedule:
             | {
                 "unit": unit.name,
                 "kind": unit.kind,
-                "output": None if unit.kind == "block" else unit.output[period],
+                "output": unit.output[period] if table.has_periods else None,
                 "supply": unit.supply[period],
                 "level": unit.level[period] if unit.level else None,
                 "price": self.price_at(self.owner.spec.bus_of(table))[period],
             }
-            for (*_, table), unit in zip(self.owner.spec.units(), self.result.units, strict=True)
+            for table, unit in zip(self.owner.spec.units(), self.result.units, strict=True)
             for period, when in enumerate(self._when())
         ]
 
@@ -102,6 +102,8 @@ class Schedule:
 
     def _cost_alone(self) -> float | None:
         if self.network.watched_grid and len(self.owner.spec.buses()) > 1:  # It needs the shared lines.
+            return None
+        if not all(map(has_model, self.owner.spec.units())):
             return None
         try:
             return solve(WholeSystem(replace(self.network, limits=[], grid=None), [self.owner])).cost

@@ -111,8 +111,8 @@ class Served:
         jumps = [0.0]
         for before, plan in (pair for plans in self.plans.values() for pair in pairwise(plans)):
             for label, table in labelled(plan.inputs) if before.expires == plan.slot else ():
-                if (unit := before.unit(label)) and unit.level:
-                    jumps.append(abs(getattr(table, "start", unit.level[0]) - unit.level[0]))
+                if (unit := before.unit(label)) and unit.level and table.start_level is not None:
+                    jumps.append(abs(table.start_level - unit.level[0]))
         return max(jumps)
 
     def summary(self) -> Summary:

@@ -18,6 +18,7 @@ from dmac_agent.arrays import Array
 from dmac_agent.economics.outputs import supply_of
 from dmac_agent.privacy.claims import POOR_SHARE
 from dmac_agent.storage.results import Result, read_result
+from dmac_agent.units import KINDS
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.messages import Outcome
@@ -127,7 +128,7 @@ class Verification:
             for unit in result.units:
                 for index, output in enumerate(unit.output):
                     level = unit.level[index] if unit.level else ""
-                    time = result.times[index] if result.times and unit.kind != "block" else ""
+                    time = result.times[index] if result.times and KINDS[unit.kind].has_periods else ""
                     rows.append([result.id, unit.name, unit.kind, index + 1, output, next(optimum), level, time])
         write_csv(path, _COLUMNS, rows, same_titles=7)
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from dmac_agent.economics.agent_file import series
 from dmac_agent.economics.owner import Owner
+from dmac_agent.units.generator import Generator
 from dmac_protocol.limits import MAX_NUMBER
 from dmac_protocol.network import Bounds
 from dmac_protocol.progress import counted
@@ -27,7 +27,7 @@ def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = ()) -> Bounds:
     span = max(extent.range for extent in extents)
     demand = sum(abs(value) for owner in owners for value in owner.demand) / len(owners) / owners[0].periods
     response = max(extent.response for extent in extents)
-    responses = [unit.a**2 / (2 * unit.c2) for owner in owners for unit in owner.spec.generators if unit.c2]
+    responses = [unit.a**2 / (2 * unit.c2) for owner in owners for unit in owner.spec.units_of(Generator) if unit.c2]
     room = headroom(owners)
     return Bounds(
         price_min=coarse(min((extent.price_min for extent in priced), default=0.0), up=False),
@@ -41,22 +41,15 @@ def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = ()) -> Bounds:
 
 
 def headroom(owners: Sequence[Owner]) -> float | None:
-    """How far demand may move before the generators' limits alone fail it; unknown for general blocks."""
+    """How far demand may move before the units' limits alone fail it, if that is known."""
     periods = owners[0].periods
     above, below = [0.0] * periods, [0.0] * periods
     for owner in owners:
-        spec = owner.spec
-        if spec.blocks:
-            return None
-        limits = [(unit.a, unit.pmin, unit.pmax) for unit in spec.generators]
-        limits += [(1.0, 0.0, unit.available) for unit in spec.renewables]
-        limits += [(1.0, [-each for each in series(unit.export_max, periods)], unit.import_max) for unit in spec.grids]
-        limits += [
-            (-1.0, load.energy / owner.hours / periods, load.energy / owner.hours / periods)
-            for load in spec.flexible_loads
-        ]
-        for a, lows, highs in [*limits, (-1.0, spec.demand, spec.demand)]:
-            for period, (low, high) in enumerate(zip(series(lows, periods), series(highs, periods), strict=True)):
-                above[period] += max(a * low, a * high)
-                below[period] -= min(a * low, a * high)
+        drawn = [-load for load in owner.demand]
+        for sides in [*(unit.firm_supply(periods, owner.hours) for unit in owner.spec.units()), (drawn, drawn)]:
+            if sides is None:
+                return None
+            for period, ends in enumerate(zip(*sides, strict=True)):
+                above[period] += max(ends)
+                below[period] -= min(ends)
     return min(above + below)

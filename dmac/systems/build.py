@@ -73,7 +73,7 @@ def design(
 
 
 def buses_of(spec: AgentSpec) -> list[int]:
-    return sorted({bus for *_, unit in spec.units() if (bus := spec.bus_of(unit)) is not None})
+    return sorted({bus for unit in spec.units() if (bus := spec.bus_of(unit)) is not None})
 
 
 def require_empty(folder: Path) -> None:

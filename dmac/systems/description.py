@@ -4,39 +4,25 @@ from collections import Counter
 
 from dmac.systems.draft import Draft
 from dmac.systems.power_unit import PowerUnit
-from dmac_agent.economics.agent_file import Battery, Block, FlexibleLoad, Grid, Renewable, Unit, series
+from dmac_agent.units.base.unit import series
 from dmac_protocol.errors import name_some
 from dmac_protocol.network import Network
 
 
-def _capacity(unit: Unit) -> float:
-    if isinstance(unit, Block):
-        return 0.0
-    if isinstance(unit, Battery):
-        return unit.power
-    limit = unit.available if isinstance(unit, Renewable) else unit.import_max if isinstance(unit, Grid) else unit.pmax
-    return max(series(limit, 1))
-
-
 def description(draft: Draft) -> list[str]:
     demand = [sum(each) for each in zip(*(series(spec.demand, draft.periods) for spec in draft.specs), strict=True)]
-    units = [(kind, unit) for spec in draft.specs for kind, _, unit in spec.units()]
-    shown = PowerUnit.for_size(max(map(abs, demand)) or max((_capacity(unit) for _, unit in units), default=1.0))
+    units = [unit for spec in draft.specs for unit in spec.units()]
+    shown = PowerUnit.for_size(max(map(abs, demand)) or max((unit.sizes()[0] or 0.0 for unit in units), default=1.0))
     kinds = []
-    for kind, count in Counter(kind for kind, _ in units).items():
-        alike = [unit for each, unit in units if each == kind]
-        sizes = [] if kind == "block" else [shown.text(sum(map(_capacity, alike)))]
-        sizes += (
-            [shown.text(sum(u.energy for u in alike if isinstance(u, Battery | FlexibleLoad))) + "h"]
-            if kind in ("battery", "flexible_load")
-            else []
-        )
+    for kind, count in Counter(unit.kind for unit in units).items():
+        columns = zip(*(unit.sizes() for unit in units if unit.kind == kind), strict=True)
+        sizes = [shown.text(sum(each)) + h for each, h in zip(columns, ("", "h"), strict=True) if None not in each]
         kinds.append(f"{count:,} × {kind.replace('_', ' ')}" + (f" ({', '.join(sizes)})" if sizes else ""))
     length = f"{draft.hours * 60:g} min" if draft.hours < 1 else f"{draft.hours:g} h"
     length = f"{draft.hours * 3600:.3g} s" if draft.hours < 1 / 60 else length
     when = f", from {draft.times[0]} to {draft.times[-1]}" if draft.times else ""
     energy = f" at the peak, {shown.text(sum(demand) * draft.hours)}h in all" if draft.periods > 1 else ""
-    scaled = [spec.id for spec in draft.specs if any(unit.a != 1 for unit in spec.generators)]
+    scaled = [spec.id for spec in draft.specs if any(unit.gain != 1 for unit in spec.units())]
     return [
         f"Owners: {len(draft.specs):,} ({name_some([spec.id for spec in draft.specs])}).",
         f"Units and capacity: {'; '.join(kinds) or 'none'}.",

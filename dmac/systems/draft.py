@@ -8,6 +8,7 @@ from typing import Any
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
 from dmac_agent.economics.forecasts import Forecast
+from dmac_agent.units import KINDS
 from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import GridModel, Limit
 from dmac_protocol.layout import check_id
@@ -58,18 +59,16 @@ def draft_from(
 
 def _cap_infinite_limits(agents: list[AgentData]) -> bool:
     """pandapower writes 1e9 for no limit."""
-    units = [unit for data in agents for kind in ("generator", "grid") for unit in data.get(kind, ())]
-    sides = {"pmin": -1, "pmax": 1, "import_max": 1, "export_max": 1}
-    limits = [(unit, key) for unit in units for key in sides if key in unit]
+    units = [(kind, unit) for data in agents for name, kind in KINDS.items() for unit in data.get(name, ())]
+    limits = [(unit, key, side) for kind, unit in units for key, side in kind.may_be_infinite.items() if key in unit]
     infinite = [
-        (unit, key) for unit, key in limits if not isinstance(unit[key], list) and sides[key] * unit[key] >= 1e9
+        (unit, key, side) for unit, key, side in limits if not isinstance(x := unit[key], list) and side * x >= 1e9
     ]
     if infinite:
-        profiles = [data.get("demand", 0.0) for data in agents] + [unit[key] for unit, key in limits]
-        for kind, key in (("renewable", "available"), ("battery", "power"), ("flexible_load", "pmax")):
-            profiles += [unit[key] for data in agents for unit in data.get(kind, ())]
+        profiles = [data.get("demand", 0.0) for data in agents] + [unit[key] for unit, key, _ in limits]
+        profiles += [unit[kind.rating] for kind, unit in units if kind.rating and not kind.may_be_infinite]
         sizes = [max(map(abs, each)) if isinstance(each, list) else abs(each) for each in profiles]
         cap = 10.0 ** math.ceil(math.log10(2 * sum(size for size in sizes if size < 1e9) + 1))
-        for unit, key in infinite:
-            unit[key] = sides[key] * cap / min(abs(unit.get("a", 1.0)) or 1.0, 1.0)
+        for unit, key, side in infinite:
+            unit[key] = side * cap / min(abs(unit.get("a", 1.0)) or 1.0, 1.0)
     return bool(infinite)

@@ -57,8 +57,8 @@ def _notes(whole: Draft, moving: Draft, is_dated: bool) -> Iterator[str]:
             yield f"The time column {NO_ZONE}."
     elif whole.periods > 1:
         yield "The profiles have no dates, so the service repeats them, and reads any clock times as UTC."
-    if any(spec.flexible_loads for spec in moving.specs):
-        yield f"A flexible load's energy is for every {moving.periods} periods, not for all the profiles together."
+    notes = dict.fromkeys(unit.service_note for spec in moving.specs for unit in spec.units())
+    yield from (note.format(periods=moving.periods) for note in notes if note)
 
 
 def horizons(spec: AgentSpec, forecasts: Forecasts, periods: int, length: int) -> Iterator[AgentSpec]:

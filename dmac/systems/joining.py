@@ -12,8 +12,9 @@ from dmac.systems.horizon import write_profiles
 from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.limits import read_limits
 from dmac.systems.modes import choose_mode
-from dmac_agent.economics.agent_file import AgentSpec, Generator
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.privacy.claims import public_demand
+from dmac_agent.units.generator import Generator
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
@@ -106,7 +107,7 @@ def _as_listed(system: Path, agent_id: str | None) -> Card | None:
 
 def own_spec(agent_id: str, draft: Draft | None) -> AgentSpec:
     if draft is None:
-        return AgentSpec(format=FORMAT, id=agent_id, demand=0.0, generators=[Generator(c2=0.05, c1=3.0, pmax=0.0)])
+        return AgentSpec(format=FORMAT, id=agent_id, demand=0.0).with_units([Generator(c2=0.05, c1=3.0, pmax=0.0)])
     for spec in draft.specs:
         if spec.id == agent_id:
             first_time = next((label for label in draft.times[:1] if ":" in label), None)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from itertools import starmap
 from pathlib import Path
 
 from msgspec.structs import asdict, replace
@@ -13,27 +14,20 @@ from dmac.systems.horizon import Forecasts, horizons, read_source, write_profile
 from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.timed import read_timed
 from dmac.systems.joining import own_spec
-from dmac_agent.economics.agent_file import AgentSpec, Generator, Unit
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
-from dmac_agent.economics.forecasts import Forecast, labelled, with_units
+from dmac_agent.economics.forecasts import Forecast, labelled
 from dmac_agent.economics.owner import Owner
 from dmac_agent.service.inputs import read_forecasts
+from dmac_agent.units import KINDS
+from dmac_agent.units.base.unit import Unit
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import keep_copy
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE
 from dmac_protocol.network import Network, same_time
 from dmac_protocol.slots import length_of
 
-_FROM_A_TABLE = (
-    "demand",
-    "generators",
-    "renewables",
-    "grids",
-    "batteries",
-    "flexible_loads",
-    "period_hours",
-    "first_time",
-)
+_FROM_A_TABLE = ("demand", "period_hours", "first_time", *(name for name, kind in KINDS.items() if kind.table))
 
 
 def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
@@ -66,11 +60,12 @@ def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
         return replace(spec, bus=new.bus, demand_at=new.demand_at)
 
     def completed(label: str, unit: Unit) -> Unit:
-        before = earlier.get(label)
-        keys = ("bus", "emission", "initial") if isinstance(unit, Generator) else ("bus",)
-        return replace(unit, **{key: getattr(before, key) for key in keys}) if type(before) is type(unit) else unit
+        before, given = earlier.get(label), ("name", *(unit.table.keys.values() if unit.table else asdict(unit)))
+        if before is None or before.kind != unit.kind:
+            return unit
+        return replace(before, **{key: getattr(unit, key) for key in given})
 
-    return with_units(spec, completed)
+    return spec.with_units(starmap(completed, labelled(spec)))
 
 
 def differences(old: AgentSpec, new: AgentSpec) -> Iterator[str]:

@@ -21,7 +21,7 @@ CAP_SECONDS = 120
 
 def task_for(system: Path) -> tuple[dict, np.ndarray]:
     whole = WholeSystem.load(system)
-    units = [owner.spec.generators[0] for owner in whole.owners]
+    units = [owner.spec.generator[0] for owner in whole.owners]
     links, weights = incidence(len(units), whole.network.edges())
     task = {key: [getattr(unit, key) for unit in units] for key in ("c2", "c1", "pmax")}
     task["demand"] = [owner.spec.demand for owner in whole.owners]

@@ -17,7 +17,7 @@ HALVINGS = 25  # From 20 $/MWh to under 1e-6.
 
 
 async def find_price(mpc, spec, door):
-    (unit,), loop = spec.generators, asyncio.get_running_loop()
+    (unit,), loop = spec.generator, asyncio.get_running_loop()
     # Left alone, MPyC listens on every interface.
     serve = loop.create_server
     loop.create_server = lambda protocol, **_: serve(protocol, sock=door)

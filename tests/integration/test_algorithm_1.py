@@ -48,7 +48,7 @@ def run(tmp_path_factory):
 
 
 def test_processes_follow_a_plain_transcription_round_by_round(run):
-    units = [owner.spec.generators[0] for owner in run.whole.owners]
+    units = [owner.spec.generator[0] for owner in run.whole.owners]
     u, v, a, x_max = (np.array([getattr(unit, key) for unit in units]) for key in ("c2", "c1", "a", "pmax"))
     w = np.zeros((14, 14))
     for i, others in enumerate(run.near):

@@ -11,7 +11,7 @@ import qdldl
 from scipy import sparse
 
 from dmac_agent.arrays import Array
-from dmac_agent.economics.unit_matrices import Limits, Matrix, blocks
+from dmac_agent.units.base.matrices import Limits, Matrix, blocks
 
 _DAMPING = 1e-8
 _UNBOUND = 1e30

@@ -1,117 +1,27 @@
 """The private agent file."""
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import Annotated, Literal
+from collections.abc import Iterable, Iterator
+from types import GenericAlias
+from typing import Annotated, Any, Self, TypeVar, cast
 
-from msgspec import Meta, field
+from msgspec import Meta, defstruct
 from msgspec.structs import replace
 
+from dmac_agent.units import KINDS
+from dmac_agent.units.base.table import Quantity
+from dmac_agent.units.base.unit import Profile, Unit, series
 from dmac_protocol.grid_schema import Bus
-from dmac_protocol.schema import Format, NonNegative, Number, Positive, Table, doc
+from dmac_protocol.schema import Format, NonNegative, Positive, Table, doc
 
-Profile = Number | list[Number]
-Matrix = list[list[Number]]
-UnitBus = Annotated[Bus | None, doc("With a grid, its bus, if not the owner's")]
-UnitName = Annotated[str, doc("A label for results")]
-GROUPS = ("generators", "renewables", "grids", "batteries", "flexible_loads", "blocks")
+T = TypeVar("T", bound=type[Table])
+U = TypeVar("U", bound=Unit)
 
-
-class Generator(Table, frozen=True, kw_only=True):
-    name: UnitName = ""
-    bus: UnitBus = None
-    c2: Annotated[NonNegative, doc("Cost is c2·x² + c1·x + c0, in $/h with x in MW")] = 0.0
-    c1: Annotated[Profile, doc("$/MWh; one number, or one a period")] = 0.0
-    c0: Annotated[Number, doc("$/h")] = 0.0
-    pmin: Annotated[Profile, doc("Lowest output, MW; negative for a unit that can consume")] = 0.0
-    pmax: Annotated[Profile, doc("Highest output, MW")]
-    a: Annotated[Number, doc("The unit adds a·x to the balance; not 0")] = 1.0
-    points: Annotated[
-        list[tuple[Number, Number]], doc("[MW, $/h] pairs of a convex piecewise-linear cost, added to the above")
-    ] = []
-    emission: Annotated[list[tuple[NonNegative, Number]], doc("[k, λ] pairs; each adds k·exp(λ·x) to the cost")] = []
-    ramp: Annotated[NonNegative | None, doc("Largest change from one period to the next, MW")] = None
-    initial: Annotated[Number | None, doc("Output before the first period, for the ramp limit, MW")] = None
+OWNER_PROFILES: dict[str, Quantity] = {"demand": "power", "import_max": "power", "export_max": "power"}
 
 
-class Renewable(Table, frozen=True, kw_only=True):
-    name: UnitName = ""
-    bus: UnitBus = None
-    available: Annotated[Profile, doc("What sun or wind offers, MW; any part may be curtailed")]
-    c1: Annotated[Profile, doc("Cost of what is used, $/MWh")] = 0.0
-
-
-class Grid(Table, frozen=True, kw_only=True):
-    """A connection to the public grid."""
-
-    name: UnitName = ""
-    bus: UnitBus = None
-    buy: Annotated[Profile, doc("Price of what is imported, $/MWh")]
-    sell: Annotated[Profile, doc("Price of what is exported, $/MWh; at most `buy`")] = 0.0
-    import_max: Annotated[Profile, doc("Largest import, MW")]
-    export_max: Annotated[Profile, doc("Largest export, MW")] = 0.0
-
-
-class Battery(Table, frozen=True, kw_only=True):
-    name: UnitName = ""
-    bus: UnitBus = None
-    power: Annotated[NonNegative, doc("Largest rate of charge and of discharge, MW")]
-    energy: Annotated[NonNegative, doc("Capacity, MWh")]
-    efficiency: Annotated[float, Meta(ge=0.01, le=1, description="One way: applies on charge and on discharge")] = 1.0
-    start: Annotated[NonNegative, doc("Level before the first period, MWh")] = 0.0
-    end: Annotated[
-        NonNegative | Literal["free"] | None,
-        doc('Level after the last period, MWh, or `"free"`; if unset, `start`, or free with an `end_value`'),
-    ] = None
-    wear: Annotated[NonNegative, doc("Cost of each MWh charged or discharged, $/MWh")] = 0.0
-    min_level: Annotated[NonNegative, doc("Lowest level, MWh")] = 0.0
-    end_value: Annotated[Number, doc("What each MWh gained by the end is worth, $/MWh; it lowers the cost")] = 0.0
-
-    @property
-    def final_levels(self) -> tuple[float, float]:
-        """The lowest and the highest."""
-        if self.end == "free" or (self.end is None and self.end_value):
-            return self.min_level, self.energy
-        level = self.start if self.end is None else self.end
-        return level, level
-
-    def floor_after(self, hours: float) -> float:
-        """The lowest level. One that was measured below `min_level` must climb back, at half power or more."""
-        return min(self.min_level, self.start + hours * self.power * self.efficiency / 2)
-
-
-class ShortBattery(Battery, frozen=True, kw_only=True):
-    """Never in a file: one that reaches its end level after only so many periods, and then rests."""
-
-    periods: int
-
-
-class FlexibleLoad(Table, frozen=True, kw_only=True):
-    name: UnitName = ""
-    bus: UnitBus = None
-    energy: Annotated[NonNegative, doc("What it must consume over all periods, MWh; in the service, each horizon")]
-    pmin: Annotated[Profile, doc("Lowest consumption, MW")] = 0.0
-    pmax: Annotated[Profile, doc("Highest consumption, MW")]
-    c2: Annotated[NonNegative, doc("Cost c2·x² of consuming x in a period, which spreads the load")] = 0.0
-
-
-class Block(Table, frozen=True, kw_only=True):
-    """The paper's general form: any x in Rᵖ."""
-
-    name: UnitName = ""
-    bus: UnitBus = None
-    coupling: Annotated[Matrix, doc("A_i: m rows of p numbers; the block adds A·x to the balance")]
-    lower: Annotated[list[Number], Meta(min_length=1, description="p finite lower limits")]
-    upper: Annotated[list[Number], doc("p finite upper limits")]
-    c2: Annotated[Matrix, doc("Cost is xᵀ·c2·x + c1ᵀx + c0; symmetric, positive semidefinite, p by p")] = []
-    c1: Annotated[list[Number], doc("p numbers")] = []
-    c0: Annotated[Number, doc("A constant")] = 0.0
-    at_most: Annotated[Matrix, doc("Constraints g·x ≤ h, each a row of p coefficients and then h")] = []
-    equal: Annotated[Matrix, doc("Constraints g·x = h, written the same way")] = []
-    python: Annotated[
-        str | None, doc("`file.py:function` in the agent's folder; it maps x to (added cost, gradient)")
-    ] = None
-    curvature: Annotated[NonNegative, doc("φ: no eigenvalue of the Python cost's Hessian is lower")] = 0.0
+def _with_a_list_for_each_kind(base: T) -> T:
+    lists: list[Any] = [(name, GenericAlias(list, kind), []) for name, kind in KINDS.items()]
+    return cast(T, defstruct(base.__name__, lists, bases=(base,), module=__name__, kw_only=True))
 
 
 class Blur(Table, frozen=True):
@@ -130,6 +40,7 @@ class Budget(Table, frozen=True):
     allow_exact: Annotated[bool, doc("With a budget, take part in exact mode, which reveals the total")] = False
 
 
+@_with_a_list_for_each_kind
 class AgentSpec(Table, frozen=True, kw_only=True):
     format: Format
     id: Annotated[str, doc("This agent's id in network.toml")]
@@ -155,24 +66,18 @@ class AgentSpec(Table, frozen=True, kw_only=True):
     ] = None
     blur: Blur | None = None
     budget: Budget = Budget()
-    generators: list[Generator] = field(name="generator", default_factory=list)
-    renewables: list[Renewable] = field(name="renewable", default_factory=list)
-    grids: list[Grid] = field(name="grid", default_factory=list)
-    batteries: list[Battery] = field(name="battery", default_factory=list)
-    flexible_loads: list[FlexibleLoad] = field(name="flexible_load", default_factory=list)
-    blocks: list[Block] = field(name="block", default_factory=list)
 
     @property
     def has_connection_limit(self) -> bool:
         return self.import_max is not None or self.export_max is not None
 
-    def bus_of(self, unit: "Unit") -> int | None:
+    def bus_of(self, unit: Unit) -> int | None:
         return self.bus if unit.bus is None else unit.bus
 
     def buses(self) -> list[int | None]:
         """Wherever it has demand or a unit, its own bus first."""
         loaded = (bus for bus, _ in self.demand_at)
-        return list(dict.fromkeys([self.bus, *loaded, *(self.bus_of(unit) for *_, unit in self.units())]))
+        return list(dict.fromkeys([self.bus, *loaded, *(self.bus_of(unit) for unit in self.units())]))
 
     def demand_by_bus(self, periods: int) -> dict[int | None, list[float]]:
         found: dict[int | None, list[float]] = {self.bus: series(self.demand, periods)}
@@ -182,51 +87,35 @@ class AgentSpec(Table, frozen=True, kw_only=True):
                 found[place] = [before + sign * more for before, more in pairs]
         return found
 
-    def at_bus(self, bus: int | None) -> "AgentSpec":
+    def units_of(self, kind: type[U]) -> list[U]:
+        return cast(list[U], getattr(self, kind.kind))
+
+    def units(self) -> list[Unit]:
+        """In the order of every result."""
+        return [unit for kind in KINDS.values() for unit in self.units_of(kind)]
+
+    def labels(self) -> Iterator[str]:
+        for name, kind in KINDS.items():
+            yield from (unit.name or f"{name} #{number}" for number, unit in enumerate(self.units_of(kind), 1))
+
+    def with_units(self, units: Iterable[Unit]) -> Self:
+        lists: dict[str, list[Unit]] = {name: [] for name in KINDS}
+        for unit in units:
+            lists[unit.kind].append(unit)
+        return replace(self, **lists)
+
+    def at_bus(self, bus: int | None) -> Self:
         """With only the units that stand there."""
-        return replace(
-            self, **{key: [unit for unit in getattr(self, key) if self.bus_of(unit) == bus] for key in GROUPS}
-        )
+        return self.with_units(unit for unit in self.units() if self.bus_of(unit) == bus)
 
-    def units(self) -> Iterator[tuple[str, str, "Unit"]]:
-        """Each unit's kind, label and table, in the order of every result."""
-        groups: dict[str, Sequence[Unit]] = {
-            "generator": self.generators,
-            "renewable": self.renewables,
-            "grid": self.grids,
-            "battery": self.batteries,
-            "flexible_load": self.flexible_loads,
-            "block": self.blocks,
-        }
-        for kind, group in groups.items():
-            for number, unit in enumerate(group, 1):
-                yield kind, unit.name or f"{kind} #{number}", unit
+    @property
+    def links_periods(self) -> bool:
+        return any(unit.links_periods for unit in self.units())
 
+    @property
+    def is_quadratic(self) -> bool:
+        return all(unit.is_quadratic for unit in self.units())
 
-Unit = Generator | Renewable | Grid | Battery | FlexibleLoad | Block
-
-
-def series(profile: float | list[float], periods: int) -> list[float]:
-    """A profile as one value a period."""
-    values = profile if isinstance(profile, list) else [profile]
-    return values * periods if len(values) == 1 else values
-
-
-def convex_hull(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    """The points that remain once every dent is bridged."""
-    hull: list[tuple[float, float]] = []
-    for point in points:
-        while len(hull) > 1 and slope(hull[-2], hull[-1]) >= slope(hull[-1], point):
-            hull.pop()
-        hull.append(point)
-    return hull
-
-
-def slope(left: tuple[float, float], right: tuple[float, float]) -> float:
-    return (right[1] - left[1]) / (right[0] - left[0])
-
-
-def piecewise_cost(points: list[tuple[float, float]], output: float) -> float:
-    """The convex curve through the points, with its end segments extended."""
-    lines = (left[1] + slope(left, right) * (output - left[0]) for left, right in pairwise(convex_hull(points)))
-    return max(lines, default=0.0)
+    @property
+    def needs_solver(self) -> bool:
+        return self.links_periods or not self.is_quadratic or (self.has_connection_limit and bool(self.units()))

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from msgspec.structs import replace as changed
 
-from dmac_agent.economics.agent_file import Grid
-from dmac_agent.economics.outputs import UnitOutput
 from dmac_agent.economics.owner import Owner
+from dmac_agent.units.base.unit import UnitOutput
+from dmac_agent.units.grid import Grid
 from dmac_agent.vectors import as_vector
 from dmac_protocol.network import Bounds
 
@@ -19,19 +19,18 @@ def dispatch_alone(owner: Owner, bounds: Bounds) -> list[UnitOutput]:
     What it cannot meet goes through a made-up connection, at a price far above any cost.
     """
     spec, periods = changed(owner.spec, import_max=None, export_max=None), owner.periods
-    if not any(spec.units()):
+    if not spec.units():
         return []
     own = replace(owner, spec=spec).problem()
     extent = own.extent()
     room = 2 * (extent.range + max(abs(low - need) for low, need in zip(own.origin, owner.demand, strict=True))) or 1.0
-    prices = [bounds.price_min, bounds.price_max, *(unit.wear + abs(unit.end_value) for unit in spec.batteries)]
+    prices = [bounds.price_min, bounds.price_max, *(unit.hidden_price for unit in spec.units())]
     prices += [extent.price_min, extent.price_max] if extent.price_min <= extent.price_max else []
     penalties = [_DEARER * (max(map(abs, prices)) or 1.0) * (2 - period / periods) for period in range(periods)]
     slack = Grid(buy=penalties, sell=[-each for each in penalties], import_max=room, export_max=room)
-    islanded = replace(owner, spec=changed(spec, grids=[*spec.grids, slack], import_max=0.0, export_max=0.0))
+    islanded = replace(owner, spec=changed(spec.with_units([*spec.units(), slack]), import_max=0.0, export_max=0.0))
     # The token price on a battery's losses is a share of the bounds' span, and must not vanish beside the penalty.
-    problem = islanded.problem(bounds=changed(bounds, price_min=-penalties[0], price_max=penalties[0]))
+    problem = islanded.problem(changed(bounds, price_min=-penalties[0], price_max=penalties[0]))
     problem.respond(as_vector([0.0] * periods), 0.0)
-    values = problem.values()
-    del values[len(spec.generators) + len(spec.renewables) + len(spec.grids)]
-    return owner.outputs(values)
+    pairs = zip(islanded.spec.units(), problem.values(), strict=True)
+    return owner.outputs([x for unit, x in pairs if unit is not slack])

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.vectors import Vector
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
@@ -56,21 +55,6 @@ class OwnProblem(Responder, Protocol):
         """Make the next response independent of earlier ones, to the last bit."""
 
     def extent(self) -> Extent: ...
-
-
-def needs_solver(spec: AgentSpec) -> bool:
-    is_limited = spec.has_connection_limit and any(spec.units())
-    return links_periods(spec) or is_limited or any(unit.emission for unit in spec.generators)
-
-
-def links_periods(spec: AgentSpec) -> bool:
-    ramps = any(unit.ramp is not None for unit in spec.generators)
-    return ramps or bool(spec.batteries or spec.flexible_loads or spec.blocks)
-
-
-def is_quadratic(spec: AgentSpec) -> bool:
-    """Whether every cost is linear or quadratic, piece by piece."""
-    return not (any(unit.emission for unit in spec.generators) or any(unit.python for unit in spec.blocks))
 
 
 def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, folder: Path) -> None:

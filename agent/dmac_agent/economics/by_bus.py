@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmac_agent.economics.best_response import OwnProblem
-from dmac_agent.economics.offers import Offer
 from dmac_agent.economics.owner import Owner
 from dmac_agent.vectors import Vector, as_list, as_vector
 from dmac_protocol.network import Bounds
@@ -15,13 +13,9 @@ from dmac_protocol.network import Bounds
 class ProblemByBus:
     """A `Responder`."""
 
-    def __init__(self, owner: Owner, buses: Sequence[int], offers: list[Offer], bounds: Bounds) -> None:
-        at = [owner.spec.bus_of(unit) for *_, unit in owner.spec.units()]
-        self._places = [list(buses).index(bus or 0) for bus in at]
-        self._problems: list[OwnProblem] = []
-        for bus in buses:
-            own = [offer for offer, where in zip(offers, at, strict=False) if where == bus]
-            self._problems.append(replace(owner, spec=owner.spec.at_bus(bus)).problem(own, bounds))
+    def __init__(self, owner: Owner, buses: Sequence[int], bounds: Bounds) -> None:
+        self._places = [list(buses).index(owner.spec.bus_of(unit) or 0) for unit in owner.spec.units()]
+        self._problems = [replace(owner, spec=owner.spec.at_bus(bus)).problem(bounds) for bus in buses]
         self.origin = [value for problem in self._problems for value in problem.origin]
 
     def respond(self, price: Vector, penalty: Vector) -> Vector:

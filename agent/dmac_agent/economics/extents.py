@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Extent
-from dmac_agent.economics.unit_matrices import Matrix, UnitMatrices, diagonal
+from dmac_agent.units.base.matrices import Matrix, UnitMatrices, diagonal
 
 
 def extent_of(parts: list[UnitMatrices]) -> Extent:

@@ -2,18 +2,16 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from msgspec.structs import replace
 
-from dmac_agent.economics.agent_file import GROUPS, AgentSpec, Block, Profile, Unit
+from dmac_agent.economics.agent_file import OWNER_PROFILES, AgentSpec
+from dmac_agent.units import KINDS
+from dmac_agent.units.base.unit import Profile, Unit
 from dmac_protocol.slots import DAY
-
-PRICES = ("c1", "buy", "sell")
-
-_KEYS = ("demand", "pmin", "pmax", "available", "import_max", "export_max", *PRICES)
 
 
 @dataclass(frozen=True)
@@ -52,25 +50,21 @@ class Forecast:
 def labelled(spec: AgentSpec) -> Iterator[tuple[str, Unit]]:
     """Each unit under a label that no other has, whatever the letter case."""
     seen: Counter[str] = Counter()
-    for _, label, unit in spec.units():
+    for label, unit in zip(spec.labels(), spec.units(), strict=True):
         seen[key := " ".join(label.casefold().split())] += 1
         yield label if seen[key] == 1 else f"{label} #{seen[key]}", unit
-
-
-def with_units(spec: AgentSpec, change: Callable[[str, Unit], Unit]) -> AgentSpec:
-    changed = iter([change(label, unit) for label, unit in labelled(spec)])
-    return replace(spec, **{group: [next(changed) for _ in getattr(spec, group)] for group in GROUPS})
 
 
 def with_profiles(spec: AgentSpec, change: Callable[[str, Profile], Profile]) -> AgentSpec:
     """`change` gets each title and its value, be that one number or one a period."""
 
-    def changed(table: AgentSpec | Unit, ending: str) -> dict[str, Any]:
-        values = ((key, getattr(table, key, None)) for key in (() if isinstance(table, Block) else _KEYS))
-        return {key: change(key + ending, value) for key, value in values if value is not None}
+    def changed(table: AgentSpec | Unit, keys: Iterable[str], ending: str) -> dict[str, Any]:
+        return {key: change(key + ending, value) for key in keys if (value := getattr(table, key)) is not None}
 
-    own = changed(spec, "") | {"demand_at": [(bus, change(f"demand at bus {bus}", x)) for bus, x in spec.demand_at]}
-    return with_units(replace(spec, **own), lambda label, unit: replace(unit, **changed(unit, f" of {label}")))
+    own = changed(spec, OWNER_PROFILES, "")
+    own["demand_at"] = [(bus, change(f"demand at bus {bus}", x)) for bus, x in spec.demand_at]
+    units = (replace(unit, **changed(unit, unit.profiles, f" of {label}")) for label, unit in labelled(spec))
+    return replace(spec, **own).with_units(units)
 
 
 def profiles_of(spec: AgentSpec) -> dict[str, Profile]:
@@ -80,4 +74,4 @@ def profiles_of(spec: AgentSpec) -> dict[str, Profile]:
 
 
 def is_price(title: str) -> bool:
-    return title.split()[0] in PRICES
+    return any(kind.profiles.get(title.split()[0]) == "price" for kind in KINDS.values())

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from dmac_agent.economics.agent_file import AgentSpec, Budget, series
-from dmac_agent.economics.best_response import OwnProblem, check_bounds, needs_solver
+from dmac_agent.economics.agent_file import AgentSpec, Budget
+from dmac_agent.economics.best_response import OwnProblem, check_bounds
 from dmac_agent.economics.checks import load_spec
-from dmac_agent.economics.offers import Offer, offers_of
-from dmac_agent.economics.outputs import UnitOutput, describe
 from dmac_agent.economics.supply_curve import CurveProblem
+from dmac_agent.units.base.unit import Context, UnitOutput, series
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_bytes
 from dmac_protocol.layout import AGENT_FILE, agent_folder
@@ -22,6 +21,7 @@ from dmac_protocol.schema import essence
 
 if TYPE_CHECKING:
     from dmac_agent.economics.standard_form import StandardForm
+    from dmac_agent.units.base.matrices import UnitMatrices
 
 _NEWTON_LOSS_FACTOR = 100
 """An interior point resolves a token price only if that is well above its last barrier."""
@@ -49,24 +49,22 @@ class Owner:
     def demand(self) -> list[float]:
         return series(self.spec.demand, self.periods)
 
-    def problem(self, offers: list[Offer] | None = None, bounds: Bounds | None = None) -> OwnProblem:
-        offers = offers_of(self.spec, self.periods) if offers is None else offers
-        if not needs_solver(self.spec):
-            return CurveProblem(offers, self.periods)
+    def problem(self, bounds: Bounds | None = None) -> OwnProblem:
+        if not self.spec.needs_solver:
+            return CurveProblem([unit.offer(self.periods) for unit in self.spec.units()], self.periods)
         from dmac_agent.economics.quadratic import QuadraticProblem
-        from dmac_agent.economics.unit_matrices import unit_matrices
 
-        parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder, _loss_price(bounds))
+        parts = self._matrices(_loss_price(bounds))
         return QuadraticProblem(parts, *self._supply_limits(), str(self.folder / AGENT_FILE))
 
-    def standard_form(self, offers: list[Offer], bounds: Bounds) -> "StandardForm":
+    def standard_form(self, bounds: Bounds) -> "StandardForm":
         """For Newton steps, which need every cost to be linear or quadratic."""
         from dmac_agent.economics.standard_form import StandardForm
-        from dmac_agent.economics.unit_matrices import unit_matrices
 
-        loss_price = _NEWTON_LOSS_FACTOR * _loss_price(bounds)
-        parts = unit_matrices(self.spec, offers, self.periods, self.hours, self.folder, loss_price)
-        return StandardForm(parts, *self._supply_limits())
+        return StandardForm(self._matrices(_NEWTON_LOSS_FACTOR * _loss_price(bounds)), *self._supply_limits())
+
+    def _matrices(self, loss_price: float) -> list["UnitMatrices"]:
+        return [unit.matrices(Context(self.periods, self.hours, self.folder, loss_price)) for unit in self.spec.units()]
 
     def _supply_limits(self) -> tuple[list[float], list[float]]:
         """What the units together must and may supply, so that the owner's own connection can carry the rest."""
@@ -78,25 +76,25 @@ class Owner:
         return lowest, [demand + room for demand, room in zip(self.demand, exports, strict=True)]
 
     def checked_problem(self, bounds: Bounds, needs_strong_convexity: bool) -> OwnProblem:
-        problem = self.problem(bounds=bounds)
+        problem = self.problem(bounds)
         check_bounds(problem.extent(), bounds, needs_strong_convexity, self.folder)
         return problem
 
     def outputs(self, values: list[list[float]]) -> list[UnitOutput]:
-        return describe(self.spec, values, self.periods, self.hours, self.folder)
+        """`values` holds each unit's variables."""
+        context, units = Context(self.periods, self.hours, self.folder), self.spec.units()
+        return [
+            unit.describe(label, x, context) for label, unit, x in zip(self.spec.labels(), units, values, strict=True)
+        ]
 
     def digest(self) -> str:
         """Changes when anything that bears on the dispatch does."""
         inputs = essence(msgspec.structs.replace(self.spec, listen=None, crowd=None, budget=Budget()))
         digest = hashlib.sha256(msgspec.json.encode([inputs, self.periods, self.hours]))
-        for block in self.spec.blocks:
-            if block.python:
-                from dmac_agent.economics.python_cost import source_path
-
-                digest.update(read_bytes(source_path(self.folder, block.python)))
+        for path in (path for unit in self.spec.units() for path in unit.files(self.folder)):
+            digest.update(read_bytes(path))
         return digest.hexdigest()
 
 
 def _loss_price(bounds: Bounds | None) -> float:
-    """A token price on a battery's losses, so that it burns no energy where curtailing costs the same."""
     return 1e-6 * (bounds.price_max - bounds.price_min or abs(bounds.price_max) or 1.0) if bounds else 0.0

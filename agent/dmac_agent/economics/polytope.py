@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dmac_agent.arrays import Array
 from dmac_agent.economics.active_set import ActiveSet, Point
-from dmac_agent.economics.unit_matrices import Limits, Matrix, diagonal
+from dmac_agent.units.base.matrices import Limits, Matrix, diagonal
 from dmac_protocol.errors import DmacError, ExitStatus
 
 _TOLERANCES = (1e-12, 1e-10, 1e-8)

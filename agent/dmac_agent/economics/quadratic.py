@@ -9,7 +9,7 @@ from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Extent
 from dmac_agent.economics.extents import extent_of
 from dmac_agent.economics.polytope import Polytope
-from dmac_agent.economics.unit_matrices import Limits, Matrix, UnitMatrices, blocks, diagonal
+from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, blocks, diagonal
 from dmac_agent.vectors import Vector
 
 _MAX_STEPS = 50

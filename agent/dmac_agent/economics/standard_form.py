@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dmac_agent.arrays import Array
-from dmac_agent.economics.unit_matrices import Limits, Matrix, UnitMatrices
+from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices
 
 _ROUNDING = 1e-12
 

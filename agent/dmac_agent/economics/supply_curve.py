@@ -6,7 +6,7 @@ from collections import defaultdict
 from itertools import pairwise
 
 from dmac_agent.economics.best_response import Extent
-from dmac_agent.economics.offers import Offer, Piece
+from dmac_agent.units.base.offers import Offer, Piece
 from dmac_agent.vectors import Vector, as_list, as_vector
 
 
@@ -105,11 +105,11 @@ class CurveProblem:
     def __init__(self, offers: list[Offer], periods: int) -> None:
         self._offers = offers
         self.curves = [
-            SupplyCurve([_delivered(piece, offer.unit.a) for offer in offers for piece in offer.pieces[period]])
+            SupplyCurve([_delivered(piece, offer.a) for offer in offers for piece in offer.pieces[period]])
             for period in range(periods)
         ]
         self.origin = [
-            math.fsum(offer.unit.a * _least_supply_at(offer, period) for offer in offers) for period in range(periods)
+            math.fsum(offer.a * _least_supply_at(offer, period) for offer in offers) for period in range(periods)
         ]
 
     def respond(self, price: Vector, penalty: Vector) -> Vector:
@@ -139,7 +139,7 @@ class CurveProblem:
         shares = [iter(curve.shares()) for curve in self.curves]
         return [
             [
-                _least_supply_at(offer, period) + math.fsum(next(shares[period]) for _ in pieces) / offer.unit.a
+                _least_supply_at(offer, period) + math.fsum(next(shares[period]) for _ in pieces) / offer.a
                 for period, pieces in enumerate(offer.pieces)
             ]
             for offer in self._offers
@@ -156,5 +156,5 @@ class CurveProblem:
 
 
 def _least_supply_at(offer: Offer, period: int) -> float:
-    span = 0.0 if offer.unit.a > 0 else math.fsum(piece.width for piece in offer.pieces[period])
+    span = 0.0 if offer.a > 0 else math.fsum(piece.width for piece in offer.pieces[period])
     return offer.lows[period] + span

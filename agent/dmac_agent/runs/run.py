@@ -10,9 +10,11 @@ from typing import Generic
 
 from msgspec import Raw
 
+from dmac_agent.privacy.blur import blurred
+from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.masks import nonce_of
+from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.runs.context import Participant
-from dmac_agent.runs.problems import problem_of
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import Sample
 from dmac_agent.storage.run_state import JOURNAL_FILE, RunState
@@ -41,7 +43,12 @@ class Run(ABC, Generic[M]):
         self.line_prices: dict[str, list[float]] = {}
         self.bus_prices: dict[str, list[float]] = {}
         self.agent, self.state, self.stack, self.resumable = agent, state, stack, resumable
-        self.problem = problem_of(agent, state)
+        self.owner, self.problem, bounds = agent.owner, agent.problem, agent.network.bounds
+        self.problem.forget()  # It may have served a run that was given up.
+        if blur := agent.owner.spec.blur:
+            draw = KeptBlur(agent.owner).draw() if blur.keep else NoiseSource(derive(state.secret, "blur")).steps
+            self.owner = blurred(agent.owner, bounds, agent.parameters.needs_strong_convexity, draw)
+            self.problem = self.owner.problem(bounds)
         self.next_sample, self.last_total = 0, b""
         network, members = agent.network, agent.neighbourhood.peers
         path = agent.owner.folder / (JOURNAL_FILE if resumable else _SCRATCH_FILE)

@@ -3,18 +3,14 @@
 import math
 from collections.abc import Sequence
 from contextlib import closing
-from typing import TYPE_CHECKING
+from functools import partial
 
 from msgspec import Raw
 
 from dmac_agent.algorithms.totals.agent import TotalsAgent
 from dmac_agent.algorithms.totals.price_search import PriceSearch
-from dmac_agent.economics.best_response import is_quadratic, links_periods, needs_solver
-from dmac_agent.economics.offers import offers_of
-from dmac_agent.privacy.blur import blurred
 from dmac_agent.privacy.masked_sum import Masks
 from dmac_agent.privacy.masks import masked_base
-from dmac_agent.runs.problems import blur_draw
 from dmac_agent.runs.run import Run
 from dmac_agent.storage.answer_digests import AnswerDigests
 from dmac_agent.storage.results import LearnedSteps
@@ -22,9 +18,6 @@ from dmac_agent.storage.run_state import DIGEST_FILE
 from dmac_agent.transport.links import Places
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import MAX_BROKEN_LINES, WIRE, Outcome, Sum
-
-if TYPE_CHECKING:
-    from dmac_agent.economics.standard_form import StandardForm
 
 
 class TotalsRun(Run[Sum]):
@@ -55,14 +48,14 @@ class TotalsRun(Run[Sum]):
         if parameters.lines:
             from dmac_agent.runs.own_flows import OwnFlows
 
-            self._flows = OwnFlows(agent, parameters.lines, self.problem, blur_draw(agent, self.state))
+            self._flows = OwnFlows(self.owner, agent.network, parameters.lines, self.problem)
             mismatch = self._flows.fixed_flows
         base = masked_base(mismatch, parameters.account.offset_scale_of(near.member.id), parameters.sum_grid, secret)
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
         ported = (self._flows.problem, self._flows.ports) if self._flows else None
         spec, node = agent.owner.spec, agent.network.ids.index(near.member.id)
-        form = self._standard_form if is_quadratic(spec) else None
-        self._rule = TotalsAgent(parameters, self.problem, links_periods(spec), base, masks, secret, ported, form, node)
+        form = partial(self.owner.standard_form, agent.network.bounds) if spec.is_quadratic else None
+        self._rule = TotalsAgent(parameters, self.problem, spec.links_periods, base, masks, secret, ported, form, node)
         self._digests: AnswerDigests | None = None
         if self.resumable:
             self._digests = self.stack.enter_context(closing(AnswerDigests(agent.owner.folder / DIGEST_FILE)))
@@ -71,11 +64,6 @@ class TotalsRun(Run[Sum]):
             self._answer(total.round, durable=False)
             self._take(total)
         return self._rule.search.totals
-
-    def _standard_form(self) -> "StandardForm":
-        owner, bounds = self.agent.owner, self.agent.network.bounds
-        offers = blurred(owner.spec, offers_of(owner.spec, owner.periods), bounds, blur_draw(self.agent, self.state))
-        return owner.standard_form(offers, bounds)
 
     def finish(self) -> Outcome:
         rule, search, links, near = self._rule, self._rule.search, self.links, self.agent.neighbourhood
@@ -118,7 +106,7 @@ class TotalsRun(Run[Sum]):
     def _is_repeatable(self) -> bool:
         """Supply curves answer a price search by +, −, × and ÷ alone, so on any machine with the same bits."""
         spec = self.agent.owner.spec
-        return isinstance(self._rule.search.method, PriceSearch) and not (spec.blur or needs_solver(spec))
+        return isinstance(self._rule.search.method, PriceSearch) and not (spec.blur or spec.needs_solver)
 
     def _gather(self, step: int, places: Places, size: int) -> list[Sum]:
         """A step's size is known only when it begins, so that is when a message of another size is dropped."""

@@ -7,24 +7,16 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from msgspec.structs import replace
-
-from dmac_agent.economics.agent_file import AgentSpec, Battery, Generator, Profile
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec, load_spec
 from dmac_agent.economics.forecasts import Forecast, is_price, labelled, profiles_of, with_profiles
-from dmac_agent.service.state import Reading
+from dmac_agent.units.base.slot import Reading, Wanted
+from dmac_agent.units.base.unit import Profile
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import version_of
 from dmac_protocol.layout import AGENT_FILE, MEASURED_FILE, PROFILES_FILE
 from dmac_protocol.network import Network
 from dmac_protocol.slots import label_of, length_of, parse_instant
-
-
-class Wanted(NamedTuple):
-    """A column that a table may have: a `power`, an `energy` or a `price`, and what a per cent would be of."""
-
-    quantity: str
-    capacity: float | None = None
 
 
 class TimedTable(NamedTuple):
@@ -98,9 +90,9 @@ class Inputs:
 
     def _load_spec(self) -> AgentSpec:
         spec = load_spec(self.folder, self.agent_id, self.network.periods, self.network.period_hours)
-        if spec.blocks and self.network.periods > 1:
+        if (fixed := [unit.kind for unit in spec.units() if not unit.has_periods]) and self.network.periods > 1:
             raise DmacError(
-                f"{self.folder / AGENT_FILE}: a block's coupling is for fixed periods, and cannot move with the "
+                f"{self.folder / AGENT_FILE}: a {fixed[0]}'s coupling is for fixed periods, and cannot move with the "
                 "horizon; describe it by other units, or use `dmac run`"
             )
         return spec
@@ -170,9 +162,9 @@ class Inputs:
             )
 
     def _check(self, spec: AgentSpec, source: str) -> None:
-        """A generator's `initial` is only for the first slot, and is then brought within reach."""
-        generators = [replace(unit, initial=None) for unit in spec.generators]
-        check_spec(replace(spec, generators=generators), self.network.periods, self.network.period_hours, source)
+        """A unit's state in the file is only for the first slot, and is then brought within reach."""
+        stateless = spec.with_units(unit.without_state() for unit in spec.units())
+        check_spec(stateless, self.network.periods, self.network.period_hours, source)
 
     def _hold_last_good(self, slot: int, inputs: SlotInputs) -> None:
         length, periods, stand_in = (
@@ -191,12 +183,10 @@ class Inputs:
     def _measure(self, slot: int, inputs: SlotInputs) -> None:
         if not (path := self.folder / MEASURED_FILE).exists():
             return
-        wanted = {}
-        for label, unit in labelled(inputs.spec):
-            capacity = unit.pmax if isinstance(unit, Generator) and isinstance(unit.pmax, float) else None
-            wanted[f"output of {label}"] = Wanted("power", capacity)
-            wanted |= {f"level of {label}": Wanted("energy", unit.energy)} if isinstance(unit, Battery) else {}
-        table = self.read(path, wanted)
+        units = labelled(inputs.spec)
+        table = self.read(
+            path, {f"{what} of {label}": x for label, unit in units for what, x in unit.readings().items()}
+        )
         inputs.warnings += table.notes
         for title, cells in table.columns.items():
             for time, cell in zip(table.times, cells, strict=True):

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from dmac_agent.economics.agent_file import AgentSpec, Battery, Budget, FlexibleLoad, Profile, Unit
+from dmac_agent.economics.agent_file import AgentSpec, Budget
 from dmac_agent.economics.alone import dispatch_alone
-from dmac_agent.economics.forecasts import labelled, with_profiles, with_units
-from dmac_agent.economics.outputs import UnitOutput, earnings_of, supply_of
+from dmac_agent.economics.forecasts import labelled, with_profiles
+from dmac_agent.economics.outputs import earnings_of, supply_of
 from dmac_agent.economics.owner import Owner
-from dmac_agent.service.flexible import Stretches
 from dmac_agent.service.inputs import SlotInputs
-from dmac_agent.service.state import State
-from dmac_agent.storage.plans import Plan, PlannedUnit, PlanStatus
+from dmac_agent.storage.plans import Plan, PlanStatus
+from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot
+from dmac_agent.units.base.unit import Profile, Unit, UnitOutput
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Timetable, label_of
@@ -48,12 +49,15 @@ class Planner:
     ) -> None:
         self._network, self._timetable, self._slot = network, timetable, slot
         periods, hours, self._last = network.periods, network.period_hours, earlier[-1] if earlier else None
-        state = State(slot, periods, inputs.known, hours, earlier, inputs.readings)
-        self._spec, self._stretches = state.applied_to(inputs.spec), Stretches(slot, periods, hours)
-        self._warnings = inputs.warnings + state.warnings
-        self.owner = Owner(
-            self._stretches.split(state.within_forecasts(self._spec), self._last), folder, periods, hours
-        )
+        self._warnings, self._slots = list(inputs.warnings), []
+        before = [(plan, dict(labelled(plan.inputs)), {unit.name: unit for unit in plan.units}) for plan in earlier]
+        for label, _ in labelled(inputs.spec):
+            own = [Earlier(each.start, each.period_hours, was.get(label), did.get(label)) for each, was, did in before]
+            self._slots.append(Slot(label, slot, periods, inputs.known, hours, own, inputs.readings, self._warnings))
+        started = [unit.started(each) for unit, each in zip(inputs.spec.units(), self._slots, strict=True)]
+        self._spec = inputs.spec.with_units(started)
+        self._parts = [unit.parts(each) for unit, each in zip(started, self._slots, strict=True)]
+        self.owner = Owner(self._spec.with_units(chain(*self._parts)), folder, periods, hours)
 
     def agreed(self, agreement: Agreement) -> Plan:
         owner, prices = self.owner, agreement.bus_prices
@@ -103,17 +107,8 @@ class Planner:
         )
 
     def _units(self, outputs: list[UnitOutput]) -> list[PlannedUnit]:
-        """Outputs past the file's own units are the flexible loads' second parts."""
-        tables = list(labelled(self._spec))
-        later, units = iter(outputs[len(tables) :]), []
-        for (label, table), found in zip(tables, outputs, strict=False):
-            unit = PlannedUnit(label, found.kind, found.output, found.supply, found.level, None)
-            if isinstance(table, FlexibleLoad):
-                rest = self._stretches.rest
-                unit.output = unit.supply = found.output[:rest] + next(later, found).output[rest:]
-                unit.owed = self._stretches.owed_after(table, unit.output)
-            units.append(unit)
-        return units
+        found, units = iter(outputs), zip(self._spec.units(), self._parts, self._slots, strict=True)
+        return [unit.planned(list(islice(found, len(parts))), slot) for unit, parts, slot in units]
 
     def _carried(self, reason: str) -> Plan | None:
         """The rest of the last agreed plan, if any is left and the units can still follow it."""
@@ -123,12 +118,9 @@ class Planner:
         done = round(last.period_at(self._slot))
         if last.times[done : done + 1] != [label_of(self._slot)] or last.period_hours != self.owner.hours:
             return None
-        units = [_rest_of(unit, done, tables[unit.name]) for unit in last.units]
-        for unit in units:
-            if unit.level and isinstance(table := tables[unit.name], Battery):
-                slack = _ROUNDING * table.energy
-                if not min(table.min_level, table.start) - slack <= unit.level[0] <= table.energy + slack:
-                    return None
+        units = [rest for unit in last.units if (rest := tables[unit.name].carried(unit, done))]
+        if len(units) < len(tables):
+            return None
         return replace(
             last,
             slot=last.times[done],
@@ -146,24 +138,14 @@ class Planner:
         )
 
 
-def _rest_of(unit: PlannedUnit, done: int, table: Unit) -> PlannedUnit:
-    """A battery's levels move with where it now stands."""
-    level = None
-    if unit.level and isinstance(table, Battery):
-        level = [each + (table.start - unit.level[done - 1]) for each in unit.level[done:]]
-    return PlannedUnit(
-        unit.name, unit.kind, unit.output[done:], unit.supply[done:], level, unit.owed and unit.owed[done:]
-    )
-
-
 def _later(spec: AgentSpec, done: int, now: dict[str, Unit]) -> AgentSpec:
     """The inputs that a plan was agreed on, so many periods on, with the units starting from where they now stand."""
 
     def rest(_: str, value: Profile) -> Profile:
         return value[done:] if isinstance(value, list) and len(value) > 1 else value
 
-    def started(label: str, unit: Unit) -> Unit:
-        keys = [key for key in ("start", "initial") if hasattr(unit, key) and hasattr(now[label], key)]
-        return replace(unit, **{key: getattr(now[label], key) for key in keys})
-
-    return with_units(with_profiles(spec, rest), started)
+    later = with_profiles(spec, rest)
+    return later.with_units(
+        replace(unit, **{key: getattr(now[label], key) for key in unit.state if now[label].kind == unit.kind})
+        for label, unit in labelled(later)
+    )

@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Raw, Struct
 
 from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.units.base.slot import PlannedUnit
 from dmac_protocol.slot_store import KEEP, SlotStore
 from dmac_protocol.slots import length_of, parse_instant
 
@@ -13,17 +14,6 @@ PLAN_FILE = "plan.json"
 LEARNED_FILE = "learned.json"
 
 PlanStatus = Literal["agreed", "carried", "alone"]
-
-
-class PlannedUnit(Struct):
-    """`level` is a battery's, and `owed` what a flexible load must still consume: MWh, at the end of each period."""
-
-    name: str
-    kind: str
-    output: list[float]
-    supply: list[float]
-    level: list[float] | None
-    owed: list[float] | None
 
 
 class Plan(Struct, kw_only=True):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec import Raw, Struct, json
 
-from dmac_agent.economics.outputs import UnitOutput
+from dmac_agent.units.base.unit import UnitOutput
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.files import link_durably, write_durably
 from dmac_protocol.messages import Fault, Outcome

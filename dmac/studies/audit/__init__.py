@@ -17,7 +17,7 @@ from dmac.studies.audit.view import TotalsView
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.economics.agent_file import Blur
-from dmac_agent.economics.best_response import needs_solver
+from dmac_agent.units.generator import Generator
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT
 
@@ -27,9 +27,9 @@ def audit_system(
 ) -> dict[str, Any]:
     network, rng = whole.network, np.random.default_rng(seed)
     parameters = with_noise_scaled(parameters_for(network), noise_factor)
-    slow = network.privacy.mode == "paper" and any(needs_solver(owner.spec) for owner in whole.owners)
+    slow = network.privacy.mode == "paper" and any(owner.spec.needs_solver for owner in whole.owners)
     trials = trials or (300 if slow else 20_000)
-    with_units = (owner.spec.id for owner in whole.owners if any(owner.spec.units()))
+    with_units = (owner.spec.id for owner in whole.owners if owner.spec.units())
     target = network.member(agent_id or next(with_units, network.ids[0])).id
     plain = with_blur(whole, on=False)
     bound, claim = (
@@ -95,6 +95,6 @@ def with_blur(whole: WholeSystem, on: bool) -> WholeSystem:
     """Blur off for all, or on for all who can: with their own settings, or else the default ones."""
     owners = []
     for owner in whole.owners:
-        blur = (owner.spec.blur or Blur()) if on and owner.spec.generators else None
+        blur = (owner.spec.blur or Blur()) if on and owner.spec.units_of(Generator) else None
         owners.append(replace(owner, spec=msgspec.structs.replace(owner.spec, blur=blur)))
     return replace(whole, owners=owners)

@@ -13,7 +13,6 @@ from dmac_agent.algorithms.totals.newton import Newton
 from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
 from dmac_agent.algorithms.totals.splitting import Splitting
 from dmac_agent.arrays import Array
-from dmac_agent.economics.offers import offers_of
 from dmac_agent.economics.standard_form import StandardForm
 
 
@@ -77,7 +76,7 @@ def _newton_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]:
 def _known_agents(view: TotalsView, newton: Newton) -> Iterator[NewtonAgent]:
     parameters, nodes = view.parameters, []
     for owner, secret in zip(view.own, view.own_secrets, strict=False):
-        form = owner.standard_form(offers_of(owner.spec, owner.periods), view.network.bounds)
+        form = owner.standard_form(view.network.bounds)
         nodes.append(view.network.ids.index(owner.spec.id))
         yield NewtonAgent(newton, parameters, form, nodes[-1], secret)
     assert parameters.tree

@@ -13,7 +13,7 @@ from dmac.studies.simulation import batches, simulate
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
-from dmac_agent.economics.best_response import needs_solver
+from dmac_agent.units.generator import Generator
 
 _MOST_AGENTS = 50
 _AGENT_TRIALS = 2800
@@ -25,7 +25,7 @@ def curvature_recovery(
 ) -> dict[str, Any]:
     """Median relative errors, for each agent that has one quadratic generator and over all of them."""
     found: dict[str, Any] = {"plain": None, "blur": None, "blur_extra_cost": None, "agents": {}}
-    slow = any(needs_solver(owner.spec) for owner in plain.owners)
+    slow = any(owner.spec.needs_solver for owner in plain.owners)
     trials = 5 if slow else min(max(_AGENT_TRIALS // len(plain.owners), 1), 200)
     for key, whole in (("plain", plain), ("blur", blurred)):
         is_totals = parameters.rule == "totals"
@@ -45,11 +45,11 @@ def curvature_recovery(
 
 def _from_gossip(whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> dict[str, Array]:
     specs = [owner.spec for owner in whole.owners]
-    targets = [node for node, spec in enumerate(specs) if has_a_curve(spec) and not needs_solver(spec)][:_MOST_AGENTS]
+    targets = [node for node, spec in enumerate(specs) if has_a_curve(spec) and not spec.needs_solver][:_MOST_AGENTS]
     if not targets:
         return {}
     seen = np.hstack([slopes(batch, parameters, targets) for batch in batches(whole, parameters, trials, rng)])
-    truth = np.array([[unit.a**2 / (2 * unit.c2)] for node in targets for unit in specs[node].generators])
+    truth = np.array([[unit.a**2 / (2 * unit.c2)] for node in targets for unit in specs[node].units_of(Generator)])
     with np.errstate(all="ignore"):
         return dict(zip((specs[node].id for node in targets), np.abs(truth / seen - 1), strict=True))
 

@@ -8,8 +8,10 @@ from scipy.optimize import linear_sum_assignment
 
 from dmac.studies.audit.curves import Curves
 from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import AgentSpec, series
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
+from dmac_agent.units.base.unit import series
+from dmac_agent.units.generator import Generator
 
 TOLERANCE = 0.01
 QUANTITIES = ("c2", "c1", "width", "output")
@@ -17,12 +19,12 @@ QUANTITIES = ("c2", "c1", "width", "output")
 
 def fits_the_model(spec: AgentSpec) -> bool:
     """No unit, or one generator with a polynomial cost. A ramp limit is let pass, since it may never bind."""
-    plain = [unit for unit in spec.generators if not unit.points and not unit.emission]
+    plain = [unit for unit in spec.units_of(Generator) if not unit.points and not unit.emission]
     return len(list(spec.units())) == len(plain) <= 1
 
 
 def has_a_curve(spec: AgentSpec) -> bool:
-    return fits_the_model(spec) and any(unit.c2 and unit.pmin != unit.pmax for unit in spec.generators)
+    return fits_the_model(spec) and any(unit.c2 and unit.pmin != unit.pmax for unit in spec.units_of(Generator))
 
 
 class Score(NamedTuple):
@@ -58,7 +60,7 @@ class Scorer:
 
 
 def _curve_of(owner: Owner, period: int) -> tuple[float, float, float]:
-    unit = owner.spec.generators[0]
+    unit = owner.spec.units_of(Generator)[0]
     c1, *limits = (series(profile, owner.periods)[period] for profile in (unit.c1, unit.pmin, unit.pmax))
     low, high = sorted(unit.a * limit for limit in limits)
     rise = 2 * unit.c2 / unit.a**2

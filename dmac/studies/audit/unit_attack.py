@@ -12,6 +12,10 @@ from dmac.studies.audit.unit_guesses import Guesser, Guesses, linking_units
 from dmac.studies.audit.view import TotalsView
 from dmac_agent.arrays import Array
 from dmac_agent.economics.owner import Owner
+from dmac_agent.units.battery import Battery
+from dmac_agent.units.generator import Generator
+from dmac_agent.units.grid import Grid
+from dmac_agent.units.renewable import Renewable
 from dmac_protocol.network import Bounds
 
 TOLERANCES = {"c2": 0.01, "wear": 0.01, "efficiency": 0.01, "capacity": 0.05, "demand": 0.05}
@@ -45,13 +49,13 @@ def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Gener
 
 def _numbers_of(owner: Owner) -> Guesses:
     spec = owner.spec
-    powers = [np.subtract(unit.pmax, unit.pmin) * abs(unit.a) for unit in spec.generators]
-    powers += [unit.available for unit in spec.renewables] + [unit.import_max for unit in spec.grids]
-    powers += [unit.power for unit in spec.batteries]
+    powers = [np.subtract(unit.pmax, unit.pmin) * abs(unit.a) for unit in spec.units_of(Generator)]
+    powers += [unit.available for unit in spec.units_of(Renewable)] + [unit.import_max for unit in spec.units_of(Grid)]
+    powers += [unit.power for unit in spec.units_of(Battery)]
     numbers = {
-        "c2": [unit.c2 / unit.a**2 for unit in spec.generators],
-        "wear": [unit.wear for unit in spec.batteries],
-        "efficiency": [unit.efficiency for unit in spec.batteries if unit.efficiency < 1],
+        "c2": [unit.c2 / unit.a**2 for unit in spec.units_of(Generator)],
+        "wear": [unit.wear for unit in spec.units_of(Battery)],
+        "efficiency": [unit.efficiency for unit in spec.units_of(Battery) if unit.efficiency < 1],
         "capacity": [float(np.max(power)) for power in powers],
         "demand": [float(np.mean(owner.demand))],
     }

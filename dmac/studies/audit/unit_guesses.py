@@ -11,9 +11,11 @@ from dmac.studies.audit.view import TotalsView
 from dmac_agent.algorithms.totals.newton import Newton
 from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
 from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import AgentSpec, Battery, Grid
-from dmac_agent.economics.offers import offers_of
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner
+from dmac_agent.units.base.unit import Unit
+from dmac_agent.units.battery import Battery
+from dmac_agent.units.grid import Grid
 from dmac_protocol.schema import FORMAT
 
 Guesses = dict[str, list[float]]
@@ -91,23 +93,20 @@ class Guesser:
         seen, size = _by_lag(matrix), self._view.network.bounds.demand_scale
         if len(seen) > 1 and seen[1] < 0:
             stores = (Battery(power=size, energy=h * size, start=h * size / 2) for h in _BATTERY_HOURS)
-            models = np.array(
-                [self._expected(AgentSpec(format=FORMAT, id="", demand=0.0, batteries=[each])) for each in stores]
-            )
+            models = np.array([self._expected(each) for each in stores])
             squares = models[:, 1:] @ seen[1:] / np.square(models[:, 1:]).sum(1)
             best = np.square(squares[:, None] * models[:, 1:] - seen[1:]).sum(1).argmin()
             seen = seen - squares[best] * models[best]
             yield size * np.sqrt(abs(squares[best]))
         mains = Grid(buy=0.0, import_max=size, export_max=size)
-        yield size * np.sqrt(
-            abs(seen[0]) / self._expected(AgentSpec(format=FORMAT, id="", demand=0.0, grids=[mains]))[0]
-        )
+        yield size * np.sqrt(abs(seen[0]) / self._expected(mains)[0])
 
-    def _expected(self, spec: AgentSpec) -> Array:
-        """The first slopes of such an owner, by lag, over several secrets."""
+    def _expected(self, unit: Unit) -> Array:
+        """The first slopes of such a unit, by lag, over several secrets."""
+        spec = AgentSpec(format=FORMAT, id="", demand=0.0).with_units([unit])
         network, parameters = self._view.network, self._view.parameters
         owner = Owner(spec, self._view.own[0].folder, network.periods, network.period_hours)
-        form, periods, found = owner.standard_form(offers_of(spec, owner.periods), network.bounds), owner.periods, []
+        form, periods, found = owner.standard_form(network.bounds), owner.periods, []
         for draw in range(_DRAWS):
             newton = Newton(parameters)
             answer = next(NewtonAgent(newton, parameters, form, 0, bytes([draw])).answers())

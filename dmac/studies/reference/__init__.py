@@ -1,12 +1,15 @@
 """The centralized solution. It reads the agents' files, and shares no solving code with them."""
 
 from dmac.studies.reference.merit_order import solve_by_merit_order
+from dmac.studies.reference.program import has_model
+from dmac.studies.reference.sides import Priced
 from dmac.studies.reference.solution import Solution
 from dmac.systems.whole import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.units.generator import Generator
 
-__all__ = ["Solution", "solve"]
+__all__ = ["Solution", "has_model", "solve"]
 
 
 def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
@@ -21,5 +24,5 @@ def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
 
 
 def _periods_are_independent(spec: AgentSpec) -> bool:
-    plain = all(unit.ramp is None and not unit.emission for unit in spec.generators)
-    return plain and not (spec.batteries or spec.flexible_loads or spec.blocks or spec.has_connection_limit)
+    plain = all(unit.ramp is None and not unit.emission for unit in spec.units_of(Generator))
+    return plain and all(isinstance(unit, Priced) for unit in spec.units()) and not spec.has_connection_limit

@@ -44,7 +44,7 @@ def _program_of(
         supplies, loads = zip(*(by_owner[name] for name in set(limit.owners)), strict=True)
         program.limit_net(_joined(supplies, program), np.sum(loads, axis=0), limit.import_max, limit.export_max)
     if grid:
-        program.add_grid(grid, {branch.number for branch in grid.branches} if limited is None else limited, supply)
+        program.add_branches(grid, {branch.number for branch in grid.branches} if limited is None else limited, supply)
     buses: list[int | None] = [*grid.buses] if grid else [None]
     demand[buses[0]] += extra_demand
     balances = {bus: len(program.equal) + place * network.periods for place, bus in enumerate(buses)}

@@ -5,25 +5,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from dmac.studies.reference.sides import as_generators
+from dmac.studies.reference.sides import Priced, as_generators
 from dmac.studies.reference.solution import Solution
 from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import (
-    AgentSpec,
-    Generator,
-    Grid,
-    Renewable,
-    convex_hull,
-    piecewise_cost,
-    series,
-    slope,
-)
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.units.base.unit import series
+from dmac_agent.units.generator import Generator, convex_hull, piecewise_cost, slope
 from dmac_protocol.errors import DmacError, ExitStatus
 
 
 def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float) -> Solution:
     periods = len(demand)
-    groups = [[as_generators(unit, periods) for unit in _priced_units(spec)] for spec in specs]
+    groups = [[as_generators(unit, periods) for unit in spec.units() if isinstance(unit, Priced)] for spec in specs]
     units = [unit for group in groups for sides in group for unit in sides]
     low, high, c1 = (
         np.array([series(getattr(unit, key), periods) for unit in units]).reshape(-1, periods)
@@ -64,10 +57,6 @@ def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float
     parts = [[sum(next(rows) for _ in sides) for sides in group] for group in groups]
     dispatch = {spec.id: np.ravel(x) if x else np.zeros(periods) for spec, x in zip(specs, parts, strict=True)}
     return Solution(over, dispatch, float(hours * cost))
-
-
-def _priced_units(spec: AgentSpec) -> list[Generator | Renewable | Grid]:
-    return [*spec.generators, *spec.renewables, *spec.grids]
 
 
 def _segments(unit: Generator) -> list[tuple[float, float, float]]:

@@ -8,28 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from dmac.studies.reference.sides import as_generators
-from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import (
-    AgentSpec,
-    Battery,
-    Block,
-    FlexibleLoad,
-    Generator,
-    Grid,
-    Renewable,
-    convex_hull,
-    series,
-    slope,
-)
-from dmac_agent.economics.python_cost import CostFunction, load_cost
+from dmac.studies.reference.sides import Priced, as_generators
+from dmac_agent.arrays import Array, CostFunction
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.units.base.python_cost import load_cost
+from dmac_agent.units.base.unit import Unit, series
+from dmac_agent.units.battery import Battery
+from dmac_agent.units.block import Block
+from dmac_agent.units.flexible_load import FlexibleLoad
+from dmac_agent.units.generator import Generator, convex_hull, slope
+from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import FlowLimit, GridModel
 
 Terms = list[tuple[int, float]]
 
 
 class Program:
-    """min Σ c2·x_i·x_j + c1·x + c0 + Σ smooth(x), over linear rows."""
+    """min Σ c2·x_i·x_j + c1·x + c0 + Σ smooth(x), over linear rows. Each kind of unit has an `add_<kind>`."""
 
     def __init__(self, periods: int, hours: float) -> None:
         self.periods, self.hours = periods, hours
@@ -41,6 +36,7 @@ class Program:
         self.at_most: list[tuple[Terms, float]] = []
         self.smooth: list[tuple[list[int], CostFunction]] = []
         self._supply: list[Terms] = []
+        self._folder = Path()
 
     def variable(self, low: float, high: float, c1: float = 0.0, c2: float = 0.0) -> int:
         index = len(self.c1)
@@ -68,7 +64,7 @@ class Program:
             ):
                 self.at_most.append(([(x, side * weight) for x, weight in terms], most + side * load))
 
-    def add_grid(self, grid: GridModel, limited: Collection[int], supply: dict[int | None, list[Terms]]) -> None:
+    def add_branches(self, grid: GridModel, limited: Collection[int], supply: dict[int | None, list[Terms]]) -> None:
         """Each branch takes its flow from one bus's supply and adds it to the other's. Angles are times the base."""
         references = {grid.buses[island[0]] for island in grid.islands()}
         for period in range(self.periods):
@@ -104,6 +100,12 @@ class Program:
                 self.at_most.append(([(outputs[0], side)], (unit.ramp or 0.0) + side * unit.initial))
         return [[(x, 1.0)] for x in outputs]
 
+    def add_grid(self, unit: Priced) -> list[Terms]:
+        sides = map(self.add_generator, as_generators(unit, self.periods))
+        return [list(chain(*terms)) for terms in zip(*sides, strict=True)]
+
+    add_renewable = add_grid
+
     def add_battery(self, unit: Battery) -> list[Terms]:
         # A level is counted from the start, and for periods of minutes or less in steps that the flows can move.
         step = min(4 * self.hours, 1.0)
@@ -130,7 +132,7 @@ class Program:
             self.supplies(period, terms)
         return outputs
 
-    def add_block(self, unit: Block, folder: Path) -> list[Terms]:
+    def add_block(self, unit: Block) -> list[Terms]:
         xs = [
             self.variable(*each)
             for each in zip(unit.lower, unit.upper, unit.c1 or [0.0] * len(unit.lower), strict=True)
@@ -142,24 +144,22 @@ class Program:
         for rows, target in ((unit.at_most, self.at_most), (unit.equal, self.equal)):
             target += [(list(zip(xs, row[:-1], strict=True)), row[-1]) for row in rows]
         if unit.python:
-            self.smooth.append((xs, load_cost(folder, unit.python)))
+            self.smooth.append((xs, load_cost(self._folder, unit.python)))
         return [[(x, 1.0)] for x in xs]
 
     def add_agent(self, spec: AgentSpec, folder: Path, supply: dict[int | None, list[Terms]]) -> list[Terms]:
         """Adds to `supply` at each unit's bus, and returns the outputs."""
         outputs: list[Terms] = []
-        for _, _, unit in spec.units():
-            self._supply = supply[spec.bus_of(unit)]
-            if isinstance(unit, Generator | Renewable | Grid):
-                sides = map(self.add_generator, as_generators(unit, self.periods))
-                outputs += [list(chain(*terms)) for terms in zip(*sides, strict=True)]
-            elif isinstance(unit, Battery):
-                outputs += self.add_battery(unit)
-            elif isinstance(unit, FlexibleLoad):
-                outputs += self.add_flexible_load(unit)
-            else:
-                outputs += self.add_block(unit, folder)
+        for unit in spec.units():
+            if not has_model(unit):
+                raise DmacError(f"the reference has no model of a {unit.kind}; add one to its program.py")
+            self._supply, self._folder = supply[spec.bus_of(unit)], folder
+            outputs += getattr(self, f"add_{unit.kind}")(unit)
         return outputs or [[] for _ in range(self.periods)]
+
+
+def has_model(unit: Unit) -> bool:
+    return hasattr(Program, f"add_{unit.kind}")
 
 
 def _exponential(scale: float, rate: float, x: Array) -> tuple[float, Array]:

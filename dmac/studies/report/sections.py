@@ -10,7 +10,6 @@ from dmac.studies.reference import Solution
 from dmac.studies.report import charts
 from dmac.studies.schedule import Record, Schedule, account_lines
 from dmac.systems.power_unit import PowerUnit
-from dmac_agent.economics.agent_file import Battery, Block, FlexibleLoad, Grid, Renewable, Unit, series
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.results import Result
 
@@ -73,19 +72,6 @@ def prices_by_round(results: Sequence[Result], optimum: float | None) -> Section
     )
 
 
-def _limits(unit: Unit, periods: int) -> tuple[list[float], list[float]]:
-    if isinstance(unit, Block):
-        return unit.lower, unit.upper
-    if isinstance(unit, Battery):
-        return [-unit.power] * periods, [unit.power] * periods
-    if isinstance(unit, Grid):
-        return [-x for x in series(unit.export_max, periods)], series(unit.import_max, periods)
-    if isinstance(unit, Renewable):
-        return [0.0] * periods, series(unit.available, periods)
-    lows, highs = series(unit.pmin, periods), series(unit.pmax, periods)
-    return ([-x for x in highs], [-x for x in lows]) if isinstance(unit, FlexibleLoad) else (lows, highs)
-
-
 def dispatch(owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None) -> list[Section]:
     """One period shows each unit within its limits, and several show the supply and the levels of each."""
     demand = np.sum([owner.demand for owner in owners], axis=0)
@@ -125,10 +111,10 @@ def _within_limits(
     bars = []
     for owner, result in zip(owners, results, strict=True):
         optima = iter(reference.dispatch[result.id].tolist() if reference else ())
-        for (kind, label, unit), found in zip(owner.spec.units(), result.units, strict=True):
-            values = np.array([found.output, *_limits(unit, 1), [next(optima, 0.0) for _ in found.output]])
+        for unit, found in zip(owner.spec.units(), result.units, strict=True):
+            values = np.array([found.output, *unit.limits(1), [next(optima, 0.0) for _ in found.output]])
             for number, (output, low, high, best) in enumerate(shown.per_megawatt * values.T, 1):
-                name = _name(result, label, len(owners)) + (f" x{number}" if kind == "block" else "")
+                name = _name(result, found.name, len(owners)) + ("" if unit.has_periods else f" x{number}")
                 bars.append(charts.Bar(name, output, low, high, best if reference else None))
     rows = [
         (bar.label, *("" if x is None else f"{x:z.3f}" for x in (bar.output, bar.optimum, bar.low, bar.high)))

@@ -15,7 +15,6 @@ from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.arrays import Array
-from dmac_agent.economics.best_response import needs_solver
 from dmac_agent.economics.checks import check_place
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
@@ -66,7 +65,7 @@ def _mean(values: Array) -> float:
 def batch_sizes(whole: WholeSystem, trials: int) -> list[int]:
     """The trials, in batches small enough for the cache."""
     network = whole.network
-    solved = sum(needs_solver(owner.spec) for owner in whole.owners)
+    solved = sum(owner.spec.needs_solver for owner in whole.owners)
     size = min(_BATCH_VALUES // (len(network.agents) * network.periods), _BATCH_SOLVERS // solved if solved else trials)
     return [min(max(size, 1), trials - first) for first in range(0, trials, max(size, 1))]
 

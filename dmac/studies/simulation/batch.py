@@ -1,4 +1,4 @@
-"""Many trials of a whole system in step, on the agents' own gossip rules and supervisor.
+"""Many trials of a whole system in step, on the agents' own gossip rules and stopping.
 
 Noise here comes from numpy's generator and lies on no grid: it serves studies, and protects nothing.
 """

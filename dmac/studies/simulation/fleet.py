@@ -10,11 +10,12 @@ from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import OwnProblem
-from dmac_agent.economics.offers import Piece
 from dmac_agent.economics.outputs import dispatch_of
 from dmac_agent.economics.owner import Owner
 from dmac_agent.economics.supply_curve import CurveProblem
-from dmac_agent.privacy.blur import Draw, blurred_problem
+from dmac_agent.privacy.blur import Draw, blurred
+from dmac_agent.units.base.offers import Piece
+from dmac_agent.units.generator import Generator
 from dmac_agent.vectors import Vector
 
 _NOTHING = Piece(0.0, 0.0, 1.0)
@@ -42,7 +43,7 @@ class Fleet:
             problems = [owner.checked_problem(bounds, strict)]
             is_curve = isinstance(problems[0], CurveProblem)
             if owner.spec.blur or not is_curve:
-                problems = [blurred_problem(owner, bounds, strict, draw) for _ in range(trials)]
+                problems = [blurred(owner, bounds, strict, draw).problem(bounds) for _ in range(trials)]
             origins.append(problems[0].origin)
             if not _is_plain(owner) or not is_curve:
                 self._kept[number] = problems
@@ -88,7 +89,7 @@ class Fleet:
         """For each agent, its x (trials × variables) and its true cost in each trial."""
         for number, owner in enumerate(self._owners):
             if number not in self._kept:
-                unit = owner.spec.generators[0]
+                unit = owner.spec.units_of(Generator)[0]
                 x = (self.supply[number] + self.origin[number]).T / unit.a
                 yield x, owner.hours * (unit.c2 * x**2 + np.asarray(unit.c1) * x + unit.c0).sum(1)
                 continue
@@ -106,8 +107,8 @@ class Fleet:
 
 
 def _is_plain(owner: Owner) -> bool:
-    spec = owner.spec
-    return len(spec.generators) == 1 and not spec.generators[0].points and not (spec.renewables or spec.grids)
+    units = owner.spec.units()
+    return len(units) == 1 and isinstance(units[0], Generator) and not units[0].points
 
 
 def _stretch_rows(problems: list[OwnProblem], periods: int) -> Iterator[tuple[int, list[tuple[float, ...]]]]:

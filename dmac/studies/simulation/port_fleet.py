@@ -9,7 +9,6 @@ from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
-from dmac_agent.economics.agent_file import Block
 
 
 class PortFleet(Fleet):
@@ -28,8 +27,8 @@ class PortFleet(Fleet):
             columns = {bus: iter(x.T) for bus, (x, _) in found.items()}
             x = [
                 next(columns[owner.spec.bus_of(unit) or 0])
-                for *_, unit in owner.spec.units()
-                for _ in range(len(unit.lower) if isinstance(unit, Block) else owner.periods)
+                for unit in owner.spec.units()
+                for _ in unit.limits(owner.periods)[0]
             ]
             cost = sum((each for _, each in found.values()), np.zeros(trials))
             yield np.array(x).T if x else np.zeros((trials, owner.periods)), cost

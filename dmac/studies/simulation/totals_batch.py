@@ -13,8 +13,6 @@ from dmac_agent.algorithms.totals.price_search import PriceSearch
 from dmac_agent.algorithms.totals.search import TotalsSearch
 from dmac_agent.algorithms.totals.splitting import Iterate, Splitting
 from dmac_agent.arrays import Array
-from dmac_agent.economics.best_response import is_quadratic, links_periods
-from dmac_agent.economics.offers import offers_of
 from dmac_agent.privacy.blur import blurred
 from dmac_protocol.errors import ExitStatus
 
@@ -36,7 +34,10 @@ class TotalsBatch:
             demand = np.array([owner.demand for owner in whole.owners])[:, :, None]
             self._base = (self.fleet.origin - demand + offsets(whole.network, parameters.account, trials, rng)).sum(0)
         self._whole, self._parameters, specs = whole, parameters, [owner.spec for owner in whole.owners]
-        self._holds = {"linked": any(map(links_periods, specs)), "not quadratic": not all(map(is_quadratic, specs))}
+        self._holds = {
+            "linked": any(spec.links_periods for spec in specs),
+            "not quadratic": not all(spec.is_quadratic for spec in specs),
+        }
         self.searches = [TotalsSearch(parameters) for _ in range(trials)]
         self.round = 0
         self.rounds = np.zeros(trials, int)
@@ -112,9 +113,9 @@ class TotalsBatch:
 
     def _newton_agent(self, newton: Newton, node: int) -> NewtonAgent:
         owner, bounds = self._whole.owners[node], self._whole.network.bounds
-        offers = blurred(owner.spec, offers_of(owner.spec, owner.periods), bounds, simulated_draw(self._rng))
+        form = blurred(owner, bounds, False, simulated_draw(self._rng)).standard_form(bounds)
         secret = self.secrets[node] = self._rng.bytes(32)
-        return NewtonAgent(newton, self._parameters, owner.standard_form(offers, bounds), node, secret)
+        return NewtonAgent(newton, self._parameters, form, node, secret)
 
     def _end(self, trial: int) -> None:
         method, verdict = self.searches[trial].method, self.searches[trial].verdict

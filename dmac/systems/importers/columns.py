@@ -4,43 +4,36 @@ import difflib
 import re
 
 from dmac.systems.importers.grids import text_of
-from dmac.systems.importers.measures import Quantity, measure_of, plain, split_title
+from dmac.systems.importers.measures import measure_of, plain, split_title
 from dmac.systems.importers.sheets import Sheet
+from dmac_agent.units import KINDS
+from dmac_agent.units.base.table import Column, Quantity
 from dmac_protocol.errors import DmacError
 
-# Each column's quantity, its usual titles, and looser ones, which count only where it has no usual title.
-_COLUMNS: dict[str, tuple[Quantity | None, str, str]] = {
-    "id": (None, "agent agentid owner microgrid microgridid mg", ""),
-    "name": (
-        None,
-        "unit unitname unitid label",
-        "gen genid generator generatorid genno unitno plant asset site no index",
+_FORMS = [(kind, kind.table) for kind in KINDS.values() if kind.table]
+COLUMNS = {
+    "id": Column(None, "agent agentid owner microgrid microgridid mg"),
+    "name": Column(
+        None, "unit unitname unitid label", "gen genid generator generatorid genno unitno plant asset site no index"
     ),
-    "kind": (None, "type unittype", "fuel fueltype technology tech carrier"),
-    "on": (None, "inservice", "status active enabled online isactive genstatus"),
-    "off": (None, "outofservice", "outage disabled offline"),
-    "c2": ("curvature", "quadratic quad quadraticcost cost2", "marginalcostquadratic cp2"),
-    "c1": ("price", "linear linearcost marginalcost cost1", "price cost variablecost srmc cp1"),
-    "c0": ("rate", "constant fixedcost noloadcost cost0", "cp0"),
-    "pmin": ("power", "min minimum minpower minoutput pgmin xmin", "minp mingen mincapacity minload minstable"),
-    "pmax": ("power", "max maximum maxpower maxoutput capacity pgmax xmax", "maxp maxgen pnom power rating ratedpower"),
-    "demand": ("power", "load pd", "consumption systemdemand totaldemand systemload totalload"),
-    "a": ("number", "coupling", ""),
-    "ramp": ("ramp", "ramplimit ramprate", "maxramp"),
-    "energy": ("energy", "", "energycapacity storagecapacity emax maxe"),
-    "efficiency": ("share", "eff", "roundtripefficiency efficiencyroundtrip roundtrip rte onewayefficiency"),
-    "start": ("energy", "startlevel", "initiallevel initialsoc socinit socinitial socstart startsoc soc0 soc"),
-    "end": ("energy", "endlevel", "finallevel finalsoc socfinal socend endsoc"),
-    "min_level": ("energy", "minimumlevel socmin minsoc", "minimumsoc emin mine levelmin minenergy"),
-    "end_value": ("price", "", "terminalvalue storedvalue"),
-    "buy": ("price", "buyprice buyingprice importprice", "pricebuy purchaseprice"),
-    "sell": ("price", "sellprice sellingprice exportprice", "pricesell feedin feedintariff"),
-    "import": ("power", "importmax importlimit maximport", ""),
-    "export": ("power", "exportmax exportlimit maxexport", ""),
-    "steps": (None, "", "offers offer"),
-}
-_USUAL = {title: column for column, (_, titles, _) in _COLUMNS.items() for title in (plain(column), *titles.split())}
-_LOOSE = {title: column for column, (_, _, titles) in _COLUMNS.items() for title in titles.split()}
+    "kind": Column(None, "type unittype", "fuel fueltype technology tech carrier"),
+    "on": Column(None, "inservice", "status active enabled online isactive genstatus"),
+    "off": Column(None, "outofservice", "outage disabled offline"),
+    "c2": Column("curvature", "quadratic quad quadraticcost cost2", "marginalcostquadratic cp2"),
+    "c1": Column("price", "linear linearcost marginalcost cost1", "price cost variablecost srmc cp1"),
+    "pmin": Column(
+        "power", "min minimum minpower minoutput pgmin xmin", "minp mingen mincapacity minload minstable", "pmax"
+    ),
+    "pmax": Column(
+        "power", "max maximum maxpower maxoutput capacity pgmax xmax", "maxp maxgen pnom power rating ratedpower"
+    ),
+    "demand": Column("power", "load pd", "consumption systemdemand totaldemand systemload totalload"),
+    "energy": Column("energy", "", "energycapacity storagecapacity emax maxe"),
+} | {name: column for _, form in _FORMS for name, column in form.own_columns.items()}
+MAY_VARY = {"demand"} | {name for kind, form in _FORMS for name, key in form.keys.items() if key in kind.profiles}
+
+_USUAL = {title: name for name, column in COLUMNS.items() for title in (plain(name), *column.titles.split())}
+_LOOSE = {title: name for name, column in COLUMNS.items() for title in column.loose_titles.split()}
 _STEPS: dict[str, Quantity] = {"step": "power", "price": "price"}
 _STEP_TITLES = {
     "step": re.compile(r"(?:offer)?(?:step|block|band|segment|quantity|qty|q|[km]w)(\d\d?)(?:size|quantity)?"),
@@ -51,7 +44,7 @@ _HEADER = "id,c2,c1,c0,pmin,pmax,demand"
 
 
 def quantity_of(column: str) -> Quantity | None:
-    return _COLUMNS[column][0] if column in _COLUMNS else _STEPS[column.rstrip("0123456789")]
+    return COLUMNS[column].quantity if column in COLUMNS else _STEPS[column.rstrip("0123456789")]
 
 
 def _usual(title: str) -> str | None:
@@ -93,7 +86,7 @@ def find_columns(sheet: Sheet) -> tuple[dict[str, int], list[int]]:
     if "id" not in places and "name" in places:
         places["id"] = places.pop("name")
     if "step1" not in places or "price1" not in places:
-        places = {column: at for column, at in places.items() if column in _COLUMNS}
+        places = {column: at for column, at in places.items() if column in COLUMNS}
     unknown = [at for at, title in enumerate(sheet.written) if title and at not in places.values()]
     _ask_about_letters(sheet, places)
     _ask_about(sheet, places, unknown)
@@ -115,7 +108,7 @@ def _ask_about_letters(sheet: Sheet, places: dict[str, int]) -> None:
 
 
 def _ask_about(sheet: Sheet, places: dict[str, int], unknown: list[int]) -> None:
-    missing = [column for column in _COLUMNS if column not in places]
+    missing = [column for column in COLUMNS if column not in places]
     for at in unknown:
         name, title = plain(sheet.header[at]), sheet.written[at]
         if at in sheet.settled and name:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from dmac.systems.importers.grids import Percent
-from dmac.systems.importers.measures import Measure, NotConvertible, Quantity, measure_of, split_title
+from dmac.systems.importers.measures import Measure, NotConvertible, measure_of, split_title
+from dmac_agent.units.base.table import Quantity
 from dmac_protocol.errors import DmacError
 
 Value = float | list[float]

@@ -2,9 +2,8 @@
 
 import re
 from dataclasses import dataclass
-from typing import Literal
 
-Quantity = Literal["power", "energy", "ramp", "price", "curvature", "rate", "share", "number"]
+from dmac_agent.units.base.table import Quantity
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6, "kilo": 1e-3, "mega": 1.0, "giga": 1e3}
 _POWER = re.compile(r"(kilo|mega|giga|[kmgt]?)(?:watts?|w)(h|hours?|hr)?(?:p|peak|e|el|ac|dc)?")

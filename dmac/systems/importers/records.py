@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dmac.systems.importers.columns import find_columns, quantity_of
+from dmac.systems.importers.columns import COLUMNS, MAY_VARY, find_columns, quantity_of
 from dmac.systems.importers.conversion import Column
 from dmac.systems.importers.grids import Cell, text_of
 from dmac.systems.importers.numbers import NumberReader
@@ -12,14 +12,12 @@ from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import UNDECODED
 from dmac_protocol.layout import check_id
 
-MAY_VARY = ("demand", "c1", "pmin", "pmax", "buy", "sell", "import", "export")
-
 _FLAGS = {
     True: "true yes y x 1 on in active online ok enabled existing available operating wahr ja ✓ in-service",
     False: "false no n 0 off out inactive offline disabled retired outage maintenance falsch nein out-of-service",
 }
 _ADDS_UP = ("pmax", "demand")
-_OF_ONE_UNIT = ("pmin", "pmax", "energy", "c0", "ramp", "start", "end", "min_level", "import", "export")
+_OF_ONE_UNIT = {name for name, column in COLUMNS.items() if column.quantity in ("power", "energy", "rate", "ramp")}
 
 
 @dataclass

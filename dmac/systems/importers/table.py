@@ -6,13 +6,13 @@ from pathlib import Path
 from dmac.systems.draft import AgentData, Draft, draft_from
 from dmac.systems.importers.columns import known_titles
 from dmac.systems.importers.conversion import Converter, Value
-from dmac.systems.importers.kinds import kind_of, unit_table
+from dmac.systems.importers.kinds import LOAD, kind_of, unit_table
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac.systems.importers.profiles import Profiles, read_profiles
 from dmac.systems.importers.records import Record, records_of
 from dmac.systems.importers.sheets import Reader
 from dmac.systems.importers.values import values_of
-from dmac_agent.economics.agent_file import series
+from dmac_agent.units.base.unit import series
 from dmac_protocol.errors import DmacError, name_some
 
 _SYSTEM_DEMAND = ("demand", "load", "system demand", "system load", "total demand", "total load")
@@ -79,7 +79,7 @@ def _agent(
         demands.append(values.pop("demand", 0.0))
         kind = kind_of(record, values)
         table = unit_table(record, kind, values)
-        if kind != "load":
+        if kind != LOAD:
             agent.setdefault(kind, []).append(table)
     if by_id:
         _require_a_clear_profile(agent, rows, demands)

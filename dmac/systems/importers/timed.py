@@ -11,13 +11,14 @@ from typing import cast
 
 from dmac.systems.importers.conversion import Column, Converter
 from dmac.systems.importers.grids import Cell
-from dmac.systems.importers.measures import Quantity, measure_of
+from dmac.systems.importers.measures import measure_of
 from dmac.systems.importers.moments import date_orders, moment_of, serial_moment
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.times import is_time_title
-from dmac_agent.service.inputs import TimedTable, Wanted
+from dmac_agent.service.inputs import TimedTable
+from dmac_agent.units.base.slot import Wanted
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import UNDECODED
 from dmac_protocol.limits import MAX_NUMBER
@@ -51,7 +52,7 @@ def read_timed(path: Path, wanted: Mapping[str, Wanted]) -> TimedTable:
         if title in columns:
             raise DmacError(f"{path}: two columns give the {title}; keep one")
         column, values = Column(sheet.place, sheet.header[at], measure_of(unit)), _numbers(sheet, at, number)
-        quantity, capacity = cast("Quantity", wanted[title].quantity), wanted[title].capacity
+        quantity, capacity = wanted[title]
         columns[title] = [
             None
             if (value := values[row]) is None

@@ -3,16 +3,16 @@
 import math
 import re
 
-from dmac.systems.importers.columns import quantity_of
+from dmac.systems.importers.columns import COLUMNS, MAY_VARY, quantity_of
 from dmac.systems.importers.conversion import Column, Converter, Value
 from dmac.systems.importers.grids import Percent
-from dmac.systems.importers.kinds import Values
 from dmac.systems.importers.measures import plain
 from dmac.systems.importers.profiles import Profiles
-from dmac.systems.importers.records import MAY_VARY, Record
+from dmac.systems.importers.records import Record
+from dmac_agent.units.base.table import Values
 from dmac_protocol.errors import DmacError
 
-_SHARE_OF = {"pmin": "pmax", "ramp": "pmax", "start": "energy", "end": "energy", "min_level": "energy"}
+_SHARE_OF = {name: column.share_of for name, column in COLUMNS.items() if column.share_of}
 _FREE = ("free", "any", "open")
 
 

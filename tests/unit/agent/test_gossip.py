@@ -7,9 +7,7 @@ from dmac.systems.examples import microgrids
 from dmac_agent.algorithms.gossip.stopping import UNGRADED, ProgressMeter
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.economics.agent_file import AgentSpec, Generator
-from dmac_agent.economics.offers import offers_of
-from dmac_agent.privacy.blur import blurred
+from dmac_agent.privacy.blur import BlurredGenerator, blurred
 from dmac_agent.privacy.sampler import derive
 from dmac_agent.runs.gossip import start_agent
 from dmac_agent.storage.run_state import RunState
@@ -68,8 +66,8 @@ def test_the_flag_does_not_depend_on_the_unmasked_state():
 
 
 def test_what_blur_keeps_of_a_piecewise_cost_holds_no_digit_of_c1():
-    units = (Generator(c1=c1, pmax=50.0, points=[(0, 0), (20, 7), (50, 31)]) for c1 in (7.2, 7.37, 7.61, 7.93))
-    first, *others = (offers_of(AgentSpec(format=1, id="a", demand=0.0, generators=[u]), 1)[0].steps for u in units)
+    fixed = {"pmax": 50.0, "points": [(0, 0), (20, 7), (50, 31)], "marginal": 7.5, "rise": 0.0}
+    first, *others = (BlurredGenerator(c1=c1, **fixed).offer(1) for c1 in (7.2, 7.37, 7.61, 7.93))
     assert others == [first] * 3
 
 
@@ -79,13 +77,13 @@ def test_a_blurred_offer_holds_no_trace_of_the_true_c2():
     for c2 in (1 / 32, 1 / 16):
         unit = {"c2": c2, "c1": 3.0, "pmin": [0.0, 10.0], "pmax": 50.0, "points": [(0, 0), (20, 0), (50, 30)]}
         whole = system_of([{"id": "a", "demand": 20.0, "generator": [unit], "blur": {}}], 2)
-        spec, draws = whole.owners[0].spec, iter([0.0, np.log(0.1)])
+        owner, draws = whole.owners[0], iter([0.0, np.log(0.1)])
 
         def draw(scale, grid, draws=draws, c2=c2):
             target = next(draws)
             return target and round(target / grid) - round(np.log(2 * c2) / grid)
 
         bounds = system_of([{"id": "b", "demand": 1.0, "generator": [{"c1": 3.0, "pmax": 5.0}]}]).network.bounds
-        offers.append(blurred(spec, offers_of(spec, 2), bounds, draw)[0].pieces)
+        offers.append(blurred(owner, bounds, False, draw).spec.generator[0].offer(2).pieces)
     assert offers[0] == offers[1]
     assert offers[0][1][0].marginal == pytest.approx(3 + 0.1 * 10)

@@ -166,7 +166,7 @@ def test_no_owner_takes_a_dispatch_beyond_its_limits_from_a_root_that_drops_its_
     total = search.completed(sums).tobytes()
     for agent in agents:
         agent.take(total)
-    verdicts = [ExitStatus.SPOILED if owner.spec.batteries else ExitStatus.CONVERGED for owner in homes.owners]
+    verdicts = [ExitStatus.SPOILED if owner.spec.battery else ExitStatus.CONVERGED for owner in homes.owners]
     assert [agent.search.verdict for agent in agents] == verdicts
 
 
@@ -221,8 +221,8 @@ def test_dealing_anew_leaves_the_views_law_and_a_larger_battery_does_not():
         return stats.ks_2samp(first, second, method="asymp").pvalue.min() * first.shape[1]
 
     owners = list(whole.owners)
-    (battery,) = owners[1].spec.batteries
-    larger = replace(owners[1].spec, batteries=[replace(battery, power=3 * battery.power, energy=3 * battery.energy)])
+    (battery,) = owners[1].spec.battery
+    larger = replace(owners[1].spec, battery=[replace(battery, power=3 * battery.power, energy=3 * battery.energy)])
     owners[1] = Owner(larger, owners[1].folder, 4, 6.0)
     before = views(whole, 0)
     assert likeness(before, views(dealt_anew(whole, 0), 1)) > 0.01

@@ -71,8 +71,8 @@ def test_a_reading_is_moved_to_the_slot_by_what_was_planned_since(tmp_path):
     site = Site(tmp_path, battery=[STORE])
     assert site.plan([1, 2, 4, 3]).unit("store").level[0] == pytest.approx(7)
     site.write("measured.csv", "Level of store (%)", (0.25, 99), (0.75, 40), (7, 0))
-    assert site.plan([1, 2, 4, 3]).inputs.batteries[0].start == pytest.approx(4.5)
-    assert site.plan([1, 2, 4, 3]).inputs.batteries[0].start == pytest.approx(site.plans[1].unit("store").level[0])
+    assert site.plan([1, 2, 4, 3]).inputs.battery[0].start == pytest.approx(4.5)
+    assert site.plan([1, 2, 4, 3]).inputs.battery[0].start == pytest.approx(site.plans[1].unit("store").level[0])
     assert "too old" in site.plan([1, 2, 4, 3]).warnings[0]
 
 
@@ -81,7 +81,7 @@ def test_a_level_outside_the_limits_is_recovered_from(tmp_path, reading, start, 
     site = Site(tmp_path, battery=[STORE])
     site.write("measured.csv", "level of store", (0, reading))
     plan = site.plan([9, 1, 1, 1])
-    assert (plan.inputs.batteries[0].start, plan.unit("store").level[0]) == pytest.approx((start, level), abs=1e-7)
+    assert (plan.inputs.battery[0].start, plan.unit("store").level[0]) == pytest.approx((start, level), abs=1e-7)
     assert min(plan.unit("store").level[1:]) > 2 - 1e-7
     assert "outside its limits" in plan.warnings[0]
 
@@ -99,7 +99,7 @@ def test_a_ramp_starts_from_the_last_output_or_from_a_newer_reading(tmp_path):
     site.write("measured.csv", "output of engine (kW)", (1.9, 500))
     assert site.plan([9] * 4).units[0].output[0] == pytest.approx(2.5)
     site.write("measured.csv", "output of engine", (1.99, 10))
-    assert site.plan([9] * 4).inputs.generators[0].initial == pytest.approx(8)
+    assert site.plan([9] * 4).inputs.generator[0].initial == pytest.approx(8)
     site.write("measured.csv", "output of engine", (3.9, 70))
     assert site.plan([9] * 4).units[0].output[0] == pytest.approx(20)
     assert "check its unit" in site.plans[-1].warnings[0]
@@ -151,7 +151,7 @@ def test_a_broken_agent_file_still_leaves_a_plan(tmp_path):
 
 def test_undated_lists_repeat_from_midnight(tmp_path):
     site = Site(tmp_path, generator=[ENGINE | {"pmax": [4.0, 5.0, 6.0, 7.0]}])
-    assert site.plan(hour=6).inputs.generators[0].pmax == [6, 7, 4, 5]
+    assert site.plan(hour=6).inputs.generator[0].pmax == [6, 7, 4, 5]
 
 
 def test_a_battery_is_back_at_its_level_when_the_profiles_end(tmp_path):
@@ -166,12 +166,12 @@ def test_while_the_agent_was_down_its_units_rested(tmp_path):
     site = Site(tmp_path, battery=[STORE], generator=[ENGINE | {"ramp": 2.0}])
     first = site.plan([1, 2, 4, 3])
     later = site.plan([1, 2, 4, 3], hour=3).inputs
-    assert (later.batteries[0].start, later.generators[0].initial) == (first.unit("store").level[0], None)
+    assert (later.battery[0].start, later.generator[0].initial) == (first.unit("store").level[0], None)
 
 
 def test_a_bad_cell_leaves_the_last_usable_horizon_in_force(tmp_path):
     site = Site(tmp_path, renewable=[{"name": "pv", "available": 9.0}])
     site.write("profiles.csv", "available of pv", *enumerate([1, 2, 3, 4, -0.01, 6]))
     site.plan()
-    assert site.plan().inputs.renewables[0].available == [2, 3, 4, 4]
+    assert site.plan().inputs.renewable[0].available == [2, 3, 4, 4]
     assert "available is negative" in str(site.found.fault)

@@ -11,7 +11,7 @@ from dmac.studies.simulation import simulate
 from dmac.studies.simulation.batch import Batch
 from dmac.systems.examples import microgrids
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.privacy.blur import blurred_problem
+from dmac_agent.privacy.blur import blurred
 from support import fourteen, system_of
 
 
@@ -60,10 +60,8 @@ def test_blur_keeps_balance_limits_and_the_public_bounds():
     assert 1 <= result.dispatch["mg01"].min() <= result.dispatch["mg01"].max() <= 9
     assert (result.cost >= result.reference.cost - 1e-6).all()
     for _ in range(50):
-        wild = blurred_problem(
-            whole.owners[0], whole.network.bounds, True, lambda s, g: round(rng.laplace(0, 50 * s / g))
-        )
-        assert wild.extent().response <= whole.network.bounds.response_max * (1 + 1e-9)
+        wild = blurred(whole.owners[0], whole.network.bounds, True, lambda s, g: round(rng.laplace(0, 50 * s / g)))
+        assert wild.problem().extent().response <= whole.network.bounds.response_max * (1 + 1e-9)
 
 
 def test_theorem_3_needs_the_square_root_of_m():

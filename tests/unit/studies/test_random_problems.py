@@ -53,7 +53,7 @@ def test_one_period(rule, problem):
 
 
 @settings(max_examples=40)
-@given(problems().filter(lambda problem: problem[1] == 1 and any(o.spec.generators for o in problem[0].owners)))
+@given(problems().filter(lambda problem: problem[1] == 1 and any(o.spec.generator for o in problem[0].owners)))
 def test_the_two_reference_solvers_agree(problem):
     whole = problem[0]
     conic = solve_by_clarabel(whole)

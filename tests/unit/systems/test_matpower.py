@@ -124,7 +124,7 @@ def test_single_cells_may_be_assigned(tmp_path):
     draft = read(
         tmp_path, "clear all; close all\n" + CASE + "mpc.gen(4, 8) = 0; mpc.gen(1, PMAX) = 99; mpc.gencost(1, 7) = 11;"
     )
-    assert [[(unit.pmax, unit.c1) for unit in spec.generators] for spec in draft.specs] == [[(99, 11)], [(0, 99)]]
+    assert [[(unit.pmax, unit.c1) for unit in spec.generator] for spec in draft.specs] == [[(99, 11)], [(0, 99)]]
 
 
 def test_islands_are_warned_of(tmp_path):
@@ -143,7 +143,7 @@ def test_a_mat_file_reads_as_its_case(tmp_path, wrapped):
     case = {"bus": [[1, 3, 30, 0, 0]], "gen": [[1, 0, 0, 0, 0, 1, 100, 1, 1e9, 0]], "gencost": [[2, 0, 0, 2, 20, 0]]}
     savemat(tmp_path / "case.mat", {"net": case | {"branch": np.zeros((0, 13), complex)}} if wrapped else case)
     (spec,) = import_file(tmp_path / "case.mat", ImportOptions()).specs
-    assert (spec.demand, spec.generators[0].c1, spec.generators[0].pmax) == (30, 20, 100)
+    assert (spec.demand, spec.generator[0].c1, spec.generator[0].pmax) == (30, 20, 100)
     (tmp_path / "case.mat").write_bytes(b"MATLAB 7.3 MAT-file")
     with pytest.raises(DmacError, match="-v7"):
         import_file(tmp_path / "case.mat", ImportOptions())

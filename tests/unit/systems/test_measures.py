@@ -36,7 +36,7 @@ PROFILES = "time,load\n00:00,1\n00:15,2\n"
 )
 def test_a_generators_column_is_converted(tmp_path, title, cell, key, value):
     table = f"id,c1 (ct/kWh),pmax (MW),demand (MW),{title}\na,2,200,load,{cell}\n"
-    (unit,) = imported(tmp_path, table, PROFILES).specs[0].generators
+    (unit,) = imported(tmp_path, table, PROFILES).specs[0].generator
     assert (unit.c1, getattr(unit, key)) == (20, pytest.approx(value))
 
 
@@ -55,7 +55,7 @@ def test_a_generators_column_is_converted(tmp_path, title, cell, key, value):
 )
 def test_a_batterys_column_is_converted(tmp_path, title, cell, key, value):
     table = f"id,kind,Capacity (kW),Capacity (kWh),demand (MW),{title}\na,battery,8000,50000,load,{cell}\n"
-    (unit,) = imported(tmp_path, table, PROFILES).specs[0].batteries
+    (unit,) = imported(tmp_path, table, PROFILES).specs[0].battery
     assert (unit.power, unit.energy, getattr(unit, key)) == (8, 50, pytest.approx(value))
 
 

@@ -6,7 +6,7 @@ import pytest
 from dmac import DmacError
 from dmac.systems.description import description
 from dmac.systems.importers import ImportOptions, import_file
-from dmac_agent.economics.agent_file import Generator
+from dmac_agent.units.generator import Generator
 from support import imported
 
 CLEAN = "id,c2,c1,c0,pmin,pmax,demand\nSüd,0.04,2,0,0,1200.5,16.5\nSüd,0,3,1,0,90,1\nload,,,,,,5\n"
@@ -15,8 +15,8 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 def assert_clean(draft):
     south, load = draft.specs
-    assert (south.id, south.demand, load.demand, load.generators) == ("Süd", 17.5, 5, [])
-    assert south.generators == [Generator(c2=0.04, c1=2, pmax=1200.5), Generator(c1=3, c0=1, pmax=90)]
+    assert (south.id, south.demand, load.demand, load.generator) == ("Süd", 17.5, 5, [])
+    assert south.generator == [Generator(c2=0.04, c1=2, pmax=1200.5), Generator(c1=3, c0=1, pmax=90)]
 
 
 @pytest.mark.parametrize(
@@ -100,8 +100,8 @@ def test_profiles_and_kinds(tmp_path):
     profiles = tmp_path / "profiles.csv"
     profiles.write_text("Tomorrow\nhour;Sun (MW);homes;x\n1;0;1,5;7\n2;4,5;2;8\n", encoding="utf-16")
     x, y = imported(tmp_path, units, profiles.read_bytes()).specs
-    assert (x.demand, x.renewables[0].available, y.demand) == ([7, 8], [0, 4.5], [1.5, 2])
-    assert (y.batteries[0].power, y.batteries[0].energy, y.flexible_loads[0].energy) == (2, 4, 1.5)
+    assert (x.demand, x.renewable[0].available, y.demand) == ([7, 8], [0, 4.5], [1.5, 2])
+    assert (y.battery[0].power, y.battery[0].energy, y.flexible_load[0].energy) == (2, 4, 1.5)
     for text, message in (
         ("hour,sun,homes\n1,0,1\n2,,2\n", "line 3: sun"),
         ("hour,sun,homes\n1,0,1\n1,1,2\n", "does not rise evenly"),
@@ -115,7 +115,7 @@ def test_profiles_and_kinds(tmp_path):
 
 
 def test_an_owner_whose_name_sounds_like_a_total_stays(tmp_path):
-    assert imported(tmp_path, CLEAN + "Total Energies,0,9,0,0,50,7\n").specs[2].generators == [Generator(c1=9, pmax=50)]
+    assert imported(tmp_path, CLEAN + "Total Energies,0,9,0,0,50,7\n").specs[2].generator == [Generator(c1=9, pmax=50)]
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_an_owner_whose_name_sounds_like_a_total_stays(tmp_path):
 )
 def test_a_unit_out_of_service_is_left_out_and_its_demand_stays(tmp_path, title, on, off):
     draft = imported(tmp_path, f"id,c1,pmax,demand,{title}\na,n/a,100,40,{off}\nb,30,100,40,{on}\nc,,,9,{off}\n")
-    assert [(spec.demand, len(spec.generators)) for spec in draft.specs] == [(40, 0), (40, 1), (0, 0)]
+    assert [(spec.demand, len(spec.generator)) for spec in draft.specs] == [(40, 0), (40, 1), (0, 0)]
     assert sum("out of service" in note for note in draft.notes) == 2
 
 
@@ -167,7 +167,7 @@ def test_a_profile_with_an_agents_id_is_a_question_where_it_could_be_something_e
 def test_fuels_name_kinds(tmp_path):
     rows = ["Diesel genset,90,5,", "gas turbine,50,5,", "Wind turbine,,5,", "PV,,5,", "pumped hydro,,5,20", "BESS,,5,9"]
     (spec,) = imported(tmp_path, "id,demand,type,c1,pmax,energy\n" + "".join(f"a,1,{row}\n" for row in rows)).specs
-    assert (len(spec.generators), len(spec.renewables), len(spec.batteries)) == (2, 2, 2)
+    assert (len(spec.generator), len(spec.renewable), len(spec.battery)) == (2, 2, 2)
 
 
 def test_column_settles_any_title(tmp_path):
@@ -182,7 +182,7 @@ def test_column_settles_any_title(tmp_path):
         ("x", ""),
     ]
     (spec,) = imported(tmp_path, table, columns=columns).specs
-    assert (spec.demand, spec.generators) == (0.3, [Generator(c2=0.04, c1=2, c0=7, pmax=0.8)])
+    assert (spec.demand, spec.generator) == (0.3, [Generator(c2=0.04, c1=2, c0=7, pmax=0.8)])
     for extra, message in ((("y", "pmin"), "--column y: no table"), (("x", "colour"), "reads 'x' as 'colour'")):
         with pytest.raises(DmacError, match=message):
             imported(tmp_path, table, columns=[extra, *columns[:-1], *columns[-1:] * (extra[0] != "x")])
@@ -193,7 +193,7 @@ def test_a_beside_b_and_c_is_a_question_and_a_alone_is_announced(tmp_path):
     with pytest.raises(DmacError, match="--column a=a"):
         imported(tmp_path, table)
     draft = imported(tmp_path, table, columns=[("a", "a"), ("b", ""), ("c", "")])
-    assert draft.specs[0].generators[0].a == 0.9
+    assert draft.specs[0].generator[0].a == 0.9
     assert "`a` scales a unit's supply" in "".join(description(draft))
 
 
@@ -207,7 +207,7 @@ def test_a_beside_b_and_c_is_a_question_and_a_alone_is_announced(tmp_path):
     ],
 )
 def test_stepped_offers(tmp_path, table):
-    assert imported(tmp_path, table).specs[0].generators == [Generator(pmax=15, points=[(0, 0), (10, 200), (15, 375)])]
+    assert imported(tmp_path, table).specs[0].generator == [Generator(pmax=15, points=[(0, 0), (10, 200), (15, 375)])]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 from dmac import DmacError
 from dmac.systems.importers import ImportOptions, import_file
-from dmac_agent.economics.agent_file import Generator
+from dmac_agent.units.generator import Generator
 
 HEADER = ["id", "c1", "pmin", "pmax", "demand"]
 
@@ -66,7 +66,7 @@ def test_merged_cells_and_percent_formats(tmp_path):
     rows = [[None, None, None, "kW"], HEADER, ["n", 5, 0.4, 2000, 700], [None, None, 0, 1000, None]]
     merged = ["D1:E1", "A3:A4", "B3:B4", "E3:E4"]
     (spec,) = import_file(workbook(tmp_path, merged, [("C3", "0%")], s=rows), ImportOptions()).specs
-    assert (spec.demand, spec.generators) == (0.7, [Generator(c1=5, pmin=0.8, pmax=2), Generator(c1=5, pmax=1)])
+    assert (spec.demand, spec.generator) == (0.7, [Generator(c1=5, pmin=0.8, pmax=2), Generator(c1=5, pmax=1)])
     with pytest.raises(DmacError, match="line 4: pmax is a merged cell"):
         import_file(workbook(tmp_path, [*merged, "D3:D4"], [("C3", "0%")], s=rows), ImportOptions())
 
@@ -76,7 +76,7 @@ def test_a_formula_counts_only_if_it_was_calculated(tmp_path):
         path = workbook(tmp_path, s=[HEADER, ["n", 1, "=1+2", 9, 4]])
         return import_file(with_stored_value(path, b'<c r="C2"><f>1+2</f><v /></c>', cell), ImportOptions())
 
-    assert stored(b'<c r="C2"><f>1+2</f><v>3</v></c>').specs[0].generators[0].pmin == 3
-    assert stored(b'<c r="C2" t="str"><f>""</f><v></v></c>').specs[0].generators[0].pmin == 0
+    assert stored(b'<c r="C2"><f>1+2</f><v>3</v></c>').specs[0].generator[0].pmin == 3
+    assert stored(b'<c r="C2" t="str"><f>""</f><v></v></c>').specs[0].generator[0].pmin == 0
     with pytest.raises(DmacError, match="never calculated"):
         stored(b'<c r="C2"><f>1+2</f><v>0</v></c>')

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from dmac_agent.algorithms.totals.newton import Slopes, Step, Trial, step_length
 from dmac_agent.arrays import Array
 from dmac_agent.economics.standard_form import Program
-from dmac_agent.economics.unit_matrices import Matrix
+from dmac_agent.units.base.matrices import Matrix
 
 _SIDES = np.array([[1.0], [-1.0]])
 _DAMPING = 1e-7

@@ -11,8 +11,8 @@ from dmac_agent.algorithms.totals.interior_point import InteriorPoint, Start
 from dmac_agent.algorithms.totals.newton import SHORTFALL_PRICE, Newton
 from dmac_agent.arrays import Array
 from dmac_agent.economics.standard_form import Program, StandardForm
-from dmac_agent.economics.unit_matrices import Matrix
 from dmac_agent.privacy.sampler import derive, uniform
+from dmac_agent.units.base.matrices import Matrix
 
 _START_SPREAD = 0.3
 """Each variable starts at a secret point, up to this share of its range from the middle."""

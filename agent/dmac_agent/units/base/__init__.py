@@ -1,0 +1,1 @@
+"""What every kind of unit is built from. Only `matrices` and `python_cost` load numpy."""

@@ -1,0 +1,64 @@
+"""A unit as sparse matrices, in variables u that run from 0 at the lower limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dmac_agent.arrays import Array, CostFunction
+from dmac_agent.units.base.offers import Offer
+
+Matrix = sparse.csr_array
+
+
+class Smooth(NamedTuple):
+    """A cost term that is not quadratic. `floor` lies below its Hessian everywhere within the limits."""
+
+    cost: CostFunction
+    hessian: Callable[[Array], Matrix]
+    floor: Matrix
+
+
+class Limits(NamedTuple):
+    """low ≤ rows·u ≤ high."""
+
+    rows: Matrix
+    low: Array
+    high: Array
+
+
+@dataclass
+class UnitMatrices:
+    """One unit: cost ½uᵀ·hessian·u + linear·u, supply origin + coupling·u, variables base + pick·u."""
+
+    width: Array
+    hessian: Matrix
+    linear: Array
+    coupling: Matrix
+    origin: Array
+    base: Array
+    pick: Matrix
+    limits: list[Limits] = field(default_factory=list)
+    smooth: Smooth | None = None
+    sets_a_price: bool = True
+    """A unit that only moves energy between periods has no marginal cost for the public bounds to bound."""
+    round_trip: float = 1.0
+    """A battery's efficiency. Below 1, it wastes energy when it charges and discharges at once."""
+
+
+def diagonal(values: Array) -> Matrix:
+    return Matrix(sparse.diags_array(values))
+
+
+def blocks(*rows: list[Matrix | None]) -> Matrix:
+    return Matrix(sparse.block_array(rows))
+
+
+def offer_matrices(offer: Offer) -> UnitMatrices:
+    lows = np.array(offer.lows)
+    width, marginal, rise = np.array([piece for pieces in offer.pieces for piece in pieces]).reshape(-1, 3).T
+    starts = np.cumsum([0, *map(len, offer.pieces)])
+    pick = Matrix((np.ones(len(width)), np.arange(len(width)), starts), shape=(len(lows), len(width)))
+    return UnitMatrices(width, diagonal(rise), marginal, offer.a * pick, offer.a * lows, lows, pick)

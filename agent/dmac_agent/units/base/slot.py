@@ -1,0 +1,78 @@
+"""What the service knows of one unit when it plans a slot. Times are in milliseconds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from msgspec import Struct
+
+from dmac_agent.units.base.table import Quantity
+from dmac_protocol.layout import MEASURED_FILE
+from dmac_protocol.slots import label_of, length_of
+
+_FRESH_SLOTS = 2
+
+
+class PlannedUnit(Struct):
+    """`level` is a battery's, and `owed` what a flexible load must still consume: MWh, at the end of each period."""
+
+    name: str
+    kind: str
+    output: list[float]
+    supply: list[float]
+    level: list[float] | None
+    owed: list[float] | None
+
+
+class Wanted(NamedTuple):
+    """A column that a table may have: its quantity, and what a per cent would be of."""
+
+    quantity: Quantity
+    capacity: float | None = None
+
+
+class Reading(NamedTuple):
+    time: int
+    value: float
+
+
+class Earlier(NamedTuple):
+    """An earlier plan, with the unit as it stood then and its part in that plan, if it had one."""
+
+    start: int
+    hours: float
+    unit: Any
+    planned: PlannedUnit | None
+
+    def period_at(self, instant: int) -> float:
+        return (instant - self.start) / length_of(self.hours)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """`known` periods have profiles. `earlier` is oldest first. `readings` are by title, such as `level of store`."""
+
+    label: str
+    start: int
+    periods: int
+    known: int
+    hours: float
+    earlier: Sequence[Earlier]
+    readings: Mapping[str, Reading]
+    warnings: list[str]
+
+    @property
+    def last(self) -> Earlier | None:
+        return self.earlier[-1] if self.earlier else None
+
+    def reading(self, what: str) -> Reading | None:
+        """One that an earlier plan has long taken in is not used again."""
+        title = f"{what} of {self.label}"
+        reading, oldest = self.readings.get(title), self.start - _FRESH_SLOTS * length_of(self.hours)
+        if reading and self.last and reading.time < min(oldest, self.last.start):
+            self.warnings.append(f"{MEASURED_FILE}: the {title} of {label_of(reading.time)} is too old to use")
+            return None
+        return reading
+
+    def warn_of_reading(self, what: str, ending: str) -> None:
+        self.warnings.append(f"{MEASURED_FILE}: the {what} of {self.label} is outside its limits{ending}")

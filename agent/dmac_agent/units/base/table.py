@@ -1,0 +1,33 @@
+"""How a kind is written as a row of a table of units."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+Quantity = Literal["power", "energy", "price", "curvature", "rate", "ramp", "share", "number"]
+Values = dict[str, Any]
+"""A row's values by column, in MW, MWh and $/MWh."""
+
+
+class Column(NamedTuple):
+    """Titles are in lower case, and apart by spaces. A loose one counts only where no usual one stands."""
+
+    quantity: Quantity | None
+    titles: str = ""
+    loose_titles: str = ""
+    share_of: str = ""
+    """The column of which a value may be given as a per cent."""
+
+
+class TableForm(NamedTuple):
+    words: str
+    """A pattern for what the `kind` cell may say. Where several kinds match, the lowest `rank` wins."""
+    keys: Mapping[str, str]
+    """The key of the agent file for each column that the kind takes."""
+    needs: tuple[str, ...]
+    own_columns: Mapping[str, Column] = {}
+    """Those that it adds to the ones in importers/columns.py."""
+    rank: int = 0
+
+
+def is_like_a_generator(values: Values) -> bool:
+    return any(values.get(column) for column in ("c2", "c0", "pmin", "ramp"))

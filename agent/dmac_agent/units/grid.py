@@ -1,0 +1,75 @@
+"""A connection to the public grid, with a price each way."""
+
+import math
+from collections.abc import Collection
+from typing import Annotated
+
+from dmac_agent.units.base.offers import Offer, Piece
+from dmac_agent.units.base.table import Column, TableForm, Values, is_like_a_generator
+from dmac_agent.units.base.unit import Context, Profile, Sides, Unit, series
+from dmac_protocol.schema import doc
+
+_KEYS = {"buy": "buy", "sell": "sell", "import": "import_max", "export": "export_max"}
+
+
+class Grid(Unit, frozen=True, kw_only=True):
+    buy: Annotated[Profile, doc("Price of what is imported, $/MWh")]
+    sell: Annotated[Profile, doc("Price of what is exported, $/MWh; at most `buy`")] = 0.0
+    import_max: Annotated[Profile, doc("Largest import, MW")]
+    export_max: Annotated[Profile, doc("Largest export, MW")] = 0.0
+
+    kind, rating = "grid", "import_max"
+    profiles = {"import_max": "power", "export_max": "power", "buy": "price", "sell": "price"}
+    may_be_infinite = {"import_max": 1, "export_max": 1}
+    table = TableForm(
+        r"grid|utility|mains|pcc|import|connection",
+        _KEYS,
+        ("buy", "import"),
+        {
+            "buy": Column("price", "buyprice buyingprice importprice", "pricebuy purchaseprice"),
+            "sell": Column("price", "sellprice sellingprice exportprice", "pricesell feedin feedintariff"),
+            "import": Column("power", "importmax importlimit maximport"),
+            "export": Column("power", "exportmax exportlimit maxexport"),
+        },
+        rank=4,
+    )
+
+    def _by_period(self, periods: int) -> list[tuple[float, ...]]:
+        profiles = self.export_max, self.sell, self.import_max, self.buy
+        return list(zip(*(series(each, periods) for each in profiles), strict=True))
+
+    def fault(self, periods: int, hours: float) -> str | None:
+        if any(min(out, into) < 0 for out, _, into, _ in self._by_period(periods)):
+            return "import_max or export_max is negative; give both as 0 or more"
+        for period, (out, sell, _, buy) in enumerate(self._by_period(periods), 1):
+            if out and sell > buy:
+                return f"sell is above buy in period {period}, so it would pay to do both at once; lower sell"
+        return None
+
+    def limits(self, periods: int) -> Sides:
+        return [-out for out in series(self.export_max, periods)], series(self.import_max, periods)
+
+    def variables(self, periods: int) -> int:
+        return 2 * periods
+
+    def offer(self, periods: int) -> Offer:
+        """From the full export, each MW more forgoes the selling price, and then costs the buying one."""
+        sides = [((out, sell), (into, buy)) for out, sell, into, buy in self._by_period(periods)]
+        return Offer(self.limits(periods)[0], [[Piece(*side, 0.0) for side in pair if side[0]] for pair in sides])
+
+    def cost(self, x: list[float], context: Context) -> float:
+        pairs = zip(x, self._by_period(context.periods), strict=True)
+        return context.hours * math.fsum(flow * (buy if flow > 0 else sell) for flow, (_, sell, _, buy) in pairs)
+
+    @classmethod
+    def kind_for(cls, values: Values) -> str:
+        return "generator" if is_like_a_generator(values) and not values.keys() & _KEYS.keys() else cls.kind
+
+    @classmethod
+    def complete(cls, values: Values, header: Collection[str], place: str) -> tuple[str, ...]:
+        for column, usual in (("buy", "c1"), ("import", "pmax")):
+            if column not in values and usual in values:
+                values[column] = values.pop(usual)
+        if "export" not in values and isinstance(values.get("pmin"), float) and values["pmin"] < 0:
+            values["export"] = -values.pop("pmin")
+        return ("buy", "import", "sell", "export") if values.get("export") or values.get("sell") else ("buy", "import")

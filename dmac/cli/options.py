@@ -6,16 +6,18 @@ from typing import Any, TypeVar
 
 import click
 
+from dmac_agent.algorithms.rules import RULES
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, agent_folder
 from dmac_protocol.limits import MAX_AGENTS, MAX_PERIODS
-from dmac_protocol.network import MODES, RULES, SEARCHES, Network
+from dmac_protocol.network import MODES, SEARCHES, Network
 from dmac_protocol.slots import parse_instant
 from dmac_topologies import NAMES
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _YEAR_3000 = 32_503_680_000_000
+_HIDING = " or ".join(name for name, rule in RULES.items() if rule.shows == "totals")
 
 PATH = click.Path(path_type=Path)
 SEED = click.IntRange(min=0)
@@ -80,8 +82,8 @@ run_options = _together(
     click.option("--colluders", type=int, help="How many agents may collude (shared, exact)."),
     click.option(
         "--rule",
-        type=click.Choice(RULES),
-        help="Update rule. Under any but totals, any participant may recover everyone's cost curve.",
+        type=click.Choice(["auto", *RULES]),
+        help=f"Update rule. Under any but {_HIDING}, any participant may recover everyone's cost curve.",
     ),
     search_option,
     click.option("--alpha", type=float, help="diff-dmac's step."),

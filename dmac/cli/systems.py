@@ -11,7 +11,7 @@ from dmac.cli import options
 from dmac.cli.output import finish
 from dmac.operation.summary import search_lines, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.privacy.claims import noise_warnings, protection
+from dmac_agent.privacy.claims import noise_warnings
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import MODES
 from dmac_protocol.schema import FORMAT
@@ -89,7 +89,7 @@ def init(
         *description(draft),
         *lines_description(network),
         reason,
-        f"Rule: {parameters.rule}. {protection(network, parameters.rule, parameters.newton_shows)}",
+        f"Rule: {parameters.rule.name}. {parameters.protects}",
     ]
     notes += search_lines(parameters) + warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:

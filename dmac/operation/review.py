@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from dmac.operation.summary import briefing
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.privacy.claims import protection
 from dmac_protocol.changes import changes
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.network import Network
@@ -21,10 +20,10 @@ def review(old: Network | None, new: Network, agent_id: str | None = None, crowd
         return []
     try:
         was = parameters_for(old)
-        before, weaker = protection(old, was.rule, was.newton_shows), list(_weakenings(old, new, crowd))
+        before, weaker = was.protects, list(_weakenings(old, new, crowd))
     except DmacError:
         before, weaker = "no run was possible.", []
-    after = protection(new, parameters.rule, parameters.newton_shows)
+    after = parameters.protects
     lines = [f"WEAKER PRIVACY: {reason}." for reason in weaker]
     lines += [f"Privacy was: {before}"] * (before != after) + [f"Privacy is: {after}"] * bool(
         agent_id or before != after
@@ -38,8 +37,8 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
     first, second = was.account.epsilon, now.account.epsilon
     if new.privacy.noise_seed is not None and old.privacy.noise_seed != new.privacy.noise_seed:
         yield "the noise has a seed, so anyone can take it off"
-    if was.rule == "totals" != now.rule:
-        yield f"under {now.rule}, any participant may recover everyone's cost curve"
+    if was.rule.shows == "totals" != now.rule.shows:
+        yield f"under {now.rule.name}, any participant may recover everyone's cost curve"
     if _DEMAND_COVER[new.privacy.mode] < _DEMAND_COVER[old.privacy.mode]:
         yield f"{new.privacy.mode} mode hides less of an owner's demand than {old.privacy.mode} mode"
     if first is not None and (second is None or second > first * (1 + 1e-9)):
@@ -60,7 +59,11 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
         yield "there are more periods, and each has totals of its own"
     if new.period_hours < old.period_hours:
         yield "slots are shorter, so the service spends ε more often"
-    if now.newton_shows not in (None, was.newton_shows) and was.newton_shows != "by name" and was.rule == "totals":
+    if (
+        now.newton_shows not in (None, was.newton_shows)
+        and was.newton_shows != "by name"
+        and was.rule.shows == "totals"
+    ):
         yield f"Newton steps show more of the units than before, {now.newton_shows}"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.privacy.claims import ABSENCE_SHOWS, noise_warnings, protection
+from dmac_agent.privacy.claims import ABSENCE_SHOWS, noise_warnings
 from dmac_protocol.errors import name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
@@ -20,8 +20,8 @@ def briefing(network: Network, parameters: Parameters) -> list[str]:
     """What a user should know before a run."""
     account = parameters.account
     epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
-    lines = [f"{len(network.agents)} agents, {parameters.rule}, privacy {network.privacy.mode}: {epsilon}."]
-    lines.append(protection(network, parameters.rule, parameters.newton_shows))
+    lines = [f"{len(network.agents)} agents, {parameters.rule.name}, privacy {network.privacy.mode}: {epsilon}."]
+    lines.append(parameters.protects)
     if account.imbalance_rms:
         lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
     return lines + warning_lines(noise_warnings(network, account.imbalance_rms))
@@ -88,12 +88,12 @@ def summary_of(outcome: Outcome, message: str) -> Summary:
 def settings_of(network: Network, parameters: Parameters) -> Summary:
     return {
         "privacy": network.privacy.mode,
-        "rule": parameters.rule,
+        "rule": parameters.rule.name,
         "step": parameters.step,
         "epsilon": parameters.account.epsilon,
         "times": network.times,
         "delta": network.privacy.delta,
-        "protects": protection(network, parameters.rule, parameters.newton_shows),
+        "protects": parameters.protects,
         "expected_imbalance": parameters.account.imbalance_rms,
         "warnings": noise_warnings(network, parameters.account.imbalance_rms),
     }

@@ -35,10 +35,8 @@ from dmac_protocol.schema import (
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
-Rule = Literal["auto", "diff-dmac", "tracking-admm", "relaxed-admm", "totals"]
 Search = Literal["auto", "newton", "splitting"]
 MODES: tuple[Mode, ...] = get_args(Mode)
-RULES: tuple[Rule, ...] = get_args(Rule)
 SEARCHES: tuple[Search, ...] = get_args(Search)
 
 Decay = Annotated[float, Meta(gt=0, le=0.9999)]
@@ -68,9 +66,9 @@ class Privacy(Table, frozen=True):
 
 class Solver(Table, frozen=True):
     rule: Annotated[
-        Rule,
+        str,
         doc(
-            f"One of {', '.join(RULES)}; auto is diff-dmac in paper mode or with alpha, "
+            "An update rule's name, or auto: that is diff-dmac in paper mode or with alpha, "
             "else totals in shared and exact, with lines or with the Newton search, else relaxed-admm"
         ),
     ] = "auto"
@@ -197,6 +195,8 @@ def save_network(system: Path, network: Network) -> None:
 
 
 def write_network(path: Path, network: Network) -> None:
+    if ":" in network.solver.rule:
+        raise DmacError(f"{path}: a rule of your own is never stored; each party gives --rule when it runs")
     text = toml_bytes(network, "Public: every owner holds the same copy.", spelled_out=("privacy", "solver"))
     keep_copy(path, 0o644)  # Its comments would otherwise be lost.
     write_durably(path, text, 0o644)

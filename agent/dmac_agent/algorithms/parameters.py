@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
+from dmac_agent.algorithms.rules import OWN_RULES, RULES
+from dmac_agent.algorithms.rules.base import GossipRule, Rule
 from dmac_agent.privacy.accountant import Account, account_for
-from dmac_agent.privacy.claims import NewtonShows
+from dmac_agent.privacy.claims import NewtonShows, protection
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.limits import MAX_NEWTON_FLOWS, MAX_TOTALS
+from dmac_protocol.limits import MAX_NEWTON_FLOWS
 from dmac_protocol.network import GraphFacts, Network, Search
 from dmac_topologies.tree import Tree, spanning_tree
 
@@ -24,15 +26,13 @@ _RELATIVE_PRECISION = 1e-13
 
 @dataclass(frozen=True)
 class Parameters:
-    rule: str
+    rule: type[Rule]
     size: int
     periods: int
     step: float
     stable_step: float
     """The largest α that is surely stable; infinite for the ADMM rules."""
     adaptive: bool
-    sends_mismatch: bool
-    """relaxed-admm has no use for z_y, which beside z_μ would show each neighbour the cost's shape."""
     weight_scale: float
     start_price: float
     window: int
@@ -58,6 +58,8 @@ class Parameters:
     why_splitting: str
     """Why a run with linked periods or lines takes the slower search, unless that was asked for."""
     newton_shows: NewtonShows
+    protects: str
+    """What the run hides, in words."""
     matrix_rows: int
     """Of the largest matrix that a message may hold, whoever is present."""
     newton_tolerance: float
@@ -65,9 +67,9 @@ class Parameters:
     far: float
     """More than any flow can be, MW."""
 
-    @property
-    def needs_strong_convexity(self) -> bool:
-        return self.rule == "diff-dmac"
+    def new_gossip_rule(self) -> GossipRule:
+        assert issubclass(self.rule, GossipRule)
+        return self.rule()
 
     @property
     def width(self) -> int:
@@ -87,14 +89,15 @@ def parameters_for(network: Network) -> Parameters:
     largest_price = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
     span = max(bounds.price_max - bounds.price_min, largest_price / 10)
     gap = graph.gap / graph.radius
+    is_totals, has_alpha = rule.family == "totals", rule.needs_strong_convexity
 
-    if rule == "diff-dmac":
+    if has_alpha:
         step, stable_step = _alpha(network, graph)
         margin = 0.0 if network.periods == 1 else network.periods * span
     else:
         # An agent's range is shared among its ports, each of which then wants a stiffer penalty.
         ports_each = max(lines.factors.shape[1] / size, 1.0) if lines else 1.0
-        spread = ports_each if rule == "totals" else gap
+        spread = ports_each if is_totals else gap
         step, stable_step = solver.rho or span / bounds.range_max * math.sqrt(spread), math.inf
         margin = (network.periods * span) if solver.rho else 1000 * span
 
@@ -103,8 +106,9 @@ def parameters_for(network: Network) -> Parameters:
     tolerance = solver.tolerance or max(derived, finest)
     price_tolerance = max(tolerance * span / bounds.range_max, _RELATIVE_PRECISION * largest_price)
     search, why_splitting = _search(network, rule, lines)
-    may_use_newton = rule == "totals" and solver.search in ("auto", "newton") and not network.watched_grid
+    may_use_newton = is_totals and solver.search in ("auto", "newton") and not network.watched_grid
     flows, at_risk = network.periods * network.constraints(), bool(_naming_risk(network, lines))
+    shows: NewtonShows = None if search == "splitting" or flows == 1 else "by name" if at_risk else "without names"
 
     return Parameters(
         rule=rule,
@@ -112,25 +116,25 @@ def parameters_for(network: Network) -> Parameters:
         periods=network.periods,
         step=step,
         stable_step=stable_step,
-        adaptive=rule != "diff-dmac" and solver.rho is None,
-        sends_mismatch=rule in ("diff-dmac", "tracking-admm"),
-        weight_scale=1.0 if rule == "diff-dmac" else 1 / graph.radius,
+        adaptive=not has_alpha and solver.rho is None,
+        weight_scale=1.0 if has_alpha else 1 / graph.radius,
         start_price=(bounds.price_min + bounds.price_max) / 2 if solver.start_price is None else solver.start_price,
         window=max(graph.diameter, 1),
-        epoch=max(8 / math.sqrt(gap), 2 * math.sqrt(size), 2 / gap if rule == "tracking-admm" else 0),
-        max_rounds=min(solver.max_rounds, MAX_TOTALS) if rule == "totals" else solver.max_rounds,
+        epoch=max(8 / math.sqrt(gap), 2 * math.sqrt(size), rule.mixing_times / gap),
+        max_rounds=min(solver.max_rounds, rule.most_steps or solver.max_rounds),
         tolerance=tolerance,
         price_tolerance=price_tolerance,
         price_bounds=(bounds.price_min, bounds.price_max),
         span=span,
         price_reach=(bounds.price_min - margin, bounds.price_max + margin),
-        account=account_for(network, step, tolerance),
+        account=account_for(network, step, tolerance, has_proof=rule.shows != "anything"),
         sum_grid=_power_of_ten_below(min(tolerance / 64, network.privacy.delta * 2**-25)),
         lines=lines,
-        tree=spanning_tree(size, network.edges()) if rule == "totals" else None,
+        tree=spanning_tree(size, network.edges()) if is_totals else None,
         search=search,
         why_splitting=why_splitting,
-        newton_shows=None if search == "splitting" or flows == 1 else "by name" if at_risk else "without names",
+        newton_shows=shows,
+        protects=protection(network, rule.shows, shows),
         matrix_rows=min(flows, MAX_NEWTON_FLOWS) if may_use_newton and flows > 1 else 0,
         newton_tolerance=solver.tolerance or max(_NEWTON_TOLERANCE * bounds.demand_scale, finest),
         range_max=bounds.range_max,
@@ -155,36 +159,45 @@ def _lines(network: Network) -> "Lines | None":
     return Lines(network)
 
 
-def _rule(network: Network, has_lines: bool) -> str:
+def _default_rule(network: Network, has_lines: bool) -> str:
     solver, mode = network.solver, network.privacy.mode
-    rule, is_paper = solver.rule, mode == "paper"
-    if rule == "auto" and (is_paper or solver.alpha):
-        rule = "diff-dmac"
-    elif rule == "auto":
-        rule = "totals" if has_lines or mode in ("shared", "exact") else "relaxed-admm"
-        rule = "totals" if mode == "none" and solver.search == "newton" else rule
-    if has_lines and rule != "totals":
-        raise DmacError(f"{rule} cannot respect lines; use --rule auto, and drop any alpha")
-    if rule == "totals" and mode in ("paper", "local"):
-        raise DmacError(f"the totals rule does not go with {mode} mode; use --privacy exact or shared, or --rule auto")
-    if is_paper and (rule != "diff-dmac" or network.bounds.response_max is None):
-        cause = "is not strongly convex" if rule == "diff-dmac" else f"is minimised by {rule}"
+    if mode == "paper" or solver.alpha:
+        return "diff-dmac"
+    wants_totals = has_lines or mode in ("shared", "exact") or (mode == "none" and solver.search == "newton")
+    return "totals" if wants_totals else "relaxed-admm"
+
+
+def _rule(network: Network, has_lines: bool) -> type[Rule]:
+    solver, mode = network.solver, network.privacy.mode
+    name = _default_rule(network, has_lines) if solver.rule == "auto" else solver.rule
+    if (rule := (RULES | OWN_RULES).get(name)) is None:
         raise DmacError(
-            f"paper mode is refused: Theorem 3 does not hold where a cost {cause}; use --privacy local or shared"
+            f"network.toml: solver.rule: no rule is called {name!r}; use auto, {', '.join(RULES)}. A rule of your own "
+            "runs only where you name it yourself, with --rule file.py:Class"
         )
-    if rule == "diff-dmac" and network.bounds.response_max is None:
+    if has_lines and not rule.respects_lines:
+        raise DmacError(f"{name} cannot respect lines; use --rule auto, and drop any alpha")
+    if mode not in rule.modes:
+        reason = ", since Theorem 3 does not hold for it" * (mode == "paper")
         raise DmacError(
-            "diff-dmac and its alpha need strongly convex costs, and network.toml has no bounds.response_max; "
+            f"the {name} rule does not go with {mode} mode{reason}; "
+            f"use --privacy {' or '.join(rule.modes)}, or --rule auto"
+        )
+    if rule.needs_strong_convexity and network.bounds.response_max is None:
+        raise DmacError(
+            "paper mode is refused: Theorem 3 does not hold where a cost is not strongly convex; "
+            "use --privacy local or shared"
+            if mode == "paper"
+            else f"{name} and its alpha need strongly convex costs, and network.toml has no bounds.response_max; "
             "drop alpha and use --rule auto"
         )
-    if solver.rho if rule == "diff-dmac" else solver.alpha:
-        raise DmacError(
-            f"the rule is {rule}: alpha is diff-dmac's step and rho is the other rules'; drop the other one"
-        )
+    if solver.rho if rule.needs_strong_convexity else solver.alpha:
+        own, other = ("alpha", "rho") if rule.needs_strong_convexity else ("rho", "alpha")
+        raise DmacError(f"the rule is {name}, whose step is {own}; drop {other}")
     return rule
 
 
-def _search(network: Network, rule: str, lines: "Lines | None") -> tuple[Search, str]:
+def _search(network: Network, rule: type[Rule], lines: "Lines | None") -> tuple[Search, str]:
     asked, obstacle = network.solver.search, _newton_obstacle(network, rule)
     if asked == "newton" and obstacle:
         raise DmacError(f"search is newton, but {obstacle}; use --search auto")
@@ -197,9 +210,9 @@ def _search(network: Network, rule: str, lines: "Lines | None") -> tuple[Search,
     return "splitting" if obstacle else "auto", obstacle
 
 
-def _newton_obstacle(network: Network, rule: str) -> str:
-    if rule != "totals":
-        return f"Newton steps belong to the totals rule, and this run's is {rule}"
+def _newton_obstacle(network: Network, rule: type[Rule]) -> str:
+    if rule.family != "totals":
+        return f"Newton steps belong to the totals rule, and this run's is {rule.name}"
     if network.watched_grid:
         return "on a grid, Newton steps would show costs by name"
     if network.periods * network.constraints() > MAX_NEWTON_FLOWS:

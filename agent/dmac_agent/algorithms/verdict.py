@@ -9,7 +9,7 @@ from dmac_protocol.messages import Outcome
 
 
 def explain(outcome: Outcome, parameters: Parameters) -> str:
-    steps = "totals" if parameters.tree else "rounds"
+    steps = parameters.rule.steps
     if outcome.code is ExitStatus.CONVERGED:
         return f"converged in {outcome.rounds:,} {steps}"
     if parameters.lines and outcome.broken_lines:

@@ -91,10 +91,10 @@ def rounding_epsilon(network: Network, noise: Decaying) -> float:
     return min(noise.rounds, network.solver.max_rounds) * 2 * network.periods * SLIP / _FLOOR_STEPS
 
 
-def account_for(network: Network, alpha: float, tolerance: float) -> Account:
+def account_for(network: Network, alpha: float, tolerance: float, has_proof: bool) -> Account:
     account = _calibrate(network, alpha, tolerance)
     # A move of demand between two owners changes the flow on a line between them.
-    has_epsilon = network.privacy.noise_seed is None and network.constraints() == 1
+    has_epsilon = has_proof and network.privacy.noise_seed is None and network.constraints() == 1
     return account if has_epsilon else replace(account, epsilon=None)
 
 

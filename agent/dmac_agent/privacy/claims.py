@@ -8,6 +8,8 @@ from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.network import Network
 
+RuleShows = Literal["totals", "curves", "anything"]
+"""What a participant can learn under a rule. For the last, nothing is proved."""
 NewtonShows = Literal["without names", "by name"] | None
 
 CURVES_SHOW = "Costs are NOT private: under this rule any participant may recover everyone's cost curve."
@@ -22,18 +24,20 @@ HEADROOM_SIGMAS = 3
 _LESS_NOISE = "use --privacy exact, which adds none, or lower --delta"
 
 
-def protection(network: Network, rule: str, newton_shows: NewtonShows) -> str:
+def protection(network: Network, shows: RuleShows, newton_shows: NewtonShows) -> str:
     is_claimed = network.privacy.noise_seed is None and network.privacy.mode != "none"
     shown = f" Newton steps can show every unit's costs, size and efficiency, {newton_shows}."
-    return _by_mode(network, rule) + (shown if newton_shows and is_claimed else "")
+    return _by_mode(network, shows) + (shown if newton_shows and is_claimed else "")
 
 
-def _by_mode(network: Network, rule: str) -> str:
+def _by_mode(network: Network, shows: RuleShows) -> str:
     privacy, size = network.privacy, len(network.agents)
+    if shows == "anything":
+        return f"{CURVES_SHOW} No privacy is claimed for a rule of your own, and it has no ε."
     if privacy.noise_seed is not None:
         return "Nothing is hidden from anyone who knows the noise seed."
     if privacy.mode == "none":
-        costs = "Sums are masked, but no privacy is checked or claimed." if rule == "totals" else CURVES_SHOW
+        costs = "Sums are masked, but no privacy is checked or claimed." if shows == "totals" else CURVES_SHOW
         return f"{costs} Links are encrypted."
     others = f"any {privacy.colluders} other agent(s)" if privacy.colluders else "no other agent"
     parties = "everyone" if privacy.mode in ("paper", "local") else f"eavesdroppers, the coordinator and {others}"
@@ -43,7 +47,7 @@ def _by_mode(network: Network, rule: str) -> str:
     )
     if privacy.mode == "exact":
         change = f"ε covers only a move of up to {privacy.delta:g} MW of demand between two owners, not the total"
-    if rule != "totals":
+    if shows != "totals":
         return f"{CURVES_SHOW} {change}, from {parties}."
     if not hides_names(network):
         return f"Costs are NOT private: that needs --colluders 1 or more, and two owners beside them. {change}."
@@ -91,12 +95,12 @@ def refuse_swamping(network: Network, imbalance_rms: float) -> None:
         )
 
 
-def require_crowd(spec: AgentSpec, network: Network, rule: str, alike: int, folder: Path) -> None:
+def require_crowd(spec: AgentSpec, network: Network, shows: RuleShows, alike: int, folder: Path) -> None:
     """`alike` counts the owners whom the totals cannot tell from this one, itself included."""
     privacy, crowd = network.privacy, spec.crowd or 1
     if crowd == 1:
         return
-    if rule != "totals" or privacy.mode == "none" or privacy.noise_seed is not None:
+    if shows != "totals" or privacy.mode == "none" or privacy.noise_seed is not None:
         cure = "only the totals rule hides an owner among others; use --privacy exact or shared, with no noise seed"
     elif privacy.colluders < max(spec.budget.colluders, 1):
         cure = "this run holds against too few agents; raise --colluders"

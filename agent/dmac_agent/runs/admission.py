@@ -13,7 +13,7 @@ from dmac_protocol.layout import AGENT_FILE
 def admit(owner: Owner, neighbourhood: Neighbourhood) -> OwnProblem:
     """The owner's problem, if it may take part."""
     require_place(owner, neighbourhood)
-    return owner.checked_problem(neighbourhood.network.bounds, neighbourhood.parameters.needs_strong_convexity)
+    return owner.checked_problem(neighbourhood.network.bounds, neighbourhood.parameters.rule.needs_strong_convexity)
 
 
 def require_place(owner: Owner, neighbourhood: Neighbourhood) -> None:
@@ -24,7 +24,7 @@ def require_place(owner: Owner, neighbourhood: Neighbourhood) -> None:
     if parameters.lines:
         loaded = [bus for bus, demand in owner.spec.demand_by_bus(owner.periods).items() if any(demand)]
         alike = parameters.lines.crowd_of(owner.spec.id, loaded)
-    require_crowd(owner.spec, network, parameters.rule, alike, owner.folder)
+    require_crowd(owner.spec, network, parameters.rule.shows, alike, owner.folder)
 
 
 def require_fit(owner: Owner, neighbourhood: Neighbourhood) -> None:

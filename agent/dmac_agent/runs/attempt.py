@@ -33,7 +33,7 @@ def note_attempt(folder: Path, neighbourhood: Neighbourhood, message: str) -> No
         status="failed",
         message=message,
         privacy=neighbourhood.network.privacy.mode,
-        rule=neighbourhood.parameters.rule,
+        rule=neighbourhood.parameters.rule.name,
         published_epsilon=None,
         expected_imbalance=0.0,
         epsilon=None,

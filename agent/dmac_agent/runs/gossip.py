@@ -58,7 +58,7 @@ class GossipRun(Run[Round]):
 
     @cached_property
     def _lengths(self) -> tuple[int, int]:
-        return self.agent.network.periods, self.agent.network.periods * self.agent.parameters.sends_mismatch
+        return self.agent.network.periods, self.agent.network.periods * self.agent.parameters.rule.sends_mismatch
 
     def fits(self, place: int, message: Round) -> bool:
         return (len(message.price), len(message.mismatch)) == self._lengths

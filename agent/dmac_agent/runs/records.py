@@ -9,7 +9,7 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
 from dmac_agent.privacy.blur import blur_epsilon
-from dmac_agent.privacy.claims import noise_warnings, protection
+from dmac_agent.privacy.claims import noise_warnings
 from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.ledger import Spend
 from dmac_agent.runs.attempt import readable_result
@@ -35,6 +35,8 @@ def spend_of(owner: Owner, neighbourhood: Neighbourhood, spend_id: str = "", run
         spend.blur_deltas = spec.blur.price_delta, spec.blur.curvature_delta
     if spec.blur and spec.blur.keep:  # No noise seed reaches it.
         spend.blur_epsilon, spend.blur_draw = blur_epsilon(spec), KeptBlur(owner).name
+    if neighbourhood.parameters.rule.shows == "anything":
+        spend.blur_epsilon, spend.blur_draw = None, None
     return spend
 
 
@@ -55,14 +57,13 @@ def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProble
         status="unfinished",
         message="the run is under way, or was interrupted",
         privacy=network.privacy.mode,
-        rule=parameters.rule,
+        rule=parameters.rule.name,
         published_epsilon=spend.epsilon,
         expected_imbalance=parameters.account.imbalance_rms,
         epsilon=own_epsilon,
         blur_epsilon=spend.blur_epsilon,
         times=network.times,
-        protects=protection(network, parameters.rule, parameters.newton_shows)
-        + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else ""),
+        protects=parameters.protects + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else ""),
         warnings=noise_warnings(network, parameters.account.imbalance_rms),
     )
 

@@ -47,7 +47,7 @@ class Run(ABC, Generic[M]):
         self.problem.forget()  # It may have served a run that was given up.
         if blur := agent.owner.spec.blur:
             draw = KeptBlur(agent.owner).draw() if blur.keep else NoiseSource(derive(state.secret, "blur")).steps
-            self.owner = blurred(agent.owner, bounds, agent.parameters.needs_strong_convexity, draw)
+            self.owner = blurred(agent.owner, bounds, agent.parameters.rule.needs_strong_convexity, draw)
             self.problem = self.owner.problem(bounds)
         self.next_sample, self.last_total = 0, b""
         network, members = agent.network, agent.neighbourhood.peers

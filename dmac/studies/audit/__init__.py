@@ -74,7 +74,7 @@ def curve_recovery(whole: WholeSystem, parameters: Parameters, target: int, seed
     one = attack(run, group[:1] or [target], rng)
     together = attack(run, group, rng) if len(group) > 1 else one
     view = run.view(group[:1] or [target])
-    found = {"rule": parameters.rule, "tolerance": TOLERANCE, "one": one, "together": together}
+    found = {"rule": parameters.rule.name, "tolerance": TOLERANCE, "one": one, "together": together}
     if not isinstance(view, TotalsView) or not view.is_linked or not view.steps or whole.network.watched_grid:
         return found | dict.fromkeys(("search", "units", "linking_units"))
     return found | attack_units(view, whole.owners, rng)

@@ -15,9 +15,8 @@ from dmac.studies.simulation import batches
 from dmac.studies.simulation.batch import Batch, offsets, start_noise
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms.gossip import diff_dmac
-from dmac_agent.algorithms.gossip.state import State
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.rules.base import State
 from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, paper_noise
 from dmac_protocol.network import Network
@@ -91,7 +90,7 @@ def _start_scores(
     honest = [node for node in range(size) if node not in coalition]
     if network.privacy.mode == "exact":
         change[next(node for node in honest if node != target)] = -change[target]
-    means, is_totals = [0 * change, -change], parameters.rule == "totals"
+    means, is_totals = [0 * change, -change], parameters.rule.family == "totals"
     chunk = max(_CHUNK_VALUES // (size * network.periods), 1)
     for first in range(0, trials, chunk):
         arguments = network, parameters.account, min(chunk, trials - first), rng
@@ -130,6 +129,7 @@ def privacy_loss(batch: Batch, whole: WholeSystem, parameters: Parameters, targe
     change = _change(whole, target)[own]
     states: list[State] = [(price, mismatch + (changed - side) * change, supply) for side in (0, 1)]
     loss, noise = np.zeros((2, trials)), paper_noise(whole.network, whole.network.agents[target], 1)[0]
+    rules = [parameters.new_gossip_rule() for _ in states]
     for _ in range(min(_PAPER_ROUNDS, noise.rounds - CLOSING_ROUNDS)):
         scales = batch.noise_scales()[:, own]
         batch.advance(supervised=False)
@@ -137,5 +137,8 @@ def privacy_loss(batch: Batch, whole: WholeSystem, parameters: Parameters, targe
         for value, scale, original, other in zip(sent, scales, *states, strict=False):
             loss[0] += ((np.abs(value - original) - np.abs(value - other)) / scale).sum((0, 1))
             loss[1] += (np.abs(original - other) / scale).sum((0, 1))
-        states = [diff_dmac.update(state, sent, pull, parameters.step, fleet.respond) for state in states]
+        states = [
+            rule.update(state, sent, pull, parameters.step, fleet.respond)
+            for rule, state in zip(rules, states, strict=True)
+        ]
     return loss

@@ -12,7 +12,7 @@ def overheard_agents(network: Network, parameters: Parameters) -> dict[str, list
     or any at all if the watched flows give its net supply away.
     """
     near = [set(each) for each in adjacency(len(network.agents), network.edges())]
-    if parameters.rule == "totals":
+    if parameters.rule.family == "totals":
         shown = set(parameters.lines.given_away()) if parameters.lines else set()
         return _named(
             network,
@@ -23,7 +23,7 @@ def overheard_agents(network: Network, parameters: Parameters) -> dict[str, list
 
 def exposed_agents(network: Network, parameters: Parameters) -> dict[str, list[str]]:
     """Each agent's neighbours that must be taken to know its c2: under gossip, all of them."""
-    if parameters.rule == "totals":
+    if parameters.rule.family == "totals":
         return overheard_agents(network, parameters)
     return _named(network, [set(each) for each in adjacency(len(network.agents), network.edges())])
 

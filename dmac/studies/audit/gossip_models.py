@@ -49,7 +49,7 @@ class FromStart:
         places = rng.uniform(0.4, 0.6, (3, count))
         places[0] = self._price_place * (places[0] + rng.uniform(0.0, 0.4))
         places[1] = self._box.likely_rise(places[1])
-        trade = 0.0 if self._view.parameters.sends_mismatch else -bounds.demand_scale / bounds.range_max
+        trade = 0.0 if self._view.parameters.rule.sends_mismatch else -bounds.demand_scale / bounds.range_max
         return np.vstack([places, np.full(count, trade)])
 
     def shake(self, unknowns: Array, rng: np.random.Generator) -> Array:
@@ -83,7 +83,7 @@ class FromStart:
         price[:, 0] = view.parameters.start_price
         supply = np.asarray(first_supply(view.parameters, price, respond))
         mismatch = view.network.bounds.range_max * table[3]
-        if not view.parameters.sends_mismatch:  # Only supply less mismatch matters then, so that is the unknown.
+        if not view.parameters.rule.sends_mismatch:  # Only supply less mismatch matters then, so that is the unknown.
             mismatch = mismatch + supply
         return self._replay.errors(np.array([price, mismatch, supply]), respond, stage.share)
 

@@ -27,7 +27,7 @@ class GossipRun:
         while batch.fleet.active.any() and batch.round < parameters.account.noisy_rounds + _MOST_ROUNDS:
             step = float(batch.step[0])
             batch.advance()
-            messages.append(batch.sent[: 1 + parameters.sends_mismatch])
+            messages.append(batch.sent[: 1 + parameters.rule.sends_mismatch])
             self._schedule.append(Turn(step, batch.ended_epoch, bool(batch.averaged[0])))
         self._messages = np.array(messages)[..., 0]
         self.price: Array = self._messages[-1, 0, 0]
@@ -72,4 +72,4 @@ Run = GossipRun | TotalsRun
 
 
 def play(whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> Run:
-    return (TotalsRun if parameters.rule == "totals" else GossipRun)(whole, parameters, rng)
+    return (TotalsRun if parameters.rule.family == "totals" else GossipRun)(whole, parameters, rng)

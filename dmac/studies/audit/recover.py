@@ -28,7 +28,7 @@ def curvature_recovery(
     slow = any(owner.spec.needs_solver for owner in plain.owners)
     trials = 5 if slow else min(max(_AGENT_TRIALS // len(plain.owners), 1), 200)
     for key, whole in (("plain", plain), ("blur", blurred)):
-        is_totals = parameters.rule == "totals"
+        is_totals = parameters.rule.family == "totals"
         errors = _from_totals(whole, parameters, rng) if is_totals else _from_gossip(whole, parameters, trials, rng)
         if not errors:
             return found
@@ -46,7 +46,7 @@ def curvature_recovery(
 def _from_gossip(whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> dict[str, Array]:
     specs = [owner.spec for owner in whole.owners]
     targets = [node for node, spec in enumerate(specs) if has_a_curve(spec) and not spec.needs_solver][:_MOST_AGENTS]
-    if not targets:
+    if not targets or parameters.rule.shows != "curves":  # Reading slopes takes the rule's own equations.
         return {}
     seen = np.hstack([slopes(batch, parameters, targets) for batch in batches(whole, parameters, trials, rng)])
     truth = np.array([[unit.a**2 / (2 * unit.c2)] for node in targets for unit in specs[node].units_of(Generator)])

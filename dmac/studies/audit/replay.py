@@ -10,7 +10,6 @@ import numpy as np
 
 from dmac.studies.audit.search import work_of
 from dmac.studies.audit.view import GossipView, Turn
-from dmac_agent.algorithms.gossip.agent import RULES
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Respond
 from dmac_topologies.spectrum import incidence
@@ -23,7 +22,7 @@ class Replay:
         network = view.network
         links, weights = incidence(len(network.agents), network.edges())
         self._pull = -view.parameters.weight_scale * (links.T * weights) @ links.toarray()
-        self._rule, self._messages, self._schedule, self._units = RULES[view.parameters.rule], messages, schedule, units
+        self._parameters, self._messages, self._schedule, self._units = view.parameters, messages, schedule, units
         self._senders = np.array(view.senders)
         self._heard = np.isin(view.senders, view.others)
 
@@ -34,6 +33,7 @@ class Replay:
     def errors(self, state: Array, respond: Respond, share: float) -> Array:
         """`state` is the first price, mismatch and supply."""
         rounds, kinds = max(round(share * len(self._messages)), 2), self._messages.shape[1]
+        update = self._parameters.new_gossip_rule().update
         predicted, epoch_sum, epoch_rounds = [], 0 * state, 0
         for sent, turn in zip(self._messages[:rounds], self._schedule, strict=False):
             predicted.append(state[:kinds, self._senders])
@@ -43,7 +43,7 @@ class Replay:
                 epoch_sum += state
             price, mismatch, supply = state
             pull = self._pull @ price, self._pull @ mismatch if kinds == 2 else 0.0
-            state = np.array(self._rule((price, mismatch, supply), (price, mismatch), pull, turn.step, respond))
+            state = np.array(update((price, mismatch, supply), (price, mismatch), pull, turn.step, respond))
             epoch_rounds += 1
             if turn.averages:
                 state = (epoch_sum + state) / epoch_rounds

@@ -9,8 +9,8 @@ from contextlib import closing
 import numpy as np
 
 from dmac.studies.simulation.batch import Batch
-from dmac_agent.algorithms.gossip.relaxed_admm import RELAXATION
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.rules.relaxed_admm import RELAXATION
 from dmac_agent.arrays import Array
 from dmac_protocol.progress import ProgressLine
 
@@ -50,7 +50,7 @@ def _points(messages: Array, turns: list[tuple[Array, bool, Array]], parameters:
     prices, supplies, epoch_rounds = [], [], 0
     for now, following, (step, ends_epoch, averages) in zip(messages, messages[1:], turns, strict=False):
         price, _, price_pull, mismatch_pull = now
-        if parameters.sends_mismatch:
+        if parameters.rule.sends_mismatch:
             trade = trade - mismatch_pull
             faced, supply = following[0], trade + following[1]
         else:  # z_y is withheld, but it follows from the prices of the agent and all its neighbours.

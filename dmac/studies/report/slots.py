@@ -14,7 +14,7 @@ from dmac.studies.schedule import account_lines
 from dmac.studies.served import Served, kept
 from dmac.systems.power_unit import PowerUnit
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.privacy.claims import ABSENCE_SHOWS, protection
+from dmac_agent.privacy.claims import ABSENCE_SHOWS
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.plans import Plan
 from dmac_coordinator.rollcall import slot_records
@@ -59,7 +59,7 @@ def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[
     if counts["agreed"] < total:
         warnings.append(f"{total - counts['agreed']:,} slot(s) were not agreed")
     parameters = parameters_for(network)
-    notes = [protection(network, parameters.rule, parameters.newton_shows)]
+    notes = [parameters.protects]
     return Page(
         "",
         view,

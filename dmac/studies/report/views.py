@@ -10,6 +10,8 @@ from dmac.studies.report.lines import line_sections
 from dmac.studies.report.sections import Event, Section
 from dmac.studies.schedule import Schedule, present_result
 from dmac.studies.verification import verify, warnings_of
+from dmac_agent.algorithms.rules import RULES
+from dmac_agent.algorithms.rules.base import Rule
 from dmac_agent.algorithms.verdict import price_warnings
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import CURVES_SHOW
@@ -39,7 +41,7 @@ class Page:
 
 def _protection(rule: str, stored: str) -> list[str]:
     """Release 1 stored a claim that was too kind to the gossip rules."""
-    return [stored if rule == "totals" or stored.startswith(CURVES_SHOW) else CURVES_SHOW]
+    return [stored if RULES.get(rule, Rule).shows == "totals" or stored.startswith(CURVES_SHOW) else CURVES_SHOW]
 
 
 def _epsilon(value: float | None) -> str:
@@ -51,7 +53,7 @@ def _common_facts(
 ) -> dict[str, str]:
     facts = {"price, $/MWh": span(price, "z.4f")} if price else {}
     return facts | {
-        "totals" if rule == "totals" else "rounds": f"{rounds:,}",
+        RULES.get(rule, Rule).steps: f"{rounds:,}",
         "privacy": mode,
         "ε": _epsilon(epsilon),
         "expected imbalance": f"{noise:.3g} MW RMS",

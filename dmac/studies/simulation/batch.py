@@ -10,10 +10,10 @@ from scipy import sparse
 
 from dmac.studies.simulation.fleet import Fleet
 from dmac.systems.whole import WholeSystem
-from dmac_agent.algorithms.gossip import diff_dmac
-from dmac_agent.algorithms.gossip.agent import RULES, first_supply
+from dmac_agent.algorithms.gossip.agent import first_supply
 from dmac_agent.algorithms.gossip.stopping import UNGRADED, ProgressMeter, StepControl, grade
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.rules import diff_dmac
 from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, Account, paper_noise
 from dmac_protocol.errors import ExitStatus
@@ -54,7 +54,7 @@ class Batch:
         extra_demand: Array | float = 0.0,
     ) -> None:
         network, account = whole.network, parameters.account
-        self._parameters, self._rng = parameters, rng
+        self._parameters, self._rule, self._rng = parameters, parameters.new_gossip_rule(), rng
         self.fleet = Fleet(whole, parameters, trials, rng)
         shape = self.fleet.supply.shape
         self._incidence, weights = incidence(shape[0], network.edges())
@@ -102,10 +102,10 @@ class Batch:
             state = state[0], np.where(closing, diff_dmac.closing(state, self.sent)[1], state[1]), state[2]
         self.pull = (
             self._pull(self.sent[0]),
-            self._pull(self.sent[1]) if parameters.sends_mismatch else 0 * state[1],
+            self._pull(self.sent[1]) if parameters.rule.sends_mismatch else 0 * state[1],
         )
         price, mismatch, supply = map(
-            np.asarray, RULES[parameters.rule](state, self.sent, self.pull, self.step, self.fleet.respond)
+            np.asarray, self._rule.update(state, self.sent, self.pull, self.step, self.fleet.respond)
         )
         self.state = price, mismatch, supply
         if parameters.adaptive:

@@ -36,7 +36,7 @@ class Fleet:
         self._adopted: dict[int, list[list[list[float]]]] = {}
         self.active = np.ones(trials, bool)
         columns = trials if any(owner.spec.blur for owner in whole.owners) else 1
-        bounds, strict = whole.network.bounds, parameters.needs_strong_convexity
+        bounds, strict = whole.network.bounds, parameters.rule.needs_strong_convexity
         slots: list[int] = []
         stretches, origins = [], []
         for number, owner in enumerate(whole.owners):

@@ -1,1 +1,1 @@
-"""The rules under which each agent trades values with all its neighbours in every round."""
+"""What plays any gossip rule: one agent's rounds, and how all come to stop together."""

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 
-from dmac_agent.algorithms.gossip import diff_dmac, relaxed_admm, tracking_admm
-from dmac_agent.algorithms.gossip.state import Pair, Rule, State
 from dmac_agent.algorithms.gossip.stopping import UNGRADED, ProgressMeter, StepControl, grade, highest
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.rules import diff_dmac
+from dmac_agent.algorithms.rules.base import Pair, State
 from dmac_agent.economics.best_response import OwnProblem, Respond
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS
 from dmac_agent.privacy.masks import RoundMask
@@ -14,16 +14,10 @@ from dmac_agent.vectors import Vector, as_list, as_vector, largest
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import WIRE, Flags, Round
 
-RULES: dict[str, Rule] = {
-    "diff-dmac": diff_dmac.update,
-    "tracking-admm": tracking_admm.update,
-    "relaxed-admm": relaxed_admm.update,
-}
-
 
 def first_supply(parameters: Parameters, price: Vector, respond: Respond) -> Vector:
     """The start depends on the public μ(0), and on the cost only as measured from the lower limits."""
-    return respond(price, 0.0 if parameters.needs_strong_convexity else parameters.step)
+    return respond(price, 0.0 if parameters.rule.needs_strong_convexity else parameters.step)
 
 
 class GossipAgent:
@@ -45,7 +39,7 @@ class GossipAgent:
         self.verdict: ExitStatus | None = None
         self._parameters, self._run, self._weights, self._mask = parameters, run, weights, mask
         self._respond, self._forget = problem.respond, problem.forget
-        self._rule = RULES[parameters.rule]
+        self._rule = parameters.new_gossip_rule().update
         self._read: Callable[[list[float]], Vector] = itemgetter(0) if isinstance(state[0], float) else as_vector
         self._meter = ProgressMeter(parameters, state, largest)
         self._control = StepControl(parameters)
@@ -58,7 +52,7 @@ class GossipAgent:
     def _compose(self) -> Round:
         mask = self._mask
         self.sent = diff_dmac.transmit(self.state, mask.add_eta, mask.add_zeta) if mask else self.state[:2]
-        mismatch = as_list(self.sent[1]) if self._parameters.sends_mismatch else []
+        mismatch = as_list(self.sent[1]) if self._parameters.rule.sends_mismatch else []
         return Round(WIRE, self._run, self.rounds, self._flags, as_list(self.sent[0]), mismatch)
 
     def advance(self, heard: Sequence[Round]) -> None:

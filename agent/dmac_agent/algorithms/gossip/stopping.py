@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple, cast
 
-from dmac_agent.algorithms.gossip.state import Pair, State
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.rules.base import Pair, State
 from dmac_agent.vectors import Vector, magnitude
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import MAX_LEVEL, Flags

@@ -1,1 +1,1 @@
-"""The rule under which masked sums go up a tree, and its three searches for the prices."""
+"""What plays the totals rule: one agent's steps, and the three searches for the prices."""

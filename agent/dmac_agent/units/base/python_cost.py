@@ -1,59 +1,31 @@
 """An owner's cost written in Python."""
 
-import sys
-import traceback
-import types
-from contextlib import redirect_stdout
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from dmac_agent.arrays import Array, CostFunction
 from dmac_agent.units.base.matrices import Matrix, Smooth, diagonal
+from dmac_agent.user_code import guarded, member_of
 from dmac_protocol.errors import DmacError
-from dmac_protocol.files import read_bytes
 from dmac_protocol.layout import AGENT_FILE
 
 
-def _describe(error: BaseException, path: Path) -> str:
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-    line = error.lineno if isinstance(error, SyntaxError) else next(reversed(lines), None)
-    return type(error).__name__ + (f" at line {line}" if line else "")
-
-
-@lru_cache(maxsize=256)
-def _executed(path: Path, source: bytes) -> types.ModuleType:
-    """A file runs once, however many blocks and results use it."""
-    module = types.ModuleType("owner_cost")
-    module.__file__ = str(path)
-    with redirect_stdout(sys.stderr):  # It may print, and stdout may be promised to JSON.
-        exec(compile(source, path, "exec"), module.__dict__)
-    return module
-
-
 def load_cost(folder: Path, reference: str) -> CostFunction:
-    """The function that `file.py:name` names. Its exceptions are reported by type and line: their text is private."""
+    """The function that `file.py:name` names."""
     place = f"{folder / AGENT_FILE}: python"
     path, name = folder / reference.rpartition(":")[0], reference.rpartition(":")[2]
     if path.suffix != ".py":
         raise DmacError(f"{place}: write file.py:function, with the file in the agent's folder")
-    source = read_bytes(path)
-    try:
-        function = getattr(_executed(path, source), name)
-    except (Exception, SystemExit) as error:
-        raise DmacError(f"{place}: loading {reference} raised {_describe(error, path)}; mend the file") from None
+    function, cure = (
+        member_of(path, name, place),
+        "it must return a finite cost and gradient everywhere within the limits",
+    )
 
     def cost(x: Array) -> tuple[float, Array]:
-        try:
-            with redirect_stdout(sys.stderr):
-                value, gradient = function(x.copy())
+        with guarded(path, f"{place}: calling {reference}", cure):
+            value, gradient = function(x.copy())
             return float(np.asarray_chkfinite(value)), np.asarray_chkfinite(gradient, float).reshape(x.shape)
-        except (Exception, SystemExit) as error:
-            raise DmacError(
-                f"{place}: calling {reference} raised {_describe(error, path)}; "
-                "it must return a finite cost and gradient everywhere within the limits"
-            ) from None
 
     return cost
 

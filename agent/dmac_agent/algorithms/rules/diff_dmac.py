@@ -10,9 +10,10 @@ It starts from y(0) = A·x(0) − d. Only `paper` mode adds η and ζ.
 
 from collections.abc import Callable
 
-from dmac_agent.algorithms.gossip.state import Pair, State
+from dmac_agent.algorithms.rules.base import GossipRule, Pair, State
 from dmac_agent.economics.best_response import Respond
 from dmac_agent.vectors import Vector
+from dmac_protocol.network import MODES
 
 
 def transmit(state: State, add_eta: Callable[[Vector], Vector], add_zeta: Callable[[Vector], Vector]) -> Pair:
@@ -20,11 +21,14 @@ def transmit(state: State, add_eta: Callable[[Vector], Vector], add_zeta: Callab
     return add_eta(price), add_zeta(mismatch)
 
 
-def update(state: State, sent: Pair, pull: Pair, step: Vector, respond: Respond) -> State:
-    _, mismatch, supply = state
-    price = sent[0] + pull[0] - step * mismatch
-    new_supply = respond(price, 0.0)
-    return price, sent[1] + pull[1] + (new_supply - supply), new_supply
+class DiffDmac(GossipRule):
+    name, modes, needs_strong_convexity, shows = "diff-dmac", MODES, True, "curves"
+
+    def update(self, state: State, sent: Pair, pull: Pair, step: Vector, respond: Respond) -> State:
+        _, mismatch, supply = state
+        price = sent[0] + pull[0] - step * mismatch
+        new_supply = respond(price, 0.0)
+        return price, sent[1] + pull[1] + (new_supply - supply), new_supply
 
 
 def closing(state: State, sent: Pair) -> State:

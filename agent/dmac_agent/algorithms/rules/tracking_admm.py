@@ -1,13 +1,16 @@
 """Tracking-ADMM of Falsone, Notarnicola, Notarstefano and Prandini (2020), with W positive semidefinite."""
 
-from dmac_agent.algorithms.gossip.state import Pair, State
+from dmac_agent.algorithms.rules.base import GossipRule, Pair, State
 from dmac_agent.economics.best_response import Respond
 from dmac_agent.vectors import Vector
 
 
-def update(state: State, sent: Pair, pull: Pair, step: Vector, respond: Respond) -> State:
-    """ℓ = Σ w z_μ,   s = Σ w z_y,   then the ADMM step."""
-    return admm_step(sent[0] + pull[0], sent[1] + pull[1], state[2], step, respond)
+class TrackingAdmm(GossipRule):
+    name, shows, mixing_times = "tracking-admm", "curves", 2.0
+
+    def update(self, state: State, sent: Pair, pull: Pair, step: Vector, respond: Respond) -> State:
+        """ℓ = Σ w z_μ,   s = Σ w z_y,   then the ADMM step."""
+        return admm_step(sent[0] + pull[0], sent[1] + pull[1], state[2], step, respond)
 
 
 def admm_step(price: Vector, mismatch: Vector, supply: Vector, penalty: Vector, respond: Respond) -> State:

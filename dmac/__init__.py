@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dmac.api import DmacError, ExitStatus, Run, Simulation, Solution, System
+    from dmac.api import DmacError, ExitStatus, GossipRule, Run, Simulation, Solution, System
 
-__all__ = ["DmacError", "ExitStatus", "Run", "Simulation", "Solution", "System"]
+__all__ = ["DmacError", "ExitStatus", "GossipRule", "Run", "Simulation", "Solution", "System"]
 
 
 def __getattr__(name: str) -> Any:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmac.operation.launch import as_flags, dmac_command
+from dmac.operation.own_rule import admit_rule
 from dmac.operation.summary import span
 from dmac.studies import simulation
 from dmac.studies.reference import Solution, solve
@@ -30,12 +31,13 @@ from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.importers.limits import read_limits
 from dmac.systems.importers.options import Frame, Source
 from dmac.systems.whole import WholeSystem
+from dmac_agent.algorithms.rules.base import GossipRule
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.limits import MAX_PERIODS
 from dmac_protocol.network import Network, load_network, with_options
 
-__all__ = ["DmacError", "ExitStatus", "Run", "Simulation", "Solution", "System"]
+__all__ = ["DmacError", "ExitStatus", "GossipRule", "Run", "Simulation", "Solution", "System"]
 
 StrPath = str | os.PathLike[str]
 
@@ -88,7 +90,8 @@ class System:
     `System(folder)` opens one that `dmac init` made. The other constructors take `folder` too;
     without it, files go to a temporary folder that lasts as long as the object.
 
-    `**options` are `privacy` (the mode) and the keys of [privacy] and [solver], such as `epsilon`.
+    `**options` are `privacy` (the mode) and the keys of [privacy] and [solver], such as `epsilon`. `rule` may
+    also be a subclass of `GossipRule`, or `file.py:Class`.
     """
 
     def __init__(self, folder: StrPath) -> None:
@@ -241,11 +244,17 @@ class System:
 
     def simulate(self, trials: int = 100, *, seed: int = 0, **options: Any) -> Simulation:
         """Many trials in this process. No ledger is charged."""
-        return simulation.simulate(self._whole().with_options(options), trials, seed)
+        return simulation.simulate(self._whole().with_options(_named(options)), trials, seed)
+
+    def audit(self, trials: int | None = None, *, seed: int = 0, **options: Any) -> dict[str, Any]:
+        """Attack the system in simulation. Returns what `dmac audit --json` prints."""
+        from dmac.studies.audit import audit_system
+
+        return audit_system(self._whole().with_options(_named(options)), None, trials, seed, 1.0)
 
     def run(self, **options: Any) -> Run:
         """One run as real processes, verified against the reference."""
-        with_options(load_network(self.folder), options)
+        with_options(load_network(self.folder), options := _named(options))
         run_in_new_process(self.folder, options, quiet=True)
         verification = verify(self.folder)
         if verification.fault:
@@ -293,6 +302,12 @@ def designed(
     if draft.grid is None and (reason := next((note for note in draft.notes if "the branches" in note), None)):
         raise DmacError(f"--lines needs the case's branches. {reason}")
     return build.design(draft, topology, seed, privacy, lambda whole: watching(whole, lines or "none"))
+
+
+def _named(options: dict[str, Any]) -> dict[str, Any]:
+    rule = options.get("rule")
+    is_own = isinstance(rule, type) or (isinstance(rule, str) and ":" in rule)
+    return options | {"rule": admit_rule(options["rule"])} if is_own else options
 
 
 def _source(given: StrPath | Frame) -> Source:

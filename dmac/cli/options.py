@@ -42,6 +42,15 @@ agents_option = click.option(
 )
 
 
+class _RuleChoice(click.Choice[str]):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        if ":" not in value:
+            return super().convert(value, param, ctx)
+        from dmac.operation.own_rule import admit_rule
+
+        return admit_rule(value)
+
+
 def column_pairs(settings: Iterable[str]) -> list[tuple[str, str]]:
     pairs = [setting.rpartition("=") for setting in settings]
     if not all(title.strip() for title, _, _ in pairs):
@@ -82,8 +91,9 @@ run_options = _together(
     click.option("--colluders", type=int, help="How many agents may collude (shared, exact)."),
     click.option(
         "--rule",
-        type=click.Choice(["auto", *RULES]),
-        help=f"Update rule. Under any but {_HIDING}, any participant may recover everyone's cost curve.",
+        type=_RuleChoice(["auto", *RULES]),
+        help=f"Update rule, or file.py:Class for your own. Under any but {_HIDING}, any participant may recover "
+        "everyone's cost curve.",
     ),
     search_option,
     click.option("--alpha", type=float, help="diff-dmac's step."),

@@ -10,6 +10,7 @@ from typing import Any
 from dmac.operation.summary import Summary, settings_of, summary_of
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_agent.algorithms.rules import OWN_RULES
 from dmac_agent.algorithms.verdict import explain, price_warnings, search_notes
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.claims import refuse_swamping
@@ -32,6 +33,10 @@ class LaunchOptions:
 
 
 def as_flags(options: dict[str, Any]) -> list[str]:
+    if options.get("rule") in OWN_RULES:
+        from dmac.operation.own_rule import reference_to
+
+        options = options | {"rule": reference_to(options["rule"])}
     return [f"--{key.replace('_', '-')}={value}" for key, value in options.items() if value is not None]
 
 

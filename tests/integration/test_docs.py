@@ -64,7 +64,9 @@ def test_links_and_named_tests_exist(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_commands_and_snippets_run(page, tmp_path):
     for language, code in blocks(page):
-        if not code.startswith(ROLES):
+        if saved := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / saved[1]).write_text(code)
+        elif not code.startswith(ROLES):
             shell = ["sh", "-e"] if language == "sh" else [sys.executable]
             subprocess.run([*shell, "-c", code], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=120)
 

@@ -10,11 +10,10 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.admission import admit
 from dmac_agent.runs.attempt import NOT_STARTED, note_attempt, note_failure
-from dmac_agent.runs.context import Agent, AgentOptions
+from dmac_agent.runs.context import Agent, AgentOptions, open_inbox
 from dmac_agent.runs.start_or_resume import drop_expired, take_part
 from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result, logged_fault
-from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.errors import DmacError, cure_for, require_unix
 from dmac_protocol.keys import load_key
@@ -48,13 +47,7 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             owner = Owner.load(system, network, neighbourhood.member.id)
             problem = admit(owner, neighbourhood)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
-            inbox = stack.enter_context(
-                closing(
-                    Inbox(
-                        factory, address, parameters.width, parameters.matrix_rows, len(neighbourhood.peers), reporter
-                    )
-                )
-            )
+            inbox = stack.enter_context(open_inbox(factory, neighbourhood, address, reporter))
             return take_part(Agent(neighbourhood, owner, problem, key, factory, inbox, reporter, options, say))
         except DmacError as error:
             note_failure(folder, neighbourhood, f"no run started: {error}")

@@ -118,16 +118,17 @@ def test_an_owner_that_its_neighbours_cannot_reach_is_left_out(five):
 
 
 def sabotaged(folder, code):
-    (folder / "sitecustomize.py").write_text(f"import os, time\nfrom dmac_agent.transport.links import Links\n{code}\n")
+    imports = "from dmac_agent.runs.run import Run\nfrom dmac_agent.transport.links import Links"
+    (folder / "sitecustomize.py").write_text(f"import os, time\n{imports}\n{code}\n")
     return {"mg01": ["env", f"PYTHONPATH={folder}"]}
 
 
 HEARD_THEN_DIES = """
-def all_finish(*given, hear=Links.all_finish):
+def confirm(*given, hear=Run.confirm):
     hear(*given)
     time.sleep(0.5)
     os._exit(9)
-Links.all_finish = all_finish
+Run.confirm = confirm
 """
 SLOW_SENDER = """
 def send(*given, real=Links.send):
@@ -141,7 +142,7 @@ Links.send = send
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("death", "status"),
-    [("Links.all_finish = lambda *_: os._exit(9)", "alone"), (HEARD_THEN_DIES, "agreed")],
+    [("Run.confirm = lambda *_: os._exit(9)", "alone"), (HEARD_THEN_DIES, "agreed")],
     ids=["before it says that it has finished", "after: the case that cannot be closed"],
 )
 def test_an_owner_dies_at_the_very_end(five, tmp_path, death, status):
@@ -156,7 +157,7 @@ def test_an_owner_dies_at_the_very_end(five, tmp_path, death, status):
 @pytest.mark.slow
 def test_an_owner_that_wakes_after_the_others_gave_up_does_not_agree_by_itself(five, tmp_path):
     late = "from dmac_agent.runs.totals import TotalsRun as T\n"
-    late += "T.finish = lambda self, real=T.finish: (real(self), time.sleep(4.5))[0]"
+    late += "T.outcome = lambda self, real=T.outcome: (real(self), time.sleep(4.5))[0]"
     with Cluster(five, fast(1), sabotaged(tmp_path, late), serve=True) as cluster:
         cluster.start()
         assert set(cluster.wait().values()) == {0}
@@ -165,7 +166,7 @@ def test_an_owner_that_wakes_after_the_others_gave_up_does_not_agree_by_itself(f
 
 @pytest.mark.slow
 def test_nobody_agrees_where_one_agent_saw_another_ending(five, tmp_path):
-    other = "Links.all_finish = lambda self, _, real=Links.all_finish: real(self, bytes(16))"
+    other = "Links.expect_finish = lambda self, _, real=Links.expect_finish: real(self, bytes(16))"
     with Cluster(five, fast(1), sabotaged(tmp_path, other), serve=True) as cluster:
         cluster.start()
         assert set(cluster.wait().values()) == {0}

@@ -1,6 +1,7 @@
 """What an agent holds from its start to its end."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
@@ -53,3 +54,10 @@ class Agent(Participant):
     reporter: RunReporter
     options: AgentOptions
     say: Callable[[str], None]
+
+
+def open_inbox(
+    factory: SocketFactory, near: Neighbourhood, address: str, reporter: CoordinatorClient
+) -> "closing[Inbox]":
+    sizes = near.parameters.width, near.parameters.matrix_rows, len(near.peers)
+    return closing(Inbox(factory, address, *sizes, reporter))

@@ -1,7 +1,7 @@
 """A run under a gossip rule, from its first message to its verdict. A resumed run replays its journal first."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 from dmac_agent.algorithms.gossip.agent import GossipAgent, first_supply
@@ -13,6 +13,7 @@ from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import RoundMask, masked_start
 from dmac_agent.runs.run import Run
 from dmac_agent.storage.run_state import RunState, is_this_boot
+from dmac_agent.transport.links import Places
 from dmac_agent.vectors import as_list, as_vector
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.keys import KeyPair
@@ -81,14 +82,19 @@ class GossipRun(Run[Round]):
             self._advance(heard)
         return (self._floors or self._rule).rounds
 
-    def finish(self) -> Outcome:
+    def rounds(self) -> Iterator[tuple[int, Places]]:
         rule, links = self._rule, self.links
         while rule.verdict is None or (self._floors and not self._floors.is_done):
             own = (self._floors or rule).message
             links.send(own, links.everyone)
-            heard = links.gather(own.round, links.everyone)
+            yield own.round, links.everyone
+            heard = links.heard()
             self.journal.append([own, *heard])
             self._advance(heard)
+
+    def outcome(self) -> Outcome:
+        rule = self._rule
+        assert rule.verdict is not None
         outcome = Outcome(rule.verdict, rule.rounds)
         if rule.verdict is ExitStatus.CONVERGED:
             outcome.price, outcome.open_prices = self._floors.prices() if self._floors else (rule.message.price, [])

@@ -1,10 +1,10 @@
-"""What runs have in common under every rule: the journal, the greeting, and the trace of progress."""
+"""One run, under any rule, alone or in the service: charge the ledger, play the rounds, and hear that all finish."""
 
 import hashlib
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from typing import Generic
 
@@ -12,16 +12,17 @@ from msgspec import Raw
 
 from dmac_agent.privacy.blur import blurred
 from dmac_agent.privacy.kept_blur import KeptBlur
+from dmac_agent.privacy.ledger import Spend, charge, check_budget
 from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.runs.context import Participant
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import Sample
 from dmac_agent.storage.run_state import JOURNAL_FILE, RunState
-from dmac_agent.transport.links import Links, M
+from dmac_agent.transport.links import Event, Links, M, Places
 from dmac_agent.transport.outboxes import Outboxes
 from dmac_agent.transport.peer import Peer
-from dmac_protocol.errors import ExitStatus
+from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, Outcome, Status
 
 _SCRATCH_FILE = "journal.tmp"
@@ -37,12 +38,13 @@ class Run(ABC, Generic[M]):
 
     kind: type[M]
 
-    def __init__(self, agent: Participant, state: RunState, stack: ExitStack, resumable: bool = True) -> None:
+    def __init__(self, agent: Participant, state: RunState, spend: Spend, stack: ExitStack, resumable: bool) -> None:
+        check_budget(agent.owner.folder, agent.owner.spec.budget, spend)
         self.trace: list[Sample] = []
         self.fault: str | None = None
         self.line_prices: dict[str, list[float]] = {}
         self.bus_prices: dict[str, list[float]] = {}
-        self.agent, self.state, self.stack, self.resumable = agent, state, stack, resumable
+        self.agent, self.state, self.stack, self.resumable, self._spend = agent, state, stack, resumable, spend
         self.owner, self.problem, bounds = agent.owner, agent.problem, agent.network.bounds
         self.problem.forget()  # It may have served a run that was given up.
         if blur := agent.owner.spec.blur:
@@ -81,26 +83,66 @@ class Run(ABC, Generic[M]):
         """Each unit's variables, once the run has converged."""
         return self.problem.values()
 
-    def converse(self, resumed: bool) -> Outcome:
-        self.agent.inbox.watch_memory()  # Here and below: a large solver's memory is no flood.
-        nonces = self.links.greet()
-        if self.journal.nonces() is None:
-            self.journal.append(nonces)
-            if self.resumable and self.agent.parameters.account.mask_scale:
-                self.journal.sync()  # A value must never go out under two different masks.
-        rounds = self.replay(nonces)
-        self.agent.inbox.watch_memory()
-        if resumed:
-            self.links.rejoin(rounds)
-        began = time.perf_counter()
-        outcome = self.finish()
-        outcome.round_seconds, outcome.bytes_sent = time.perf_counter() - began, self.links.bytes_sent
-        return outcome
+    def wait(self) -> DmacError | None:
+        """Until what the links expect has come, or else why it never will."""
+        while (event := self.links.next_event()) is Event.TICK:
+            if reason := self.agent.reporter.reason_to_leave(self.state.run):
+                return reason
+        return event if isinstance(event, PeerError) else None
 
-    def all_finish(self, outcome: Outcome) -> bool:
+    def play(self, resumed: bool = False) -> Outcome | DmacError:
+        """The verdict, or why there is none. The neighbours are told of that, unless the agent may yet come back."""
+        charge(self.agent.owner.folder, self._spend)
+        try:
+            ending = self._play_rounds(resumed)
+        except DmacError as error:
+            ending = error
+        if isinstance(ending, PeerError):
+            self.links.call_off(ending)
+        elif isinstance(ending, DmacError) and not self.resumable and ending.status is not ExitStatus.NOT_CONVERGED:
+            self.links.call_off(PeerError("", self.owner.spec.id))  # Time running out is the same for all.
+        return ending
+
+    def _play_rounds(self, resumed: bool) -> Outcome | DmacError:
+        agent, links = self.agent, self.links
+        agent.inbox.watch_memory()  # Here and below: a large solver's memory is no flood.
+        links.expect_nonces()
+        if reason := self.wait():
+            return reason
+        if self.journal.nonces() is None:
+            self.journal.append(links.nonces)
+            if self.resumable and agent.parameters.account.mask_scale:
+                self.journal.sync()  # A value must never go out under two different masks.
+        rounds = self.replay(links.nonces)
+        agent.inbox.watch_memory()
+        if resumed:
+            links.rejoin(rounds)
+        began = time.perf_counter()
+        for number, places in self.rounds():
+            links.expect_round(number, places)
+            if reason := self.wait():
+                return reason
+        outcome = self.outcome()
+        outcome.round_seconds, outcome.bytes_sent = time.perf_counter() - began, links.bytes_sent
+        if self.resumable:
+            return outcome
+        # In a slot, it is too late to finish once the others have given up, or cannot hear of it.
+        return links.catch_up() or agent.reporter.reason_to_leave(self.state.run) or outcome
+
+    def confirm(self, outcome: Outcome) -> bool:
         """Whether all are heard to end as this one did. No later mask vouches for the last total, so this does."""
-        last = self.last_total if outcome.code is ExitStatus.CONVERGED else b""
-        return self.links.all_finish(hashlib.blake2b(bytes([outcome.code]) + last, digest_size=16).digest())
+        links, last = self.links, self.last_total if outcome.code is ExitStatus.CONVERGED else b""
+        links.expect_finish(hashlib.blake2b(bytes([outcome.code]) + last, digest_size=16).digest())
+        self.wait()
+        links.catch_up()  # After a pause, the word may be waiting.
+        if not (links.have_all_finished or self.resumable):
+            links.call_off(PeerError("", self.owner.spec.id))
+        return links.have_all_finished
+
+    def say_goodbye(self) -> None:
+        self.links.expect_goodbye()
+        self.wait()
+        self.links.flush()
 
     def sample(self, rounds: int, price: list[float], above: list[float], residual: float | None) -> None:
         """`above` is the supply, measured from the lower limits. The coordinator gets the residual's order alone."""
@@ -124,4 +166,8 @@ class Run(ABC, Generic[M]):
         """Start, and play the rounds that the journal holds. Returns how many those are."""
 
     @abstractmethod
-    def finish(self) -> Outcome: ...
+    def rounds(self) -> Iterator[tuple[int, Places]]:
+        """Play on. It yields each round and the neighbours that it needs to hear, and then has `links.heard()`."""
+
+    @abstractmethod
+    def outcome(self) -> Outcome: ...

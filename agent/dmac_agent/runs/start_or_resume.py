@@ -13,8 +13,8 @@ from dmac_agent.privacy.ledger import check_budget
 from dmac_agent.runs.admission import admit
 from dmac_agent.runs.attempt import NOT_STARTED, earlier_result, forget_earlier_result, note_attempt, readable_result
 from dmac_agent.runs.context import Agent, AgentOptions
-from dmac_agent.runs.playing import play
 from dmac_agent.runs.records import give_up, spend_of
+from dmac_agent.runs.single_run import run_to_result
 from dmac_agent.storage.results import Result, write_result
 from dmac_agent.storage.run_state import (
     JOURNAL_FILE,
@@ -33,16 +33,11 @@ from dmac_protocol.network import Network
 from dmac_protocol.releases import other_release
 from dmac_protocol.schema import FORMAT
 
-_SUPERSEDED = "the coordinator started another run"
-
 
 def take_part(agent: Agent) -> Result:
     """One new run at most, whatever the coordinator says: each would show the neighbours fresh noise."""
-    if unfinished := _resumable(agent):
-        try:
-            return play(agent, unfinished, resumed=True)
-        except Superseded:
-            give_up(agent, unfinished, _SUPERSEDED)
+    if (unfinished := _resumable(agent)) and (result := run_to_result(agent, unfinished, resumed=True)):
+        return result
     folder = agent.owner.folder
     if (last := readable_result(folder)) and last.run:  # A run was given up just now.
         note_attempt(folder, agent.neighbourhood, NOT_STARTED)
@@ -57,11 +52,9 @@ def take_part(agent: Agent) -> Result:
     agent = _with_latest_file(agent)
     state = _new_state(agent, run)
     forget_earlier_result(folder)
-    try:
-        return play(agent, state, resumed=False)
-    except Superseded:
-        give_up(agent, state, _SUPERSEDED)
-        raise DmacError(f"{_SUPERSEDED}; start this agent again to join it", ExitStatus.INTERRUPTED) from None
+    if result := run_to_result(agent, state, resumed=False):
+        return result
+    raise DmacError(f"{Superseded()}; start this agent again to join it", ExitStatus.INTERRUPTED)
 
 
 def drop_expired(folder: Path, patience: float, options: AgentOptions) -> None:
@@ -110,7 +103,7 @@ def _await_run(agent: Agent, last: Result | None) -> str:
     while reporter.announced is None or (reporter.announced == reporter.given_up and not agent.options.launched_for):
         if time.monotonic() > deadline or (agent.options.launched_for and os.getppid() != parent):
             raise _no_start(reporter, network.solver.patience)
-        reporter.serve(0.05)
+        reporter.poll(0.05)
         agent.inbox.check_traffic()
     return reporter.announced
 

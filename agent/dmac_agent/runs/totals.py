@@ -1,7 +1,7 @@
 """A run under the totals rule: masked sums go up the tree, and each total comes down it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 
@@ -65,21 +65,24 @@ class TotalsRun(Run[Sum]):
             self._take(total)
         return self._rule.search.totals
 
-    def finish(self) -> Outcome:
+    def rounds(self) -> Iterator[tuple[int, Places]]:
         rule, search, links, near = self._rule, self._rule.search, self.links, self.agent.neighbourhood
         while not rule.is_done:
             step = search.totals
             self._answer(step, durable=not self._is_repeatable())
-            below = [message.value for message in self._gather(step, near.children, rule.size)]
-            upward = Sum(WIRE, self.state.run, step, rule.upward(below))
+            below = yield from self._gather(step, near.children, rule.size)
+            upward = Sum(WIRE, self.state.run, step, rule.upward([message.value for message in below]))
             links.send(upward, near.parent)
             if near.parent:
-                (total,) = self._gather(step, near.parent, rule.total_size)
+                (total,) = yield from self._gather(step, near.parent, rule.total_size)
             else:
                 total = Sum(WIRE, self.state.run, step, rule.total(upward.value))
             links.send(total, near.children)
             self.journal.append([upward, total])
             self._take(total)
+
+    def outcome(self) -> Outcome:
+        rule, search = self._rule, self._rule.search
         assert search.verdict is not None
         outcome, self.fault = Outcome(search.verdict, search.totals), rule.fault
         outcome.search = search.method.name if search.method else None
@@ -108,10 +111,11 @@ class TotalsRun(Run[Sum]):
         spec = self.agent.owner.spec
         return isinstance(self._rule.search.method, PriceSearch) and not (spec.blur or spec.needs_solver)
 
-    def _gather(self, step: int, places: Places, size: int) -> list[Sum]:
+    def _gather(self, step: int, places: Places, size: int) -> Generator[tuple[int, Places], None, list[Sum]]:
         """A step's size is known only when it begins, so that is when a message of another size is dropped."""
         while True:
-            heard = self.links.gather(step, places)
+            yield step, places
+            heard = self.links.heard()
             wrong = [place for place, each in zip(places, heard, strict=True) if len(each.value) != size]
             if not wrong:
                 return heard

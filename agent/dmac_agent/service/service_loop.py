@@ -10,12 +10,12 @@ from typing import get_args
 
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.runs.context import open_inbox
 from dmac_agent.service.inputs import Inputs, ReadTable
 from dmac_agent.service.planning import Planner
 from dmac_agent.service.slot_run import AgentSockets, SlotRun
 from dmac_agent.storage.plans import PLAN_FILE, Plan, PlanStatus, plans_in
 from dmac_agent.storage.results import logged_fault
-from dmac_agent.transport.inbox import Inbox
 from dmac_agent.transport.slot_reporter import SlotReporter
 from dmac_protocol import slots
 from dmac_protocol.errors import DmacError, ExitStatus
@@ -69,18 +69,7 @@ class Service:
         with ExitStack() as stack:
             factory = stack.enter_context(open_sockets(key, [peer.public_key for peer in near.peers], near.fingerprint))
             reporter = stack.enter_context(closing(SlotReporter(factory, network, timetable, self._pulse, self._say)))
-            inbox = stack.enter_context(
-                closing(
-                    Inbox(
-                        factory,
-                        address,
-                        near.parameters.width,
-                        near.parameters.matrix_rows,
-                        len(near.peers),
-                        reporter,
-                    )
-                )
-            )
+            inbox = stack.enter_context(open_inbox(factory, near, address, reporter))
             yield AgentSockets(near, timetable, key, factory, inbox, reporter)
 
     def _serve(self, sockets: AgentSockets) -> bool:
@@ -138,7 +127,7 @@ class Service:
         """Until so many seconds before the slot."""
         table = sockets.timetable
         while not (self._pulse() or table.fast) and (seconds := table.begins_in(slot) - lead) > 0:
-            sockets.reporter.serve(min(seconds + 0.001, _IDLE))
+            sockets.reporter.poll(min(seconds + 0.001, _IDLE))
             sockets.inbox.check_traffic()
 
     def _settle(self, sockets: AgentSockets, slot: int, earlier: list[Plan]) -> Plan | None:
@@ -154,8 +143,10 @@ class Service:
             if not table.fast and table.begins_in(slot) < 0:
                 raise inputs.fault or DmacError("the agent was not running when it was agreed", ExitStatus.PEER_LOST)
             sockets.inbox.watch_memory()
-            slot_run = SlotRun(sockets, slot, planner.owner)
-            outcome, reason = slot_run.conclude(inputs.fault, lambda found: keep(planner.agreed(found))), ""
+            with ExitStack() as stack:
+                outcome, agreement = SlotRun(sockets, slot, planner.owner).agree(inputs.fault, stack)
+                keep(planner.agreed(agreement))
+            reason = ""
         except DmacError as error:
             outcome, reason = Outcome(error.status, culprit=getattr(error, "peer", None)), str(error)
         except OSError:
@@ -190,4 +181,4 @@ class Service:
         reporter, deadline = sockets.reporter, time.monotonic() + _GOODBYE
         reporter.begin(sockets.timetable.end, self._ended)
         while time.monotonic() < deadline and not (reporter.call and reporter.call.slot >= sockets.timetable.end):
-            reporter.serve(0.02)
+            reporter.poll(0.02)

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
@@ -14,20 +13,19 @@ from dmac_agent.algorithms.verdict import explain, search_notes
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import noise_warnings, refuse_swamping
-from dmac_agent.privacy.ledger import Spend, charge, check_budget
+from dmac_agent.privacy.ledger import Spend, check_budget
 from dmac_agent.runs.admission import admit, require_place
 from dmac_agent.runs.context import Participant
-from dmac_agent.runs.gossip import GossipRun
+from dmac_agent.runs.families import RUNS, AnyRun
 from dmac_agent.runs.records import spend_of
 from dmac_agent.runs.start_or_resume import new_secret
-from dmac_agent.runs.totals import TotalsRun
 from dmac_agent.service.inputs import forecast_of
 from dmac_agent.service.planning import Agreement
 from dmac_agent.storage.plans import LEARNED_FILE, SlotLearned
 from dmac_agent.storage.run_state import RunState
 from dmac_agent.transport.coordinator_client import Superseded
 from dmac_agent.transport.inbox import Inbox
-from dmac_agent.transport.slot_reporter import OutOfTime, SlotReporter
+from dmac_agent.transport.slot_reporter import SlotReporter
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.grid_schema import FlowLimit
 from dmac_protocol.keys import KeyPair
@@ -61,8 +59,8 @@ class SlotRun:
         self._sockets, self._slot, self._owner, self._reporter = sockets, slot, owner, sockets.reporter
         self._network = sockets.neighbourhood.network
 
-    def conclude(self, fault: DmacError | None, keep: Callable[[Agreement], None]) -> Outcome:
-        """`keep` gets the agreement as soon as it is known that all have it. With a `fault`, the owner refuses."""
+    def agree(self, fault: DmacError | None, stack: ExitStack) -> tuple[Outcome, Agreement]:
+        """It returns once all are known to agree, and `stack` says goodbye. With a `fault`, the owner refuses."""
         try:
             if fault:
                 raise fault
@@ -74,24 +72,28 @@ class SlotRun:
                 self._await_roster(None)
             raise
         self._sockets.inbox.waiting()
-        tried = None
+        call = None
         while True:
             self._reporter.enter("ready")
-            call = self._await_roster(tried)
-            with suppress(Superseded), ExitStack() as stack:
-                tried = call.run
-                return self._play(call, problem, stack, keep)
+            call = self._await_roster(call.run if call else None)
+            with ExitStack() as attempt:
+                run = self._prepare(call, problem, attempt)
+                if not (reason := self._await_go(run)):
+                    stack.push(attempt.pop_all())
+                    return self._play(run, stack)
+            if not isinstance(reason, Superseded):
+                raise reason
 
     def _await_roster(self, tried: str | None) -> Call:
-        while True:
-            self._reporter.attend()
+        while not (reason := self._reporter.reason_to_leave()):
             call = self._reporter.call
             if call and call.slot > self._slot:
                 raise DmacError("the roll was called without this agent", ExitStatus.PEER_LOST)
             if call and call.slot == self._slot and call.run not in (None, tried):
                 return call
             self._sockets.inbox.check_traffic()
-            self._reporter.serve(_POLL)
+            self._reporter.poll(_POLL)
+        raise reason
 
     def _spend(self, neighbourhood: Neighbourhood, run: str | None) -> Spend:
         roster = hashlib.sha256(repr(sorted(neighbourhood.network.ids)).encode()).hexdigest()[:32] if run else None
@@ -135,84 +137,63 @@ class SlotRun:
             network, times=table.labels(self._slot, periods), limits=limits, solver=replace(solver, patience=patience)
         )
 
-    def _play(self, call: Call, problem: OwnProblem, stack: ExitStack, keep: Callable[[Agreement], None]) -> Outcome:
+    def _prepare(self, call: Call, problem: OwnProblem, stack: ExitStack) -> AnyRun:
         sockets, owner, reporter = self._sockets, self._owner, self._reporter
         assert call.run
         near = self._accept(from_bits(self._network.ids, call.present))
         if call.go:
             raise DmacError("the agent was restarted while the slot was being agreed", ExitStatus.CANNOT_RESUME)
         spend = self._spend(near, call.run)
-        check_budget(owner.folder, owner.spec.budget, spend)
         sockets.inbox.set_peers(map(sockets.neighbourhood.peers.index, near.peers))
         agent = Participant(near, owner, problem, sockets.key, sockets.factory, sockets.inbox, reporter)
         secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
         state = RunState(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
-        run = (TotalsRun if near.parameters.tree else GossipRun)(agent, state, stack, resumable=False)
-        self._await_go(run, call.run)
-        charge(owner.folder, spend)
-        try:
-            outcome = self._converse(run)
-            if outcome.code is not ExitStatus.CONVERGED:
-                self._have_all_finished(run, outcome)
-                raise DmacError(run.fault or explain(outcome, near.parameters), outcome.code)
-            assert outcome.price
-            noise, values = near.parameters.account.imbalance_rms, run.values()
-            warnings = noise_warnings(near.network, noise)
-            if self._sockets.neighbourhood.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
-                warnings += search_notes(outcome.search, near.parameters)
-            agreement = Agreement(near.network.ids, values, outcome.price, run.bus_prices, noise, warnings)
-            if not self._have_all_finished(run, outcome):
-                raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
-            keep(agreement)
-            with suppress(OutOfTime):
-                run.links.say_goodbye()
-        finally:
-            if learned := run.learned:
-                write_json(
-                    owner.folder / LEARNED_FILE,
-                    SlotLearned(FORMAT, label_of(self._slot), near.network.ids, learned),
-                )
-        return outcome
+        return RUNS[near.parameters.rule.family](agent, state, spend, stack, resumable=False)
 
-    def _await_go(self, run: TotalsRun | GossipRun, run_id: str) -> None:
-        """Until then the neighbours exchange nonces and nothing else."""
-        reporter = self._reporter
-        reporter.enter("greeting", run=run_id, unheard=lambda: run.links.unheard)
+    def _await_go(self, run: AnyRun) -> DmacError | None:
+        """Until then the neighbours exchange nonces and nothing else. Returns why there will be no go."""
+        reporter, run_id = self._reporter, run.state.run
+        reporter.unheard = run.links.unheard
+        reporter.enter("greeting", run=run_id)
         while run.links.unheard:
-            with suppress(PeerError):  # The coordinator decides who is left out.
-                run.links.greet()
+            run.links.expect_nonces()
+            if (reason := run.wait()) and not isinstance(reason, PeerError):  # The coordinator decides who is left out.
+                return reason
         reporter.enter("linked", run=run_id)
         while not (reporter.call and reporter.call.go and reporter.call.run == run_id):
-            reporter.attend(run_id)
+            if reason := reporter.reason_to_leave(run_id):
+                return reason
             if not (reporter.call and reporter.call.go):
-                run.links.catch_up()
-                reporter.serve(_POLL)
+                if lost := run.links.catch_up():
+                    return lost
+                reporter.poll(_POLL)
         reporter.is_running = True
+        return None
 
-    @staticmethod
-    def _converse(run: TotalsRun | GossipRun) -> Outcome:
-        try:
-            outcome = run.converse(resumed=False)
-            # It is too late to finish once the others have given up, or cannot hear of it.
-            run.links.catch_up()
-            run.agent.reporter.attend(run.state.run)
-        except PeerError as error:
-            run.links.call_off(error)
-            raise PeerError(f"{error.peer} fell silent or gave up", error.peer) from None
-        except DmacError as error:
-            if error.status is not ExitStatus.NOT_CONVERGED:  # Time runs out for all alike.
-                run.links.call_off(PeerError("", run.agent.owner.spec.id))
-            raise
-        return outcome
-
-    def _have_all_finished(self, run: TotalsRun | GossipRun, outcome: Outcome) -> bool:
-        """It listens for as long as another may still finish. With no clock to say so, it tells when it stops."""
-        self._reporter.has_finished, table = True, self._sockets.timetable
-        if not table.fast:
+    def _play(self, run: AnyRun, stack: ExitStack) -> tuple[Outcome, Agreement]:
+        network, parameters, table = run.agent.network, run.agent.parameters, self._sockets.timetable
+        stack.callback(self._keep_learned, run)
+        outcome = run.play()
+        if isinstance(outcome, PeerError):
+            raise PeerError(f"{outcome.peer} fell silent or gave up", outcome.peer)
+        if isinstance(outcome, DmacError):
+            raise outcome
+        values = run.values() if outcome.price else []
+        self._reporter.has_finished = True
+        if not table.fast:  # It listens for as long as another may still finish.
             run.links.patience = table.window
-        with suppress(OutOfTime):
-            run.all_finish(outcome)
-        run.links.catch_up()  # After a pause, the word may be waiting.
-        if not run.links.have_all_finished:
-            run.links.call_off(PeerError("", self._owner.spec.id))
-        return run.links.have_all_finished
+        is_confirmed = run.confirm(outcome)
+        if not outcome.price:
+            raise DmacError(run.fault or explain(outcome, parameters), outcome.code)
+        if not is_confirmed:
+            raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
+        stack.callback(run.say_goodbye)
+        warnings = noise_warnings(network, noise := parameters.account.imbalance_rms)
+        if self._sockets.neighbourhood.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
+            warnings += search_notes(outcome.search, parameters)
+        return outcome, Agreement(network.ids, values, outcome.price, run.bus_prices, noise, warnings)
+
+    def _keep_learned(self, run: AnyRun) -> None:
+        if learned := run.learned:
+            record = SlotLearned(FORMAT, label_of(self._slot), run.agent.network.ids, learned)
+            write_json(self._owner.folder / LEARNED_FILE, record)

@@ -1,10 +1,11 @@
 """The agent's listening socket, which outlives runs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import zmq
 
 from dmac_agent.transport.coordinator_client import CoordinatorClient
+from dmac_agent.transport.outboxes import Outboxes
 from dmac_protocol.messages import peer_bytes
 from dmac_protocol.sockets import QUEUE, FloodGuard, Socket, SocketFactory
 
@@ -65,14 +66,15 @@ class Inbox:
         """The agent itself has taken up this many more bytes."""
         self._guard.limit += size
 
-    def check_traffic(self, redial: Callable[[], None] = lambda: None) -> None:
-        """A flood can come up an outgoing connection too, so `redial` drops those."""
+    def check_traffic(self, outboxes: Outboxes | None = None) -> None:
+        """A flood can come up an outgoing connection too, so those are dropped with it."""
         if self._factory.strangers != self._strangers:
             self._strangers = self._factory.strangers
             self._coordinator.fault("stranger")
         if self._guard.tripped():
             self._coordinator.fault("flood")
-            redial()
+            if outboxes:
+                outboxes.redial()
             self._socket.close()
             self._socket = self._listen(5.0)
             self._guard.release()

@@ -1,11 +1,14 @@
-"""One run's numbered messages to and from the neighbours, and the resending that makes them reliable."""
+"""One run's numbered messages to and from the neighbours, and the resending that makes them reliable.
 
-import contextlib
+A run says what it expects, and then asks for `next_event` until that has come.
+"""
+
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Container
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Container
+from enum import Enum
+from typing import Generic, Literal, Protocol, TypeVar
 
 from dmac_agent.transport.coordinator_client import CoordinatorClient
 from dmac_agent.transport.inbox import Inbox
@@ -26,6 +29,11 @@ Places = tuple[int, ...]
 
 
 M = TypeVar("M", Round, Sum)
+
+
+class Event(Enum):
+    READY = "all that was expected has come"
+    TICK = "it is time to look whether the run goes on"
 
 
 class Traffic(Protocol[M]):
@@ -65,12 +73,69 @@ class Links(Generic[M]):
         self._diameter, self._finished, self._seal, self._is_called_off = diameter, -1, bytes(16), False
         self._next_tick = time.monotonic() + _TICK
         self._name, self._held_up_in = name, -math.inf
+        self._lost: PeerError | None = None
 
-    def greet(self) -> list[bytes]:
-        """The neighbours' nonces, which they are asked for unless all are known."""
-        if not all(peer.nonce for peer in self._peers):
+    def _expect(self, what: Literal["nonce", "round", "finish", "goodbye"], places: Places) -> None:
+        self._expected, self._places = what, places
+        self._wait: Wait | None = None
+
+    def _missing(self) -> list[int]:
+        if self._expected == "round":
+            heard = self._pending[self._round]
+            return [place for place in self._places if place not in heard]
+        if self._expected == "nonce":
+            return [place for place in self._places if self._peers[place].nonce is None]
+        if self._expected == "finish" and (self.have_all_finished or self._is_called_off):
+            return []
+        return [place for place in self._places if self._peers[place].finished < self._finished]
+
+    def next_event(self) -> Event | PeerError:
+        """Meanwhile it answers the neighbours, asks again and redials. An error says that the run is lost."""
+        while not self._lost:
+            if (now := time.monotonic()) > self._next_tick:
+                if now - (self._next_tick - _TICK) > self.patience:
+                    self._held_up_in = self._round
+                self._next_tick, self._coordinator.round, self._coordinator.unheard = (
+                    now + _TICK,
+                    self._round,
+                    self.unheard,
+                )
+                self._inbox.check_traffic(self._outboxes)
+                return Event.TICK
+            if not (missing := self._missing()):
+                if self._wait and self._wait.stalled_on:
+                    self._coordinator.fault("recovered", self._wait.stalled_on)
+                return Event.READY
+            count = len(missing) if self._expected == "round" and not self._wait else 1
+            if self._take(self._inbox.receive(count)) < count:
+                self._keep_waiting(missing)
+        lost, self._lost = self._lost, None
+        return lost
+
+    def _keep_waiting(self, missing: list[int]) -> None:
+        self._inbox.check_traffic(self._outboxes)  # A flood grows fast, and a waiting agent has time to look.
+        now = time.monotonic()
+        wait = self._wait = self._wait or Wait(self.patience, now)
+        if wait.should_redial(now):
+            self._outboxes.redial()
+        if wait.should_ask(now):
+            self._tell_all(wants_reply=True, heard=set(self.everyone) - set(missing))
+        stalled_on, lost = wait.stalled_on, wait.lost((self._peers[place] for place in missing), now)
+        if wait.stalled_on != stalled_on:
+            self._coordinator.fault("stalled", wait.stalled_on)
+        # What was already on its way lasts two rounds.
+        if lost and self._round <= self._held_up_in + 2:
+            cause = f"{self._name} was itself held up past the patience, and the others have given up; start again"
+            lost = PeerError(cause, self._name)
+        self._lost = self._lost or lost
+
+    def expect_nonces(self) -> None:
+        if self.unheard:
             self._tell_all(wants_reply=False)
-            self._wait(self.everyone, lambda place: self._peers[place].nonce is not None)
+        self._expect("nonce", self.everyone)
+
+    @property
+    def nonces(self) -> list[bytes]:
         return [peer.nonce for peer in self._peers if peer.nonce]
 
     @property
@@ -87,44 +152,35 @@ class Links(Generic[M]):
         self._last_sent[places] = message.round, frame
         self.bytes_sent += len(places) * len(frame)
 
-    def gather(self, number: int, places: Places) -> list[M]:
-        """These neighbours' messages of a round."""
+    def expect_round(self, number: int, places: Places) -> None:
         if number != self._round:
             self._pending.pop(self._round, None)
             self._round = number
             if number < self._furthest and not number % (_AHEAD // 2):
                 self._tell_all(wants_reply=True)
-        heard = self._pending[number]
-        while len(heard) < len(places) and self._receive(len(places) - len(heard)):
-            pass
-        if not all(map(heard.__contains__, places)):
-            self._wait(places, heard.__contains__)
-        if time.monotonic() > self._next_tick:
-            self._tick()
-        return list(map(heard.__getitem__, places))
+        self._expect("round", places)
+
+    def heard(self) -> list[M]:
+        """The messages that were expected."""
+        return list(map(self._pending[self._round].__getitem__, self._places))
 
     def reject(self, place: int) -> None:
-        """What this neighbour sent in the present round is junk, so gather it anew."""
+        """What this neighbour sent in the present round is junk, so expect it anew."""
         del self._pending[self._round][place]
         self._coordinator.fault("junk", self._peers[place].id)
 
-    def all_finish(self, seal: bytes) -> bool:
-        """Say that this agent has its result, and wait to hear that all have, with the same `seal`.
+    def expect_finish(self, seal: bytes) -> None:
+        """Say that this agent has its result, and expect to hear that all have, with the same `seal`.
 
         Each passes on how far around it all have finished. The first whose reach spans the graph tells everyone.
         """
         self._round, self._status.finished, self._seal = self._round + 1, True, seal
         self._pass_on_finished()
-        with contextlib.suppress(PeerError):
-            self._wait(self.everyone, lambda at: self.have_all_finished or self._is_called_off or self._is_ahead(at))
-        return self.have_all_finished
+        self._expect("finish", self.everyone)
 
     @property
     def have_all_finished(self) -> bool:
         return self._finished == self._diameter
-
-    def _is_ahead(self, place: int) -> bool:
-        return self._peers[place].finished >= self._finished
 
     def _pass_on_finished(self) -> None:
         if not self._status.finished:
@@ -144,12 +200,12 @@ class Links(Generic[M]):
             self._is_called_off = True
             self._outboxes.send(encode(stop), *self.everyone)
 
-    def say_goodbye(self) -> None:
+    def expect_goodbye(self) -> None:
         """Stay a moment for neighbours that have not yet heard that all have finished."""
-        if self.have_all_finished:
-            self.patience = min(self.patience, _GOODBYE)
-            with contextlib.suppress(PeerError):
-                self._wait(self.everyone, self._is_ahead)
+        self.patience = min(self.patience, _GOODBYE)
+        self._expect("goodbye", self.everyone if self.have_all_finished else ())
+
+    def flush(self) -> None:
         self._outboxes.close(_FLUSH_MS)
 
     def call_off(self, error: PeerError) -> None:
@@ -169,15 +225,14 @@ class Links(Generic[M]):
             if not (wants_reply and peer.finished == self._diameter):
                 self._tell(place, wants_reply and place not in heard)
 
-    def _receive(self, most: int) -> bool:
-        """Take up to `most` frames. True if all came in time and were new messages of a round."""
-        return self._take(self._inbox.receive(most)) == most
-
-    def catch_up(self) -> None:
+    def catch_up(self) -> PeerError | None:
         """Take what has come, without waiting."""
         self._take(self._inbox.waiting())
+        lost, self._lost = self._lost, None
+        return lost
 
     def _take(self, received: list[tuple[int, bytes]]) -> int:
+        """Returns how many were new messages of a round."""
         run, kind, fits, first, new = self._status.run, self._traffic.kind, self._traffic.fits, self._round, 0
         for place, data in received:
             message = decode_peer(data)
@@ -205,8 +260,8 @@ class Links(Generic[M]):
             self._pass_on_finished()
         elif isinstance(message, Stop):
             if message.code in _STOP_CODES and not self._status.finished:
-                raise blame(message.culprit, message.code, f"says {name}")
-            if message.code in _STOP_CODES:
+                self._lost = self._lost or blame(message.culprit, message.code, f"says {name}")
+            elif message.code in _STOP_CODES:
                 self._pass_on_stop(message)
         elif not (
             isinstance(message, self._traffic.kind)
@@ -231,40 +286,3 @@ class Links(Generic[M]):
                     self._outboxes.send(latest[number], place)
                 elif message := self._traffic.sent_earlier(place, number):
                     self._outboxes.send(encode(message), place)
-
-    def _tick(self) -> None:
-        if time.monotonic() - (self._next_tick - _TICK) > self.patience:
-            self._held_up_in = self._round
-        self._next_tick = time.monotonic() + _TICK
-        self._inbox.check_traffic(self._outboxes.redial)
-        self._coordinator.round = self._round
-        self._coordinator.attend(self._status.run)
-
-    def _wait(self, places: Places, satisfied: Callable[[int], bool]) -> None:
-        """Receive until these neighbours satisfy the test, asking again and redialling while any does not."""
-        wait = Wait(self.patience, time.monotonic())
-        while missing := [self._peers[place] for place in places if not satisfied(place)]:
-            self._receive(1)
-            now = time.monotonic()
-            if now > self._next_tick:
-                self._tick()
-            else:
-                self._inbox.check_traffic(
-                    self._outboxes.redial
-                )  # A flood grows fast, and a waiting agent has time to look.
-            if wait.should_redial(now):
-                self._outboxes.redial()
-            if wait.should_ask(now):
-                self._tell_all(
-                    wants_reply=True, heard=[place for place in self.everyone if self._peers[place] not in missing]
-                )
-            try:
-                if wait.has_just_stalled(missing, now):
-                    self._coordinator.fault("stalled", wait.stalled_on)
-            except PeerError:
-                if self._round > self._held_up_in + 2:  # What was already on its way lasts that long.
-                    raise
-                cause = f"{self._name} was itself held up past the patience, and the others have given up; start again"
-                raise PeerError(cause, self._name) from None
-        if wait.stalled_on:
-            self._coordinator.fault("recovered", wait.stalled_on)

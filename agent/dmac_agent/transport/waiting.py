@@ -28,8 +28,8 @@ class Wait:
             self._redial_at = now + _REDIAL
         return due
 
-    def has_just_stalled(self, missing: Iterable[Peer], now: float) -> bool:
-        """True once, when a neighbour has been silent for a second. Raises PeerError when the patience ends."""
+    def lost(self, missing: Iterable[Peer], now: float) -> PeerError | None:
+        """Whom to blame, once the patience has ended. A neighbour that is silent for a second becomes `stalled_on`."""
         if now - self._looked_at > _PAUSE:  # This process was held up, so the silence was its own.
             self._began += now - self._looked_at
         self._looked_at = now
@@ -38,8 +38,8 @@ class Wait:
         # A neighbour that still speaks is itself waiting, and will soon say for whom.
         if silence > self._patience or now - self._began > 2 * self._patience + _REDIAL:
             if quietest.differs:
-                raise PeerError(f"{quietest.id} {quietest.differs}", quietest.id, ExitStatus.NETWORK_DIFFERS)
-            raise blame(quietest.id, ExitStatus.PEER_LOST, f"after {self._patience:g} s")
-        if stalled := self.stalled_on is None and silence > _STALL:
+                return PeerError(f"{quietest.id} {quietest.differs}", quietest.id, ExitStatus.NETWORK_DIFFERS)
+            return blame(quietest.id, ExitStatus.PEER_LOST, f"after {self._patience:g} s")
+        if self.stalled_on is None and silence > _STALL:
             self.stalled_on = quietest.id
-        return stalled
+        return None

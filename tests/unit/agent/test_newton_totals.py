@@ -173,7 +173,7 @@ def test_no_owner_takes_a_dispatch_beyond_its_limits_from_a_root_that_drops_its_
 def dealt_anew(whole, seed):
     """The first owner keeps its own. The others' units and demand go to any of them."""
     rng, (first, *others) = random.Random(seed), (owner.spec for owner in whole.owners)
-    groups = {key: [[] for _ in others] for key in ("generators", "renewables", "grids", "batteries")}
+    groups = {key: [[] for _ in others] for key in ("generator", "renewable", "grid", "battery")}
     for key, hands in groups.items():
         for unit in (unit for spec in others for unit in getattr(spec, key)):
             rng.choice(hands).append(unit)

@@ -1,4 +1,4 @@
-"""One run, from charging the ledger to the goodbye."""
+"""A run outside the service, and the result that it leaves at each stage."""
 
 from contextlib import ExitStack
 
@@ -6,60 +6,60 @@ from msgspec.structs import replace
 
 from dmac_agent.algorithms.verdict import explain, price_warnings
 from dmac_agent.economics.outputs import dispatch_of
-from dmac_agent.privacy.ledger import charge, check_budget
 from dmac_agent.runs.attempt import readable_result
 from dmac_agent.runs.context import Agent
+from dmac_agent.runs.families import RUNS, AnyRun
 from dmac_agent.runs.gossip import GossipRun
 from dmac_agent.runs.records import blank_result, give_up, spend_of
-from dmac_agent.runs.totals import TotalsRun
 from dmac_agent.storage.results import Result, write_result
 from dmac_agent.storage.run_state import (
     RunState,
     forget_run_state,
 )
-from dmac_protocol.errors import ExitStatus, PeerError
+from dmac_agent.transport.coordinator_client import Superseded
+from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import Outcome
 
 
-def play(agent: Agent, state: RunState, resumed: bool) -> Result:
+def run_to_result(agent: Agent, state: RunState, resumed: bool) -> Result | None:
+    """None if the coordinator has gone on to another run."""
     folder, reporter = agent.owner.folder, agent.reporter
     spend = spend_of(agent.owner, agent.neighbourhood, state.spend, state.run)
-    check_budget(folder, agent.owner.spec.budget, spend)
-    charge(folder, spend)
-    reporter.begin(state.run)
-    if resumed:
-        reporter.fault("resumed")
-
     with ExitStack() as stack:
-        run = (TotalsRun if agent.parameters.tree else GossipRun)(agent, state, stack)
+        run = RUNS[agent.parameters.rule.family](agent, state, spend, stack, resumable=True)
+        reporter.begin(state.run)
+        if resumed:
+            reporter.fault("resumed")
         result = readable_result(folder)
         if result is None or result.run != state.run:
             result = blank_result(agent, state, spend, run.problem)
             write_result(folder, result)
         if resumed and isinstance(run, GossipRun) and agent.network.privacy.mode == "paper":
             run.require_every_round()
-        try:
-            outcome = run.converse(resumed)
-        except PeerError as error:
-            run.links.call_off(error)
+        ending = run.play(resumed)
+        if isinstance(ending, PeerError):
             result.learned = run.learned if result.outcome is None else result.learned
             write_result(folder, result)
-            give_up(agent, state, str(error), Outcome(error.status, reporter.round, culprit=error.peer))
-            raise
+            give_up(agent, state, str(ending), Outcome(ending.status, reporter.round, culprit=ending.peer))
+        if isinstance(ending, Superseded):
+            give_up(agent, state, str(ending))
+            return None
+        if isinstance(ending, DmacError):
+            raise ending
         if result.outcome is None:
-            result = _concluded(agent, result, outcome, run)
+            result = _concluded(agent, result, ending, run)
             write_result(folder, result)
             agent.inbox.watch_memory()
-        reporter.finish(outcome)
-        if run.all_finish(outcome) and not result.all_finished:
+        reporter.finish(ending)
+        if run.confirm(ending) and not result.all_finished:
             result.all_finished = True
             write_result(folder, result)
-        run.links.say_goodbye()
+        run.say_goodbye()
     forget_run_state(folder, agent.options.keep_journal)
-    return result
+    return result if result.all_finished or not reporter.reason_to_leave(state.run) else None
 
 
-def _concluded(agent: Agent, result: Result, outcome: Outcome, run: TotalsRun | GossipRun) -> Result:
+def _concluded(agent: Agent, result: Result, outcome: Outcome, run: AnyRun) -> Result:
     message = run.fault or explain(outcome, agent.parameters)
     result = replace(
         result, trace=run.trace, learned=run.learned, line_prices=run.line_prices, bus_prices=run.bus_prices

@@ -9,9 +9,9 @@ from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.admission import admit
-from dmac_agent.runs.attempt import NOT_STARTED, note_attempt, note_failure
 from dmac_agent.runs.context import Agent, AgentOptions, open_inbox
-from dmac_agent.runs.start_or_resume import drop_expired, take_part
+from dmac_agent.runs.early_results import NOT_STARTED, drop_expired, note_attempt, note_failure
+from dmac_agent.runs.start_or_resume import take_part
 from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result, logged_fault
 from dmac_agent.transport.run_reporter import RunReporter
@@ -48,7 +48,7 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
             problem = admit(owner, neighbourhood)
             address = options.listen or owner.spec.listen or neighbourhood.member.address
             inbox = stack.enter_context(open_inbox(factory, neighbourhood, address, reporter))
-            return take_part(Agent(neighbourhood, owner, problem, key, factory, inbox, reporter, options, say))
+            return take_part(Agent(neighbourhood, owner, problem, key, inbox, reporter, options, say))
         except DmacError as error:
             note_failure(folder, neighbourhood, f"no run started: {error}")
             reporter.finish(Outcome(error.status, reporter.round, culprit=getattr(error, "peer", None)))

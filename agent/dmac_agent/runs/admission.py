@@ -1,12 +1,15 @@
-"""The checks of an owner's files against the network, before it joins any run."""
+"""The checks of an owner's files against the network, and what a run would cost its ledger."""
+
+import time
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.checks import check_place
 from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.blur import blur_epsilon
 from dmac_agent.privacy.claims import require_crowd
-from dmac_agent.privacy.ledger import check_budget
-from dmac_agent.runs.records import spend_of
+from dmac_agent.privacy.kept_blur import KeptBlur
+from dmac_agent.privacy.ledger import Spend, check_budget
 from dmac_protocol.layout import AGENT_FILE
 
 
@@ -31,3 +34,20 @@ def require_fit(owner: Owner, neighbourhood: Neighbourhood) -> None:
     """For commands that look ahead: its files and its budget would let the owner into the next run."""
     admit(owner, neighbourhood)
     check_budget(owner.folder, owner.spec.budget, spend_of(owner, neighbourhood))
+
+
+def spend_of(owner: Owner, neighbourhood: Neighbourhood, spend_id: str = "", run: str = "") -> Spend:
+    privacy, spec, epsilon = neighbourhood.network.privacy, owner.spec, neighbourhood.parameters.account.epsilon
+    blur = blur_epsilon(spec) if privacy.noise_seed is None else None
+    spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, epsilon, blur)
+    if spec.has_connection_limit:  # Demand plus that limit acts as a capacity, so a move of demand shows.
+        spend.epsilon = None
+    if privacy.mode in ("shared", "exact"):
+        spend.colluders = privacy.colluders
+    if spec.blur:
+        spend.blur_deltas = spec.blur.price_delta, spec.blur.curvature_delta
+    if spec.blur and spec.blur.keep:  # No noise seed reaches it.
+        spend.blur_epsilon, spend.blur_draw = blur_epsilon(spec), KeptBlur(owner).name
+    if neighbourhood.parameters.rule.shows == "anything":
+        spend.blur_epsilon, spend.blur_draw = None, None
+    return spend

@@ -9,7 +9,7 @@ from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.transport.coordinator_client import CoordinatorClient
-from dmac_agent.transport.inbox import Inbox
+from dmac_agent.transport.neighbour_sockets import Inbox
 from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.network import Network
@@ -34,7 +34,6 @@ class Participant:
     problem: OwnProblem
     """The true one, before any blur."""
     key: KeyPair
-    factory: SocketFactory
     inbox: Inbox
     reporter: CoordinatorClient
 

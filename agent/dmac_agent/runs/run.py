@@ -20,8 +20,6 @@ from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import Sample
 from dmac_agent.storage.run_state import JOURNAL_FILE, RunState
 from dmac_agent.transport.links import Event, Links, M, Places
-from dmac_agent.transport.outboxes import Outboxes
-from dmac_agent.transport.peer import Peer
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, Outcome, Status
 
@@ -58,22 +56,9 @@ class Run(ABC, Generic[M]):
         if not resumable:
             path.unlink()  # It lasts while it is open, for what neighbours ask for again.
         self.journal: Journal[M] = stack.enter_context(closing(journal))
-        nonces = journal.nonces()
-        peers = [Peer(member.id, nonces[place] if nonces else None) for place, member in enumerate(members)]
         status = Status(WIRE, state.run, agent.neighbourhood.fingerprint, nonce_of(state.secret), None, 0, False, False)
-        outboxes = stack.enter_context(closing(Outboxes(agent.factory, members)))
-        assert network.graph
-        self.links: Links[M] = Links(
-            agent.inbox,
-            outboxes,
-            agent.reporter,
-            agent.neighbourhood.member.id,
-            peers,
-            status,
-            self,
-            network.solver.patience,
-            network.graph.diameter,
-        )
+        self.links: Links[M] = Links(agent.inbox, network, self.owner.spec.id, members, status, self)
+        stack.callback(self.links.close)
 
     @property
     def learned(self) -> list[Raw] | None:
@@ -106,7 +91,7 @@ class Run(ABC, Generic[M]):
     def _play_rounds(self, resumed: bool) -> Outcome | DmacError:
         agent, links = self.agent, self.links
         agent.inbox.watch_memory()  # Here and below: a large solver's memory is no flood.
-        links.expect_nonces()
+        links.expect_nonces(self.journal.nonces() or ())
         if reason := self.wait():
             return reason
         if self.journal.nonces() is None:
@@ -142,7 +127,7 @@ class Run(ABC, Generic[M]):
     def say_goodbye(self) -> None:
         self.links.expect_goodbye()
         self.wait()
-        self.links.flush()
+        self.links.close(flush=True)
 
     def sample(self, rounds: int, price: list[float], above: list[float], residual: float | None) -> None:
         """`above` is the supply, measured from the lower limits. The coordinator gets the residual's order alone."""

@@ -4,31 +4,18 @@ import hashlib
 import os
 import time
 from dataclasses import replace
-from pathlib import Path
-
-import msgspec
 
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.ledger import check_budget
-from dmac_agent.runs.admission import admit
-from dmac_agent.runs.attempt import NOT_STARTED, earlier_result, forget_earlier_result, note_attempt, readable_result
-from dmac_agent.runs.context import Agent, AgentOptions
-from dmac_agent.runs.records import give_up, spend_of
+from dmac_agent.runs.admission import admit, spend_of
+from dmac_agent.runs.context import Agent
+from dmac_agent.runs.early_results import EARLIER_FILE, NOT_STARTED, give_up, note_attempt, readable_result
 from dmac_agent.runs.single_run import run_to_result
 from dmac_agent.storage.results import Result, write_result
-from dmac_agent.storage.run_state import (
-    JOURNAL_FILE,
-    STATE_FILE,
-    RunState,
-    boot_id,
-    forget_run_state,
-    read_run_state,
-    write_run_state,
-)
+from dmac_agent.storage.run_state import RunState, boot_id, read_run_state, write_run_state
 from dmac_agent.transport.coordinator_client import Superseded
 from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
-from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
 from dmac_protocol.releases import other_release
 from dmac_protocol.schema import FORMAT
@@ -42,7 +29,7 @@ def take_part(agent: Agent) -> Result:
     if (last := readable_result(folder)) and last.run:  # A run was given up just now.
         note_attempt(folder, agent.neighbourhood, NOT_STARTED)
     check_budget(folder, agent.owner.spec.budget, spend_of(agent.owner, agent.neighbourhood))
-    last = earlier_result(folder)
+    last = readable_result(folder, EARLIER_FILE)
     run = _await_run(agent, last)
     if last and last.run == run and last.outcome:
         write_result(folder, last)
@@ -51,21 +38,10 @@ def take_part(agent: Agent) -> Result:
         return last
     agent = _with_latest_file(agent)
     state = _new_state(agent, run)
-    forget_earlier_result(folder)
+    (folder / EARLIER_FILE).unlink(missing_ok=True)
     if result := run_to_result(agent, state, resumed=False):
         return result
     raise DmacError(f"{Superseded()}; start this agent again to join it", ExitStatus.INTERRUPTED)
-
-
-def drop_expired(folder: Path, patience: float, options: AgentOptions) -> None:
-    """The others have given up a run that has stood still for the patience. Only a launcher can bring them all back."""
-    written = [path.stat().st_mtime for path in (folder / STATE_FILE, folder / JOURNAL_FILE) if path.exists()]
-    if (folder / STATE_FILE).exists() and not options.launched_for and time.time() - max(written) > patience:
-        last = readable_result(folder)
-        if last and last.run and last.outcome is None:
-            message, outcome = "the run was cut short, and its patience passed", Outcome(ExitStatus.INTERRUPTED)
-            write_result(folder, msgspec.structs.replace(last, status="failed", message=message, outcome=outcome))
-        forget_run_state(folder)
 
 
 def _with_latest_file(agent: Agent) -> Agent:
@@ -109,15 +85,9 @@ def _await_run(agent: Agent, last: Result | None) -> str:
 
 
 def _new_state(agent: Agent, run: str) -> RunState:
-    state = RunState(
-        FORMAT,
-        run,
-        os.urandom(12).hex(),
-        new_secret(agent.network, agent.neighbourhood.member.id),
-        agent.neighbourhood.fingerprint,
-        agent.owner.digest(),
-        boot_id(),
-    )
+    near, spend_id = agent.neighbourhood, os.urandom(12).hex()
+    secret = new_secret(agent.network, near.member.id)
+    state = RunState(FORMAT, run, spend_id, secret, near.fingerprint, agent.owner.digest(), boot_id())
     write_run_state(agent.owner.folder, state)
     return state
 

@@ -14,17 +14,16 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import noise_warnings, refuse_swamping
 from dmac_agent.privacy.ledger import Spend, check_budget
-from dmac_agent.runs.admission import admit, require_place
+from dmac_agent.runs.admission import admit, require_place, spend_of
 from dmac_agent.runs.context import Participant
 from dmac_agent.runs.families import RUNS, AnyRun
-from dmac_agent.runs.records import spend_of
 from dmac_agent.runs.start_or_resume import new_secret
 from dmac_agent.service.inputs import forecast_of
 from dmac_agent.service.planning import Agreement
 from dmac_agent.storage.plans import LEARNED_FILE, SlotLearned
 from dmac_agent.storage.run_state import RunState
 from dmac_agent.transport.coordinator_client import Superseded
-from dmac_agent.transport.inbox import Inbox
+from dmac_agent.transport.neighbour_sockets import Inbox
 from dmac_agent.transport.slot_reporter import SlotReporter
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.grid_schema import FlowLimit
@@ -35,7 +34,6 @@ from dmac_protocol.network import Network, checked
 from dmac_protocol.presence import among, fit_to_agree
 from dmac_protocol.schema import FORMAT, write_json
 from dmac_protocol.slots import Timetable, label_of
-from dmac_protocol.sockets import SocketFactory
 
 _POLL = 0.05
 
@@ -47,7 +45,6 @@ class AgentSockets:
     neighbourhood: Neighbourhood
     timetable: Timetable
     key: KeyPair
-    factory: SocketFactory
     inbox: Inbox
     reporter: SlotReporter
 
@@ -145,7 +142,7 @@ class SlotRun:
             raise DmacError("the agent was restarted while the slot was being agreed", ExitStatus.CANNOT_RESUME)
         spend = self._spend(near, call.run)
         sockets.inbox.set_peers(map(sockets.neighbourhood.peers.index, near.peers))
-        agent = Participant(near, owner, problem, sockets.key, sockets.factory, sockets.inbox, reporter)
+        agent = Participant(near, owner, problem, sockets.key, sockets.inbox, reporter)
         secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
         state = RunState(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
         return RUNS[near.parameters.rule.family](agent, state, spend, stack, resumable=False)

@@ -59,19 +59,19 @@ class Result(Struct, kw_only=True):
 
     format: int
     id: str
-    run: str
+    run: str = ""
     started: float
     date: str = ""
     """`started`, for people to read."""
-    inputs: str
-    status: str
+    inputs: str = ""
+    status: str = "failed"
     message: str
     privacy: str
     rule: str
-    published_epsilon: float | None
-    expected_imbalance: float
-    epsilon: float | None
-    blur_epsilon: float | None
+    published_epsilon: float | None = None
+    expected_imbalance: float = 0.0
+    epsilon: float | None = None
+    blur_epsilon: float | None = None
     outcome: Outcome | None = None
     dispatch: list[float] | None = None
     cost: float | None = None

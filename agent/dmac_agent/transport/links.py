@@ -6,17 +6,15 @@ A run says what it expects, and then asks for `next_event` until that has come.
 import math
 import time
 from collections import defaultdict
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from enum import Enum
 from typing import Generic, Literal, Protocol, TypeVar
 
-from dmac_agent.transport.coordinator_client import CoordinatorClient
-from dmac_agent.transport.inbox import Inbox
-from dmac_agent.transport.outboxes import Outboxes
-from dmac_agent.transport.peer import Peer, blame
-from dmac_agent.transport.waiting import Wait
+from dmac_agent.transport.neighbour_sockets import Inbox, Outboxes
+from dmac_agent.transport.peer import Peer, Wait, blame
 from dmac_protocol.errors import ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, Finished, PeerMessage, Round, Status, Stop, Sum, decode_peer, encode
+from dmac_protocol.network import Member, Network
 
 _AHEAD = 64
 """How many rounds are resent at a time, and how far ahead a message may be and still be kept."""
@@ -50,27 +48,18 @@ class Traffic(Protocol[M]):
 
 class Links(Generic[M]):
     def __init__(
-        self,
-        inbox: Inbox,
-        outboxes: Outboxes,
-        coordinator: CoordinatorClient,
-        name: str,
-        peers: list[Peer],
-        status: Status,
-        traffic: Traffic[M],
-        patience: float,
-        diameter: int,
+        self, inbox: Inbox, network: Network, name: str, members: list[Member], status: Status, traffic: Traffic[M]
     ) -> None:
-        self.bytes_sent = 0
-        self.everyone = tuple(range(len(peers)))
-        self._inbox, self._outboxes, self._coordinator = inbox, outboxes, coordinator
-        self._peers, self._status, self.patience = peers, status, patience
+        assert network.graph
+        self.bytes_sent, self.everyone, self.patience = 0, tuple(range(len(members))), network.solver.patience
+        self._inbox, self._outboxes, self._coordinator = inbox, Outboxes(inbox.factory, members), inbox.coordinator
+        self._peers, self._status = [Peer(member.id) for member in members], status
         self._traffic: Traffic[M] = traffic
         self._pending: defaultdict[int, dict[int, M]] = defaultdict(dict)
         self._last_sent: dict[Places, tuple[int, bytes]] = {}
         """The latest round that went to each group of neighbours, which the journal may not hold yet."""
         self._round = self._furthest = 0
-        self._diameter, self._finished, self._seal, self._is_called_off = diameter, -1, bytes(16), False
+        self._diameter, self._finished, self._seal, self._is_called_off = network.graph.diameter, -1, bytes(16), False
         self._next_tick = time.monotonic() + _TICK
         self._name, self._held_up_in = name, -math.inf
         self._lost: PeerError | None = None
@@ -95,11 +84,8 @@ class Links(Generic[M]):
             if (now := time.monotonic()) > self._next_tick:
                 if now - (self._next_tick - _TICK) > self.patience:
                     self._held_up_in = self._round
-                self._next_tick, self._coordinator.round, self._coordinator.unheard = (
-                    now + _TICK,
-                    self._round,
-                    self.unheard,
-                )
+                self._next_tick = now + _TICK
+                self._coordinator.round, self._coordinator.unheard = self._round, self.unheard
                 self._inbox.check_traffic(self._outboxes)
                 return Event.TICK
             if not (missing := self._missing()):
@@ -129,7 +115,10 @@ class Links(Generic[M]):
             lost = PeerError(cause, self._name)
         self._lost = self._lost or lost
 
-    def expect_nonces(self) -> None:
+    def expect_nonces(self, known: Sequence[bytes] = ()) -> None:
+        """`known` are those in the journal."""
+        for peer, nonce in zip(self._peers, known, strict=False):
+            peer.nonce = nonce
         if self.unheard:
             self._tell_all(wants_reply=False)
         self._expect("nonce", self.everyone)
@@ -205,8 +194,8 @@ class Links(Generic[M]):
         self.patience = min(self.patience, _GOODBYE)
         self._expect("goodbye", self.everyone if self.have_all_finished else ())
 
-    def flush(self) -> None:
-        self._outboxes.close(_FLUSH_MS)
+    def close(self, flush: bool = False) -> None:
+        self._outboxes.close(_FLUSH_MS * flush)
 
     def call_off(self, error: PeerError) -> None:
         self._outboxes.send(encode(Stop(WIRE, self._status.run, error.peer, error.status)), *self.everyone)

@@ -1,10 +1,16 @@
-"""What an agent knows of one neighbour in one run. No socket is involved."""
+"""What an agent knows of a neighbour in one run, and when it asks again or gives up. No socket is involved."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import FaultKind, Status
 from dmac_protocol.releases import difference
+
+_ASK = 0.2
+_STALL = 1.0
+_PAUSE = 1.0
+_REDIAL = 5.0
 
 
 @dataclass
@@ -40,3 +46,37 @@ def blame(peer: str, code: ExitStatus, source: str) -> PeerError:
     return PeerError(
         f"{peer} stayed away ({source}); start again with it, or without it after `dmac network remove`", peer
     )
+
+
+class Wait:
+    def __init__(self, patience: float, began: float) -> None:
+        self.stalled_on: str | None = None
+        self._patience, self._began, self._looked_at = patience, began, began
+        self._ask_at, self._redial_at = began + _ASK, began + _REDIAL
+
+    def should_ask(self, now: float) -> bool:
+        if due := now > self._ask_at:
+            self._ask_at = now + min(_ASK * (1 + now - self._began), 1.0, self._patience / 4)
+        return due
+
+    def should_redial(self, now: float) -> bool:
+        """libzmq never retries after some failed handshakes, and TCP backs off for long."""
+        if due := now > self._redial_at:
+            self._redial_at = now + _REDIAL
+        return due
+
+    def lost(self, missing: Iterable[Peer], now: float) -> PeerError | None:
+        """Whom to blame, once the patience has ended. A neighbour that is silent for a second becomes `stalled_on`."""
+        if now - self._looked_at > _PAUSE:  # This process was held up, so the silence was its own.
+            self._began += now - self._looked_at
+        self._looked_at = now
+        quietest = min(missing, key=lambda peer: peer.heard_at)
+        silence = now - max(self._began, quietest.heard_at)
+        # A neighbour that still speaks is itself waiting, and will soon say for whom.
+        if silence > self._patience or now - self._began > 2 * self._patience + _REDIAL:
+            if quietest.differs:
+                return PeerError(f"{quietest.id} {quietest.differs}", quietest.id, ExitStatus.NETWORK_DIFFERS)
+            return blame(quietest.id, ExitStatus.PEER_LOST, f"after {self._patience:g} s")
+        if self.stalled_on is None and silence > _STALL:
+            self.stalled_on = quietest.id
+        return None

@@ -5,19 +5,9 @@ import time
 from collections.abc import Callable
 
 from dmac_agent.transport.coordinator_client import CoordinatorClient, Superseded
+from dmac_protocol import messages
 from dmac_protocol.errors import DmacError
-from dmac_protocol.messages import (
-    MAX_EVENTS,
-    WIRE,
-    Ack,
-    Fault,
-    FaultKind,
-    OptionDigests,
-    Outcome,
-    Progress,
-    Report,
-    decode_ack,
-)
+from dmac_protocol.messages import WIRE, Ack, Fault, FaultKind, OptionDigests, Outcome, Progress, Report
 from dmac_protocol.network import Network
 from dmac_protocol.option_digests import differing_options, option_digests
 from dmac_protocol.releases import difference
@@ -70,7 +60,7 @@ class RunReporter(CoordinatorClient):
         self.poll()
 
     def _report(self) -> float:
-        first, last = self._next_event, self._next_event + MAX_EVENTS
+        first, last = self._next_event, self._next_event + messages.MAX_EVENTS
         events, outcome = self._events[first:last], self._outcome if last >= len(self._events) else None
         if not self._delivered:
             self._send(
@@ -79,7 +69,7 @@ class RunReporter(CoordinatorClient):
         return _INTERVAL if self._outcome is None else _INTERVAL / 2
 
     def _take(self, answer: bytes) -> None:
-        if isinstance(message := decode_ack(answer), OptionDigests):
+        if isinstance(message := messages.decode_ack(answer), OptionDigests):
             self._take_digests(message)
         elif message:
             self._take_ack(message)
@@ -101,7 +91,7 @@ class RunReporter(CoordinatorClient):
         if ack.life == self._life:
             self._next_event = min(ack.next_event, len(self._events))
             self._delivered |= ack.has_outcome
-            if self._outcome or len(self._events) - self._next_event > MAX_EVENTS:
+            if self._outcome or len(self._events) - self._next_event > messages.MAX_EVENTS:
                 self._due = min(self._due, self._answered_at + 0.05)
 
     def close(self) -> None:

@@ -14,7 +14,7 @@ from dmac import DmacError
 from dmac.studies.reference import solve
 from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems import build
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.totals import interior_point, newton, newton_agent
 from dmac_agent.economics.owner import Owner

@@ -1,5 +1,4 @@
-from dmac_agent.transport.peer import Peer
-from dmac_agent.transport.waiting import Wait
+from dmac_agent.transport.peer import Peer, Wait
 
 
 def test_an_agents_own_pause_does_not_count_against_a_neighbour():

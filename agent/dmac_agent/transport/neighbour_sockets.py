@@ -1,16 +1,39 @@
-"""The agent's listening socket, which outlives runs."""
+"""The agent's sockets to and from its neighbours."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import zmq
 
 from dmac_agent.transport.coordinator_client import CoordinatorClient
-from dmac_agent.transport.outboxes import Outboxes
 from dmac_protocol.messages import peer_bytes
-from dmac_protocol.sockets import QUEUE, FloodGuard, Socket, SocketFactory
+from dmac_protocol.network import Member
+from dmac_protocol.sockets import QUEUE, Connection, FloodGuard, Socket, SocketFactory
 
 _WAIT_MS = 50
 _MATRICES = 64
+
+
+class Outboxes:
+    """A neighbour is known by its place among `peers`."""
+
+    def __init__(self, factory: SocketFactory, peers: Sequence[Member]) -> None:
+        self._factory, self._peers = factory, peers
+        self._connections = self._dial()
+
+    def _dial(self) -> list[Connection]:
+        return [self._factory.dial(zmq.PUSH, peer.address, peer.public_key) for peer in self._peers]
+
+    def redial(self) -> None:
+        self.close()
+        self._connections = self._dial()
+
+    def send(self, frame: bytes, *places: int) -> None:
+        for place in places:
+            self._connections[place].send(frame)
+
+    def close(self, flush_ms: int = 0, unreachable: str | None = None) -> None:
+        for peer, connection in zip(self._peers, self._connections, strict=True):
+            connection.socket.close(0 if peer.id == unreachable else flush_ms)
 
 
 class Inbox:
@@ -27,14 +50,14 @@ class Inbox:
         # Full queues, to and from each neighbour. A run has far fewer matrices than a queue has places.
         self._honest_bytes = peers * max(2 * QUEUE * peer_bytes(width), _MATRICES * self._max_bytes)
         self._queued = QUEUE * peers
-        self._factory, self._address, self._coordinator = factory, address, coordinator
+        self.factory, self._address, self.coordinator = factory, address, coordinator
         self._socket = self._listen(0.0)
         self._strangers = 0
         self.set_peers(range(peers))
         self.watch_memory()
 
     def _listen(self, retry_seconds: float) -> Socket:
-        socket = self._factory.listen(zmq.PULL, self._address, self._max_bytes, retry_seconds)
+        socket = self.factory.listen(zmq.PULL, self._address, self._max_bytes, retry_seconds)
         socket.rcvtimeo = _WAIT_MS
         return socket
 
@@ -68,11 +91,11 @@ class Inbox:
 
     def check_traffic(self, outboxes: Outboxes | None = None) -> None:
         """A flood can come up an outgoing connection too, so those are dropped with it."""
-        if self._factory.strangers != self._strangers:
-            self._strangers = self._factory.strangers
-            self._coordinator.fault("stranger")
+        if self.factory.strangers != self._strangers:
+            self._strangers = self.factory.strangers
+            self.coordinator.fault("stranger")
         if self._guard.tripped():
-            self._coordinator.fault("flood")
+            self.coordinator.fault("flood")
             if outboxes:
                 outboxes.redial()
             self._socket.close()

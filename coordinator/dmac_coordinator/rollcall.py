@@ -46,6 +46,7 @@ class SlotRecord(Struct):
     price: list[float] | None
     rounds: int
     round_seconds: float
+    made: float = 0.0
 
 
 def slot_records(system: Path, keep: int = KEEP) -> SlotStore[SlotRecord]:

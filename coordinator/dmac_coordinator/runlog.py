@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from dmac_protocol.files import last_time
 from dmac_protocol.layout import coordinator_folder
 from dmac_protocol.schema import FORMAT
 
@@ -18,7 +19,7 @@ def log_path(system: Path, run: str) -> Path:
 
 def latest_run(system: Path) -> str | None:
     logs = (coordinator_folder(system) / "logs").glob("*.jsonl")
-    newest = max(logs, key=lambda path: path.stat().st_mtime_ns, default=None)
+    newest = max(logs, key=lambda path: last_time(path, b"time"), default=None)
     return newest.stem if newest else None
 
 

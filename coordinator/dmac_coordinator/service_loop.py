@@ -27,13 +27,10 @@ def serve_coordinator(
     system: Path, file: NetworkFile, options: ServeOptions, say: Callable[[str], None]
 ) -> dict[str, int]:
     """Until the last slot or the signal. Returns how many slots ended each way."""
-    stop, health, store = (
-        options.stop,
-        Health(get_args(SlotStatus)),
-        slot_records(system, options.keep),
-    )
+    stop, health, store = (options.stop, Health(get_args(SlotStatus)), slot_records(system, options.keep))
 
     def settle(slot: int, record: SlotRecord) -> None:
+        record.made = time.time()
         store.put(slot, record)
         health.settled(slot, record.status, len(record.confirmed), record.round_seconds, record.rounds)
         say(_describe(record))

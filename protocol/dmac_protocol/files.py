@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import unicodedata
 from pathlib import Path
 
@@ -56,6 +57,12 @@ def version_of(path: Path) -> tuple[int, ...] | None:
     except OSError:
         return None
     return facts.st_ino, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns
+
+
+def last_time(path: Path, key: bytes) -> float:
+    """The latest time under that key in JSON of ours, or 0. Unlike the file's own date, it survives copying."""
+    text = read_bytes(path, None) if path.exists() else b""
+    return max(map(float, re.findall(rb'"%s": ?(\d+\.?\d*)' % key, text)), default=0.0)
 
 
 def write_new(path: Path, data: bytes, mode: int = 0o600) -> None:

@@ -81,8 +81,7 @@ class Solver(Table, frozen=True):
     max_rounds: Annotated[int, Meta(ge=1, le=10**8, description="Rounds, or totals, after which to give up")] = 100_000
     patience: Annotated[float, Meta(ge=0.1, le=1e7, description="Seconds to wait for a silent peer")] = 120.0
     search: Annotated[
-        Search | None,
-        doc(f"How totals treats linked periods and feeders: {', '.join(SEARCHES)}. If unset, splitting"),
+        Search | None, doc(f"How totals treats linked periods and feeders: {', '.join(SEARCHES)}. If unset, splitting")
     ] = None
 
 

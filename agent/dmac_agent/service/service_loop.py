@@ -70,7 +70,7 @@ class Service:
             factory = stack.enter_context(open_sockets(key, [peer.public_key for peer in near.peers], near.fingerprint))
             reporter = stack.enter_context(closing(SlotReporter(factory, network, timetable, self._pulse, self._say)))
             inbox = stack.enter_context(open_inbox(factory, near, address, reporter))
-            yield AgentSockets(near, timetable, key, factory, inbox, reporter)
+            yield AgentSockets(near, timetable, key, inbox, reporter)
 
     def _serve(self, sockets: AgentSockets) -> bool:
         """False if the network file has changed."""
@@ -136,6 +136,7 @@ class Service:
         planner = Planner(self._folder, sockets.neighbourhood.network, table, slot, inputs, earlier)
 
         def keep(plan: Plan) -> None:
+            plan.made = time.time()
             self._store.put(slot, plan)
             plans.append(plan)
 

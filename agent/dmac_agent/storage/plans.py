@@ -36,6 +36,7 @@ class Plan(Struct, kw_only=True):
     warnings: list[str]
     fast: bool
     inputs: AgentSpec
+    made: float = 0.0
 
     @property
     def start(self) -> int:

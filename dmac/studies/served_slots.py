@@ -1,0 +1,168 @@
+"""What the service's kept plans say about a span of slots: who agreed, whether that balanced, and each owner's bill."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import TypeVar
+
+from dmac.operation.summary import Summary
+from dmac.studies.hindsight import account_of, cost_of, optimum_of, stretches
+from dmac.systems.whole_system import require_folders
+from dmac_agent.economics.forecasts import labelled
+from dmac_agent.privacy.ledger import read_ledger
+from dmac_agent.storage.plans import PLAN_FILE, Plan, plans_in
+from dmac_agent.storage.results import RESULT_FILE
+from dmac_coordinator.rollcall import SlotRecord, slot_records
+from dmac_coordinator.runlog import latest_run, log_path
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.files import last_time
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.network import Network
+from dmac_protocol.schema import FORMAT
+from dmac_protocol.slot_store import SlotStore
+from dmac_protocol.slots import Span, length_of, parse_instant
+
+_RELATIVE = 1e-6
+_NOISE_SIGMAS = 15
+
+R = TypeVar("R", Plan, SlotRecord)
+
+
+def is_served_last(system: Path, ids: list[str]) -> bool:
+    """Whether the service, and not a run, was the last to write for these owners or, with none, the coordinator."""
+    if not ids:
+        ran, records = (
+            last_time(log_path(system, latest_run(system) or ""), b"time"),
+            slot_records(system).newest_first(),
+        )
+        return any((each.made or (parse_instant(each.slot) or 0) / 1000) > ran for each in records)
+    folders = [agent_folder(system, name) for name in ids]
+    return max(map(_last_served, folders)) > max(last_time(each / RESULT_FILE, b"started") for each in folders)
+
+
+def _last_served(folder: Path) -> float:
+    """Release 2's plans do not say when they were made, but its ledger does."""
+    if not (folder / PLAN_FILE).exists():
+        return 0.0
+    made = last_time(folder / PLAN_FILE, b"made")
+    return made or max((each.time for each in read_ledger(folder).spends if each.slot is not None), default=1.0)
+
+
+def kept(stores: Mapping[str, SlotStore[R]], network: Network, span: Span) -> dict[str, list[R]]:
+    """A span with no start is the latest slots. Slots that were played fast count only if asked for, or if alone."""
+    length = length_of(network.period_hours)
+    end = span.start + span.slots * length if span.start is not None and span.slots else 2**53
+    found = {name: {at: each.get(at) for at in each.slots(span.start or 0, end)} for name, each in stores.items()}
+    records = [(name, at, record) for name, each in found.items() for at, record in each.items() if record]
+    fast = span.fast or all(record.fast for *_, record in records)
+    first = min(sorted({at for _, at, record in records if record.fast == fast})[-(span.slots or 0) :], default=0)
+    chosen: dict[str, list[R]] = {name: [] for name in stores}
+    for name, at, record in records:
+        if at >= first and record.fast == fast:
+            chosen[name].append(record)
+    return chosen
+
+
+@dataclass(frozen=True)
+class ServedSlots:
+    """`plans` has each owner's, oldest first."""
+
+    network: Network
+    plans: dict[str, list[Plan]]
+
+    @classmethod
+    def load(cls, system: Path, network: Network, span: Span, ids: list[str] | None = None) -> "ServedSlots":
+        stores = {name: plans_in(agent_folder(system, name)) for name in ids or network.ids}
+        return cls(network, kept(stores, network, span))
+
+    @cached_property
+    def by_slot(self) -> dict[str, dict[str, Plan]]:
+        found: dict[str, dict[str, Plan]] = {}
+        for plan in sorted((plan for plans in self.plans.values() for plan in plans), key=lambda plan: plan.start):
+            found.setdefault(plan.slot, {})[plan.id] = plan
+        return found
+
+    def require_plans(self, system: Path) -> None:
+        if not self.by_slot:
+            raise DmacError(f"{system}: no plan of these slots is kept here; start the service with `dmac serve`")
+
+    def _groups(self, slot: str) -> list[tuple[list[Plan], bool]]:
+        """The plans that were agreed together, and whether everyone who was present, and is here, has one."""
+        agreed = [plan for plan in self.by_slot[slot].values() if plan.status == "agreed"]
+        groups = {tuple(plan.present): [each for each in agreed if each.present == plan.present] for plan in agreed}
+        return [
+            (plans, len(plans) == sum(bool(self.plans.get(name)) for name in present))
+            for present, plans in groups.items()
+        ]
+
+    def status_of(self, slot: str) -> str:
+        groups = self._groups(slot)
+        return "failed" if not groups else "agreed" if all(is_whole for _, is_whole in groups) else "unconfirmed"
+
+    def counts(self) -> dict[str, int]:
+        return dict.fromkeys(("agreed", "unconfirmed", "failed"), 0) | Counter(map(self.status_of, self.by_slot))
+
+    @cached_property
+    def imbalances(self) -> dict[str, float]:
+        """In each slot that all present agreed on, the largest over its horizon, MW."""
+        return {
+            slot: max(abs(math.fsum(nets)) for nets in zip(*(plan.net for plan in plans), strict=True))
+            for slot in self.by_slot
+            for plans, _ in self._groups(slot)
+            if len(plans) == len(plans[0].present)
+        }
+
+    def level_jump(self) -> float:
+        """The most by which a battery began a slot away from where the slot before left it, MWh."""
+        jumps = [0.0]
+        for before, plan in (pair for plans in self.plans.values() for pair in pairwise(plans)):
+            for label, table in labelled(plan.inputs) if before.expires == plan.slot else ():
+                if (unit := before.unit(label)) and unit.level:
+                    jumps.append(abs(getattr(table, "start", unit.level[0]) - unit.level[0]))
+        return max(jumps)
+
+    def summary(self) -> Summary:
+        slots = list(self.by_slot)
+        return {
+            "first_slot": next(iter(slots), None),
+            "last_slot": next(reversed(slots), None),
+            "plans": {
+                name: dict.fromkeys(("agreed", "carried", "alone"), 0) | Counter(plan.status for plan in plans)
+                for name, plans in self.plans.items()
+            },
+            "unconfirmed_slots": [slot for slot in slots if self.status_of(slot) == "unconfirmed"],
+            "largest_imbalance": max(self.imbalances.values(), default=0.0),
+            "cost": math.fsum(cost_of(plan) for plans in self.plans.values() for plan in plans),
+        }
+
+    def accounts(self, system: Path) -> list[Summary]:
+        return [account_of(system, self.network, name, plans) for name, plans in self.plans.items()]
+
+    def verification(self, system: Path) -> Summary:
+        require_folders(system, self.network)
+        self.require_plans(system)
+        network, counts = self.network, self.counts()
+        slack = _RELATIVE * len(network.agents) * network.bounds.demand_scale
+        noise = {slot: max(plan.expected_imbalance for plan in plans.values()) for slot, plans in self.by_slot.items()}
+        unbalanced = [slot for slot, each in self.imbalances.items() if each > slack + _NOISE_SIGMAS * noise[slot]]
+        message = f"not verified: supply and demand differ in {name_some(unbalanced, 3)}" if unbalanced else ""
+        message = message or ("" if self.imbalances else "not verified: no slot was agreed")
+        runs = [stretches(plans) for plans in self.plans.values()]
+        is_whole = all(len(each) == 1 and len(each[0]) == len(self.by_slot) for each in runs)
+        is_whole &= all(plan.status == "agreed" for plans in self.plans.values() for plan in plans)
+        return {
+            "format": FORMAT,
+            "status": "served",
+            "exit_status": int(ExitStatus.CHECK_FAILED) if message else 0,
+            "message": message or "every agreed plan balances among those present",
+            "verified": not message,
+            "slots": len(self.by_slot),
+            **counts,
+            **self.summary(),
+            "largest_level_jump": self.level_jump(),
+            "optimal_cost": optimum_of(system, network, [each[0] for each in runs]) if is_whole else None,
+        }

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dmac.cli import options
+from dmac.cli.output import note
 from dmac.operation.summary import warning_lines
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
@@ -56,10 +57,17 @@ def keygen(
     if coordinator == (agent_id is not None):
         raise DmacError("give --id for an agent, or --coordinator")
     if not source and any(reading.values()):
-        raise DmacError("the options for reading a file need --from")
+        note("Warning: the options for reading a file need --from, so they are not used.")
     draft = read_source(source, ImportOptions(**reading)) if source else None
     is_new = agent_id is not None and not (agent_folder(system, agent_id) / AGENT_FILE).exists()
-    card = make_identity(system, agent_id, address, draft, new_key)
+    network = None
+    try:
+        network = load_network(system) if (system / NETWORK_FILE).exists() else None
+    except DmacError as error:
+        if new_key:  # The key that the file lists must stay in force.
+            raise
+        note(f"Warning: going on without {NETWORK_FILE}: {error}.")
+    card = make_identity(system, network, agent_id, address, draft, new_key)
     if coordinator:
         step = "`dmac network set` with this card" if (system / NETWORK_FILE).exists() else "`dmac network assemble`"
         click.echo(f"Wrote {card}. Next: {step}.")

@@ -28,18 +28,7 @@ from dmac_protocol.layout import (
     check_id,
     coordinator_folder,
 )
-from dmac_protocol.network import (
-    Address,
-    Bounds,
-    Member,
-    Network,
-    Party,
-    Solver,
-    checked,
-    load_network,
-    same_time,
-    with_options,
-)
+from dmac_protocol.network import Address, Bounds, Member, Network, Party, Solver, checked, same_time, with_options
 from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml, toml_bytes
 
 CARD_FILE = "card.toml"
@@ -59,7 +48,7 @@ class Card(Table, frozen=True, kw_only=True):
 
 
 def make_identity(
-    system: Path, agent_id: str | None, address: str | None, draft: Draft | None, new_key: bool = False
+    system: Path, network: Network | None, agent_id: str | None, address: str | None, draft: Draft | None, new_key: bool
 ) -> Path:
     """Make a key unless there is one, an agent file unless there is one, and the card. Returns the card's path."""
     folder, spec = coordinator_folder(system), None
@@ -69,7 +58,7 @@ def make_identity(
         if draft and (folder / AGENT_FILE).exists():
             cure = "use `dmac update`" if (system / NETWORK_FILE).exists() else "to start over, move it away"
             raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; {cure}, or drop --from")
-    listed = _as_listed(system, agent_id)
+    listed = _as_listed(network, agent_id)
     earlier = read_toml(folder / CARD_FILE, Card) if (folder / CARD_FILE).exists() else listed
     address = address or (earlier.address if earlier else None)
     if not address:
@@ -97,8 +86,7 @@ def make_identity(
     return folder / CARD_FILE
 
 
-def _as_listed(system: Path, agent_id: str | None) -> Card | None:
-    network = load_network(system) if (system / NETWORK_FILE).exists() else None
+def _as_listed(network: Network | None, agent_id: str | None) -> Card | None:
     if network is None or agent_id not in (None, *network.ids):
         return None
     party = network.coordinator if agent_id is None else network.member(agent_id)

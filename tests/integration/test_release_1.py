@@ -133,3 +133,17 @@ def test_stored_cards_and_keys_make_a_network_that_runs(tmp_path):
     assert tomllib.loads((system / "network.toml").read_text())["agent"] == members
     assert run_and_verify(on_free_ports(system))["imbalance"] == pytest.approx([0], abs=1e-5)
     assert len(cli("ledger", system, "--id=north", "--json").json["spends"]) == 2
+
+
+def test_keygen_takes_reading_options_without_a_table_and_warns(tmp_path):
+    done = cli("keygen", tmp_path, "--id=a", "--address=a.example:7000", "--period-hours=0.5", "--decimal=,")
+    assert "are not used" in done.err
+    assert tomllib.loads((tmp_path / "agents/a/card.toml").read_text())["address"] == "a.example:7000"
+
+
+def test_keygen_works_beside_a_damaged_network_file_but_replaces_no_key_there(tmp_path):
+    (tmp_path / "network.toml").write_text("format = [")
+    assert "network.toml: not valid TOML" in cli("keygen", tmp_path, "--id=a", "--address=a.example:7000").err
+    key = (tmp_path / "agents/a/secret.key").read_text()
+    cli("keygen", tmp_path, "--id=a", "--new-key", status=2)
+    assert (tmp_path / "agents/a/secret.key").read_text() == key

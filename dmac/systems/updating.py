@@ -12,7 +12,7 @@ from dmac.systems.build import write_spec
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, horizons, read_source, write_profiles
 from dmac.systems.importers import ImportOptions
-from dmac.systems.importers.timed import read_timed
+from dmac.systems.importers.timed_table import read_timed
 from dmac.systems.joining import own_spec
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
@@ -27,7 +27,7 @@ from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE
 from dmac_protocol.network import Network, same_time
 from dmac_protocol.slots import length_of
 
-_FROM_A_TABLE = ("demand", "period_hours", "first_time", *(name for name, kind in KINDS.items() if kind.table))
+_FROM_A_TABLE = ("demand", "period_hours", "first_time", *(name for name, kind in KINDS.items() if kind.columns))
 
 
 def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
@@ -60,7 +60,7 @@ def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
         return replace(spec, bus=new.bus, demand_at=new.demand_at)
 
     def completed(label: str, unit: Unit) -> Unit:
-        before, given = earlier.get(label), ("name", *(unit.table.keys.values() if unit.table else asdict(unit)))
+        before, given = earlier.get(label), ("name", *(unit.columns.values() or asdict(unit)))
         if before is None or before.kind != unit.kind:
             return unit
         return replace(before, **{key: getattr(unit, key) for key in given})

@@ -8,7 +8,7 @@ from msgspec import Meta
 from msgspec.structs import asdict, replace
 
 from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot, Wanted
-from dmac_agent.units.base.table import Column, TableForm, Values
+from dmac_agent.units.base.table import Column, Values
 from dmac_agent.units.base.unit import Context, Sides, Unit, UnitOutput
 from dmac_protocol.schema import NonNegative, Number, doc
 
@@ -43,13 +43,9 @@ class Battery(Unit, frozen=True, kw_only=True):
     end_value: Annotated[Number, doc("What each MWh gained by the end is worth, $/MWh; it lowers the cost")] = 0.0
 
     kind, rating, state = "battery", "power", ("start",)
-    table = TableForm(
-        r"batter(?:y|ies)|storage|b?ess|pumped|li ?ion|lithium|speicher|flywheel",
-        {"pmax": "power", "c1": "wear", "energy": "energy"} | {key: key for key in _COLUMNS},
-        ("pmax", "energy"),
-        _COLUMNS,
-        rank=1,
-    )
+    words = 1, r"batter(?:y|ies)|storage|b?ess|pumped|li ?ion|lithium|speicher|flywheel"
+    columns = {"pmax": "power", "c1": "wear", "energy": "energy"} | {key: key for key in _COLUMNS}
+    needs, own_columns = ("pmax", "energy"), _COLUMNS
 
     @property
     def final_levels(self) -> tuple[float, float]:
@@ -81,10 +77,6 @@ class Battery(Unit, frozen=True, kw_only=True):
 
     def firm_supply(self, periods: int, hours: float) -> Sides:
         return [0.0] * periods, [0.0] * periods
-
-    @property
-    def links_periods(self) -> bool:
-        return True
 
     @property
     def hidden_price(self) -> float:
@@ -161,10 +153,6 @@ class Battery(Unit, frozen=True, kw_only=True):
 
     def without_state(self) -> Self:
         return replace(self, start=self.min_level, end=None)
-
-    @property
-    def start_level(self) -> float:
-        return self.start
 
     def parts(self, slot: Slot) -> Sequence[Unit]:
         """It is not staked on periods that the profiles do not cover."""

@@ -66,10 +66,6 @@ class Block(Unit, frozen=True, kw_only=True):
         return [folder / self.python.rpartition(":")[0]] if self.python else []
 
     @property
-    def links_periods(self) -> bool:
-        return True
-
-    @property
     def is_quadratic(self) -> bool:
         return not self.python
 

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Annotated, Self
 from msgspec.structs import replace
 
 from dmac_agent.units.base.slot import PlannedUnit, Slot
-from dmac_agent.units.base.table import TableForm
 from dmac_agent.units.base.unit import Context, Profile, Sides, Unit, UnitOutput, dot, series
 from dmac_protocol.schema import NonNegative, doc
 from dmac_protocol.slots import length_of
@@ -31,12 +30,8 @@ class FlexibleLoad(Unit, frozen=True, kw_only=True):
     kind, rating = "flexible_load", "pmax"
     profiles = {"pmin": "power", "pmax": "power"}
     service_note = "A flexible load's energy is for every {periods} periods, not for all the profiles together."
-    table = TableForm(
-        r"flexible|deferrable|shiftable",
-        {key: key for key in ("energy", "pmin", "pmax", "c2")},
-        ("pmax", "energy"),
-        rank=3,
-    )
+    words = 3, r"flexible|deferrable|shiftable"
+    columns, needs = {key: key for key in ("energy", "pmin", "pmax", "c2")}, ("pmax", "energy")
 
     def fault(self, periods: int, hours: float) -> str | None:
         lows, highs = series(self.pmin, periods), series(self.pmax, periods)
@@ -52,10 +47,6 @@ class FlexibleLoad(Unit, frozen=True, kw_only=True):
     def firm_supply(self, periods: int, hours: float) -> Sides:
         mean = [-self.energy / hours / periods] * periods
         return mean, mean
-
-    @property
-    def links_periods(self) -> bool:
-        return True
 
     def matrices(self, context: Context) -> "UnitMatrices":
         import numpy as np

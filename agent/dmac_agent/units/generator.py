@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from dmac_agent.units.base.offers import Offer, Piece
 from dmac_agent.units.base.slot import Slot, Wanted
-from dmac_agent.units.base.table import Column, TableForm, Values
+from dmac_agent.units.base.table import Column, Values
 from dmac_agent.units.base.unit import Context, Profile, Sides, Unit, dot, series
 from dmac_protocol.errors import DmacError
 from dmac_protocol.schema import NonNegative, Number, doc
@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 
 Point = tuple[float, float]
 
+_WORDS = (
+    r"generator|gen(?:set)?|diesel|(?:bio|natural )?gas|coal|lignite|oil|hfo|lng|nuclear|hydro|biomass|waste|chp"
+    r"|ccgt|ocgt|(?:geo)?thermal|steam|(?:micro)?turbine|engine|fuel ?cell|peaker|conventional|dispatchable"
+)
 _DENT = 1e-4
 """A piecewise cost may lie this far above its convex hull, relative to its size: rounding does that."""
 
@@ -41,19 +45,14 @@ class Generator(Unit, frozen=True, kw_only=True):
     kind, rating, state = "generator", "pmax", ("initial",)
     profiles = {"pmin": "power", "pmax": "power", "c1": "price"}
     may_be_infinite = {"pmin": -1, "pmax": 1}
-    table = TableForm(
-        r"generator|gen(?:set)?|diesel|(?:bio|natural )?gas|coal|lignite|oil|hfo|lng|nuclear|hydro|biomass|waste|chp"
-        r"|ccgt|ocgt|(?:geo)?thermal|steam|(?:micro)?turbine|engine|fuel ?cell|peaker|conventional|dispatchable",
-        {key: key for key in ("c2", "c1", "c0", "pmin", "pmax", "a", "ramp", "points")},
-        ("c1", "pmax"),
-        {
-            "c0": Column("rate", "constant fixedcost noloadcost cost0", "cp0"),
-            "a": Column("number", "coupling"),
-            "ramp": Column("ramp", "ramplimit ramprate", "maxramp", share_of="pmax"),
-            "steps": Column(None, "", "offers offer"),
-        },
-        rank=9,
-    )
+    words = 9, _WORDS
+    columns = {key: key for key in ("c2", "c1", "c0", "pmin", "pmax", "a", "ramp", "points")}
+    own_columns = {
+        "c0": Column("rate", "constant fixedcost noloadcost cost0", "cp0"),
+        "a": Column("number", "coupling"),
+        "ramp": Column("ramp", "ramplimit ramprate", "maxramp", share_of="pmax"),
+        "steps": Column(None, "", "offers offer"),
+    }
 
     def fault(self, periods: int, hours: float) -> str | None:
         lows, highs = self.limits(periods)

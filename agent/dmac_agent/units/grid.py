@@ -5,11 +5,9 @@ from collections.abc import Collection
 from typing import Annotated
 
 from dmac_agent.units.base.offers import Offer, Piece
-from dmac_agent.units.base.table import Column, TableForm, Values, is_like_a_generator
+from dmac_agent.units.base.table import Column, Values, is_like_a_generator
 from dmac_agent.units.base.unit import Context, Profile, Sides, Unit, series
 from dmac_protocol.schema import doc
-
-_KEYS = {"buy": "buy", "sell": "sell", "import": "import_max", "export": "export_max"}
 
 
 class Grid(Unit, frozen=True, kw_only=True):
@@ -21,18 +19,14 @@ class Grid(Unit, frozen=True, kw_only=True):
     kind, rating = "grid", "import_max"
     profiles = {"import_max": "power", "export_max": "power", "buy": "price", "sell": "price"}
     may_be_infinite = {"import_max": 1, "export_max": 1}
-    table = TableForm(
-        r"grid|utility|mains|pcc|import|connection",
-        _KEYS,
-        ("buy", "import"),
-        {
-            "buy": Column("price", "buyprice buyingprice importprice", "pricebuy purchaseprice"),
-            "sell": Column("price", "sellprice sellingprice exportprice", "pricesell feedin feedintariff"),
-            "import": Column("power", "importmax importlimit maximport"),
-            "export": Column("power", "exportmax exportlimit maxexport"),
-        },
-        rank=4,
-    )
+    words = 4, r"grid|utility|mains|pcc|import|connection"
+    columns = {"buy": "buy", "sell": "sell", "import": "import_max", "export": "export_max"}
+    own_columns = {
+        "buy": Column("price", "buyprice buyingprice importprice", "pricebuy purchaseprice"),
+        "sell": Column("price", "sellprice sellingprice exportprice", "pricesell feedin feedintariff"),
+        "import": Column("power", "importmax importlimit maximport"),
+        "export": Column("power", "exportmax exportlimit maxexport"),
+    }
 
     def _by_period(self, periods: int) -> list[tuple[float, ...]]:
         profiles = self.export_max, self.sell, self.import_max, self.buy
@@ -63,7 +57,7 @@ class Grid(Unit, frozen=True, kw_only=True):
 
     @classmethod
     def kind_for(cls, values: Values) -> str:
-        return "generator" if is_like_a_generator(values) and not values.keys() & _KEYS.keys() else cls.kind
+        return "generator" if is_like_a_generator(values) and not values.keys() & cls.columns.keys() else cls.kind
 
     @classmethod
     def complete(cls, values: Values, header: Collection[str], place: str) -> tuple[str, ...]:

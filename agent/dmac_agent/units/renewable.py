@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from dmac_agent.units.base.offers import Offer
-from dmac_agent.units.base.table import TableForm, Values, is_like_a_generator
+from dmac_agent.units.base.table import Values, is_like_a_generator
 from dmac_agent.units.base.unit import Context, Profile, Sides, Unit, dot, series
 from dmac_agent.units.generator import Generator
 from dmac_protocol.schema import doc
@@ -15,12 +15,8 @@ class Renewable(Unit, frozen=True, kw_only=True):
 
     kind, rating = "renewable", "available"
     profiles = {"available": "power", "c1": "price"}
-    table = TableForm(
-        r"renewable|solar|pv|photovoltaics?|wind|onwind|offwind|run of river|ror",
-        {"pmax": "available", "c1": "c1"},
-        ("pmax",),
-        rank=2,
-    )
+    words = 2, r"renewable|solar|pv|photovoltaics?|wind|onwind|offwind|run of river|ror"
+    columns, needs = {"pmax": "available", "c1": "c1"}, ("pmax",)
 
     def fault(self, periods: int, hours: float) -> str | None:
         return "available is negative; give 0 or more" if min(series(self.available, periods)) < 0 else None

@@ -3,14 +3,13 @@
 import difflib
 import re
 
-from dmac.systems.importers.grids import text_of
+from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.measures import measure_of, plain, split_title
 from dmac.systems.importers.sheets import Sheet
 from dmac_agent.units import KINDS
 from dmac_agent.units.base.table import Column, Quantity
 from dmac_protocol.errors import DmacError
 
-_FORMS = [(kind, kind.table) for kind in KINDS.values() if kind.table]
 COLUMNS = {
     "id": Column(None, "agent agentid owner microgrid microgridid mg"),
     "name": Column(
@@ -29,8 +28,9 @@ COLUMNS = {
     ),
     "demand": Column("power", "load pd", "consumption systemdemand totaldemand systemload totalload"),
     "energy": Column("energy", "", "energycapacity storagecapacity emax maxe"),
-} | {name: column for _, form in _FORMS for name, column in form.own_columns.items()}
-MAY_VARY = {"demand"} | {name for kind, form in _FORMS for name, key in form.keys.items() if key in kind.profiles}
+} | {name: column for kind in KINDS.values() for name, column in kind.own_columns.items()}
+MAY_VARY = {name for kind in KINDS.values() for name, key in kind.columns.items() if key in kind.profiles}
+MAY_VARY.add("demand")
 
 _USUAL = {title: name for name, column in COLUMNS.items() for title in (plain(name), *column.titles.split())}
 _LOOSE = {title: name for name, column in COLUMNS.items() for title in column.loose_titles.split()}

@@ -4,22 +4,21 @@ import re
 
 from dmac.systems.importers.records import Record
 from dmac_agent.units import KINDS
-from dmac_agent.units.base.table import TableForm, Values
+from dmac_agent.units.base.table import Values
 from dmac_protocol.errors import DmacError, name_some
 
 LOAD = "load"
 """A row that has a demand and no unit."""
 
-_FORMS = {name: kind.table for name, kind in KINDS.items() if kind.table}
-_FORMS[LOAD] = TableForm(r"load|demand|consumer", {}, (), rank=5)
-_BY_RANK = sorted(_FORMS, key=lambda name: _FORMS[name].rank)
+_WORDS = {name: kind.words for name, kind in KINDS.items() if kind.columns} | {LOAD: (5, r"load|demand|consumer")}
 
 
 def kind_of(record: Record, values: Values) -> str:
     words = re.sub(r"[\W_\d]+", " ", record.text("kind").casefold()).strip()
-    kind = next((name for name in _BY_RANK if re.search(rf"\b(?:{_FORMS[name].words})\b", words)), None)
+    named = [name for name, (_, pattern) in _WORDS.items() if re.search(rf"\b(?:{pattern})\b", words)]
+    kind = min(named, key=_WORDS.__getitem__, default=None)
     if kind is None and words and re.search("kind|type", record.columns["kind"].title, re.IGNORECASE):
-        known = name_some([name.replace("_", " ") for name in _FORMS], len(_FORMS))
+        known = name_some([name.replace("_", " ") for name in _WORDS], len(_WORDS))
         raise DmacError(f"{record.place}: kind {record.text('kind')!r} is unknown; use {known}, or a source's name")
     if kind in KINDS:
         return KINDS[kind].kind_for(values)
@@ -27,15 +26,11 @@ def kind_of(record: Record, values: Values) -> str:
 
 
 def unit_table(record: Record, kind: str, values: Values) -> Values:
-    keys = _FORMS[kind].keys
+    keys = KINDS[kind].columns if kind in KINDS else {}
     for column in KINDS[kind].complete(values, record.columns, record.place) if kind in KINDS else ():
         if column not in values:
-            cure = (
-                "give a number"
-                if column in record.columns
-                else f"add that column, or name it with --column TITLE={column}"
-            )
-            state = "is empty" if column in record.columns else "is missing"
+            cure = f"add that column, or name it with --column TITLE={column}"
+            state, cure = ("is empty", "give a number") if column in record.columns else ("is missing", cure)
             raise DmacError(f"{record.place}: {column} {state}, and a {kind.replace('_', ' ')} needs it; {cure}")
     for column in sorted(values.keys() - keys.keys()):
         if values[column] != (1 if column in ("a", "efficiency") else 0):

@@ -1,6 +1,5 @@
 """How a kind is written as a row of a table of units."""
 
-from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 Quantity = Literal["power", "energy", "price", "curvature", "rate", "ramp", "share", "number"]
@@ -16,17 +15,6 @@ class Column(NamedTuple):
     loose_titles: str = ""
     share_of: str = ""
     """The column of which a value may be given as a per cent."""
-
-
-class TableForm(NamedTuple):
-    words: str
-    """A pattern for what the `kind` cell may say. Where several kinds match, the lowest `rank` wins."""
-    keys: Mapping[str, str]
-    """The key of the agent file for each column that the kind takes."""
-    needs: tuple[str, ...]
-    own_columns: Mapping[str, Column] = {}
-    """Those that it adds to the ones in importers/columns.py."""
-    rank: int = 0
 
 
 def is_like_a_generator(values: Values) -> bool:

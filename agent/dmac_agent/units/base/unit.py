@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from dmac_agent.units.base.offers import Offer
 from dmac_agent.units.base.slot import PlannedUnit, Slot, Wanted
-from dmac_agent.units.base.table import Quantity, TableForm, Values
+from dmac_agent.units.base.table import Column, Quantity, Values
 from dmac_protocol.grid_schema import Bus
 from dmac_protocol.schema import Number, Table, doc
 
@@ -69,13 +69,19 @@ class Unit(Table, frozen=True, kw_only=True):
     """The field that says how large it is, in MW."""
     may_be_infinite: ClassVar[Mapping[str, int]] = {}
     """The limits that an imported file may leave open, each with its sign."""
-    table: ClassVar[TableForm | None] = None
     state: ClassVar[tuple[str, ...]] = ()
     """The fields that the service carries from slot to slot."""
     service_note: ClassVar[str] = ""
     """What `init` should say of it for a horizon of {periods}."""
     has_periods: ClassVar[bool] = True
     """Whether its output is one value a period. If not, it cannot move with a horizon."""
+    words: ClassVar[tuple[int, str]] = (0, "")
+    """In a table of units, a rank and a pattern for the `kind` cell. Where several kinds match, the lowest wins."""
+    columns: ClassVar[Mapping[str, str]] = {}
+    """The field for each column that it takes."""
+    needs: ClassVar[tuple[str, ...]] = ()
+    own_columns: ClassVar[Mapping[str, Column]] = {}
+    """Those that it adds to the ones in importers/columns.py."""
 
     # What it is
 
@@ -109,7 +115,7 @@ class Unit(Table, frozen=True, kw_only=True):
 
     @property
     def links_periods(self) -> bool:
-        return False
+        return type(self).offer is Unit.offer
 
     @property
     def is_quadratic(self) -> bool:
@@ -158,10 +164,6 @@ class Unit(Table, frozen=True, kw_only=True):
     def without_state(self) -> Self:
         return replace(self, **dict.fromkeys(self.state))
 
-    @property
-    def start_level(self) -> float | None:
-        return None
-
     def parts(self, slot: Slot) -> Sequence["Unit"]:
         """The units that are solved in its place."""
         return [self]
@@ -194,4 +196,4 @@ class Unit(Table, frozen=True, kw_only=True):
     @classmethod
     def complete(cls, values: Values, header: Collection[str], place: str) -> tuple[str, ...]:
         """Fill in what a row implies. Returns the columns that it then needs."""
-        return cls.table.needs if cls.table else ()
+        return cls.needs

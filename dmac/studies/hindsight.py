@@ -6,14 +6,12 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dmac.operation.summary import Summary
-from dmac.studies.reference import has_model, solve
-from dmac.systems.whole import WholeSystem
+from dmac.studies.schedule import account_record, least_cost
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.forecasts import profiles_of, with_profiles
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.plans import Plan
 from dmac_agent.units.base.unit import series
-from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network
 
@@ -75,14 +73,9 @@ def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) ->
     owners = [
         Owner(_joined(plans), agent_folder(system, plans[0].id), periods, first.period_hours) for plans in each_owners
     ]
-    if not all(unit.has_periods and has_model(unit) for owner in owners for unit in owner.spec.units()):
+    if not all(unit.has_periods for owner in owners for unit in owner.spec.units()):
         return None
-    try:
-        return solve(WholeSystem(replace(network, periods=periods, period_hours=first.period_hours), owners)).cost
-    except DmacError as error:
-        if error.status not in (ExitStatus.INFEASIBLE, ExitStatus.INTERNAL):
-            raise
-        return None
+    return least_cost(replace(network, periods=periods, period_hours=first.period_hours), owners)
 
 
 def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> Summary:
@@ -97,12 +90,5 @@ def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> 
         met = stretches([plan for plan in plans if plan.slot not in unmet])
         parts = [optimum_of(system, replace(network, limits=[], grid=None), [each]) for each in met]
         alone = None if None in parts else math.fsum([*filter(None, parts), *unmet.values()])
-    return {
-        "owner": name,
-        "net_export_mwh": math.fsum(plan.period_hours * plan.net[0] for plan in plans if plan.earnings),
-        "earnings": earnings,
-        "cost": cost,
-        "bill": cost - earnings,
-        "cost_alone": alone,
-        "saving": None if alone is None else alone - (cost - earnings),
-    }
+    export = math.fsum(plan.period_hours * plan.net[0] for plan in plans if plan.earnings)
+    return account_record(name, export, earnings, cost, alone)

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from dmac.studies.csv_files import write_csv
 from dmac.studies.reference import has_model, solve
 from dmac.systems.power_unit import PowerUnit
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.economics.outputs import earnings_of, supply_of
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.results import Result, read_result
@@ -87,30 +87,10 @@ class Schedule:
         ]
 
     def account(self) -> Record:
-        """`cost_alone` and `saving` are None for an owner who cannot meet its demand alone."""
-        cost, earnings = self.result.cost or 0.0, math.fsum(self.earnings)
-        alone = self._cost_alone()
-        return {
-            "owner": self.result.id,
-            "net_export_mwh": self.owner.hours * math.fsum(self.net_export),
-            "earnings": earnings,
-            "cost": cost,
-            "bill": cost - earnings,
-            "cost_alone": alone,
-            "saving": None if alone is None else alone - (cost - earnings),
-        }
-
-    def _cost_alone(self) -> float | None:
-        if self.network.watched_grid and len(self.owner.spec.buses()) > 1:  # It needs the shared lines.
-            return None
-        if not all(map(has_model, self.owner.spec.units())):
-            return None
-        try:
-            return solve(WholeSystem(replace(self.network, limits=[], grid=None), [self.owner])).cost
-        except DmacError as error:
-            if error.status is not ExitStatus.INFEASIBLE:
-                raise
-            return None
+        needs_lines = self.network.watched_grid and len(self.owner.spec.buses()) > 1
+        alone = None if needs_lines else least_cost(replace(self.network, limits=[], grid=None), [self.owner])
+        export = self.owner.hours * math.fsum(self.net_export)
+        return account_record(self.result.id, export, math.fsum(self.earnings), self.result.cost or 0.0, alone)
 
     def write_csv(self, path: Path) -> None:
         header, rows = self.table()
@@ -150,6 +130,23 @@ def present_result(owner: Owner) -> Result:
     if result is None or (result.run and result.inputs != owner.digest()):
         raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
     return result
+
+
+def least_cost(network: Network, owners: list[Owner]) -> float | None:
+    """None where these owners cannot meet their demand, or the reference cannot tell."""
+    if not all(has_model(unit) for owner in owners for unit in owner.spec.units()):
+        return None
+    try:
+        return solve(WholeSystem(network, owners)).cost
+    except DmacError as error:
+        if error.status not in (ExitStatus.INFEASIBLE, ExitStatus.INTERNAL):
+            raise
+        return None
+
+
+def account_record(name: str, export: float, earnings: float, cost: float, alone: float | None) -> Record:
+    record = {"owner": name, "net_export_mwh": export, "earnings": earnings, "cost": cost, "bill": cost - earnings}
+    return record | {"cost_alone": alone, "saving": None if alone is None else alone - (cost - earnings)}
 
 
 def account_lines(account: Record) -> list[str]:

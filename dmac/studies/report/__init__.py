@@ -6,7 +6,7 @@ import jinja2
 import matplotlib
 
 from dmac.studies.report import slots, views
-from dmac.studies.served import is_served_last
+from dmac.studies.served_slots import is_served_last
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import write_durably
 from dmac_protocol.network import load_network

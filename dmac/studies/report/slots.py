@@ -11,7 +11,7 @@ from dmac.studies.report import charts, sections
 from dmac.studies.report.sections import Section
 from dmac.studies.report.views import Page
 from dmac.studies.schedule import account_lines
-from dmac.studies.served import Served, kept
+from dmac.studies.served_slots import ServedSlots, kept
 from dmac.systems.power_unit import PowerUnit
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.claims import ABSENCE_SHOWS
@@ -31,10 +31,8 @@ class Axis:
     """Every slot from the first to the last, so that one with no record shows as a gap."""
 
     def __init__(self, labels: Sequence[str], network: Network) -> None:
-        starts, length = (
-            sorted({slots.parse_instant(label) or 0 for label in labels}),
-            slots.length_of(network.period_hours),
-        )
+        starts = sorted({slots.parse_instant(label) or 0 for label in labels})
+        length = slots.length_of(network.period_hours)
         every = range(starts[0], starts[-1] + 1, length)
         self.labels = list(
             map(slots.label_of, sorted({*starts, *every}) if len(every) < len(starts) + _MOST_GAPS else starts)
@@ -51,27 +49,19 @@ class Axis:
 
 
 def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[str], fast: bool) -> Page:
-    total, warnings = len(axis.labels), []
+    first, total, agreed = axis.labels[0], len(axis.labels), counts["agreed"]
+    source = f"Written at {slots.label_of(slots.now() // 1000 * 1000)}. {source}"
+    outcome = f"{agreed:,} of {total:,} slots were agreed, from {first} to {axis.labels[-1]}."
+    page = Page(view, source, first, outcome, agreed > 0, title=f"{total:,} slots")
+    page.facts = {word: f"{count:,}" for word, count in counts.most_common()}
+    page.notes = [parameters_for(network).protects] + [ABSENCE_SHOWS] * (network.privacy.mode in ("exact", "shared"))
     if fast:
-        warnings.append("these slots were played with --fast, not on the clock")
+        page.warnings.append("these slots were played with --fast, not on the clock")
     elif axis.end < slots.now():
-        warnings.append(f"the last slot shown ended at {slots.label_of(axis.end)}, before this page was written")
-    if counts["agreed"] < total:
-        warnings.append(f"{total - counts['agreed']:,} slot(s) were not agreed")
-    parameters = parameters_for(network)
-    notes = [parameters.protects]
-    return Page(
-        "",
-        view,
-        f"Written at {slots.label_of(slots.now() // 1000 * 1000)}. {source}",
-        counts["agreed"] > 0,
-        f"{counts['agreed']:,} of {total:,} slots were agreed, from {axis.labels[0]} to {axis.labels[-1]}.",
-        {word: f"{count:,}" for word, count in counts.most_common()},
-        notes + [ABSENCE_SHOWS] * (network.privacy.mode in ("exact", "shared")),
-        warnings=warnings,
-        date=axis.labels[0],
-        title=f"{total:,} slots",
-    )
+        page.warnings.append(f"the last slot shown ended at {slots.label_of(axis.end)}, before this page was written")
+    if agreed < total:
+        page.warnings.append(f"{total - agreed:,} slot(s) were not agreed")
+    return page
 
 
 def _troubles(header: Sequence[str], rows: list[tuple[str, ...]]) -> Section:
@@ -118,15 +108,14 @@ def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
 
 
 def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) -> Page:
-    served = Served.load(system, network, span, [network.member(agent_id).id])
+    served = ServedSlots.load(system, network, span, [network.member(agent_id).id])
     served.require_plans(system)
     plans, (account,) = served.plans[agent_id], served.accounts(system)
     axis, source = Axis(list(served.by_slot), network), "Private: from this owner's folder and network.toml."
     page = _page(
         f"the view of {agent_id}", source, network, axis, Counter(each.status for each in plans), plans[0].fast
     )
-    money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
-    page.facts |= {label: f"{account[key]:z,.2f} $" for label, key in money.items() if account[key] is not None}
+    page.add_account(account)
     spent = read_ledger(agent_folder(system, agent_id)).total(network.privacy.delta)
     page.facts["ε of all runs"] = f"{spent:,.4g}".replace("inf", "unbounded")
     page.warnings += plans[-1].warnings
@@ -137,27 +126,21 @@ def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) 
         name: {plan.slot: "agreed" if name in plan.present else "left out" for plan in plans if plan.status == "agreed"}
         for name in network.ids
     }
+    levels, so_far = _levels(plans, "", shown.per_megawatt), dict(zip(served.by_slot, bills, strict=True))
     kinds[agent_id] = {plan.slot: plan.status for plan in plans}
     page.sections = [
         *axis.chart("Price", "Of each agreed slot, at your own bus.", {"price": _prices(plans)}, "$/MWh"),
         axis.presence("Your own kind of plan, and with whom you agreed.", kinds),
         *axis.chart("Net export", "As planned for each slot.", powers, shown.name),
-        *axis.chart(
-            "Battery levels", "At the end of each slot.", _levels(plans, "", shown.per_megawatt), f"{shown.name}h"
-        ),
-        *axis.chart(
-            "Bill",
-            " ".join(account_lines(account)),
-            {"bill": dict(zip(served.by_slot, bills, strict=True))},
-            "$ so far",
-        ),
+        *axis.chart("Battery levels", "At the end of each slot.", levels, f"{shown.name}h"),
+        *axis.chart("Bill", " ".join(account_lines(account)), {"bill": so_far}, "$ so far"),
         _troubles(("slot", "plan", "why"), [(p.slot, p.status, p.reason) for p in plans if p.status != "agreed"]),
     ]
     return page
 
 
 def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
-    served = Served.load(system, network, span)
+    served = ServedSlots.load(system, network, span)
     summary, axis = served.verification(system), Axis(list(served.by_slot), network)
     plans = [plan for each in served.by_slot.values() for plan in each.values()]
     source = "Private: this page shows every owner's bill."

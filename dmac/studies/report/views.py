@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dmac.operation.summary import span
+from msgspec.structs import asdict
+
+from dmac.operation.summary import Summary, span
 from dmac.studies.report import charts, sections
 from dmac.studies.report.lines import line_sections
-from dmac.studies.report.sections import Event, Section
+from dmac.studies.report.sections import Event, Section, by_period
 from dmac.studies.schedule import Schedule, present_result
 from dmac.studies.verification import verify, warnings_of
 from dmac_agent.algorithms.rules import RULES
@@ -25,39 +27,35 @@ from dmac_protocol.network import load_network
 
 @dataclass
 class Page:
-    run: str
     view: str
     source: str
-    converged: bool
+    date: str
     outcome: str
-    facts: dict[str, str]
+    converged: bool
+    run: str = ""
+    title: str = ""
+    """For a page that is not about a run."""
+    facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    date: str = field(kw_only=True)
-    title: str = field(default="", kw_only=True)
-    """For a page that is not about a run."""
 
+    def describe(self, run: str, settings: Summary, rounds: int, price: Sequence[float] | None) -> None:
+        """`settings` has the keys of a run's JSON summary."""
+        rule, stored, self.run = RULES.get(settings["rule"], Rule), settings["protects"], run
+        # Release 1 stored a claim that was too kind to the gossip rules.
+        self.notes = [stored if rule.shows == "totals" or stored.startswith(CURVES_SHOW) else CURVES_SHOW]
+        self.facts = {"price, $/MWh": span(price, "z.4f")} if price else {}
+        self.facts |= {rule.steps: f"{rounds:,}", "privacy": settings["privacy"], "ε": _epsilon(settings["epsilon"])}
+        self.facts["expected imbalance"] = f"{settings['expected_imbalance']:.3g} MW RMS"
 
-def _protection(rule: str, stored: str) -> list[str]:
-    """Release 1 stored a claim that was too kind to the gossip rules."""
-    return [stored if RULES.get(rule, Rule).shows == "totals" or stored.startswith(CURVES_SHOW) else CURVES_SHOW]
+    def add_account(self, account: Summary) -> None:
+        money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
+        self.facts |= {label: f"{account[key]:z,.2f} $" for label, key in money.items() if account[key] is not None}
 
 
 def _epsilon(value: float | None) -> str:
     return "none" if value is None else f"{value:.3g}"
-
-
-def _common_facts(
-    rule: str, mode: str, epsilon: float | None, noise: float, rounds: int, price: Sequence[float] | None
-) -> dict[str, str]:
-    facts = {"price, $/MWh": span(price, "z.4f")} if price else {}
-    return facts | {
-        RULES.get(rule, Rule).steps: f"{rounds:,}",
-        "privacy": mode,
-        "ε": _epsilon(epsilon),
-        "expected imbalance": f"{noise:.3g} MW RMS",
-    }
 
 
 def _logged_events(entries: Sequence[Entry]) -> list[Event]:
@@ -95,87 +93,49 @@ def operator_view(system: Path) -> Page:
     entries = read_log(system, run) if run else []
     if not run or not entries:
         raise DmacError(f"{system}: the coordinator has no log here; start a run with `dmac run`")
-    settings = entries[0]
-    end: Entry = (
-        entries[-1]
-        if entries[-1]["event"] == "ended"
-        else {"status": "under way", "rounds": 0, "price": None, "cause": ""}
-    )
-    facts = _common_facts(
-        settings["rule"],
-        settings["privacy"],
-        settings["epsilon"],
-        settings["expected_imbalance"],
-        end["rounds"],
-        end["price"],
-    )
-    if end.get("shortfall"):
-        facts["shortfall, MW"] = span(end["shortfall"], "z.5g")
-    if end.get("bytes_sent"):
-        facts |= {"time in rounds": f"{end['round_seconds']:.2f} s", "sent": f"{end['bytes_sent'] / 1000:,.0f} kB"}
-    graph, convergence, faults = _logged_sections(entries)
-    price = sections.by_period(
-        "Price", "The final masked price.", {"price": end["price"] or []}, "$/MWh", settings.get("times", [])
-    )
+    settings, under_way = entries[0], {"status": "under way", "rounds": 0, "price": None, "cause": ""}
+    end: Entry = entries[-1] if entries[-1]["event"] == "ended" else under_way
     outcome = end["cause"] or end["status"].replace("_", " ")
     source = "From the coordinator's log alone: it holds no cost, demand or output."
-    parts = [graph, convergence, *price, faults]
-    notes, converged = _protection(settings["rule"], settings["protects"]), end["status"] == "converged"
-    return Page(
-        run,
-        "the operator's view",
-        source,
-        converged,
-        outcome,
-        facts,
-        notes,
-        parts,
-        settings.get("warnings", [])
-        + price_warnings(Outcome(ExitStatus.CONVERGED, price=end["price"], open_prices=end.get("open_prices", []))),
-        date=date_of(settings["time"]),
-    )
+    page = Page("the operator's view", source, date_of(settings["time"]), outcome, end["status"] == "converged")
+    page.describe(run, settings, end["rounds"], end["price"])
+    if end.get("shortfall"):
+        page.facts["shortfall, MW"] = span(end["shortfall"], "z.5g")
+    if end.get("bytes_sent"):
+        page.facts["time in rounds"] = f"{end['round_seconds']:.2f} s"
+        page.facts["sent"] = f"{end['bytes_sent'] / 1000:,.0f} kB"
+    graph, convergence, faults = _logged_sections(entries)
+    prices, times = {"price": end["price"] or []}, settings.get("times", [])
+    page.sections = [graph, convergence, *by_period("Price", "The final masked price.", prices, "$/MWh", times), faults]
+    ending = Outcome(ExitStatus.CONVERGED, price=end["price"], open_prices=end.get("open_prices", []))
+    page.warnings = settings.get("warnings", []) + price_warnings(ending)
+    return page
 
 
 def owner_view(system: Path, agent_id: str) -> Page:
     network = load_network(system)
     owner = Owner.load(system, network, network.member(agent_id).id)
-    result = present_result(owner)
+    result, source = present_result(owner), "Private: from this owner's folder and network.toml."
     price, rounds = (result.outcome.price, result.outcome.rounds) if result.outcome else (None, 0)
-    facts = _common_facts(
-        result.rule, result.privacy, result.published_epsilon, result.expected_imbalance, rounds, price
-    )
+    page = Page(f"the view of {agent_id}", source, date_of(result.started), result.message, bool(price))
+    page.describe(result.run, asdict(result) | {"epsilon": result.published_epsilon}, rounds, price)
     spent = read_ledger(owner.folder).total(owner.spec.budget.delta)
-    facts |= {"own ε": _epsilon(result.epsilon), "ε of all runs": f"{spent:.3g}".replace("inf", "unbounded")}
+    page.facts |= {"own ε": _epsilon(result.epsilon), "ε of all runs": f"{spent:.3g}".replace("inf", "unbounded")}
     if result.blur_epsilon:
-        facts["blur ε"] = _epsilon(result.blur_epsilon)
+        page.facts["blur ε"] = _epsilon(result.blur_epsilon)
     parts = [sections.graph(network.ids, network.links, [agent_id], "you"), sections.prices_by_round([result], None)]
     if price:
         own = Schedule(network, owner, result)
-        account = own.account()
-        money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
-        facts |= {label: f"{account[key]:z,.2f} $" for label, key in money.items() if account[key] is not None}
-        facts["price, $/MWh"] = span(own.price, "z.4f")
-        parts += sections.by_period("Price", "At your own bus.", {"price": own.price}, "$/MWh", result.times)
+        page.add_account(account := own.account())
+        page.facts["price, $/MWh"] = span(own.price, "z.4f")
+        parts += by_period("Price", "At your own bus.", {"price": own.price}, "$/MWh", result.times)
         parts += [*sections.dispatch([owner], [result], None), sections.schedule(own, account)]
     events = [
         (fault.time - result.started, fault.kind.replace("_", " "), fault.peer or agent_id, f"round {fault.round}")
         for fault in result.faults
     ]
-    source = "Private: from this owner's folder and network.toml."
-    parts.append(sections.faults(events))
-    notes, warnings = _protection(result.rule, result.protects), [*result.warnings, *warnings_of(result)]
-    return Page(
-        result.run,
-        f"the view of {agent_id}",
-        source,
-        bool(price),
-        result.message,
-        facts,
-        notes,
-        parts,
-        warnings,
-        date=date_of(result.started),
-    )
+    page.sections, page.warnings = [*parts, sections.faults(events)], [*result.warnings, *warnings_of(result)]
+    return page
 
 
 def trusted_view(system: Path) -> Page:
@@ -187,53 +147,29 @@ def trusted_view(system: Path) -> Page:
         page = operator_view(system)
         page.view, page.outcome, page.converged = "no dispatch to show", str(error), False
         return page
-    summary, reference, network = checked.summary(), checked.reference, checked.whole.network
-    facts = _common_facts(
-        summary["rule"],
-        summary["privacy"],
-        summary["epsilon"],
-        summary["expected_imbalance"],
-        summary["rounds"],
-        summary["price"],
-    )
-    facts |= {
+    summary, reference, network, first = checked.summary(), checked.reference, checked.whole.network, checked.results[0]
+    source = "Private: this page shows every owner's limits and output."
+    page = Page("the trusted view", source, date_of(first.started), summary["message"], summary["verified"])
+    page.describe(first.run, summary | {"protects": first.protects}, summary["rounds"], summary["price"])
+    page.facts |= {
         "imbalance, MW": span(summary["imbalance"], "+z.3f"),
         "cost": f"{checked.cost:,.2f} $",
         "optimal cost": f"{reference.cost:,.2f} $",
         "optimal price, $/MWh": span(reference.price.tolist(), "z.4f"),
     }
-    entries = read_log(system, summary["run"])
+    entries, page.warnings = read_log(system, first.run), summary["warnings"]
     logged = _logged_sections(entries) if entries else [sections.graph(network.ids, network.links, [], "")]
     prices = {"run": summary["price"], "optimum": reference.price.tolist()}
-    parts = [
+    imbalance = {"imbalance": checked.imbalance.round(4).tolist()}
+    accounts = [each.account() for each in checked.schedules()[: sections.MOST_ACCOUNTS]]
+    page.sections = [
         *logged[:2],
         sections.prices_by_round(checked.results, float(reference.price[0])),
-        *sections.by_period("Price", "Beside the centralized optimum.", prices, "$/MWh", summary["times"]),
-        *sections.by_period(
-            "Imbalance",
-            "Supply less demand.",
-            {"imbalance": checked.imbalance.round(4).tolist()},
-            "MW",
-            summary["times"],
-        ),
+        *by_period("Price", "Beside the centralized optimum.", prices, "$/MWh", first.times),
+        *by_period("Imbalance", "Supply less demand.", imbalance, "MW", first.times),
         *sections.dispatch(checked.whole.owners, checked.results, reference),
         *line_sections(checked, summary["price"]),
-        sections.accounts(
-            [each.account() for each in checked.schedules()[: sections.MOST_ACCOUNTS]], len(network.agents)
-        ),
+        sections.accounts(accounts, len(network.agents)),
         *logged[2:],
     ]
-    notes = _protection(summary["rule"], checked.results[0].protects)
-    source = "Private: this page shows every owner's limits and output."
-    return Page(
-        summary["run"],
-        "the trusted view",
-        source,
-        summary["verified"],
-        summary["message"],
-        facts,
-        notes,
-        parts,
-        summary["warnings"],
-        date=date_of(checked.results[0].started),
-    )
+    return page

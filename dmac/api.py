@@ -30,7 +30,7 @@ from dmac.systems.examples import EXAMPLES
 from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.importers.limits import read_limits
 from dmac.systems.importers.options import Frame, Source
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.rules.base import GossipRule
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
@@ -297,7 +297,7 @@ def designed(
         draft.limits += read_limits(limits, options or ImportOptions(), ids, draft.times, draft.periods, draft.hours)
     if lines in (None, "none"):
         return build.design(draft, topology, seed, privacy)
-    from dmac.studies.critical import watching
+    from dmac.studies.critical_lines import watching
 
     if draft.grid is None and (reason := next((note for note in draft.notes if "the branches" in note), None)):
         raise DmacError(f"--lines needs the case's branches. {reason}")

@@ -44,7 +44,7 @@ from dmac.studies.simulation import simulate
 from dmac.systems import build
 from dmac.systems.draft import Draft
 from dmac.systems.examples import microgrids
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.storage.results import read_result
 from dmac_coordinator.runlog import read_log

@@ -12,7 +12,7 @@ import psutil
 
 from cluster import Cluster
 from community import community, write_tables
-from dmac.studies.served import Served
+from dmac.studies.served_slots import ServedSlots
 from dmac.systems import build
 from dmac.systems.horizon import read_source
 from dmac.systems.importers import ImportOptions
@@ -69,7 +69,7 @@ def chaos(system: Path, slots: int, seed: int, every: int, patience: float = 3.0
                     usage[name].append((process.memory_info().rss / 2**20, process.num_fds()))
         statuses = cluster.wait(*cluster.network.ids)
         faulted = [name for name in cluster.processes if "Traceback" in cluster.output(name)]
-    summary = Served.load(system, cluster.network, Span(START, slots, True)).verification(system)
+    summary = ServedSlots.load(system, cluster.network, Span(START, slots, True)).verification(system)
     return summary | {
         "faults": faults,
         "exit_statuses": statuses,

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.totals.agent import TotalsAgent
 from dmac_agent.algorithms.totals.splitting_agent import Ports

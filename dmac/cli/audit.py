@@ -30,7 +30,7 @@ def audit(
       dmac audit grid --privacy local --noise-factor 0.25
     """
     from dmac.studies.audit import audit_system
-    from dmac.systems.whole import WholeSystem
+    from dmac.systems.whole_system import WholeSystem
 
     found = audit_system(WholeSystem.load(system).with_options(given), agent_id, trials, seed, noise_factor)
     parts = (

@@ -215,7 +215,7 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
     from dmac.systems.description import lines_description
     from dmac.systems.horizon import later_owners, stored_forecasts
     from dmac.systems.modes import choose_mode, suits_the_paper
-    from dmac.systems.whole import WholeSystem
+    from dmac.systems.whole_system import WholeSystem
 
     whole = WholeSystem.load(system, any_time=True)
     members = [
@@ -227,7 +227,7 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
         replace(whole.network, bounds=bounds_for(whole.owners, later), agents=members), str(system / NETWORK_FILE)
     )
     if lines:
-        from dmac.studies.critical import watching
+        from dmac.studies.critical_lines import watching
 
         updated = watching(WholeSystem(updated, whole.owners), lines).network
         note(*lines_description(updated))

@@ -89,13 +89,13 @@ def verify(system: Path, csv_path: Path | None, start: int | None, slots: int | 
     Example:
       dmac verify grid --csv dispatch.csv
     """
-    from dmac.studies import served, verification
+    from dmac.studies import served_slots, verification
 
     network = load_network(system)
-    if start is not None or slots or served.is_served_last(system, network.ids):
+    if start is not None or slots or served_slots.is_served_last(system, network.ids):
         if csv_path:
             raise DmacError("--csv is for a run; for the service, `dmac schedule --csv` writes an owner's slots")
-        summary = served.Served.load(system, network, Span(start, slots)).verification(system)
+        summary = served_slots.ServedSlots.load(system, network, Span(start, slots)).verification(system)
         finish(summary, as_json, served_lines(summary))
     checked = verification.verify(system)
     if csv_path:

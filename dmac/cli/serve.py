@@ -50,7 +50,7 @@ def serve(
     """
     stop = StopSignal()  # At once, so that a stop is clean even while libraries load.
     from dmac.operation.serve import fixed_span, serve_all, serve_party
-    from dmac.systems.importers.timed import read_timed
+    from dmac.systems.importers.timed_table import read_timed
     from dmac_coordinator.supervisor import COORDINATOR
     from dmac_protocol.layout import coordinator_folder
 
@@ -69,9 +69,9 @@ def serve(
         summary = _counted(serve_party(system, agent_id or COORDINATOR, own, read_timed))
     else:
         failed = serve_all(system, own, read_timed)
-        from dmac.studies.served import Served  # Only now, since the agents were forked from this process.
+        from dmac.studies.served_slots import ServedSlots  # Only now, since the agents were forked from this process.
 
-        served = Served.load(system, load_network(system), Span(table.start or table.slot_at(began), slots, fast))
+        served = ServedSlots.load(system, load_network(system), Span(table.start or table.slot_at(began), slots, fast))
         summary = _counted(served.counts()) | served.summary()
         summary["message"] += " Only the slots that are kept are counted." * (summary["slots"] >= keep)
         if failed:

@@ -18,7 +18,7 @@ from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Span, now
 
 if TYPE_CHECKING:
-    from dmac.studies.served import Served
+    from dmac.studies.served_slots import ServedSlots
 
 
 @click.command()
@@ -35,7 +35,7 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
       dmac simulate grid --privacy local --trials 2000
     """
     from dmac.studies import simulation
-    from dmac.systems.whole import WholeSystem
+    from dmac.systems.whole_system import WholeSystem
 
     whole = WholeSystem.load(system).with_options(given)
     result = simulation.simulate(whole, trials, seed)
@@ -110,13 +110,13 @@ def schedule(
       dmac schedule grid --id north --csv north.csv
     """
     from dmac.studies.schedule import Schedule, account_lines
-    from dmac.studies.served import Served, is_served_last
+    from dmac.studies.served_slots import ServedSlots, is_served_last
     from dmac_protocol.network import load_network
 
     network = load_network(system)
     name = options.own_id(system, network, agent_id)
     if slots or start is not None or is_served_last(system, [name]):
-        _served_schedule(system, Served.load(system, network, Span(start, slots), [name]), csv_path, as_json)
+        _served_schedule(system, ServedSlots.load(system, network, Span(start, slots), [name]), csv_path, as_json)
     own = Schedule.load(system, network, name)
     if csv_path:
         own.write_csv(csv_path)
@@ -131,7 +131,7 @@ def schedule(
     finish(summary | account | {"bus_prices": result.bus_prices, "warnings": result.warnings}, as_json, lines)
 
 
-def _served_schedule(system: Path, served: "Served", csv_path: Path | None, as_json: bool) -> NoReturn:
+def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None, as_json: bool) -> NoReturn:
     """What was planned for each slot itself. The screen has the latest day's worth of rows."""
     from dmac.studies.csv_files import write_csv
     from dmac.studies.hindsight import slot_rows

@@ -13,7 +13,7 @@ from dmac.studies.simulation.batch import Batch
 from dmac.systems import build
 from dmac.systems.demo import demo_system
 from dmac.systems.draft import draft_from
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.units.generator import Generator
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmac.studies.reference.angles import branch_flows
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array, limit_series
 
 _RELATIVE = 1e-6

@@ -12,7 +12,7 @@ from dmac.studies.csv_files import write_csv
 from dmac.studies.flows import Flow, flows_of
 from dmac.studies.reference import Solution, solve
 from dmac.studies.schedule import Schedule
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.lines import Lines
 from dmac_agent.arrays import Array
 from dmac_agent.economics.outputs import supply_of

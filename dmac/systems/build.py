@@ -12,7 +12,7 @@ from dmac.systems.bounds import bounds_for
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, later_owners, write_profiles
 from dmac.systems.modes import choose_mode
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.owner import Owner

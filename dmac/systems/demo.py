@@ -4,7 +4,7 @@ import random
 from pathlib import Path
 
 from dmac.systems import build, examples
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, agent_folder, coordinator_folder
 
 

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from dmac.studies.simulation import simulate
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 
 whole = WholeSystem.load(Path(sys.argv[1])).with_options({"privacy": sys.argv[2]})
 began = time.perf_counter()

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from dmac.studies.reference import solve
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_topologies.spectrum import incidence
 

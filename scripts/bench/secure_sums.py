@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 
 HALVINGS = 25  # From 20 $/MWh to under 1e-6.
 

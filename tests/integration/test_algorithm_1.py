@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from dmac.systems import build, examples
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import round_noise

@@ -11,7 +11,7 @@ from community import street
 from dmac.studies.audit.unit_attack import attack_units
 from dmac.studies.audit.view import TotalsView
 from dmac.systems import build
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.runs.start_or_resume import seeded_secret
 from dmac_coordinator.runlog import read_log

@@ -9,12 +9,12 @@ import numpy as np
 from dmac.studies.audit.attack import attack
 from dmac.studies.audit.distinguish import CONFIDENCE, epsilon_lower_bound, highest_bound, suspects
 from dmac.studies.audit.exposure import exposed_agents, overheard_agents
-from dmac.studies.audit.play import play
 from dmac.studies.audit.recover import curvature_recovery
 from dmac.studies.audit.score import TOLERANCE
+from dmac.studies.audit.simulated_run import play
 from dmac.studies.audit.unit_attack import attack_units
 from dmac.studies.audit.view import TotalsView
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.economics.agent_file import Blur
 from dmac_agent.units.generator import Generator

@@ -7,8 +7,8 @@ import numpy as np
 
 from dmac.studies.audit.curves import CurveBox
 from dmac.studies.audit.estimate import Estimate, estimate, obstacle
-from dmac.studies.audit.play import Run, TotalsRun, play
 from dmac.studies.audit.score import QUANTITIES, Score, Scorer, fits_the_model, has_a_curve
+from dmac.studies.audit.simulated_run import Run, TotalsRun, play
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import name_some
 from dmac_topologies.connectivity import weak_cut

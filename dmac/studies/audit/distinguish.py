@@ -14,7 +14,7 @@ from scipy.special import betaincinv
 from dmac.studies.simulation import batches
 from dmac.studies.simulation.batch import Batch, offsets, start_noise
 from dmac.studies.simulation.fleet import Fleet
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules.base import State
 from dmac_agent.arrays import Array

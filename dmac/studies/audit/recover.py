@@ -6,11 +6,11 @@ import numpy as np
 
 from dmac.studies.audit.attack import scorer_for, why_not
 from dmac.studies.audit.estimate import estimate
-from dmac.studies.audit.play import TotalsRun
 from dmac.studies.audit.score import has_a_curve
+from dmac.studies.audit.simulated_run import TotalsRun
 from dmac.studies.audit.slopes import slopes
 from dmac.studies.simulation import batches, simulate
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
 from dmac_agent.units.generator import Generator

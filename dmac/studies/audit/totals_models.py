@@ -8,7 +8,7 @@ from dmac.studies.audit.curves import CurveBox, Curves
 from dmac.studies.audit.search import Stage, limits_with, with_two_redrawn, work_of
 from dmac.studies.audit.view import TotalsView
 from dmac.studies.simulation.fleet import Fleet
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.totals.splitting import Iterate, Splitting, Step
 from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Respond

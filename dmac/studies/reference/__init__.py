@@ -4,7 +4,7 @@ from dmac.studies.reference.merit_order import solve_by_merit_order
 from dmac.studies.reference.program import has_model
 from dmac.studies.reference.sides import Priced
 from dmac.studies.reference.solution import Solution
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.units.generator import Generator

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dmac.studies.reference.program import Program, Terms
 from dmac.studies.reference.solution import Solution
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dmac.studies.reference import Solution, solve
 from dmac.studies.simulation.batch import Batch
 from dmac.studies.simulation.totals_batch import TotalsBatch
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.arrays import Array
 from dmac_agent.economics.checks import check_place

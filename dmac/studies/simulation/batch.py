@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dmac.studies.simulation.fleet import Fleet
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.gossip.agent import first_supply
 from dmac_agent.algorithms.gossip.stopping import UNGRADED, ProgressMeter, StepControl, grade
 from dmac_agent.algorithms.parameters import Parameters

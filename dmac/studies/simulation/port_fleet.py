@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmac.studies.simulation.fleet import Fleet
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
 

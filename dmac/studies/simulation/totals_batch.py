@@ -5,7 +5,7 @@ import numpy as np
 from dmac.studies.simulation.batch import offsets
 from dmac.studies.simulation.fleet import Fleet, simulated_draw
 from dmac.studies.simulation.port_fleet import PortFleet
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.totals.newton import Newton
 from dmac_agent.algorithms.totals.newton_agent import NewtonAgent

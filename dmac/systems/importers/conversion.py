@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dmac.systems.importers.grids import Percent
+from dmac.systems.importers.cells import Percent
 from dmac.systems.importers.measures import Measure, NotConvertible, measure_of, split_title
 from dmac_agent.units.base.table import Quantity
 from dmac_protocol.errors import DmacError

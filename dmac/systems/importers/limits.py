@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
+from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.conversion import Column, Converter
-from dmac.systems.importers.grids import text_of
 from dmac.systems.importers.measures import plain
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions, Source

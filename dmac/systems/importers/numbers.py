@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from dmac.systems.importers.grids import Cell, Percent
+from dmac.systems.importers.cells import Cell, Percent
 from dmac.systems.importers.sheets import Sheet
 from dmac_protocol.errors import DmacError
 

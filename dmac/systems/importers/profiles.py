@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.conversion import Column
-from dmac.systems.importers.grids import text_of
 from dmac.systems.importers.measures import measure_of, plain, split_title
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import Source

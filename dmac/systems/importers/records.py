@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from dmac.systems.importers.cells import Cell, text_of
 from dmac.systems.importers.columns import COLUMNS, MAY_VARY, find_columns, quantity_of
 from dmac.systems.importers.conversion import Column
-from dmac.systems.importers.grids import Cell, text_of
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.summaries import is_summary_label, may_be_summary_label, sums_up

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from dmac.systems.importers.cells import Cell, CellGrid, Row, csv_grids, frame_grid, text_of
 from dmac.systems.importers.formats import refuse_other_formats
-from dmac.systems.importers.grids import Cell, Grid, Row, csv_grids, frame_grid, text_of
 from dmac.systems.importers.measures import measure_of, plain, split_title
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac_protocol.errors import DmacError, name_some
@@ -22,7 +22,7 @@ Score = Callable[[list[str]], int]
 class Sheet:
     """The rows under a header, less comments. `header` is as `--column` and any units row make it."""
 
-    grid: Grid
+    grid: CellGrid
     header: list[str]
     written: list[str]
     rows: list[Row]
@@ -97,11 +97,11 @@ class Reader:
         unit = "" if split_title(pair[1])[1] else split_title(title)[1]
         return f"{pair[1]} ({unit})" if pair[1] and unit else pair[1]
 
-    def _best_row(self, grid: Grid, score: Score) -> tuple[int, int]:
+    def _best_row(self, grid: CellGrid, score: Score) -> tuple[int, int]:
         points = [score([self._renamed(text_of(cell)) for cell in cells]) for _, cells in grid.rows[:_TITLE_ROWS]]
         return max(points, default=0), points.index(max(points)) if points else 0
 
-    def _sheet(self, grid: Grid, at: int) -> Sheet:
+    def _sheet(self, grid: CellGrid, at: int) -> Sheet:
         titles, above = grid.rows[at][1], grid.rows[:at]
         body = [row for row in grid.rows[at + 1 :] if row[1] != titles and not _is_comment(row[1])]
         written = [text_of(cell) for cell in titles]
@@ -130,7 +130,7 @@ class Reader:
         return Sheet(grid, header, written, body, set(pairs))
 
 
-def _units_in(row: Row, titles: list[str], grid: Grid, is_above: bool) -> dict[int, str]:
+def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> dict[int, str]:
     """A units row has no number, and names a unit for some title. A heading across the whole table is none."""
     line, cells = row
     texts = {at: text_of(cell) for at, cell in enumerate(cells[: len(titles)]) if cell != "" and cell != titles[at]}
@@ -151,7 +151,7 @@ def _units_in(row: Row, titles: list[str], grid: Grid, is_above: bool) -> dict[i
     return texts if (stated if is_above else bare and not is_a_name) else {}
 
 
-def _with_unit(title: str, unit: str, grid: Grid) -> str:
+def _with_unit(title: str, unit: str, grid: CellGrid) -> str:
     own, other = measure_of(split_title(title)[1]), measure_of(unit)
     if own.is_stated and other.is_stated:
         if (own.factor, own.power, own.time) != (other.factor, other.power, other.time):
@@ -164,7 +164,7 @@ def _is_comment(cells: list[Cell]) -> bool:
     return text_of(cells[0]).startswith("#") and not any(re.fullmatch(r"[-+\d.,eE]+", text_of(c)) for c in cells[1:])
 
 
-def _grids(source: Source, label: str, encoding: str | None) -> Iterator[Grid]:
+def _grids(source: Source, label: str, encoding: str | None) -> Iterator[CellGrid]:
     if not isinstance(source, Path):
         yield frame_grid(source, label)
         return

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from itertools import pairwise
 
-from dmac.systems.importers.grids import text_of
+from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.measures import plain, split_title
-from dmac.systems.importers.moments import Moment, date_orders, label_of, moment_of, serial_moment
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.sheets import Sheet
+from dmac.systems.importers.time_cells import Moment, date_orders, label_of, moment_of, serial_moment
 from dmac_protocol.errors import DmacError
 
 _HOUR_TITLES = re.compile(r"hours?|hr|h|he|hour(ending|beginning|ofday|ofyear)|stunde|hora|heure")

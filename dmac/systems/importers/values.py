@@ -3,9 +3,9 @@
 import math
 import re
 
+from dmac.systems.importers.cells import Percent
 from dmac.systems.importers.columns import COLUMNS, MAY_VARY, quantity_of
 from dmac.systems.importers.conversion import Column, Converter, Value
-from dmac.systems.importers.grids import Percent
 from dmac.systems.importers.measures import plain
 from dmac.systems.importers.profiles import Profiles
 from dmac.systems.importers.records import Record

@@ -11,12 +11,12 @@ from typing import Any
 import openpyxl
 from openpyxl.utils import range_boundaries
 
-from dmac.systems.importers.grids import Cell, Grid, Percent, cell_of, tidy
+from dmac.systems.importers.cells import Cell, CellGrid, Percent, cell_of, tidy
 from dmac_protocol.errors import DmacError
 from dmac_protocol.limits import MAX_FILE_BYTES
 
 
-def workbook_grids(path: Path, data: bytes) -> list[Grid]:
+def workbook_grids(path: Path, data: bytes) -> list[CellGrid]:
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(entry.file_size for entry in archive.infolist()) > 4 * MAX_FILE_BYTES:
@@ -36,14 +36,14 @@ def workbook_grids(path: Path, data: bytes) -> list[Grid]:
         raise DmacError(f"{path}: this is not a readable xlsx workbook; save it again, or as CSV") from None
 
 
-def _grid(path: Path, archive: zipfile.ZipFile, values: Any, formulas: Any, is_stale: bool) -> Grid:
+def _grid(path: Path, archive: zipfile.ZipFile, values: Any, formulas: Any, is_stale: bool) -> CellGrid:
     values.reset_dimensions()  # Some writers store a wrong size, which would cut rows off.
     formulas.reset_dimensions()
     place, pairs = f"{path}, sheet {values.title!r}", enumerate(zip(values.rows, formulas.rows, strict=True), 1)
     rows = tidy(place, ((line, [_cell(*two, is_stale) for two in zip(*pair, strict=True)]) for line, pair in pairs))
     width = max((len(cells) for _, cells in rows), default=0)
     lines = {line: cells + [""] * (width - len(cells)) for line, cells in rows}
-    grid = Grid(place, list(lines.items()), name=values.title, is_hidden=values.sheet_state != "visible")
+    grid = CellGrid(place, list(lines.items()), name=values.title, is_hidden=values.sheet_state != "visible")
     # openpyxl lists merged ranges only where it also makes an object of every cell in them.
     for found in re.finditer(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', archive.read(values._worksheet_path)):
         left, top, right, bottom = (edge or 0 for edge in range_boundaries(found[1].decode()))

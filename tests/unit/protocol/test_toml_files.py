@@ -1,7 +1,7 @@
 import pytest
 
 from dmac import DmacError
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_protocol.network import load_network
 from support import edit
 

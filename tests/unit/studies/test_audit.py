@@ -12,8 +12,8 @@ from dmac.studies.audit.curves import Curves
 from dmac.studies.audit.distinguish import epsilon_lower_bound
 from dmac.studies.audit.estimate import estimate
 from dmac.studies.audit.exposure import exposed_agents, overheard_agents
-from dmac.studies.audit.play import play
 from dmac.studies.audit.score import Scorer
+from dmac.studies.audit.simulated_run import play
 from dmac.studies.audit.view import TotalsView
 from dmac.systems import build
 from dmac.systems.examples import EXAMPLES, microgrids

@@ -15,7 +15,7 @@ from dmac.studies.simulation import simulate
 from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems import build
 from dmac.systems.examples import EXAMPLES, microgrids
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.totals import newton, newton_agent
 from dmac_protocol.errors import ExitStatus

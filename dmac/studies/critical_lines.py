@@ -11,7 +11,7 @@ from dmac.studies.flows import Flow, flows_of
 from dmac.studies.reference import Solution
 from dmac.studies.reference.angles import branch_flows
 from dmac.studies.reference.conic import solve_by_clarabel
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.units.base.unit import series
 from dmac_agent.units.generator import Generator, convex_hull, slope
 from dmac_protocol.errors import DmacError, ExitStatus

@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime, time, timedelta
 
 from dateutil import parser
 
-from dmac.systems.importers.grids import Cell
+from dmac.systems.importers.cells import Cell
 
 Moment = datetime | timedelta
 """A timedelta is a time of day, with no date."""

@@ -8,7 +8,7 @@ import numpy as np
 from dmac.studies.audit.view import GossipView, TotalsView, Turn
 from dmac.studies.simulation.batch import Batch
 from dmac.studies.simulation.totals_batch import TotalsBatch
-from dmac.systems.whole import WholeSystem
+from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.totals.newton import Newton
 from dmac_agent.arrays import Array

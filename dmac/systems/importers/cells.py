@@ -28,7 +28,7 @@ class Percent(float):
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """Rows with their line numbers; empty ones are left out. `place` names it in messages."""
 
     place: str
@@ -53,26 +53,26 @@ def cell_of(value: object) -> Cell:
     return "" if value is None or str(value) in ("NaT", "<NA>") else str(value)
 
 
-def csv_grids(path: Path, encoding: str | None) -> Iterator[Grid]:
+def csv_grids(path: Path, encoding: str | None) -> Iterator[CellGrid]:
     """The file as each of its possible delimiters would divide it."""
     text = read_text(path, encoding).replace("\0", "")
     faults = []
     for delimiter in [mark for mark in ",;\t|" if mark in text[:20_000]] or ",":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
-            yield Grid(str(path), tidy(str(path), ((reader.line_num, list(cells)) for cells in reader)), delimiter)
+            yield CellGrid(str(path), tidy(str(path), ((reader.line_num, list(cells)) for cells in reader)), delimiter)
         except csv.Error as error:
             faults.append(f"{path}: line {reader.line_num}: {error}; check for an unclosed quote")
     if faults:
         raise DmacError(faults[0])
 
 
-def frame_grid(frame: Frame, place: str) -> Grid:
+def frame_grid(frame: Frame, place: str) -> CellGrid:
     """An index counts as a column, unless it only numbers the rows."""
     is_numbering = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     table = (frame if is_numbering else frame.reset_index()).to_dict("split")
     rows = enumerate([table["columns"], *table["data"]], 1)
-    return Grid(place, tidy(place, ((line, list(map(cell_of, values))) for line, values in rows)), ",")
+    return CellGrid(place, tidy(place, ((line, list(map(cell_of, values))) for line, values in rows)), ",")
 
 
 def tidy(place: str, rows: Iterable[Row]) -> list[Row]:

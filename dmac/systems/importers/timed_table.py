@@ -9,13 +9,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import cast
 
+from dmac.systems.importers.cells import Cell
 from dmac.systems.importers.conversion import Column, Converter
-from dmac.systems.importers.grids import Cell
 from dmac.systems.importers.measures import measure_of
-from dmac.systems.importers.moments import date_orders, moment_of, serial_moment
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.time_cells import date_orders, moment_of, serial_moment
 from dmac.systems.importers.times import is_time_title
 from dmac_agent.service.inputs import TimedTable
 from dmac_agent.units.base.slot import Wanted

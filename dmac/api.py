@@ -142,7 +142,8 @@ class System:
         agents: list[AgentData] = [
             {"id": name, "demand": row.pop("demand"), "generator": [row]} for name, row in zip(names, rows, strict=True)
         ]
-        return cls._from_draft(draft_from(agents, "from_arrays", periods), topology, seed, privacy, folder)
+        draft = draft_from(agents, "from_arrays", periods)
+        return cls._of(draft, designed(draft, topology, seed, privacy), folder)
 
     @classmethod
     def from_file(
@@ -165,19 +166,12 @@ class System:
         folder: StrPath | None = None,
     ) -> Self:
         """A CSV or xlsx table, a pandas DataFrame, or a MATPOWER case. The arguments are those of `dmac init`."""
-        options = ImportOptions(
-            agents,
-            per_unit,
-            None if profiles is None or (isinstance(profiles, str) and not profiles) else _source(profiles),
-            period_hours,
-            encoding,
-            decimal,
-            [sheets] if isinstance(sheets, str) else sheets,
-            list((columns or {}).items()),
-        )
+        table = None if profiles is None or (isinstance(profiles, str) and not profiles) else _source(profiles)
+        names, titles = [sheets] if isinstance(sheets, str) else sheets, list((columns or {}).items())
+        options = ImportOptions(agents, per_unit, table, period_hours, encoding, decimal, names, titles)
         draft = import_file(_source(path), options)
         table = None if limits is None else _source(limits)
-        return cls._of(draft, designed(draft, os.fspath(topology), seed, privacy, lines, table, options), folder)
+        return cls._of(draft, designed(draft, topology, seed, privacy, lines, table, options), folder)
 
     @classmethod
     def example(
@@ -193,22 +187,14 @@ class System:
         """One of `paper`, `day-ahead`, `general`, `emissions` and `feeder`."""
         if name not in EXAMPLES:
             raise DmacError(f"no example is called {name!r}; choose one of {', '.join(EXAMPLES)}")
-        return cls._from_draft(EXAMPLES[name](agents, random.Random(seed)), topology, seed, privacy, folder)
-
-    @classmethod
-    def _from_draft(
-        cls, draft: Draft, topology: StrPath, seed: int, privacy: str | None, folder: StrPath | None
-    ) -> Self:
-        return cls._of(draft, designed(draft, os.fspath(topology), seed, privacy), folder)
+        draft = EXAMPLES[name](agents, random.Random(seed))
+        return cls._of(draft, designed(draft, topology, seed, privacy), folder)
 
     @classmethod
     def _of(cls, draft: Draft, whole: WholeSystem, folder: StrPath | None) -> Self:
         system = cls.__new__(cls)
-        system._folder, system._unsaved, system.notes = (
-            None,
-            whole,
-            description(draft) + lines_description(whole.network),
-        )
+        system._folder, system._unsaved = None, whole
+        system.notes = description(draft) + lines_description(whole.network)
         if folder is not None:
             build.save(whole, Path(folder))
             system._folder, system._unsaved = Path(folder).absolute(), None
@@ -284,7 +270,7 @@ class System:
 
 def designed(
     draft: Draft,
-    topology: str,
+    topology: StrPath,
     seed: int,
     privacy: str | None,
     lines: str | None = None,
@@ -296,12 +282,12 @@ def designed(
         ids = [spec.id for spec in draft.specs]
         draft.limits += read_limits(limits, options or ImportOptions(), ids, draft.times, draft.periods, draft.hours)
     if lines in (None, "none"):
-        return build.design(draft, topology, seed, privacy)
+        return build.design(draft, os.fspath(topology), seed, privacy)
     from dmac.studies.critical_lines import watching
 
     if draft.grid is None and (reason := next((note for note in draft.notes if "the branches" in note), None)):
         raise DmacError(f"--lines needs the case's branches. {reason}")
-    return build.design(draft, topology, seed, privacy, lambda whole: watching(whole, lines or "none"))
+    return build.design(draft, os.fspath(topology), seed, privacy, lambda whole: watching(whole, lines or "none"))
 
 
 def _named(options: dict[str, Any]) -> dict[str, Any]:

@@ -144,22 +144,15 @@ class RunTracker:
         outcomes = {name: member.outcome for name, member in self._members.items() if member.outcome}
         verdicts = [outcome for outcome in outcomes.values() if outcome.code in VERDICTS]
         blames = [outcome for outcome in outcomes.values() if outcome.culprit]
-        silence = {
-            name: now - (member.heard_at or self.began)
-            for name, member in self._members.items()
-            if name not in outcomes
-        }
+        silent = {name: member.heard_at for name, member in self._members.items() if name not in outcomes}
+        silence = {name: now - (heard_at or self.began) for name, heard_at in silent.items()}
         if blames:
             if min(silence.values(), default=_STRAGGLER_SECONDS) < _STRAGGLER_SECONDS:
                 return None
             blame = blames[0]
             return blame, f"{blame.culprit} ended the run: {blame.code.meaning}"
         if verdicts and self._adopted:  # Those that never reported here finished while no coordinator listened.
-            silence = {
-                name: seconds
-                for name, seconds in silence.items()
-                if self._members[name].heard_at or seconds < _STRAGGLER_SECONDS
-            }
+            silence = {name: each for name, each in silence.items() if silent[name] or each < _STRAGGLER_SECONDS}
         if len(verdicts) == len(outcomes) and not silence:
             seconds = statistics.median(outcome.round_seconds for outcome in verdicts)
             sent = sum(outcome.bytes_sent for outcome in verdicts)

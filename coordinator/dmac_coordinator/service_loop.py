@@ -39,11 +39,10 @@ def serve_coordinator(
         while not stop:
             network = file.network
             key, keys = load_key(coordinator_folder(system), network.coordinator.public_key), network.agents
+            address = options.listen or network.coordinator.address
             with (
                 open_sockets(key, [member.public_key for member in keys], network.fingerprint()) as factory,
-                closing(
-                    CoordinatorSocket(factory, options.listen or network.coordinator.address, network.ids)
-                ) as socket,
+                closing(CoordinatorSocket(factory, address, network.ids)) as socket,
             ):
                 loop = SlotLoop(network, slots.Timetable(network, options.span), socket, settle)
                 loop.begin(store)

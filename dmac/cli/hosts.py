@@ -128,11 +128,7 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
     lines = [
         f"{peer['peer']} at {peer['address']}: {peer['finding'].replace('_', ' ')}: {peer['advice']}" for peer in peers
     ]
-    finish(
-        summary,
-        as_json,
-        [f"{neighbourhood.member.id}: own files are in order; network {neighbourhood.fingerprint.hex()}", *lines],
-    )
+    finish(summary, as_json, [f"{name}: own files are in order; network {summary['fingerprint']}", *lines])
 
 
 def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:

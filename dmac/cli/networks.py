@@ -234,9 +234,8 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
     is_noisy_with_lines = (
         updated.constraints() > 1 or (lines and updated.watched_grid)
     ) and updated.privacy.mode not in ("exact", "none")
-    if not given["privacy"] and (
-        is_noisy_with_lines or (updated.privacy.mode == "paper" and not suits_the_paper(updated.bounds))
-    ):
+    is_unfit_paper = updated.privacy.mode == "paper" and not suits_the_paper(updated.bounds)
+    if not given["privacy"] and (is_noisy_with_lines or is_unfit_paper):
         choice = choose_mode(updated, whole.mean_demand)
         updated = with_options(updated, {"privacy": choice.mode})
         note(choice.reason)

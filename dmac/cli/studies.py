@@ -121,12 +121,8 @@ def schedule(
     if csv_path:
         own.write_csv(csv_path)
     account, result = own.account(), own.result
-    lines = [
-        *table(*own.text_table(), most=network.periods),
-        "",
-        *account_lines(account),
-        *warning_lines(result.warnings),
-    ]
+    lines = [*table(*own.text_table(), most=network.periods), "", *account_lines(account)]
+    lines += warning_lines(result.warnings)
     summary = {"format": FORMAT, "run": result.run, "periods": own.by_period(), "units": own.by_unit()}
     finish(summary | account | {"bus_prices": result.bus_prices, "warnings": result.warnings}, as_json, lines)
 

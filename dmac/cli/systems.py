@@ -85,12 +85,8 @@ def init(
     network, demand = whole.network, whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
     reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand).reason
-    notes = [
-        *description(draft),
-        *lines_description(network),
-        reason,
-        f"Rule: {parameters.rule.name}. {parameters.protects}",
-    ]
+    notes = [*description(draft), *lines_description(network), reason]
+    notes.append(f"Rule: {parameters.rule.name}. {parameters.protects}")
     notes += search_lines(parameters) + warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:
         notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")

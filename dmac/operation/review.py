@@ -59,11 +59,8 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
         yield "there are more periods, and each has totals of its own"
     if new.period_hours < old.period_hours:
         yield "slots are shorter, so the service spends ε more often"
-    if (
-        now.newton_shows not in (None, was.newton_shows)
-        and was.newton_shows != "by name"
-        and was.rule.shows == "totals"
-    ):
+    hid_names = was.rule.shows == "totals" and was.newton_shows != "by name"
+    if hid_names and now.newton_shows not in (None, was.newton_shows):
         yield f"Newton steps show more of the units than before, {now.newton_shows}"
 
 

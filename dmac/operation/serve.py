@@ -54,9 +54,8 @@ def fixed_span(network: Network, span: slots.Span) -> slots.Span:
         first = slots.parse_instant(next(iter(network.times), None))
         if not span.fast:
             start = table.next_to_agree(slots.now() + _START_UP)
-        elif (
-            first is None
-        ):  # Past slots, since a slot's roster is for good; and the same ones all day, for every party.
+        elif first is None:
+            # Past slots, since a slot's roster is for good; and the same ones all day, for every party.
             start = table.slot_at(max(slots.now() // slots.DAY * slots.DAY - span.slots * table.length, 0))
         else:
             start = table.slot_at(first - 1) + table.length

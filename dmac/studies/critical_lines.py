@@ -89,9 +89,8 @@ def _tied_units(whole: WholeSystem, best: Solution) -> list[tuple[int | None, fl
     """In the first period, each linear generator that costs just its bus's price: its bus, cost and room to move."""
     tied = []
     for owner in whole.owners:
-        for unit, output in zip(
-            owner.spec.units_of(Generator), best.dispatch[owner.spec.id][:: owner.periods], strict=False
-        ):
+        outputs = best.dispatch[owner.spec.id][:: owner.periods]
+        for unit, output in zip(owner.spec.units_of(Generator), outputs, strict=False):
             bus, hull = owner.spec.bus_of(unit), convex_hull(unit.points) or [(0.0, 0.0), (1.0, 0.0)]
             c1, low, high = (series(each, owner.periods)[0] for each in (unit.c1, unit.pmin, unit.pmax))
             price, corners = best.bus_prices[str(bus)][0], [low, *(point[0] for point in hull[1:-1]), high]

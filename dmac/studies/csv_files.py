@@ -11,11 +11,8 @@ from dmac_protocol.files import read_bytes
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], same_titles: int) -> None:
     """A file is replaced only if its first `same_titles` titles are these, so an input is never lost."""
-    if (
-        path.is_file()
-        and path.stat().st_size
-        and not read_bytes(path).startswith(",".join(header[:same_titles]).encode())
-    ):
+    earlier = read_bytes(path) if path.is_file() else b""
+    if earlier and not earlier.startswith(",".join(header[:same_titles]).encode()):
         raise DmacError(
             f"{path}: this is not an earlier result of this kind, and is never overwritten; choose another name"
         )

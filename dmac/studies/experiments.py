@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from dmac.studies.audit.distinguish import epsilon_lower_bound
 from dmac.studies.reference import solve
@@ -12,7 +13,7 @@ from dmac.studies.simulation import simulate
 from dmac.studies.simulation.batch import Batch
 from dmac.systems import build
 from dmac.systems.demo import demo_system
-from dmac.systems.draft import draft_from
+from dmac.systems.draft import Draft
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.units.generator import Generator
@@ -35,18 +36,8 @@ class Experiment:
 def unbound_system() -> WholeSystem:
     """The paper's system with limits too wide to bind, and the same step."""
     whole = demo_system()
-    agents = [
-        {
-            "id": spec.id,
-            "demand": spec.demand,
-            "generator": [{"c2": u.c2, "c1": u.c1, "a": u.a, "pmin": -400.0, "pmax": 400.0}],
-        }
-        for spec in (owner.spec for owner in whole.owners)
-        for u in spec.units_of(Generator)
-    ]
-    return build.design(draft_from(agents, "the example")).with_options(
-        {"start_price": parameters_for(whole.network).start_price}
-    )
+    specs = [o.spec.with_units(replace(u, pmin=-400.0, pmax=400.0) for u in o.spec.units()) for o in whole.owners]
+    return build.design(Draft(specs)).with_options({"start_price": parameters_for(whole.network).start_price})
 
 
 def theorem_2_bounds(whole: WholeSystem) -> tuple[float, float]:

@@ -110,11 +110,8 @@ class Schedule:
         """A header, and one row a period."""
         powers = {f"demand ({power})": self.owner.demand}
         for number, unit in enumerate(self.result.units, 1):
-            name = (
-                f"{unit.name} #{number}"
-                if f"{unit.name} ({power})" in powers or unit.name == "net export"
-                else unit.name
-            )
+            is_taken = f"{unit.name} ({power})" in powers or unit.name == "net export"
+            name = f"{unit.name} #{number}" if is_taken else unit.name
             powers[f"{name} ({power})"] = unit.supply
             powers |= {f"{name} level ({power}h)": unit.level} if unit.level else {}
         powers[f"net export ({power})"] = self.net_export

@@ -47,12 +47,8 @@ def lines_description(network: Network) -> list[str]:
         lines.append(f"Lines: {len(watched):,} of {len(grid.branches):,} are watched{listed}, in {islands} island(s).")
     for limit in network.limits:
         sides = {"import": limit.import_max, "export": limit.export_max}
-        rooms = [
-            f"{side} {PowerUnit.for_size(least).text(least)}"
-            for side, room in sides.items()
-            if room is not None
-            for least in [min(series(room, 1))]
-        ]
+        least = {side: min(series(room, 1)) for side, room in sides.items() if room is not None}
+        rooms = [f"{side} {PowerUnit.for_size(room).text(room)}" for side, room in least.items()]
         varies = ", at the least" * any(isinstance(room, list) for room in sides.values())
         lines.append(f"Limit {limit.name!r}: {name_some(limit.owners)} may together {' and '.join(rooms)}{varies}.")
     return lines

@@ -20,14 +20,8 @@ SOURCE_NOTE = (
 def microgrids(size: int) -> list[AgentData]:
     """One generator and 16.5 MW of demand each, so 231 MW for fourteen."""
     width = max(len(str(size)), 2)
-    return [
-        {
-            "id": f"mg{number + 1:0{width}}",
-            "demand": _DEMAND,
-            "generator": [dict(zip(("c2", "c1", "pmax"), _GENERATORS[number % 5], strict=True))],
-        }
-        for number in range(size)
-    ]
+    units = [dict(zip(("c2", "c1", "pmax"), _GENERATORS[number % 5], strict=True)) for number in range(size)]
+    return [{"id": f"mg{n:0{width}}", "demand": _DEMAND, "generator": [unit]} for n, unit in enumerate(units, 1)]
 
 
 def paper(size: int, rng: random.Random) -> Draft:
@@ -94,15 +88,8 @@ def general(size: int, rng: random.Random) -> Draft:
 def feeder(size: int, rng: random.Random) -> Draft:
     """A day on which the owners with solar roofs would export more than their feeder carries."""
     draft = day_ahead(size, rng)
-    behind = draft.specs[::3]
-    draft.limits = [
-        Limit(
-            name="north feeder",
-            owners=[spec.id for spec in behind],
-            import_max=5.0 * len(behind),
-            export_max=8.0 * len(behind),
-        )
-    ]
+    ids = [spec.id for spec in draft.specs[::3]]
+    draft.limits = [Limit(name="north feeder", owners=ids, import_max=5.0 * len(ids), export_max=8.0 * len(ids))]
     return draft
 
 

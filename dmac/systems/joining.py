@@ -15,19 +15,12 @@ from dmac.systems.modes import choose_mode
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.privacy.claims import public_demand
 from dmac_agent.units.generator import Generator
+from dmac_protocol import layout
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key, renew_key
-from dmac_protocol.layout import (
-    AGENT_FILE,
-    KEY_FILE,
-    NETWORK_FILE,
-    PROFILES_FILE,
-    agent_folder,
-    check_id,
-    coordinator_folder,
-)
+from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, PROFILES_FILE
 from dmac_protocol.network import Address, Bounds, Member, Network, Party, Solver, checked, same_time, with_options
 from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml, toml_bytes
 
@@ -51,10 +44,10 @@ def make_identity(
     system: Path, network: Network | None, agent_id: str | None, address: str | None, draft: Draft | None, new_key: bool
 ) -> Path:
     """Make a key unless there is one, an agent file unless there is one, and the card. Returns the card's path."""
-    folder, spec = coordinator_folder(system), None
+    folder, spec = layout.coordinator_folder(system), None
     if agent_id is not None:
-        check_id(agent_id, "--id")
-        folder, spec = agent_folder(system, agent_id), own_spec(agent_id, draft)
+        layout.check_id(agent_id, "--id")
+        folder, spec = layout.agent_folder(system, agent_id), own_spec(agent_id, draft)
         if draft and (folder / AGENT_FILE).exists():
             cure = "use `dmac update`" if (system / NETWORK_FILE).exists() else "to start over, move it away"
             raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; {cure}, or drop --from")
@@ -116,7 +109,7 @@ def assemble(
     """`shape` has the periods and their length, or None for the cards'. `options` change [privacy] and [solver]."""
     if (system / NETWORK_FILE).exists():
         raise DmacError(f"{system / NETWORK_FILE}: this is never overwritten; move it away first")
-    own = coordinator_folder(system) / CARD_FILE
+    own = layout.coordinator_folder(system) / CARD_FILE
     if not own.exists():
         raise DmacError(f"{own}: no such file; make it with `dmac keygen {system} --coordinator --address HOST:PORT`")
     coordinator = read_toml(own, Card)

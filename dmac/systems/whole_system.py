@@ -24,13 +24,8 @@ class WholeSystem:
         """`any_time` lets a service's owners have profiles that begin at different times."""
         network = load_network(system)
         require_folders(system, network)
-        return cls(
-            network,
-            [
-                Owner.load(system, network, name, any_time and network.service)
-                for name in counted(network.ids, "reading agent")
-            ],
-        )
+        ids = counted(network.ids, "reading agent")
+        return cls(network, [Owner.load(system, network, name, any_time and network.service) for name in ids])
 
     def with_options(self, options: dict[str, Any]) -> "WholeSystem":
         return replace(self, network=with_options(self.network, options))

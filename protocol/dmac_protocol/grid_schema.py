@@ -66,9 +66,8 @@ def check_limits(limits: list[Limit], ids: list[str], periods: int, source: str)
             raise DmacError(f"{place}: no agent has the id {min(unknown)!r}; correct it")
         if limit.import_max is None and limit.export_max is None:
             raise DmacError(f"{place}: give import_max, export_max or both")
-        if any(
-            isinstance(room, list) and len(room) not in (1, periods) for room in (limit.import_max, limit.export_max)
-        ):
+        rooms = limit.import_max, limit.export_max
+        if any(isinstance(room, list) and len(room) not in (1, periods) for room in rooms):
             raise DmacError(f"{place}: the network has {periods} periods; give one value, or one a period")
 
 

@@ -12,6 +12,7 @@ import msgspec
 from msgspec import Meta, field
 from msgspec.structs import replace
 
+from dmac_protocol import schema
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import keep_copy, write_durably
@@ -20,18 +21,7 @@ from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
 from dmac_protocol.limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS
 from dmac_protocol.releases import stamped
-from dmac_protocol.schema import (
-    Format,
-    NonNegative,
-    Number,
-    Positive,
-    Table,
-    convert,
-    doc,
-    essence,
-    read_toml,
-    toml_bytes,
-)
+from dmac_protocol.schema import Format, NonNegative, Number, Positive, Table, doc
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
@@ -168,7 +158,7 @@ class Network(Table, frozen=True, kw_only=True):
 
     def fingerprint(self) -> bytes:
         """Equal for two copies exactly when they mean the same, whatever their layout, and one release reads both."""
-        return stamped(hashlib.sha256(msgspec.json.encode(essence(self))).digest()[:16])
+        return stamped(hashlib.sha256(msgspec.json.encode(schema.essence(self))).digest()[:16])
 
 
 def same_time(first: str, second: str) -> bool:
@@ -186,7 +176,7 @@ def load_network(system: Path) -> Network:
         raise DmacError(
             f"{path}: no such file; make a system with `dmac init`, or `dmac network accept` your operator's"
         )
-    return checked(read_toml(path, Network), str(path))
+    return checked(schema.read_toml(path, Network), str(path))
 
 
 def save_network(system: Path, network: Network) -> None:
@@ -196,7 +186,7 @@ def save_network(system: Path, network: Network) -> None:
 def write_network(path: Path, network: Network) -> None:
     if ":" in network.solver.rule:
         raise DmacError(f"{path}: a rule of your own is never stored; each party gives --rule when it runs")
-    text = toml_bytes(network, "Public: every owner holds the same copy.", spelled_out=("privacy", "solver"))
+    text = schema.toml_bytes(network, "Public: every owner holds the same copy.", spelled_out=("privacy", "solver"))
     keep_copy(path, 0o644)  # Its comments would otherwise be lost.
     write_durably(path, text, 0o644)
 
@@ -210,7 +200,7 @@ def with_options(network: Network, options: dict[str, Any]) -> Network:
 
     def updated(table: S) -> S:
         changes = {key: given.pop(key) for key in table.__struct_fields__ if key in given}
-        return convert(msgspec.to_builtins(table) | changes, type(table), "option")
+        return schema.convert(msgspec.to_builtins(table) | changes, type(table), "option")
 
     network = replace(network, privacy=updated(network.privacy), solver=updated(network.solver))
     if given:

@@ -81,9 +81,8 @@ class Lines:
     def crowd_of(self, agent_id: str, demand_buses: Sequence[int | None] = ()) -> int:
         """At most so many owners look like this one, itself included. Demand away from its ports sets it apart."""
         node = self._network.ids.index(agent_id)
-        if not set(_as_key(self.factors_at(agent_id, demand_buses))) <= set(
-            _as_key(self.factors[:, self.ports_of(node)])
-        ):
+        at_demand, at_ports = self.factors_at(agent_id, demand_buses), self.factors[:, self.ports_of(node)]
+        if not set(_as_key(at_demand)) <= set(_as_key(at_ports)):
             return 1
         return self.crowds.count(self.crowds[node])
 

@@ -18,11 +18,8 @@ def explain(outcome: Outcome, parameters: Parameters) -> str:
         return f"infeasible: {cause}; raise a limit, or change what is behind it"
     if outcome.code is ExitStatus.INFEASIBLE and outcome.shortfall:
         return _infeasible(outcome.shortfall, parameters.account.imbalance_rms)
-    if (
-        outcome.code is ExitStatus.NOT_CONVERGED
-        and parameters.search == "newton"
-        and outcome.rounds < parameters.max_rounds
-    ):
+    gave_up = parameters.search == "newton" and outcome.rounds < parameters.max_rounds
+    if outcome.code is ExitStatus.NOT_CONVERGED and gave_up:
         cause = "they did not settle" if outcome.search else "some owner's cost is neither linear nor quadratic"
         return f"not converged: search is newton, but {cause}; use --search auto, which then takes splitting"
     if outcome.code is ExitStatus.NOT_CONVERGED:

@@ -42,9 +42,8 @@ def check_spec(spec: AgentSpec, periods: int, hours: float, source: str) -> None
         raise DmacError(f"{source}: import_max and export_max are for an owner at one bus; remove them")
     if spec.has_connection_limit and not spec.units():
         for room, sign in ((spec.import_max, 1), (spec.export_max, -1)):
-            if room is not None and any(
-                sign * d > r for d, r in zip(series(spec.demand, periods), series(room, periods), strict=True)
-            ):
+            pairs = zip(series(spec.demand, periods), series(math.inf if room is None else room, periods), strict=True)
+            if any(sign * demand > most for demand, most in pairs):
                 raise DmacError(f"{source}: demand passes import_max or export_max, and there is no unit to meet it")
     most = MAX_VARIABLES if spec.needs_solver else MAX_CLOSED_FORM_VARIABLES
     if sum(unit.variables(periods) for unit in spec.units()) > most:

@@ -28,14 +28,11 @@ class BlurredGenerator(Generator, frozen=True, kw_only=True):
         segments, rise = self.segments(periods), self.rise
         start_0, _, c1_0, step_0 = next((each[0] for each in segments if each), (0.0,) * 4)
         # Differences before sums, or the last digits of c1 would survive.
-        pieces = [
-            [
-                Piece(width, self.marginal + ((c1 - c1_0) + (step - step_0)) + rise * (start - start_0), rise)
-                for start, width, c1, step in each
-            ]
-            for each in segments
-        ]
-        return Offer(series(self.pmin, periods), pieces, self.a)
+
+        def piece(start: float, width: float, c1: float, step: float) -> Piece:
+            return Piece(width, self.marginal + ((c1 - c1_0) + (step - step_0)) + rise * (start - start_0), rise)
+
+        return Offer(series(self.pmin, periods), [[piece(*part) for part in each] for each in segments], self.a)
 
 
 def _grid(scale: float) -> float:

@@ -167,11 +167,8 @@ class Inputs:
         check_spec(stateless, self.network.periods, self.network.period_hours, source)
 
     def _hold_last_good(self, slot: int, inputs: SlotInputs) -> None:
-        length, periods, stand_in = (
-            length_of(self.network.period_hours),
-            self.network.periods,
-            f"the lists of {AGENT_FILE}",
-        )
+        length, periods = length_of(self.network.period_hours), self.network.periods
+        stand_in = f"the lists of {AGENT_FILE}"
         held = with_profiles(
             inputs.spec, {key: x.over(slot, length, periods) for key, x in self._last_good.items()}.get
         )

@@ -222,15 +222,11 @@ class Links(Generic[M]):
 
     def _take(self, received: list[tuple[int, bytes]]) -> int:
         """Returns how many were new messages of a round."""
-        run, kind, fits, first, new = self._status.run, self._traffic.kind, self._traffic.fits, self._round, 0
+        run, kind, fits, at, new = self._status.run, self._traffic.kind, self._traffic.fits, self._round, 0
         for place, data in received:
             message = decode_peer(data)
-            if (
-                type(message) is kind
-                and message.run == run
-                and 0 <= message.round - first <= _AHEAD
-                and fits(place, message)
-            ):
+            is_in_reach = type(message) is kind and message.run == run and 0 <= message.round - at <= _AHEAD
+            if is_in_reach and isinstance(message, kind) and fits(place, message):
                 new += self._pending[message.round].setdefault(place, message) is message
             else:
                 self._on_other(place, message)

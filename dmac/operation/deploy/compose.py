@@ -5,15 +5,8 @@ from typing import Any
 
 import yaml
 
-from dmac.operation.deploy.naming import (
-    CONTAINER_USER,
-    HTTP_PORT,
-    MOUNT,
-    PORT,
-    container_network,
-    host_name,
-    party_command,
-)
+from dmac.operation.deploy import naming
+from dmac.operation.deploy.naming import CONTAINER_USER, HTTP_PORT, MOUNT, PORT
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import KEY_FILE, NETWORK_FILE, folder_name
 from dmac_protocol.network import Network
@@ -42,7 +35,7 @@ def _text(document: dict[str, Any], heading: str) -> str:
 
 def _folders(ids: list[str]) -> dict[str, str]:
     """Each service's own folder within the system."""
-    return {"coordinator": "coordinator"} | {host_name(name): f"agents/{folder_name(name)}" for name in ids}
+    return {"coordinator": "coordinator"} | {naming.host_name(name): f"agents/{folder_name(name)}" for name in ids}
 
 
 def _services(common: dict[str, Any], public: Mount, own: dict[str, Mount], everything: list[Mount]) -> dict[str, Any]:
@@ -99,7 +92,7 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
     services = _services(common, public, own, [bind(system, MOUNT, True)])
     # With no id, an agent would look into the image's other folders, which it may not read.
     for name, agent_id in zip(folders, (None, *network.ids), strict=True):
-        command = [*party_command(MOUNT, agent_id, service), "--listen", f"0.0.0.0:{PORT}"]
+        command = [*naming.party_command(MOUNT, agent_id, service), "--listen", f"0.0.0.0:{PORT}"]
         services[name] |= {"command": [word.replace("$", "$$") for word in command]}
         if service:
             services[name] |= _SERVING | {"command": [*services[name]["command"], f"--http={HTTP_PORT}"]}
@@ -109,4 +102,4 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
     if not owner.st_uid:
         advice += f" Root owns the system, so containers run as root; `chown -R {CONTAINER_USER}` it and deploy again."
     text = _text({"services": services}, "Written by `dmac deploy`.")
-    return {"docker-compose.yml": text, NETWORK_FILE: container_network(network)}, advice
+    return {"docker-compose.yml": text, NETWORK_FILE: naming.container_network(network)}, advice

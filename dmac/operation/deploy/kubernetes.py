@@ -6,28 +6,14 @@ from typing import Any
 
 import yaml
 
-from dmac.operation.deploy.naming import (
-    CONTAINER_USER,
-    HTTP_PORT,
-    MOUNT,
-    PORT,
-    container_network,
-    host_name,
-    party_command,
-)
+from dmac.operation.deploy import naming
+from dmac.operation.deploy.naming import CONTAINER_USER, HTTP_PORT, MOUNT, PORT
 from dmac_agent.privacy.kept_blur import BLUR_KEY_FILE
 from dmac_agent.privacy.ledger import LEDGER_FILE
+from dmac_protocol import layout
 from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.files import read_bytes
-from dmac_protocol.layout import (
-    AGENT_FILE,
-    KEY_FILE,
-    NETWORK_FILE,
-    OLD_KEY_FILE,
-    PROFILES_FILE,
-    agent_folder,
-    coordinator_folder,
-)
+from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, OLD_KEY_FILE, PROFILES_FILE
 from dmac_protocol.network import Network
 from dmac_topologies.connectivity import adjacency
 
@@ -56,19 +42,23 @@ def _label(name: str) -> dict[str, str]:
 
 
 def files(system: Path, network: Network, image: str, service: bool) -> tuple[dict[str, str], str]:
-    names = [host_name(name) for name in network.ids]
+    names = [naming.host_name(name) for name in network.ids]
     neighbours = adjacency(len(names), network.edges())
-    parties: list[tuple[str, Path, list[str], list[str]]] = [("coordinator", coordinator_folder(system), names, [])]
+    parties: list[tuple[str, Path, list[str], list[str]]] = [
+        ("coordinator", layout.coordinator_folder(system), names, [])
+    ]
     for name, agent_id, near in zip(names, network.ids, neighbours, strict=True):
         peers = [names[other] for other in near]
-        parties.append((name, agent_folder(system, agent_id), peers, [*peers, "coordinator"]))
+        parties.append((name, layout.agent_folder(system, agent_id), peers, [*peers, "coordinator"]))
 
     documents = {
-        "public.yaml": [_manifest("v1", "ConfigMap", "dmac-network", data={NETWORK_FILE: container_network(network)})]
+        "public.yaml": [
+            _manifest("v1", "ConfigMap", "dmac-network", data={NETWORK_FILE: naming.container_network(network)})
+        ]
     }
     absent = []
     for (name, folder, callers, called), own_id in zip(parties, (None, *network.ids), strict=True):
-        command = [word.replace("$", "$$") for word in party_command(MOUNT, own_id, service)]
+        command = [word.replace("$", "$$") for word in naming.party_command(MOUNT, own_id, service)]
         pod = _pod(name, f"{MOUNT}/{folder.relative_to(system)}", image, command)
         storage = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
         # Apart from the Job, whose file is deleted between runs: the ledger must outlive that.
@@ -161,9 +151,5 @@ def _job(name: str, pod: Manifest) -> Manifest:
     final = [int(status) for status in ExitStatus if status not in (ExitStatus.CONVERGED, ExitStatus.INTERRUPTED)]
     on_exit = {"action": "FailJob", "onExitCodes": {"containerName": "dmac", "operator": "In", "values": final}}
     template = {"metadata": {"labels": _label(name)}, "spec": {"restartPolicy": "Never"} | pod}
-    return _manifest(
-        "batch/v1",
-        "Job",
-        name,
-        spec={"backoffLimit": 20, "podFailurePolicy": {"rules": [on_exit]}, "template": template},
-    )
+    spec = {"backoffLimit": 20, "podFailurePolicy": {"rules": [on_exit]}, "template": template}
+    return _manifest("batch/v1", "Job", name, spec=spec)

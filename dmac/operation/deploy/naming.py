@@ -33,11 +33,7 @@ def party_command(system: str, agent_id: str | None, service: bool) -> list[str]
 
 def container_network(network: Network) -> str:
     """network.toml with each party at its container's name."""
-    moved = replace(
-        network,
-        coordinator=replace(network.coordinator, address=f"coordinator:{PORT}"),
-        agents=[replace(member, address=f"{host_name(member.id)}:{PORT}") for member in network.agents],
-    )
-    return toml_bytes(
-        moved, "Written by `dmac deploy`: change the system's own network.toml, and deploy again."
-    ).decode()
+    agents = [replace(member, address=f"{host_name(member.id)}:{PORT}") for member in network.agents]
+    moved = replace(network, coordinator=replace(network.coordinator, address=f"coordinator:{PORT}"), agents=agents)
+    heading = "Written by `dmac deploy`: change the system's own network.toml, and deploy again."
+    return toml_bytes(moved, heading).decode()

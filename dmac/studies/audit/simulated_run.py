@@ -59,11 +59,8 @@ class TotalsRun:
 
     def view(self, attackers: Sequence[int]) -> TotalsView:
         own = [self.whole.owners[node] for node in attackers]
-        jitter = (
-            np.array(self._normals)[:, list(attackers)]
-            if self._normals and len(self.supply) == len(self.whole.owners)
-            else None
-        )
+        has_jitter = self._normals and len(self.supply) == len(self.whole.owners)
+        jitter = np.array(self._normals)[:, list(attackers)] if has_jitter else None
         secrets = [self._secrets[node] for node in attackers if node in self._secrets]
         return TotalsView(self.whole.network, self.parameters, own, self._learned, jitter, secrets)
 

@@ -59,8 +59,8 @@ class Program:
 
     def limit_net(self, supply: list[Terms], demand: Array, imports: FlowLimit, exports: FlowLimit) -> None:
         for room, side in ((imports, -1.0), (exports, 1.0)):
-            for terms, load, most in (
-                zip(supply, demand, series(room, self.periods), strict=True) if room is not None else ()
+            for terms, load, most in zip(
+                supply, demand, [] if room is None else series(room, self.periods), strict=False
             ):
                 self.at_most.append(([(x, side * weight) for x, weight in terms], most + side * load))
 

@@ -27,29 +27,17 @@ def line_sections(checked: Verification, upstream: list[float]) -> list[Section]
     caption = f"Lines are coloured by their loading, and buses by their price.{when} {rent}"
     fullest = sorted(checked.flows, key=lambda flow: -flow.loadings.max())[:_MOST_ROWS]
     rows = [
-        (
-            flow.label,
-            f"{flow.as_json()['flow']:z,.3f}",
-            f"{flow.loadings.max():.1%}",
-            "yes" if flow.is_watched else "no",
-        )
-        for flow in fullest
+        (each.label, f"{each.as_json()['flow']:z,.3f}", f"{each.loadings.max():.1%}", ("no", "yes")[each.is_watched])
+        for each in fullest
     ]
     at_buses = {bus: price[period] for bus, price in prices.items()} | {_UPSTREAM: upstream[period]}
     ranges = [(bus, *(f"{each(price):z,.3f}" for each in (min, max))) for bus, price in prices.items()]
     loadings = {flow.label: (100 * flow.loadings).tolist() for flow in fullest[:6]}
+    drawing = _drawing(_edges(network, checked.flows), at_buses, period)
+    by_bus = ("bus", "lowest $/MWh", "highest")
     return [
-        Section(
-            "Lines",
-            caption,
-            _drawing(_edges(network, checked.flows), at_buses, period),
-            True,
-            ("fullest first", "flow MW", "loading", "watched"),
-            rows,
-        ),
-        Section(
-            "Prices by bus", "Each owner is settled at these.", "", False, ("bus", "lowest $/MWh", "highest"), ranges
-        ),
+        Section("Lines", caption, drawing, True, ("fullest first", "flow MW", "loading", "watched"), rows),
+        Section("Prices by bus", "Each owner is settled at these.", header=by_bus, rows=ranges),
         *by_period("Loadings", "Of the fullest lines.", loadings, "%", network.times),
     ]
 

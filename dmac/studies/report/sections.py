@@ -40,24 +40,18 @@ def faults(events: Sequence[Event]) -> Section:
     if not events:
         return Section("Faults", "None was logged.", wide=True)
     shown = sorted(events)[:_MOST_EVENTS]
-    return Section(
-        "Faults",
-        f"{len(events)} in all, each timed by the machine that saw it.",
-        charts.timeline([(seconds, kind) for seconds, kind, _, _ in shown]),
-        True,
-        ("event", "seconds", "agent", "details"),
-        [(kind, f"{seconds:.2f}", who, details) for seconds, kind, who, details in shown],
-    )
+    caption = f"{len(events)} in all, each timed by the machine that saw it."
+    chart = charts.timeline([(seconds, kind) for seconds, kind, _, _ in shown])
+    rows = [(kind, f"{seconds:.2f}", who, details) for seconds, kind, who, details in shown]
+    return Section("Faults", caption, chart, True, ("event", "seconds", "agent", "details"), rows)
 
 
 def by_period(title: str, caption: str, curves: charts.Series, unit: str, times: Sequence[str]) -> list[Section]:
     """A chart over the periods, or nothing if there is only one, or no curve."""
     periods = max(map(len, curves.values()), default=0)
-    return (
-        [Section(title, caption, charts.lines(range(1, periods + 1), curves, "period", unit, times=times))]
-        if periods > 1
-        else []
-    )
+    if periods < 2:
+        return []
+    return [Section(title, caption, charts.lines(range(1, periods + 1), curves, "period", unit, times=times))]
 
 
 def prices_by_round(results: Sequence[Result], optimum: float | None) -> Section:
@@ -65,11 +59,8 @@ def prices_by_round(results: Sequence[Result], optimum: float | None) -> Section
     curves = {result.id: [sample.price[0] for sample in result.trace] for result in results}
     if optimum is not None:
         curves["optimum"] = [optimum] * len(rounds)
-    return Section(
-        "Agreeing on the price",
-        "Each agent's own price for the first period.",
-        charts.lines(rounds, curves, "round", "$/MWh", log_x=True),
-    )
+    chart = charts.lines(rounds, curves, "round", "$/MWh", log_x=True)
+    return Section("Agreeing on the price", "Each agent's own price for the first period.", chart)
 
 
 def dispatch(owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None) -> list[Section]:

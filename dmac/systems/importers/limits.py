@@ -43,10 +43,8 @@ def read_limits(
     owners: dict[str, set[str]] = {}
     rooms: dict[str, dict[str, dict[int | None, float]]] = {}
     for line, row in sheet.rows:
-        place, cells = (
-            f"{sheet.place}: line {line}",
-            {key: row[at] if at < len(row) else "" for key, at in places.items()},
-        )
+        place = f"{sheet.place}: line {line}"
+        cells = {key: row[at] if at < len(row) else "" for key, at in places.items()}
         if any(row[len(sheet.header) :]):
             raise DmacError(f"{place} has too many cells; separate the owners by spaces, or quote their cell")
         name, period = text_of(cells["name"]), _period(text_of(cells.get("period", "")), times, periods, place)

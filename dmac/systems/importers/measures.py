@@ -137,11 +137,8 @@ def _starts_with_a_unit(text: str) -> bool:
     if _POWER.fullmatch(word):
         return not (len(rest) == 1 and rest[0].isdigit())  # `offer MW 2` numbers a column.
     is_cents = word in _MONEY and rest[:1] in (["/"], ["per"])
-    return (
-        word == "per"
-        or is_cents
-        or (measure_of(word).is_stated and (len(word) > 2 or not word.isalpha() or word == "pu"))
-    )
+    is_unit = measure_of(word).is_stated and (len(word) > 2 or not word.isalpha() or word == "pu")
+    return word == "per" or is_cents or is_unit
 
 
 def plain(title: str) -> str:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 from dmac.systems.importers.cells import text_of
@@ -56,13 +57,9 @@ def read_profiles(reader: Reader, source: Source, names: set[str], ids: set[str]
                 "or give --horizon"
             )
         timeline = timeline_of(sheet, free, reader.options.period_hours, reader.options.decimal)
-        if found.by_name and (len(timeline.order), timeline.labels) != (
-            len(found.timeline.order),
-            found.timeline.labels,
-        ):
-            raise DmacError(
-                f"{sheet.place}: its periods differ from those of the sheet before; give all the same times"
-            )
+        before = found.timeline
+        if found.by_name and (len(timeline.order), timeline.labels) != (len(before.order), before.labels):
+            raise DmacError(f"{sheet.place}: its periods differ from those of the sheet before; give all the same")
         found.timeline, number = timeline, NumberReader(sheet, used, reader.options.decimal)
         for at, name in used.items():
             if name in found.by_name:
@@ -84,18 +81,11 @@ def _drop_summaries(sheet: Sheet, free: list[int], notes: list[str]) -> None:
     """Only the first column that is no profile labels a row; `peak` in a later one may be a tariff's name."""
     labels = [text_of(cell) for cell in sheet.column(free[0] if free else 0)]
     marked = [is_statistic_label(label) for label in labels]
-    words = [
-        label
-        for label, is_summary in zip(labels, marked, strict=True)
-        if not is_summary and label[:1].isalpha() and not re.search(r"\d", label)
-    ]
+    words = [x for x in labels if x[:1].isalpha() and not (is_statistic_label(x) or re.search(r"\d", x))]
     if all(marked) or words:  # The periods have names, so `peak` is one of them.
         marked = [may_be_summary_label(label) and not all(marked) for label in labels]
-    notes += [
-        f"Left out: line {line} of {sheet.place} ({label}), a summary."
-        for (line, _), label, is_summary in zip(sheet.rows, labels, marked, strict=True)
-        if is_summary
-    ]
+    summaries = compress(zip(sheet.rows, labels, strict=True), marked)
+    notes += [f"Left out: line {line} of {sheet.place} ({label}), a summary." for (line, _), label in summaries]
     sheet.rows = [row for row, is_summary in zip(sheet.rows, marked, strict=True) if not is_summary]
 
 

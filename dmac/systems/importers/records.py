@@ -72,9 +72,8 @@ def _cells(sheet: Sheet, line: int, cells: list[Cell], places: dict[str, int], n
     for column, at in places.items():
         cell, is_merged = cells[at], (line, at) in sheet.grid.merged
         # A demand that is merged over an owner's rows counts once, and so does a label that is merged across a row.
-        if cell == "" or (
-            is_merged and (column == "demand" or (at and isinstance(cell, str) and cell == cells[at - 1]))
-        ):
+        repeats = column == "demand" or (at and isinstance(cell, str) and cell == cells[at - 1])
+        if cell == "" or (is_merged and repeats):
             continue
         if is_merged and column in _OF_ONE_UNIT:
             raise DmacError(f"{place}: {column} is a merged cell, which could be each unit's or their sum; unmerge it")

@@ -49,10 +49,8 @@ class Reader:
 
     def sheets(self, source: Source, label: str, score: Score, wanted: str) -> list[Sheet]:
         grids = list(_grids(source, label, self.options.encoding))
-        place, named = (
-            str(source) if isinstance(source, Path) else label,
-            [name.casefold() for name in self.options.sheets],
-        )
+        place = str(source) if isinstance(source, Path) else label
+        named = [name.casefold() for name in self.options.sheets]
         found = [(points, at, grid) for grid in grids for points, at in [self._best_row(grid, score)] if points]
         chosen = [each for each in found if each[2].name.casefold() in named]
         if not chosen:
@@ -116,9 +114,8 @@ class Reader:
                         header[place] = _with_unit(header[place], unit, grid)
         for line, cells in above:
             remark = " ".join(dict.fromkeys(text_of(cell) for cell in cells if cell != ""))
-            if re.search(r"(?<![\w/])(?<!\d )[kG]Wh?\b|/kWh", remark) and not any(
-                split_title(each)[1] for each in header
-            ):
+            names_a_unit = re.search(r"(?<![\w/])(?<!\d )[kG]Wh?\b|/kWh", remark)
+            if names_a_unit and not any(split_title(each)[1] for each in header):
                 raise DmacError(
                     f"{grid.place}: line {line} names a unit, but not for which columns; put it in their titles, as in "
                     "`pmax (kW)`, or use --column 'pmax=pmax (kW)'"
@@ -138,12 +135,8 @@ def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> di
         return {}
     stated = {at: text for at, text in texts.items() if measure_of(text).is_stated or text in ("-", "[-]")}
     first = next((at for at, title in enumerate(titles) if title), 0)
-    if (
-        is_above
-        and len(titles) > 1
-        and all(at == first or (line, at) in grid.merged for at in texts)
-        and first in texts
-    ):
+    is_heading = first in texts and all(at == first or (line, at) in grid.merged for at in texts)
+    if is_above and len(titles) > 1 and is_heading:
         return {}
     # Under the header, `load_kw` is a unit's cell that names a profile.
     bare = any(not split_title(text)[1] or len(split_title(text)[0]) < 4 for text in stated.values())

@@ -52,16 +52,11 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
             f"{place}: the column 'demand' is missing; add it, empty if there is none, name it with "
             "--column TITLE=demand, or give --profiles with a column called demand"
         )
-    blank = [
-        name
-        for name, rows in owners.items()
-        if name not in unclaimed and not any("demand" in row.cells for row in rows)
-    ]
-    notes = [
-        *convert.finish(),
-        *reader.finish(),
-        *([f"No demand is given for {name_some(blank)}, so it is 0."] if blank else []),
-    ]
+    given = unclaimed | {record.text("id") for record in records if "demand" in record.cells}
+    blank = [name for name in owners if name not in given]
+    notes = (
+        convert.finish() + reader.finish() + [f"No demand is given for {name_some(blank)}, so it is 0."] * bool(blank)
+    )
 
     draft = draft_from(agents, place, periods, hours or 1.0, profiles.timeline.labels, checked=not options.horizon)
     draft.notes += notes
@@ -99,10 +94,8 @@ def _agent(
 
 def _require_a_clear_profile(agent: AgentData, rows: list[Record], demands: list[Value]) -> None:
     """A profile that is named after an agent is its demand, unless it could be its sun, or only one of its loads."""
-    name, fixed = (
-        agent["id"],
-        [row for row, each in zip(rows, demands, strict=True) if isinstance(each, float) and each],
-    )
+    name = agent["id"]
+    fixed = [row for row, each in zip(rows, demands, strict=True) if isinstance(each, float) and each]
     if not fixed and any(not isinstance(unit["available"], list) for unit in agent.get("renewable", ())):
         doubt = "its demand or its renewable's output"
     elif len(fixed) > 1 or (fixed and len(rows) > 1 and "pmax" not in fixed[0].cells):

@@ -20,19 +20,8 @@ _DATE = re.compile(
     re.I,
 )
 _RANGE = re.compile(r"(.*?\d:\d\d(?:\s*[ap]m)?)(?:\s+(?:-|–|to)\s+\d.*|[-–]\d{1,2}:\d\d)", re.I)
-_ZONES = {
-    "CET": 1,
-    "MEZ": 1,
-    "CEST": 2,
-    "MESZ": 2,
-    "WET": 0,
-    "WEST": 1,
-    "BST": 1,
-    "EET": 2,
-    "EEST": 3,
-    "AEST": 10,
-    "AEDT": 11,
-}
+_ZONES = {"CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "WET": 0, "WEST": 1, "BST": 1, "EET": 2, "EEST": 3}
+_ZONES |= {"AEST": 10, "AEDT": 11}
 _ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "UTC": 0, "GMT": 0}
 _EXCEL_EPOCH = datetime(1899, 12, 30)
 _EXCEL_DAYS = (30_000, 80_000)

@@ -53,12 +53,8 @@ def read_timed(path: Path, wanted: Mapping[str, Wanted]) -> TimedTable:
             raise DmacError(f"{path}: two columns give the {title}; keep one")
         column, values = Column(sheet.place, sheet.header[at], measure_of(unit)), _numbers(sheet, at, number)
         quantity, capacity = wanted[title]
-        columns[title] = [
-            None
-            if (value := values[row]) is None
-            else cast("float", convert(value, column, quantity, capacity, sheet.place))
-            for row in order
-        ]
+        found = [x if x is None else convert(x, column, quantity, capacity, sheet.place) for x in values]
+        columns[title] = [cast("float | None", found[row]) for row in order]
     convert.finish()
     if convert.depends_on_hours and not step:
         raise DmacError(f"{path}: one row does not say how long its energy took; give powers")
@@ -85,11 +81,8 @@ def _refuse(sheet: Sheet, at: int, titles: dict[str, str]) -> tuple[str, str]:
     if UNDECODED in sheet.written[at]:
         raise DmacError(f"{sheet.place}: the title of column {at + 1} is not UTF-8; save the file so")
     close = difflib.get_close_matches(_plain(sheet.header[at]), titles, 1)
-    cure = (
-        f"did you mean {titles[close[0]]!r}?"
-        if close
-        else f"remove it, or use one of {name_some(list(titles.values()))}"
-    )
+    cure = f"remove it, or use one of {name_some(list(titles.values()))}"
+    cure = f"did you mean {titles[close[0]]!r}?" if close else cure
     raise DmacError(f"{sheet.place}: unknown column {sheet.header[at]!r}; {cure}")
 
 

@@ -199,13 +199,8 @@ def _uneven(sheet: Sheet, reading: _Reading, at: int) -> DmacError:
     step, faults = -usual(steps)[1], []
     for (before, row), taken in zip(pairwise(order), steps, strict=True):
         if taken != step:
-            what = (
-                "repeats a time"
-                if taken <= 0 or reading.labels[row] in reading.labels[:row]
-                else "follows a gap"
-                if taken > step
-                else "comes too soon"
-            )
+            is_repeat = taken <= 0 or reading.labels[row] in reading.labels[:row]
+            what = "repeats a time" if is_repeat else "follows a gap" if taken > step else "comes too soon"
             faults.append(f"line {sheet.rows[row][0]} ({reading.labels[row]}, after {reading.labels[before]}) {what}")
     return DmacError(
         f"{sheet.place}: {sheet.written[at] or 'the time'} does not rise evenly: {'; '.join(faults[:3])}. Give one row "

@@ -13,6 +13,7 @@ from dmac_agent.units.base.table import Values
 from dmac_protocol.errors import DmacError
 
 _SHARE_OF = {name: column.share_of for name, column in COLUMNS.items() if column.share_of}
+_ROUND_TRIP = re.compile(r"(?i)round|cycle|(?<![a-z])rte?(?![a-z])")
 _FREE = ("free", "any", "open")
 
 
@@ -24,18 +25,13 @@ def values_of(record: Record, profiles: Profiles, convert: Converter) -> Values:
             values[column] = "free"
         elif quantity:
             value, source = _number_or_profile(record, column, profiles)
-            capacity = (
-                1.0
-                if quantity == "share"
-                else values.get(_SHARE_OF.get(column, "pmax" if column.startswith("step") else ""))
-            )
+            whole = _SHARE_OF.get(column, "pmax" if column.startswith("step") else "")
+            capacity = 1.0 if quantity == "share" else values.get(whole)
             if column == "ramp" and isinstance(capacity, list):
                 capacity = max(capacity)
             value = _as_meant(value, source, column, capacity, record.place)
             values[column] = convert(value, source, quantity, capacity, record.place)
-    if "efficiency" in values and re.search(
-        r"(?i)round|cycle|(?<![a-z])rte?(?![a-z])", record.columns["efficiency"].title
-    ):
+    if "efficiency" in values and _ROUND_TRIP.search(record.columns["efficiency"].title):
         values["efficiency"] = math.sqrt(max(values["efficiency"], 0.0))
         convert.note("a round-trip efficiency to its square root each way")
     if steps := _steps(record, values, convert):

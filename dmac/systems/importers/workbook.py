@@ -57,11 +57,8 @@ def _grid(path: Path, archive: zipfile.ZipFile, values: Any, formulas: Any, is_s
 
 def _cell(saved: Any, written: Any, is_stale: bool) -> Cell:
     """A formula that was never calculated stays text, and so is refused where a number is due."""
-    if (
-        written.data_type == "f"
-        and saved.data_type != "str"
-        and (saved.value is None or (is_stale and saved.value == 0))
-    ):
+    is_blank = saved.value is None or (is_stale and saved.value == 0)
+    if written.data_type == "f" and saved.data_type != "str" and is_blank:
         return written.value if isinstance(written.value, str) else "="
     cell = cell_of(saved.value)
     is_percent = isinstance(cell, float) and "%" in re.sub(r'"[^"]*"|\\.', "", saved.number_format or "")

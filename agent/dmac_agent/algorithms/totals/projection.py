@@ -77,11 +77,8 @@ class WithinLines:
             values = factors @ point
             excess = np.maximum(values - high, low - values)
             excess[chosen] = 0.0
-            if not (
-                broken := [
-                    row for row in np.argsort(-excess)[:_ADDED_AT_ONCE].tolist() if excess[row] > self._slack / 64
-                ]
-            ):
+            broken = [row for row in np.argsort(-excess)[:_ADDED_AT_ONCE].tolist() if excess[row] > self._slack / 64]
+            if not broken:
                 return point, multipliers
             rows = rows | set(broken)
 

@@ -2,9 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,40 +25,24 @@ from dmac_protocol.sockets import SocketFactory, open_sockets
 _TICK = 0.05
 
 
-@dataclass(frozen=True)
-class Launch:
-    """How to start the agents on this machine. See `Launcher`."""
-
-    run: str
-    serve: Callable[[str], int]
-    command: Callable[[str], list[str]]
-    restarts: int
-
-
-@dataclass(frozen=True)
-class Ending:
-    """`cause` is empty when the agents reached a verdict themselves."""
-
-    run: str
-    outcome: Outcome
-    cause: str
-
-
 def coordinate(
-    system: Path, network: Network, settings: dict[str, Any], listen: str | None = None, launch: Launch | None = None
-) -> Ending:
-    """See one run to its end. `settings` are the run's public parameters, for the log."""
+    system: Path,
+    network: Network,
+    settings: dict[str, Any],
+    listen: str | None = None,
+    launcher: Launcher | None = None,
+) -> tuple[str, Outcome, str]:
+    """See one run to its end: its name, its outcome and any failure's cause. `settings` are public, for the log."""
     log = RunLog(system)
     log.add("coordinating", **settings, agents=network.ids, links=network.links)
-    planned = launch.run if launch else None
+    planned = launcher.run if launcher else None
     patience, fingerprint = network.solver.patience, network.fingerprint()
     read, parts = partial(read_log, system), option_digests(network)
     tracker = RunTracker(network.ids, fingerprint, parts, patience, log, read, time.monotonic(), planned)
-    launcher = Launcher(launch.serve, launch.command, launch.restarts, log) if launch else None
     cause = "the coordinator failed"
     try:
         if launcher:
-            launcher.start(network.ids)
+            launcher.start(network.ids, log)
         key = load_key(coordinator_folder(system), network.coordinator.public_key)
         with open_sockets(key, [member.public_key for member in network.agents], fingerprint) as factory:
             outcome, cause = _serve(factory, listen or network.coordinator.address, tracker, launcher)
@@ -71,11 +53,11 @@ def coordinate(
         outcome, cause = Outcome(ExitStatus.INTERRUPTED, tracker.round), f"interrupted; {rest}"
     finally:
         if launcher:
-            launcher.stop(0.0 if cause else 5.0)
+            launcher.children.stop(0.0 if cause else 5.0)
     run = tracker.run or planned or os.urandom(6).hex()
     log.add("ended", **msgspec.to_builtins(outcome), status=outcome.code.word, cause=cause)
     log.flush(run)
-    return Ending(run, outcome, cause)
+    return run, outcome, cause
 
 
 def _serve(factory: SocketFactory, address: str, tracker: RunTracker, launcher: Launcher | None) -> tuple[Outcome, str]:

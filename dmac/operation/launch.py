@@ -15,7 +15,8 @@ from dmac_agent.algorithms.verdict import explain, price_warnings, search_notes
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.context import AgentOptions
-from dmac_coordinator.run_loop import Launch, coordinate
+from dmac_coordinator.launcher import Launcher
+from dmac_coordinator.run_loop import coordinate
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError, require_unix
 from dmac_protocol.limits import MAX_LOCAL_AGENTS
@@ -46,17 +47,17 @@ def dmac_command(*arguments: str) -> list[str]:
 
 
 def coordinate_run(
-    system: Path, network: Network, parameters: Parameters, listen: str | None = None, launch: Launch | None = None
+    system: Path, network: Network, parameters: Parameters, listen: str | None = None, launch: Launcher | None = None
 ) -> Summary:
     require_unix()
     refuse_swamping(network, parameters.account.imbalance_rms)
     settings = settings_of(network, parameters)
-    ending = coordinate(system, network, settings, listen, launch)
-    summary = summary_of(ending.outcome, ending.cause or explain(ending.outcome, parameters))
-    summary["totals"], summary["hops"] = parameters.totals_and_hops(ending.outcome.rounds)
-    warnings = settings["warnings"] + price_warnings(ending.outcome)
-    summary["notes"] = search_notes(ending.outcome.search, parameters)
-    return summary | settings | {"warnings": warnings, "run": ending.run, "bytes_sent": ending.outcome.bytes_sent}
+    run, outcome, cause = coordinate(system, network, settings, listen, launch)
+    summary = summary_of(outcome, cause or explain(outcome, parameters))
+    summary["totals"], summary["hops"] = parameters.totals_and_hops(outcome.rounds)
+    warnings = settings["warnings"] + price_warnings(outcome)
+    summary["notes"] = search_notes(outcome.search, parameters)
+    return summary | settings | {"warnings": warnings, "run": run, "bytes_sent": outcome.bytes_sent}
 
 
 def run_here(system: Path, network: Network, parameters: Parameters, options: LaunchOptions) -> Summary:
@@ -86,7 +87,7 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
         flags = as_flags({"id": agent_id, "launched_for": run, **options.overrides})
         return dmac_command("agent", str(system.absolute()), *flags, *["--keep-journal"] * options.keep_journal)
 
-    return coordinate_run(system, network, parameters, launch=Launch(run, serve, command, options.restarts))
+    return coordinate_run(system, network, parameters, launch=Launcher(run, serve, command, options.restarts))
 
 
 def preload(network: Network, parameters: Parameters) -> None:
@@ -98,7 +99,7 @@ def preload(network: Network, parameters: Parameters) -> None:
         importlib.import_module("dmac_agent.economics.quadratic")
         importlib.import_module("dmac_agent.algorithms.totals.splitting_agent")
     if parameters.matrix_rows:
-        importlib.import_module("dmac_agent.algorithms.totals.newton_messages")
+        importlib.import_module("dmac_agent.algorithms.totals.newton_agent")
     if parameters.account.mask_scale or parameters.tree:
         importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
 

@@ -12,8 +12,7 @@ from dmac.studies.csv_files import write_csv
 from dmac.studies.reference import has_model, solve
 from dmac.systems.power_unit import PowerUnit
 from dmac.systems.whole_system import WholeSystem
-from dmac_agent.economics.outputs import earnings_of, supply_of
-from dmac_agent.economics.owner import Owner
+from dmac_agent.economics.owner import Owner, earnings_of, supply_of
 from dmac_agent.storage.results import Result, read_result
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.network import Network

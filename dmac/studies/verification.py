@@ -15,7 +15,7 @@ from dmac.studies.schedule import Schedule
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.lines import Lines
 from dmac_agent.arrays import Array
-from dmac_agent.economics.outputs import supply_of
+from dmac_agent.economics.owner import supply_of
 from dmac_agent.privacy.claims import POOR_SHARE
 from dmac_agent.storage.results import Result, read_result
 from dmac_agent.units import KINDS

@@ -1,6 +1,8 @@
 """Blur: the agent perturbs its generators' costs, and dispatches on the result."""
 
+import hashlib
 import math
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -9,13 +11,18 @@ from msgspec import structs
 from dmac_agent.economics.agent_file import AgentSpec, Blur
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import SLIP, power_of_two_below
+from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.units.base.offers import Offer, Piece
 from dmac_agent.units.base.unit import series
 from dmac_agent.units.generator import Generator
+from dmac_protocol.errors import DmacError
+from dmac_protocol.files import read_bytes, write_durably
 from dmac_protocol.network import Bounds
 
 Draw = Callable[[float, float], int]
 """From a scale and a grid, Laplace noise in grid steps."""
+BLUR_KEY_FILE = "blur.key"
+_KEY_BYTES = 32
 
 
 class BlurredGenerator(Generator, frozen=True, kw_only=True):
@@ -93,3 +100,28 @@ def _blurred(unit: Generator, periods: int, blur: Blur, bounds: Bounds, draw: Dr
 
 def _first(unit: Generator, periods: int) -> Piece:
     return next((pieces[0] for pieces in unit.offer(periods).pieces if pieces), Piece(0.0, 0.0, 0.0))
+
+
+class KeptBlur:
+    """Blur that is drawn once for a curve, from a lasting secret and the number that it hides.
+
+    So a number always gets the same noise, which leaves nothing to average, and a changed number gets other noise,
+    since the same would show by how much it changed.
+    """
+
+    def __init__(self, owner: Owner) -> None:
+        path = owner.folder / BLUR_KEY_FILE
+        if not path.exists():
+            write_durably(path, os.urandom(_KEY_BYTES))
+        if len(secret := read_bytes(path)) != _KEY_BYTES:
+            raise DmacError(f"{path}: the file is damaged; restore it, or delete it and pay for a new draw")
+        self._secrets = [derive(secret, label) for label in hidden_numbers(owner)]
+
+    @property
+    def name(self) -> str:
+        """For the ledger, which charges each name once."""
+        return hashlib.blake2b(b"".join(self._secrets), digest_size=12).hexdigest()
+
+    def draw(self) -> Draw:
+        secrets = iter(self._secrets)
+        return lambda scale, grid: NoiseSource(next(secrets)).steps(scale, grid)

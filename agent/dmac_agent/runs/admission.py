@@ -6,9 +6,8 @@ from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.checks import check_place
 from dmac_agent.economics.owner import Owner
-from dmac_agent.privacy.blur import blur_epsilon
+from dmac_agent.privacy.blur import KeptBlur, blur_epsilon
 from dmac_agent.privacy.claims import require_crowd
-from dmac_agent.privacy.kept_blur import KeptBlur
 from dmac_agent.privacy.ledger import Spend, check_budget
 from dmac_protocol.layout import AGENT_FILE
 

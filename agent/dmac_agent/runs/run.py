@@ -10,8 +10,7 @@ from typing import Generic
 
 from msgspec import Raw
 
-from dmac_agent.privacy.blur import blurred
-from dmac_agent.privacy.kept_blur import KeptBlur
+from dmac_agent.privacy.blur import KeptBlur, blurred
 from dmac_agent.privacy.ledger import Spend, charge, check_budget
 from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.privacy.sampler import NoiseSource, derive

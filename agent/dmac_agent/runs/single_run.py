@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from msgspec.structs import replace
 
 from dmac_agent.algorithms.verdict import explain, price_warnings
-from dmac_agent.economics.outputs import dispatch_of
+from dmac_agent.economics.owner import dispatch_of
 from dmac_agent.runs.admission import spend_of
 from dmac_agent.runs.context import Agent
 from dmac_agent.runs.early_results import blank_result, give_up, readable_result

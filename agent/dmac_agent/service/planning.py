@@ -10,8 +10,7 @@ from msgspec.structs import replace
 from dmac_agent.economics.agent_file import AgentSpec, Budget
 from dmac_agent.economics.alone import dispatch_alone
 from dmac_agent.economics.forecasts import labelled, with_profiles
-from dmac_agent.economics.outputs import earnings_of, supply_of
-from dmac_agent.economics.owner import Owner
+from dmac_agent.economics.owner import Owner, earnings_of, supply_of
 from dmac_agent.service.inputs import SlotInputs
 from dmac_agent.storage.plans import Plan, PlanStatus
 from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot

@@ -8,7 +8,7 @@ import yaml
 
 from dmac.operation.deploy import naming
 from dmac.operation.deploy.naming import CONTAINER_USER, HTTP_PORT, MOUNT, PORT
-from dmac_agent.privacy.kept_blur import BLUR_KEY_FILE
+from dmac_agent.privacy.blur import BLUR_KEY_FILE
 from dmac_agent.privacy.ledger import LEDGER_FILE
 from dmac_protocol import layout
 from dmac_protocol.errors import ExitStatus, name_some

@@ -1,8 +1,7 @@
 """The centralized solution. It reads the agents' files, and shares no solving code with them."""
 
 from dmac.studies.reference.merit_order import solve_by_merit_order
-from dmac.studies.reference.program import has_model
-from dmac.studies.reference.sides import Priced
+from dmac.studies.reference.program import Priced, has_model
 from dmac.studies.reference.solution import Solution
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array

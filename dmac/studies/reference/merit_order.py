@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dmac.studies.reference.sides import Priced, as_generators
+from dmac.studies.reference.program import Priced, as_generators
 from dmac.studies.reference.solution import Solution
 from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dmac.studies.reference.sides import Priced, as_generators
 from dmac_agent.arrays import Array, CostFunction
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.units.base.python_cost import load_cost
@@ -17,10 +16,20 @@ from dmac_agent.units.battery import Battery
 from dmac_agent.units.block import Block
 from dmac_agent.units.flexible_load import FlexibleLoad
 from dmac_agent.units.generator import Generator, convex_hull, slope
+from dmac_agent.units.grid import Grid
+from dmac_agent.units.renewable import Renewable
 from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import FlowLimit, GridModel
 
+Priced = Generator | Renewable | Grid
 Terms = list[tuple[int, float]]
+
+
+def as_generators(unit: Priced, periods: int) -> list[Generator]:
+    if isinstance(unit, Grid):
+        exports = [-limit for limit in series(unit.export_max, periods)]
+        return [Generator(pmax=unit.import_max, c1=unit.buy), Generator(pmin=exports, pmax=0.0, c1=unit.sell)]
+    return [Generator(pmax=unit.available, c1=unit.c1) if isinstance(unit, Renewable) else unit]
 
 
 class Program:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from dmac.studies.simulation.batch import offsets
-from dmac.studies.simulation.fleet import Fleet, simulated_draw
-from dmac.studies.simulation.port_fleet import PortFleet
+from dmac.studies.simulation.fleet import Fleet, PortFleet, simulated_draw
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.totals.newton import Newton

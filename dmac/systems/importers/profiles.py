@@ -59,7 +59,7 @@ def read_profiles(reader: Reader, source: Source, names: set[str], ids: set[str]
         timeline = timeline_of(sheet, free, reader.options.period_hours, reader.options.decimal)
         before = found.timeline
         if found.by_name and (len(timeline.order), timeline.labels) != (len(before.order), before.labels):
-            raise DmacError(f"{sheet.place}: its periods differ from those of the sheet before; give all the same")
+            raise DmacError(f"{sheet.place}: its periods differ from the sheet before's; give all the same times")
         found.timeline, number = timeline, NumberReader(sheet, used, reader.options.decimal)
         for at, name in used.items():
             if name in found.by_name:

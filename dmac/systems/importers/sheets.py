@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from dmac.systems.importers.cells import Cell, CellGrid, Row, csv_grids, frame_grid, text_of
-from dmac.systems.importers.formats import refuse_other_formats
+from dmac.systems.importers.cells import Cell, CellGrid, Row, csv_grids, frame_grid, refuse_other_formats, text_of
 from dmac.systems.importers.measures import measure_of, plain, split_title
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac_protocol.errors import DmacError, name_some

@@ -16,8 +16,7 @@ from dmac_protocol.messages import SLOT_BYTES
 
 if TYPE_CHECKING:
     from dmac_agent.algorithms.totals.newton import Newton
-    from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
-    from dmac_agent.algorithms.totals.newton_messages import NewtonMessages
+    from dmac_agent.algorithms.totals.newton_agent import NewtonAgent, NewtonMessages
     from dmac_agent.algorithms.totals.splitting import Splitting
     from dmac_agent.algorithms.totals.splitting_agent import Ports, SplittingAgent
     from dmac_agent.economics.standard_form import StandardForm
@@ -105,8 +104,7 @@ class TotalsAgent:
         return self._layout.as_bytes(plain + self._masks.mask(self._context, self._layout.size))
 
     def _stepped(self, newton: "Newton") -> bytes:
-        from dmac_agent.algorithms.totals.newton_agent import NewtonAgent
-        from dmac_agent.algorithms.totals.newton_messages import NewtonMessages
+        from dmac_agent.algorithms.totals.newton_agent import NewtonAgent, NewtonMessages
 
         messages = self._messages = NewtonMessages(newton, self._parameters)
         secret = derive(self._secret, f"vetoes {self.search.totals}")

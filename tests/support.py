@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import re
+import shutil
 import signal
 import subprocess
 from dataclasses import dataclass
@@ -21,6 +23,7 @@ from dmac.systems.modes import suits_the_paper
 from dmac_protocol.sockets import secure_client
 
 ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 CASES = ROOT.parent / "shared" / "cases"
 INPUTS = CASES.with_name("inputs")
 needs_cases = pytest.mark.skipif(not CASES.exists(), reason="the published test cases are not beside this checkout")
@@ -44,6 +47,21 @@ def fourteen(size=14, **options):
 def saved(whole, folder):
     build.save(whole, folder / "system")
     return folder / "system"
+
+
+def stored(name, folder):
+    """A copy of a system that an earlier release wrote."""
+    system = shutil.copytree(DATA / name, folder / "old")
+    for key in system.rglob("secret.key"):
+        key.chmod(0o600)  # git does not store this.
+    return system
+
+
+def on_free_ports(system):
+    path = system / "network.toml"
+    addresses = iter(build.free_addresses(9))
+    path.write_text(re.sub(r"127\.0\.0\.1:\d+", lambda _: next(addresses), path.read_text()))
+    return system
 
 
 def edit(path, old, new):

@@ -4,25 +4,23 @@ Release 1 (86cf3c7) wrote tests/data/release-1.json and each tests/data/format-1
 """
 
 import json
-import re
 import shutil
 import tomllib
 
 import pytest
 
 import surface
-from dmac.systems.build import free_addresses
 from dmac_protocol.network import load_network
-from support import ROOT, cli, run_and_verify
+from support import DATA, cli, on_free_ports, run_and_verify, stored
 
-DATA = ROOT / "tests" / "data"
 RELEASE = json.loads((DATA / "release-1.json").read_text())
+BOTH = {number: json.loads((DATA / f"release-{number}.json").read_text()) for number in (1, 2)}
 FROM_THE_CARDS = {("network assemble", "--periods"), ("network assemble", "--period-hours")}
 
 
-@pytest.mark.parametrize("name", RELEASE["commands"])
-def test_every_command_keeps_its_flags(name):
-    old, new = RELEASE["commands"][name], surface.commands()[name]
+@pytest.mark.parametrize(("release", "name"), [(n, name) for n in BOTH for name in BOTH[n]["commands"]])
+def test_every_command_keeps_its_flags(release, name):
+    old, new = BOTH[release]["commands"][name], surface.commands()[name]
     assert new["arguments"] == old["arguments"]
     assert set(new["required"]) <= set(old["required"])
     for flag, option in old["options"].items():
@@ -40,13 +38,13 @@ def test_release_1s_cards_still_assemble_to_one_period_of_an_hour(tmp_path):
 
 
 def test_exit_statuses_keep_their_numbers():
-    assert surface.exit_statuses().items() >= RELEASE["exit_statuses"].items()
+    assert surface.exit_statuses().items() >= (RELEASE["exit_statuses"] | BOTH[2]["exit_statuses"]).items()
 
 
-@pytest.mark.parametrize("name", RELEASE["python_api"])
-def test_the_python_api_keeps_its_members_and_arguments(name):
+@pytest.mark.parametrize(("release", "name"), [(n, name) for n in BOTH for name in BOTH[n]["python_api"]])
+def test_the_python_api_keeps_its_members_and_arguments(release, name):
     new = surface.python_api()[name]
-    for member, old in RELEASE["python_api"][name].items():
+    for member, old in BOTH[release]["python_api"][name].items():
         assert (new[member] is None) == (old is None)
         positional = [each for each in old or () if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert (new[member] or [])[: len(positional)] == positional
@@ -84,13 +82,6 @@ def test_a_seeded_run_gives_release_1s_numbers(flags, tmp_path):
     assert summary["dispatch"] == {name: pytest.approx(x, abs=1e-6) for name, x in old["dispatch"].items()}
 
 
-def stored(name, tmp_path):
-    system = shutil.copytree(DATA / name, tmp_path / "old")
-    for key in system.rglob("secret.key"):
-        key.chmod(0o600)  # git does not store this.
-    return system
-
-
 @pytest.mark.parametrize(
     ("name", "owner", "epsilon"),
     [("format-1", "mg01", 1), ("format-1-day-ahead", "village", 20), ("format-1-joined", "north", 1)],
@@ -106,13 +97,6 @@ def test_a_stored_run_opens_whole(name, owner, epsilon, tmp_path):
     for flags in (["--view=operator"], ["--view=trusted"], ["--id", owner]):
         cli("report", system, *flags, "--out", tmp_path / "page.html")
         assert summary["run"] in (tmp_path / "page.html").read_text()
-
-
-def on_free_ports(system):
-    path = system / "network.toml"
-    addresses = iter(free_addresses(4))
-    path.write_text(re.sub(r"127\.0\.0\.1:\d+", lambda _: next(addresses), path.read_text()))
-    return system
 
 
 def test_a_stored_day_runs_again_with_its_keys_period_and_budget(tmp_path):

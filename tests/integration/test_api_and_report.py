@@ -60,6 +60,7 @@ def test_a_scalar_agent_imports_no_heavy_library(small):
     assert not re.search(r"\| +(numpy|scipy|networkx|matplotlib)\b", imported)
 
 
+@pytest.mark.slow
 def test_each_view_needs_only_what_its_reader_holds(tmp_path):
     system = dmac.System.example("day-ahead", agents=3, folder=tmp_path / "all")
     system.run(privacy="shared", epsilon=20)

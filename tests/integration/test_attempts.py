@@ -23,6 +23,7 @@ def result_of(system):
     return json.loads((system / "agents" / "mg01" / "result.json").read_text())
 
 
+@pytest.mark.slow
 def test_an_attempt_that_never_starts_replaces_a_converged_result(trio):
     (trio / "agents" / "mg01" / "result.json").write_text('{"format": 1, "torn')
     cli("run", trio)

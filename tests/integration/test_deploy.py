@@ -95,6 +95,7 @@ def test_systemd_units_are_valid(odd, tmp_path):
     assert any('"--id=No. 2: $$HOME %%n"' in unit.read_text() for unit in units)
 
 
+@pytest.mark.slow
 def test_the_service_is_deployed_to_each_target(odd, tmp_path):
     (odd / "agents" / "north" / "profiles.csv").write_text("time,demand\n2026-01-05T00:00Z,1\n")
     edit(odd / "network.toml", "format = 1", "format = 1\nservice = true")

@@ -76,6 +76,7 @@ def test_a_bad_agent_file_does_not_leave_an_older_result_standing(small):
     assert "the latest run failed" in cli("verify", small, status=2).err
 
 
+@pytest.mark.slow
 def test_a_killed_agent_ends_the_run_unless_it_may_restart(small):
     flags = (*LONG_RUN, "--noise-seed=3")
     cli("run", small, *flags)
@@ -93,6 +94,7 @@ def test_a_killed_agent_ends_the_run_unless_it_may_restart(small):
     assert len(cli("ledger", small, "--id=mg01", "--json").json["spends"]) == 3
 
 
+@pytest.mark.slow
 def test_a_second_run_cannot_disturb_the_first(small):
     with started("run", small, *LONG_RUN) as process:
         in_mid_run(small)

@@ -96,6 +96,7 @@ def test_an_overload_is_a_warning_until_lines_are_watched_and_a_fault_after(tmp_
         ("4 2 0 0 0]", "4 2 0 0 0; 5 1 7 0 0]", ["the balance of bus 5's island"]),
     ],
 )
+@pytest.mark.slow
 def test_limits_that_cannot_be_met_are_named(tmp_path, old, new, named):
     system = triangle(tmp_path, "--lines=all", text=TRIANGLE.replace(old, new))
     summary = cli("run", system, "--json", status=3).json
@@ -103,6 +104,7 @@ def test_limits_that_cannot_be_met_are_named(tmp_path, old, new, named):
     assert all(name in summary["message"] for name in named)
 
 
+@pytest.mark.slow
 def test_a_day_with_batteries_behind_a_congested_feeder(tmp_path):
     system = tmp_path / "s"
     assert "Limit 'north feeder'" in cli("init", system, "--example=feeder", "--agents=7").out

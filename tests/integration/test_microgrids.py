@@ -111,6 +111,7 @@ def test_the_price_is_the_lowest_valid_one(tmp_path, mode):
 
 
 @MODES
+@pytest.mark.slow
 def test_with_linked_periods_the_result_says_that_the_price_is_not_unique(tmp_path, mode):
     system = at_a_limit(tmp_path, ramp=10.0)
     assert "the price is not unique in period 1:" in cli("run", system, "--privacy", mode).out
@@ -120,6 +121,7 @@ def test_with_linked_periods_the_result_says_that_the_price_is_not_unique(tmp_pa
 
 
 @MODES
+@pytest.mark.slow
 def test_a_battery_burns_no_energy_where_curtailing_costs_the_same(tmp_path, mode):
     agents = [
         {"id": "grid", "demand": [3.0, 3.0, 5.0], "generator": [{"c1": 100.0, "pmax": 20.0}]},
@@ -138,6 +140,7 @@ def test_a_battery_burns_no_energy_where_curtailing_costs_the_same(tmp_path, mod
 @pytest.mark.parametrize(
     ("keys", "end"), [({"end": "free"}, 1), ({"end_value": 40.0}, 4), ({"end_value": 5.0}, 1), ({}, 2)]
 )
+@pytest.mark.slow
 def test_a_batterys_end_level(tmp_path, keys, end):
     battery = {"power": 5.0, "energy": 4.0, "start": 2.0, "min_level": 1.0, "efficiency": 0.9} | keys
     agents = [{"id": "a", "demand": 9.0, "grid": [{"buy": [20.0, 30.0], "import_max": 50.0}], "battery": [battery]}]

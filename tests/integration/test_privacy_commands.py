@@ -65,6 +65,7 @@ def test_kept_blur_is_the_same_in_every_run_and_charged_once(small):
         (5, ["--privacy=shared", "--colluders=4"], "no other owner"),
     ],
 )
+@pytest.mark.slow
 def test_an_owner_refuses_too_small_a_crowd(tmp_path, crowd, flags, cure):
     small = saved(fourteen(5, topology="complete"), tmp_path)
     edit(small / "agents" / "mg02" / "agent.toml", "demand =", f"crowd = {crowd}\ndemand =")
@@ -86,6 +87,7 @@ def test_tiny_owners_get_a_dispatch_and_noise_that_would_swamp_them_is_refused(t
     assert run_and_verify(system)["dispatch"] == {"a": pytest.approx([0.005]), "b": pytest.approx([0.004]), "c": [0]}
 
 
+@pytest.mark.slow
 def test_init_stores_the_mode_that_it_is_given_or_makes_nothing(tmp_path):
     assert cli("init", tmp_path / "a", "--privacy=shared", "--json").json["privacy"] == "shared"
     assert cli("run", tmp_path / "a", "--dry-run", "--json").json["rule"] == "totals"

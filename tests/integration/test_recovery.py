@@ -125,6 +125,7 @@ def test_an_agent_refuses_to_resume_with_changed_inputs(small, undisturbed):
 
 
 @pytest.mark.parametrize("mishap", ["reboot", "hole"])
+@pytest.mark.slow
 def test_paper_mode_does_not_resume_where_it_might_reuse_noise(small, mishap):
     with Cluster(small, LONG_RUN) as cluster:
         cluster.start()
@@ -192,6 +193,7 @@ def test_a_peer_that_stays_away_is_named_by_all_and_can_be_left_out(tmp_path):
     assert "mg02" not in cli("verify", system, "--json").json["dispatch"]
 
 
+@pytest.mark.slow
 def test_nobody_waits_for_ever_for_a_run_to_start(small):
     assert "coordinator did not answer" in cli("agent", small, "--id=mg01", "--patience=0.3", status=5).err
     assert "mg01, mg02" in cli("coordinator", small, "--patience=0.3", status=5).err

@@ -75,6 +75,7 @@ def test_json_output_keeps_its_keys_and_statuses(tmp_path):
 
 
 @pytest.mark.parametrize("flags", RELEASE["seeded_runs"])
+@pytest.mark.slow
 def test_a_seeded_run_gives_release_1s_numbers(flags, tmp_path):
     cli("init", tmp_path / "s", "--agents", 5)
     summary, old = run_and_verify(tmp_path / "s", *flags.split(), "--noise-seed=1"), RELEASE["seeded_runs"][flags]

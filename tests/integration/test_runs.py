@@ -23,6 +23,7 @@ def assert_at_optimum(summary, megawatts=1e-5):
 
 @pytest.mark.parametrize("topology", NAMES)
 @pytest.mark.parametrize("rule", ["auto", "diff-dmac"])
+@pytest.mark.slow
 def test_every_topology_reaches_the_reference(topology, rule, tmp_path):
     whole = build.design(examples.paper(14 if rule == "auto" else 7, random.Random(1)), topology)
     assert_at_optimum(run_and_verify(saved(whole, tmp_path), "--privacy=none", f"--rule={rule}"))
@@ -68,6 +69,7 @@ def test_pure_loads_limits_and_a_negative_coupling(tmp_path):
 
 @needs_cases
 @pytest.mark.parametrize("case", json.loads((CASES / "expected.json").read_text()) if CASES.exists() else ["absent"])
+@pytest.mark.slow
 def test_published_cases(case, tmp_path):
     expected = json.loads((CASES / "expected.json").read_text())[case]
     made = cli("init", tmp_path / "s", "--from", CASES / case, "--agents", 8, "--json").json
@@ -142,6 +144,7 @@ def test_exact_mode_is_exact(linear, tmp_path):
 
 @pytest.mark.parametrize("mode", ["local", "shared"])
 @pytest.mark.parametrize("rule", ["diff-dmac", "tracking-admm", "relaxed-admm"])
+@pytest.mark.slow
 def test_noisy_runs_are_optimal_for_the_demand_that_they_meet(mode, rule, tmp_path):
     system = saved(build.design(examples.general(5, random.Random(0))), tmp_path)
     summary = run_and_verify(system, f"--privacy={mode}", f"--rule={rule}", "--epsilon=4")

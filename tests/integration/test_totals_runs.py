@@ -53,6 +53,7 @@ def test_any_graph_will_do_without_privacy(topology, size, tmp_path):
 
 @needs_cases
 @pytest.mark.parametrize("case", json.loads((CASES / "expected.json").read_text()) if CASES.exists() else ["absent"])
+@pytest.mark.slow
 def test_published_cases_take_at_most_40_totals(case, tmp_path):
     expected = json.loads((CASES / "expected.json").read_text())[case]
     made = cli("init", tmp_path / "s", "--from", CASES / case, "--agents", 8, "--json").json
@@ -143,6 +144,7 @@ def test_the_root_and_inner_nodes_die_and_the_result_is_the_same(day, again, vic
     assert not list(again.glob("agents/*/pledges.bin"))
 
 
+@pytest.mark.slow
 def test_an_agent_that_would_now_answer_otherwise_refuses(again):
     """Its journal is gone and its digest differs, as after a power cut and an upgrade of its solver."""
     leaf = roles(again)[2]
@@ -231,6 +233,7 @@ def test_junk_from_a_neighbour_changes_nothing(day, again):
     assert results_of(again) == day[1]
 
 
+@pytest.mark.slow
 def test_a_false_sum_ends_the_run_for_all_with_its_cause(again):
     root, inner, _ = roles(again)
     with Cluster(again, SEEDED) as cluster:

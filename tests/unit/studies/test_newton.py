@@ -204,6 +204,7 @@ def test_newton_steps_show_a_battery_and_the_largest_sizes_without_names():
 
 
 @pytest.mark.parametrize(("search", "named"), [("newton", ["home2"]), ("splitting", [])])
+@pytest.mark.slow
 def test_only_newton_steps_name_the_size_of_an_owner_who_is_alone_behind_a_feeder(search, named):
     assert (
         audited(search, [Limit(name="lane", owners=["home2"], import_max=1.0)])["units"]["capacity"]["named"] == named

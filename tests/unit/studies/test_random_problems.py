@@ -48,6 +48,7 @@ def assert_optimal(whole, scale, rule, search=None):
 @RULES
 @settings(max_examples=250)
 @given(problems())
+@pytest.mark.slow
 def test_one_period(rule, problem):
     assert_optimal(*problem, rule)
 
@@ -76,7 +77,7 @@ def test_a_conic_solve_that_runs_away_at_full_capacity_is_not_taken_for_solved()
 
 
 @pytest.mark.parametrize(("rule", "search"), [("relaxed-admm", None), ("totals", "splitting"), ("totals", "newton")])
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", [*range(5), *(pytest.param(n, marks=pytest.mark.slow) for n in range(5, 30))])
 def test_storage_ramps_and_flexible_loads(seed, rule, search):
     rng = np.random.default_rng(seed)
     periods, scale, hours = (

@@ -1,4 +1,4 @@
-"""Noise scales and ε for every mode, from public values alone. docs/privacy.md has the proofs."""
+"""Noise scales and ε for every mode, from public values alone. docs/proofs.md has the proofs."""
 
 import math
 from dataclasses import dataclass, replace

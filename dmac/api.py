@@ -34,8 +34,8 @@ from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.rules.base import GossipRule
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.limits import MAX_PERIODS
 from dmac_protocol.network import Network, load_network, with_options
+from dmac_protocol.size_limits import MAX_PERIODS
 
 __all__ = ["DmacError", "ExitStatus", "GossipRule", "Run", "Simulation", "Solution", "System"]
 

@@ -10,7 +10,8 @@ import msgspec
 
 from dmac.cli import dmac
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_protocol import limits, messages
+from dmac_protocol import messages
+from dmac_protocol import size_limits as limits
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.network import Network
 from dmac_protocol.schema import fields_of, subtable

@@ -10,7 +10,7 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import refuse_swamping
 from dmac_agent.runs.admission import admit
 from dmac_agent.runs.context import Agent, AgentOptions, open_inbox
-from dmac_agent.runs.early_results import NOT_STARTED, drop_expired, note_attempt, note_failure
+from dmac_agent.runs.pending_result import NOT_STARTED, drop_expired, note_attempt, note_failure
 from dmac_agent.runs.start_or_resume import take_part
 from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result, logged_fault

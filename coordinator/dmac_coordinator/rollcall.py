@@ -16,7 +16,7 @@ from dmac_protocol.errors import ExitStatus
 from dmac_protocol.layout import coordinator_folder
 from dmac_protocol.messages import Outcome, Presence
 from dmac_protocol.network import Network
-from dmac_protocol.presence import fit_to_agree
+from dmac_protocol.rosters import fit_to_agree
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slot_store import KEEP, SlotStore
 from dmac_protocol.slots import label_of

@@ -132,7 +132,7 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
 
 def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
-    from dmac.systems.importers.timed_table import read_timed
+    from dmac.systems.importers.service_tables import read_timed
     from dmac_agent.service.inputs import Inputs
 
     folder, slot = agent_folder(system, agent_id), Timetable(network, Span()).next_to_agree(now())

@@ -11,7 +11,7 @@ from msgspec.structs import asdict, replace
 from dmac.cli import options
 from dmac.cli.output import note
 from dmac.cli.owners import refusals
-from dmac.operation.review import review
+from dmac.operation.network_review import review
 from dmac.operation.summary import briefing, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.checks import load_spec
@@ -20,9 +20,9 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.files import keep_copy, read_bytes, write_durably
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE, agent_folder
-from dmac_protocol.limits import MAX_PERIODS
 from dmac_protocol.network import Bounds, Network, checked, load_network, save_network, with_options, write_network
 from dmac_protocol.schema import convert, read_toml
+from dmac_protocol.size_limits import MAX_PERIODS
 from dmac_topologies.connectivity import diameter
 
 _out_option = click.option(

@@ -9,8 +9,8 @@ import click
 from dmac_agent.algorithms.rules import RULES
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, agent_folder
-from dmac_protocol.limits import MAX_AGENTS, MAX_PERIODS
 from dmac_protocol.network import MODES, SEARCHES, Network
+from dmac_protocol.size_limits import MAX_AGENTS, MAX_PERIODS
 from dmac_protocol.slots import parse_instant
 from dmac_topologies import NAMES
 

@@ -50,7 +50,7 @@ def serve(
     """
     stop = StopSignal()  # At once, so that a stop is clean even while libraries load.
     from dmac.operation.serve import fixed_span, serve_all, serve_party
-    from dmac.systems.importers.timed_table import read_timed
+    from dmac.systems.importers.service_tables import read_timed
     from dmac_coordinator.supervisor import COORDINATOR
     from dmac_protocol.layout import coordinator_folder
 

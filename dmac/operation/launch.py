@@ -19,8 +19,8 @@ from dmac_coordinator.launcher import Launcher
 from dmac_coordinator.run_loop import coordinate
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError, require_unix
-from dmac_protocol.limits import MAX_LOCAL_AGENTS
 from dmac_protocol.network import Network
+from dmac_protocol.size_limits import MAX_LOCAL_AGENTS
 
 
 @dataclass(frozen=True)

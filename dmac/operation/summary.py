@@ -9,7 +9,7 @@ from dmac_agent.privacy.claims import ABSENCE_SHOWS, noise_warnings
 from dmac_protocol.errors import name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
-from dmac_protocol.presence import survives_an_absence
+from dmac_protocol.rosters import survives_an_absence
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Timetable, label_of, now
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from dmac_agent.economics.owner import Owner
 from dmac_agent.units.generator import Generator
-from dmac_protocol.limits import MAX_NUMBER
 from dmac_protocol.network import Bounds
 from dmac_protocol.progress import counted
+from dmac_protocol.size_limits import MAX_NUMBER
 
 
 def coarse(value: float, up: bool) -> float:

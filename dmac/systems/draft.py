@@ -12,8 +12,8 @@ from dmac_agent.units import KINDS
 from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import GridModel, Limit
 from dmac_protocol.layout import check_id
-from dmac_protocol.limits import MAX_AGENTS, MAX_ID_LENGTH
 from dmac_protocol.schema import FORMAT, convert
+from dmac_protocol.size_limits import MAX_AGENTS, MAX_ID_LENGTH
 
 AgentData = dict[str, Any]
 """The keys of an agent file."""

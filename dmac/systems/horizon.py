@@ -11,7 +11,7 @@ from msgspec.structs import replace as changed
 
 from dmac.systems.draft import Draft
 from dmac.systems.importers import ImportOptions, import_file
-from dmac.systems.importers.timed_table import NO_ZONE, read_timed
+from dmac.systems.importers.service_tables import NO_ZONE, read_timed
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
 from dmac_agent.economics.forecasts import Forecast, is_price, profiles_of, with_profiles

@@ -9,7 +9,7 @@ from dmac.systems.joining import Card
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.network import Member, Network, Party, checked
-from dmac_protocol.presence import among
+from dmac_protocol.rosters import among
 from dmac_protocol.slots import length_of
 
 _USUAL_LINKS = 4

@@ -12,7 +12,7 @@ from dmac.systems.build import write_spec
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, horizons, read_source, write_profiles
 from dmac.systems.importers import ImportOptions
-from dmac.systems.importers.timed_table import read_timed
+from dmac.systems.importers.service_tables import read_timed
 from dmac.systems.joining import own_spec
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec

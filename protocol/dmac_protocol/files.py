@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 
 from dmac_protocol.errors import DmacError, cure_for
-from dmac_protocol.limits import MAX_FILE_BYTES
+from dmac_protocol.size_limits import MAX_FILE_BYTES
 
 UNDECODED = "\ufffd"
 

@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from dmac_protocol.errors import DmacError
-from dmac_protocol.limits import MAX_ID_LENGTH
+from dmac_protocol.size_limits import MAX_ID_LENGTH
 
 NETWORK_FILE = "network.toml"
 AGENT_FILE = "agent.toml"

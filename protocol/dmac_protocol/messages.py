@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.limits import MAX_ID_LENGTH, MAX_PERIODS
+from dmac_protocol.size_limits import MAX_ID_LENGTH, MAX_PERIODS
 
 WIRE: Literal[1] = 1
 VALUE_LIMIT = 1e100

@@ -19,9 +19,9 @@ from dmac_protocol.files import keep_copy, write_durably
 from dmac_protocol.grid_schema import Bus, GridModel, Limit, check_grid, check_limits
 from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
-from dmac_protocol.limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS
 from dmac_protocol.releases import stamped
 from dmac_protocol.schema import Format, NonNegative, Number, Positive, Table, doc
+from dmac_protocol.size_limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]

@@ -14,7 +14,7 @@ from msgspec import Meta
 
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import UNDECODED, read_bytes, read_text, write_durably
-from dmac_protocol.limits import MAX_NUMBER
+from dmac_protocol.size_limits import MAX_NUMBER
 
 FORMAT = 1
 

@@ -74,7 +74,7 @@ def test_each_view_needs_only_what_its_reader_holds(tmp_path):
         assert not re.search(r'(src|href)="(?!#)|<script|<link', pages[view])
     titles = {view: set(re.findall("<h2>(.*)</h2>", page)) for view, page in pages.items()}
     assert titles["operator"] == {"Who talks to whom", "Convergence", "Price", "Faults"}
-    assert titles["owner"] >= {"Dispatch", "Supply by period", "Battery levels", "Price", "Schedule"}
+    assert titles["owner"] >= {"Dispatch", "Supply by period", "Storage levels", "Price", "Schedule"}
     assert titles["trusted"] >= titles["operator"] | titles["owner"] - {"Schedule"} | {"Imbalance"}
 
 

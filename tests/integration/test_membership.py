@@ -7,7 +7,7 @@ import msgspec
 import pytest
 from msgspec.structs import fields, replace
 
-from dmac.operation.review import review
+from dmac.operation.network_review import review
 from dmac.systems.updating import continued
 from dmac_agent.economics.forecasts import Forecast
 from dmac_protocol.changes import changes

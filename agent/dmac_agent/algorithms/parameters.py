@@ -11,8 +11,8 @@ from dmac_agent.algorithms.rules.base import GossipRule, Rule
 from dmac_agent.privacy.accountant import Account, account_for
 from dmac_agent.privacy.claims import NewtonShows, protection
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.limits import MAX_NEWTON_FLOWS
 from dmac_protocol.network import GraphFacts, Network, Search
+from dmac_protocol.size_limits import MAX_NEWTON_FLOWS
 from dmac_topologies.tree import Tree, spanning_tree
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from itertools import groupby
 
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_protocol.errors import ExitStatus, name_some
-from dmac_protocol.limits import MAX_TOTALS
 from dmac_protocol.messages import Outcome
+from dmac_protocol.size_limits import MAX_TOTALS
 
 
 def explain(outcome: Outcome, parameters: Parameters) -> str:

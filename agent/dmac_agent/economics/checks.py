@@ -10,9 +10,9 @@ from dmac_agent.units.generator import Generator
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
-from dmac_protocol.limits import MAX_CLOSED_FORM_VARIABLES, MAX_UNITS, MAX_VARIABLES
 from dmac_protocol.network import Network
 from dmac_protocol.schema import read_toml
+from dmac_protocol.size_limits import MAX_CLOSED_FORM_VARIABLES, MAX_UNITS, MAX_VARIABLES
 
 
 def load_spec(folder: Path, agent_id: str, periods: int, hours: float) -> AgentSpec:

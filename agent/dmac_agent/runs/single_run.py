@@ -8,9 +8,9 @@ from dmac_agent.algorithms.verdict import explain, price_warnings
 from dmac_agent.economics.owner import dispatch_of
 from dmac_agent.runs.admission import spend_of
 from dmac_agent.runs.context import Agent
-from dmac_agent.runs.early_results import blank_result, give_up, readable_result
 from dmac_agent.runs.families import RUNS, AnyRun
 from dmac_agent.runs.gossip import GossipRun
+from dmac_agent.runs.pending_result import blank_result, give_up, readable_result
 from dmac_agent.storage.results import Result, write_result
 from dmac_agent.storage.run_state import RunState, forget_run_state
 from dmac_agent.transport.coordinator_client import Superseded

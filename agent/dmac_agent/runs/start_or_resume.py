@@ -9,7 +9,7 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.ledger import check_budget
 from dmac_agent.runs.admission import admit, spend_of
 from dmac_agent.runs.context import Agent
-from dmac_agent.runs.early_results import EARLIER_FILE, NOT_STARTED, give_up, note_attempt, readable_result
+from dmac_agent.runs.pending_result import EARLIER_FILE, NOT_STARTED, give_up, note_attempt, readable_result
 from dmac_agent.runs.single_run import run_to_result
 from dmac_agent.storage.results import Result, write_result
 from dmac_agent.storage.run_state import RunState, boot_id, read_run_state, write_run_state

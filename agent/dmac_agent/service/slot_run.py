@@ -31,7 +31,7 @@ from dmac_protocol.keys import KeyPair
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.messages import Call, Outcome, from_bits
 from dmac_protocol.network import Network, checked
-from dmac_protocol.presence import among, fit_to_agree
+from dmac_protocol.rosters import among, fit_to_agree
 from dmac_protocol.schema import FORMAT, write_json
 from dmac_protocol.slots import Timetable, label_of
 

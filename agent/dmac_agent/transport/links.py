@@ -11,7 +11,7 @@ from enum import Enum
 from typing import Generic, Literal, Protocol, TypeVar
 
 from dmac_agent.transport.neighbour_sockets import Inbox, Outboxes
-from dmac_agent.transport.peer import Peer, Wait, blame
+from dmac_agent.transport.peer import Peer, RetrySchedule, blame
 from dmac_protocol.errors import ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, Finished, PeerMessage, Round, Status, Stop, Sum, decode_peer, encode
 from dmac_protocol.network import Member, Network
@@ -66,7 +66,7 @@ class Links(Generic[M]):
 
     def _expect(self, what: Literal["nonce", "round", "finish", "goodbye"], places: Places) -> None:
         self._expected, self._places = what, places
-        self._wait: Wait | None = None
+        self._wait: RetrySchedule | None = None
 
     def _missing(self) -> list[int]:
         if self._expected == "round":
@@ -101,7 +101,7 @@ class Links(Generic[M]):
     def _keep_waiting(self, missing: list[int]) -> None:
         self._inbox.check_traffic(self._outboxes)  # A flood grows fast, and a waiting agent has time to look.
         now = time.monotonic()
-        wait = self._wait = self._wait or Wait(self.patience, now)
+        wait = self._wait = self._wait or RetrySchedule(self.patience, now)
         if wait.should_redial(now):
             self._outboxes.redial()
         if wait.should_ask(now):

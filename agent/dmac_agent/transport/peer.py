@@ -48,7 +48,7 @@ def blame(peer: str, code: ExitStatus, source: str) -> PeerError:
     )
 
 
-class Wait:
+class RetrySchedule:
     def __init__(self, patience: float, began: float) -> None:
         self.stalled_on: str | None = None
         self._patience, self._began, self._looked_at = patience, began, began

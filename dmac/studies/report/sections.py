@@ -86,7 +86,7 @@ def dispatch(owners: Sequence[Owner], results: Sequence[Result], reference: Solu
     )
     header = ("unit", f"given {shown.name}h", f"taken {shown.name}h", f"lowest {shown.name}", f"highest {shown.name}")
     return [
-        *by_period("Battery levels", "At the end of each period.", levels, f"{shown.name}h", results[0].times),
+        *by_period("Storage levels", "At the end of each period.", levels, f"{shown.name}h", results[0].times),
         Section("Supply by period", "Charging, exports and flexible loads lie below the axis.", stack, True),
         Section("Dispatch", "Each unit over all the periods.", "", True, header, rows),
     ]

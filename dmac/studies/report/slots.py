@@ -132,7 +132,7 @@ def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) 
         *axis.chart("Price", "Of each agreed slot, at your own bus.", {"price": _prices(plans)}, "$/MWh"),
         axis.presence("Your own kind of plan, and with whom you agreed.", kinds),
         *axis.chart("Net export", "As planned for each slot.", powers, shown.name),
-        *axis.chart("Battery levels", "At the end of each slot.", levels, f"{shown.name}h"),
+        *axis.chart("Storage levels", "At the end of each slot.", levels, f"{shown.name}h"),
         *axis.chart("Bill", " ".join(account_lines(account)), {"bill": so_far}, "$ so far"),
         _troubles(("slot", "plan", "why"), [(p.slot, p.status, p.reason) for p in plans if p.status != "agreed"]),
     ]
@@ -155,7 +155,7 @@ def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
     page.sections = [
         *axis.chart("Price", "Of each agreed slot.", {"price": _prices(plans)}, "$/MWh"),
         axis.presence("Each owner's kind of plan.", kinds),
-        *axis.chart("Battery levels", "At the end of each slot.", levels, "MWh"),
+        *axis.chart("Storage levels", "At the end of each slot.", levels, "MWh"),
         sections.accounts(served.accounts(system), len(served.plans)),
         _troubles(
             ("slot", "plan", "why"), [(p.slot, f"{p.id}: {p.status}", p.reason) for p in plans if p.status != "agreed"]

@@ -14,7 +14,7 @@ from pathlib import Path
 from dmac.systems.importers.options import Frame
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_text
-from dmac_protocol.limits import MAX_AGENTS
+from dmac_protocol.size_limits import MAX_AGENTS
 
 Cell = str | float
 Row = tuple[int, list[Cell]]

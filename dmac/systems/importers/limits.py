@@ -13,8 +13,8 @@ from dmac.systems.importers.sheets import Reader, Sheet
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import UNDECODED
 from dmac_protocol.grid_schema import Limit
-from dmac_protocol.limits import MAX_NUMBER
 from dmac_protocol.schema import convert
+from dmac_protocol.size_limits import MAX_NUMBER
 
 _TITLES = {
     "name": "name limit feeder transformer line",

@@ -12,10 +12,10 @@ from dmac.systems.importers.measures import measure_of, plain, split_title
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import Source
 from dmac.systems.importers.sheets import Reader, Sheet
-from dmac.systems.importers.summaries import is_statistic_label, may_be_summary_label
-from dmac.systems.importers.times import Timeline, is_time_title, timeline_of
+from dmac.systems.importers.timeline import Timeline, is_time_title, timeline_of
+from dmac.systems.importers.total_rows import is_statistic_label, may_be_summary_label
 from dmac_protocol.errors import DmacError, name_some
-from dmac_protocol.limits import MAX_PERIODS
+from dmac_protocol.size_limits import MAX_PERIODS
 
 _FEWEST_TO_SUM = 6
 

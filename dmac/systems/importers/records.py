@@ -7,7 +7,7 @@ from dmac.systems.importers.columns import COLUMNS, MAY_VARY, find_columns, quan
 from dmac.systems.importers.conversion import Column
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.sheets import Reader, Sheet
-from dmac.systems.importers.summaries import is_summary_label, may_be_summary_label, sums_up
+from dmac.systems.importers.total_rows import is_summary_label, may_be_summary_label, sums_up
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import UNDECODED
 from dmac_protocol.layout import check_id

@@ -6,11 +6,11 @@ from pathlib import Path
 from dmac.systems.draft import AgentData, Draft, draft_from
 from dmac.systems.importers.columns import known_titles
 from dmac.systems.importers.conversion import Converter, Value
-from dmac.systems.importers.kinds import LOAD, kind_of, unit_table
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac.systems.importers.profiles import Profiles, read_profiles
 from dmac.systems.importers.records import Record, records_of
 from dmac.systems.importers.sheets import Reader
+from dmac.systems.importers.unit_rows import LOAD, kind_of, unit_table
 from dmac.systems.importers.values import values_of
 from dmac_agent.units.base.unit import series
 from dmac_protocol.errors import DmacError, name_some

@@ -13,7 +13,7 @@ from openpyxl.utils import range_boundaries
 
 from dmac.systems.importers.cells import Cell, CellGrid, Percent, cell_of, tidy
 from dmac_protocol.errors import DmacError
-from dmac_protocol.limits import MAX_FILE_BYTES
+from dmac_protocol.size_limits import MAX_FILE_BYTES
 
 
 def workbook_grids(path: Path, data: bytes) -> list[CellGrid]:

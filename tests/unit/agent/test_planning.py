@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dmac.systems.importers.timed_table import read_timed
+from dmac.systems.importers.service_tables import read_timed
 from dmac_agent.economics.forecasts import Forecast
 from dmac_agent.service.inputs import Inputs
 from dmac_agent.service.planning import Agreement, Planner

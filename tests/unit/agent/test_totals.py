@@ -22,7 +22,7 @@ from dmac_agent.privacy.masks import masked_base
 from dmac_agent.privacy.sampler import derive, gaussian
 from dmac_agent.storage.answer_digests import AnswerDigests
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.limits import MAX_TOTALS
+from dmac_protocol.size_limits import MAX_TOTALS
 from in_process import agents_of, total_of
 from support import fourteen, system_of
 

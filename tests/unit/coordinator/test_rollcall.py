@@ -8,7 +8,7 @@ from dmac_coordinator.rollcall import RollCall
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.messages import Outcome, Presence
 from dmac_protocol.network import checked
-from dmac_protocol.presence import among, fit_to_agree, survives_an_absence
+from dmac_protocol.rosters import among, fit_to_agree, survives_an_absence
 from support import fourteen
 
 FIVE = fourteen(5, privacy="exact").network

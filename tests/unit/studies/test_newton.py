@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from community import street
 from dmac import DmacError
-from dmac.operation.review import review
+from dmac.operation.network_review import review
 from dmac.studies.audit import curve_recovery
 from dmac.studies.simulation import simulate
 from dmac.studies.simulation.totals_batch import TotalsBatch

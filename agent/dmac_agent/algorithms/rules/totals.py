@@ -1,7 +1,7 @@
 """Masked sums go up a tree, and each total comes down it. The searches are in algorithms/totals/."""
 
 from dmac_agent.algorithms.rules.base import Rule
-from dmac_protocol.limits import MAX_TOTALS
+from dmac_protocol.size_limits import MAX_TOTALS
 
 
 class Totals(Rule):

@@ -20,7 +20,7 @@ from scipy.linalg import blas, lapack
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.limits import MAX_NUMBER
+from dmac_protocol.size_limits import MAX_NUMBER
 
 _MOST_STEPS = 80
 SHORTFALL_PRICE = 1e3

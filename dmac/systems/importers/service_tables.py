@@ -16,12 +16,12 @@ from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.time_cells import date_orders, moment_of, serial_moment
-from dmac.systems.importers.times import is_time_title
+from dmac.systems.importers.timeline import is_time_title
 from dmac_agent.service.inputs import TimedTable
 from dmac_agent.units.base.slot import Wanted
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import UNDECODED
-from dmac_protocol.limits import MAX_NUMBER
+from dmac_protocol.size_limits import MAX_NUMBER
 from dmac_protocol.slots import instant_of
 
 NO_ZONE = "names no time zone, so its times are read as UTC"

@@ -47,7 +47,11 @@ class ActiveSet:
         at_high, at_low = values + start.multipliers > high, values + start.multipliers < low
         for _ in range(_GUESSES):
             binding = at_high | at_low | self._is_equality
-            self._factor(binding)
+            try:
+                self._factor(binding)
+            except (RuntimeError, ValueError):  # The interior-point answer then stands.
+                self._factors, self._binding = None, np.zeros(0, bool)
+                return None
             state[size:] *= binding
             wanted, last = np.concatenate([-linear, np.where(at_high, high, np.where(binding, low, 0.0))]), np.inf
             for _ in range(_REFINEMENTS):

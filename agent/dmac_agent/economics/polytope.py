@@ -20,11 +20,10 @@ class Polytope:
 
     def __init__(self, width: Array, limits: Limits, source: str) -> None:
         self._source, self._scale = source, float(width.max(initial=0.0)) or 1.0
-        self._has_a_point = False
         norms = np.sqrt((limits.rows**2).sum(axis=1))
         used, size = np.flatnonzero(norms), limits.rows.shape[1]
         if (limits.low[norms == 0] > 1e-9).any() or (limits.high[norms == 0] < -1e-9).any():
-            raise self._failure("infeasible")
+            raise self._contradiction()
         rows = Matrix(diagonal(1 / norms[used]) @ limits.rows[used])
         low, high = (side[used] / norms[used] / self._scale for side in (limits.low, limits.high))
         width, self._equal = width / self._scale, low == high
@@ -56,7 +55,7 @@ class Polytope:
         if found is None:
             rough = self._interior(linear)
             found = self._active_set.minimise(linear, rough) or rough
-        self._last, self._has_a_point = found, True
+        self._last = found
         return found.x * self._scale
 
     def _interior(self, linear: Array) -> Point:
@@ -74,14 +73,20 @@ class Polytope:
                 of_rows[self._equal], of_rows[~self._equal] = result.y, result.z_u - result.z_l
                 of_box = (result.z_bu - result.z_bl)[: len(self._limits.low) - len(of_rows)]
                 return Point(result.x.copy(), np.append(of_box, of_rows))
-        raise self._failure(status.name)
-
-    def _failure(self, status: str) -> DmacError:
-        if not self._has_a_point:
-            return DmacError(
-                f"{self._source}: at_most, equal, import_max or other limits contradict each other; loosen one"
-            )
-        return DmacError(
-            f"{self._source}: the local solver failed ({status}); look for extreme numbers or prices",
+        if self._is_empty():
+            raise self._contradiction()
+        raise DmacError(
+            f"{self._source}: the local solver failed ({status.name}); look for extreme numbers or prices",
             ExitStatus.INTERNAL,
         )
+
+    def _is_empty(self) -> bool:
+        """By a second solver, since PIQP's status does not tell a contradiction from its own trouble."""
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        rows, low, high = self._limits
+        return milp(np.zeros(rows.shape[1]), constraints=LinearConstraint(rows, low, high), bounds=Bounds()).status == 2
+
+    def _contradiction(self) -> DmacError:
+        limits = "at_most, equal, import_max or other limits"
+        return DmacError(f"{self._source}: {limits} contradict each other; loosen one")

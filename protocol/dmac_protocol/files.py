@@ -66,9 +66,13 @@ def last_time(path: Path, key: bytes) -> float:
 
 
 def write_new(path: Path, data: bytes, mode: int = 0o600) -> None:
-    """Create a file that must not exist yet."""
+    """Create a file that must not exist yet, and return once it is on disk, with the folders that may be new too."""
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
         file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    for folder in path.absolute().parents[:3]:
+        sync_folder(folder)
 
 
 def write_durably(path: Path, data: bytes | bytearray, mode: int = 0o600) -> None:

@@ -1,5 +1,6 @@
 """A folder with one JSON file a slot, of which only the latest are kept."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from dmac_protocol.slots import instant_of, label_of
 KEEP = 3000
 """A month of quarter hours."""
 
+_FREED = 10
+_ALWAYS_KEPT = 2
 _NAME = re.compile(r"\d{8}T\d{6}\.\d{3}Z\.json")
 
 T = TypeVar("T", bound=Struct)
@@ -49,7 +52,22 @@ class SlotStore(Generic[T]):
 
     def put(self, slot: int, record: T) -> None:
         self.folder.mkdir(mode=0o700, exist_ok=True)
-        write_json(path := self._path(slot), record)
-        for name in self._names()[: -self._keep]:
-            if name != path.name:
-                (self.folder / name).unlink()
+        self._prune(self._keep - 1, spared=self._path(slot).name)
+        try:
+            write_json(self._path(slot), record)
+        except OSError as error:
+            self.make_room(error)
+            write_json(self._path(slot), record)
+
+    def make_room(self, error: OSError) -> None:
+        """On a full disk, the present slot is worth more than the oldest few."""
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            self._prune(max(len(self._names()) - _FREED, _ALWAYS_KEPT))
+
+    def _prune(self, most: int, spared: str = "") -> None:
+        names = [name for name in self._names() if name != spared]
+        for name in names[: max(len(names) - most, 0)]:
+            (self.folder / name).unlink()
+
+    def remove(self, slot: int) -> None:
+        self._path(slot).unlink(missing_ok=True)

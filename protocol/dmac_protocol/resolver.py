@@ -12,6 +12,7 @@ from dmac_protocol.errors import DmacError
 
 _CONNECT_SECONDS = 1.0
 _RETRY_SECONDS = 0.2
+_LONGEST_RETRY = 60.0
 
 
 class Resolver:
@@ -22,12 +23,13 @@ class Resolver:
         self.is_name = not is_ip(self._host)
         self.found = None if self.is_name else address
         self._lookup: threading.Thread | None = None
-        self._retry_at = 0.0
+        self._retry_at, self._made_at = 0.0, time.monotonic()
 
     def refresh(self, wait: float = 0.0) -> None:
         """Start a lookup unless one is under way. While nothing is found, wait so long for it."""
         if self.is_name and time.monotonic() > self._retry_at and not (self._lookup and self._lookup.is_alive()):
-            self._retry_at = time.monotonic() + _RETRY_SECONDS
+            vain = 0.0 if self.found else time.monotonic() - self._made_at
+            self._retry_at = time.monotonic() + _RETRY_SECONDS + min(vain / 10, _LONGEST_RETRY)
             self._lookup = threading.Thread(target=self._look_up, daemon=True)
             self._lookup.start()
         if self._lookup and self.found is None:

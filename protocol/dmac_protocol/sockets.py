@@ -25,6 +25,7 @@ STRANGER = 400
 QUEUE = 256
 _NOBLOCK = int(zmq.NOBLOCK)
 _QUICK_LOOKUP = 0.02
+_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 300.0
 _FEWEST_FILES = 40
 _FLOOD_BYTES = 48 * 2**20
 
@@ -32,6 +33,22 @@ _FLOOD_BYTES = 48 * 2**20
 def probe_key(fingerprint: bytes) -> KeyPair:
     """A key that any holder of the network file can derive. It is always refused, with SAME_NETWORK."""
     return KeyPair.from_secret(hashlib.sha256(b"dmac probe" + fingerprint).digest())
+
+
+class Redials:
+    """When to dial a silent party anew: libzmq never retries after some failed handshakes, and TCP backs off for long.
+
+    The pause doubles each time, and so does libzmq's own between its attempts to connect.
+    """
+
+    def __init__(self, now: float, longest: float = _LONGEST_PAUSE) -> None:
+        self.pause, self._at, self._longest = _FIRST_PAUSE, now + _FIRST_PAUSE, min(longest, _LONGEST_PAUSE)
+
+    def is_due(self, now: float) -> bool:
+        if due := now > self._at:
+            self.pause = max(min(2 * self.pause, self._longest), _FIRST_PAUSE)
+            self._at = now + self.pause
+        return due
 
 
 class Connection:
@@ -123,10 +140,13 @@ class SocketFactory:
             else:
                 return socket
 
-    def dial(self, kind: int, address: str, public_key: str, max_bytes: int = 1024) -> Connection:
+    def dial(
+        self, kind: int, address: str, public_key: str, max_bytes: int = 1024, redials: Redials | None = None
+    ) -> Connection:
+        pause = redials.pause if redials else _FIRST_PAUSE
         socket = self._socket(kind, max_bytes)
         secure_client(socket, self._own, public_key)
-        socket.reconnect_ivl, socket.reconnect_ivl_max = 20, 200
+        socket.reconnect_ivl, socket.reconnect_ivl_max = round(4 * pause), round(40 * pause)
         return Connection(socket, self._resolvers.setdefault(address, Resolver(address)))
 
     def close(self) -> None:

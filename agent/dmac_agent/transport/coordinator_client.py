@@ -9,9 +9,8 @@ import zmq
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import MAX_REPORT_BYTES, FaultKind, Message, encode
 from dmac_protocol.network import Network
-from dmac_protocol.sockets import Connection, SocketFactory
+from dmac_protocol.sockets import Connection, Redials, SocketFactory
 
-_REDIAL = 5.0
 _MOST_ANSWERS = 1000
 _LONGEST_QUIET = 300.0
 _NOISY_FAULTS = ("junk", "stranger", "flood", "network_differs")
@@ -31,16 +30,17 @@ class CoordinatorClient(ABC):
         """The neighbours that have not yet greeted the agent."""
         self._factory, self._network, self._say = factory, network, say
         self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}
+        self._redials = Redials(time.monotonic())
         self._line = self._dial()
 
     def _dial(self) -> Connection:
-        self._answered_at, self._due, party = time.monotonic(), 0.0, self._network.coordinator
-        return self._factory.dial(zmq.DEALER, party.address, party.public_key, MAX_REPORT_BYTES)
+        self._due, party = 0.0, self._network.coordinator
+        return self._factory.dial(zmq.DEALER, party.address, party.public_key, MAX_REPORT_BYTES, self._redials)
 
     def poll(self, wait: float = 0.0) -> None:
         """Report if that is due, and take the coordinator's answers, waiting at most `wait` seconds for the first."""
         now = time.monotonic()
-        if now - self._answered_at > _REDIAL:
+        if self._redials.is_due(now):
             self._line.socket.close()
             self._line = self._dial()
         if now >= self._due:
@@ -48,6 +48,7 @@ class CoordinatorClient(ABC):
         for count in range(_MOST_ANSWERS):
             if not self._line.socket.poll(0 if count else int(1000 * max(min(wait, self._due - now), 0))):
                 break
+            self._redials = Redials(time.monotonic())
             self._take(self._line.socket.recv())
 
     def _send(self, message: Message) -> None:

@@ -102,8 +102,8 @@ class Links(Generic[M]):
         self._inbox.check_traffic(self._outboxes)  # A flood grows fast, and a waiting agent has time to look.
         now = time.monotonic()
         wait = self._wait = self._wait or RetrySchedule(self.patience, now)
-        if wait.should_redial(now):
-            self._outboxes.redial()
+        if wait.redials.is_due(now):
+            self._outboxes.redial(wait.redials)
         if wait.should_ask(now):
             self._tell_all(wants_reply=True, heard=set(self.everyone) - set(missing))
         stalled_on, lost = wait.stalled_on, wait.lost((self._peers[place] for place in missing), now)

@@ -7,7 +7,7 @@ import zmq
 from dmac_agent.transport.coordinator_client import CoordinatorClient
 from dmac_protocol.messages import peer_bytes
 from dmac_protocol.network import Member
-from dmac_protocol.sockets import QUEUE, Connection, FloodGuard, Socket, SocketFactory
+from dmac_protocol.sockets import QUEUE, Connection, FloodGuard, Redials, Socket, SocketFactory
 
 _WAIT_MS = 50
 _MATRICES = 64
@@ -18,14 +18,14 @@ class Outboxes:
 
     def __init__(self, factory: SocketFactory, peers: Sequence[Member]) -> None:
         self._factory, self._peers = factory, peers
-        self._connections = self._dial()
+        self._connections: list[Connection] = []
+        self.redial()
 
-    def _dial(self) -> list[Connection]:
-        return [self._factory.dial(zmq.PUSH, peer.address, peer.public_key) for peer in self._peers]
-
-    def redial(self) -> None:
-        self.close()
-        self._connections = self._dial()
+    def redial(self, redials: Redials | None = None) -> None:
+        for connection in self._connections:
+            connection.socket.close()
+        dial = self._factory.dial
+        self._connections = [dial(zmq.PUSH, peer.address, peer.public_key, redials=redials) for peer in self._peers]
 
     def send(self, frame: bytes, *places: int) -> None:
         for place in places:

@@ -1,4 +1,4 @@
-"""What an agent knows of a neighbour in one run, and when it asks again or gives up. No socket is involved."""
+"""What an agent knows of a neighbour in one run, and when it asks again or gives up."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import FaultKind, Status
 from dmac_protocol.releases import difference
+from dmac_protocol.sockets import Redials
 
 _ASK = 0.2
 _STALL = 1.0
 _PAUSE = 1.0
-_REDIAL = 5.0
+_LAST_CHANCE = 5.0
 
 
 @dataclass
@@ -52,17 +53,11 @@ class RetrySchedule:
     def __init__(self, patience: float, began: float) -> None:
         self.stalled_on: str | None = None
         self._patience, self._began, self._looked_at = patience, began, began
-        self._ask_at, self._redial_at = began + _ASK, began + _REDIAL
+        self._ask_at, self.redials = began + _ASK, Redials(began, patience / 4)
 
     def should_ask(self, now: float) -> bool:
         if due := now > self._ask_at:
             self._ask_at = now + min(_ASK * (1 + now - self._began), 1.0, self._patience / 4)
-        return due
-
-    def should_redial(self, now: float) -> bool:
-        """libzmq never retries after some failed handshakes, and TCP backs off for long."""
-        if due := now > self._redial_at:
-            self._redial_at = now + _REDIAL
         return due
 
     def lost(self, missing: Iterable[Peer], now: float) -> PeerError | None:
@@ -73,7 +68,7 @@ class RetrySchedule:
         quietest = min(missing, key=lambda peer: peer.heard_at)
         silence = now - max(self._began, quietest.heard_at)
         # A neighbour that still speaks is itself waiting, and will soon say for whom.
-        if silence > self._patience or now - self._began > 2 * self._patience + _REDIAL:
+        if silence > self._patience or now - self._began > 2 * self._patience + _LAST_CHANCE:
             if quietest.differs:
                 return PeerError(f"{quietest.id} {quietest.differs}", quietest.id, ExitStatus.NETWORK_DIFFERS)
             return blame(quietest.id, ExitStatus.PEER_LOST, f"after {self._patience:g} s")

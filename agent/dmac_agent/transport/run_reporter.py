@@ -82,7 +82,7 @@ class RunReporter(CoordinatorClient):
             self._send(OptionDigests(WIRE, own))
 
     def _take_ack(self, ack: Ack) -> None:
-        self._answered_at, self.reached, self.differs = time.monotonic(), True, ""
+        self.reached, self.differs = True, ""
         if ack.fingerprint != self._fingerprint:
             self.differs = self._other_options or difference(self._fingerprint, ack.fingerprint)
             self.fault("network_differs", detail=f": the coordinator {self.differs}")
@@ -92,7 +92,7 @@ class RunReporter(CoordinatorClient):
             self._next_event = min(ack.next_event, len(self._events))
             self._delivered |= ack.has_outcome
             if self._outcome or len(self._events) - self._next_event > messages.MAX_EVENTS:
-                self._due = min(self._due, self._answered_at + 0.05)
+                self._due = min(self._due, time.monotonic() + 0.05)
 
     def close(self) -> None:
         deadline = time.monotonic() + _GOODBYE

@@ -57,7 +57,7 @@ class SlotReporter(CoordinatorClient):
     def _take(self, answer: bytes) -> None:
         if not (call := decode_call(answer)):
             return
-        own, self._answered_at = self._presence, time.monotonic()
+        own = self._presence
         if call.fingerprint != own.fingerprint:
             self.differs = difference(own.fingerprint, call.fingerprint)
             self.differs += (
@@ -66,7 +66,7 @@ class SlotReporter(CoordinatorClient):
         elif call.fast != own.fast:
             self.differs = f"was started with{'' if call.fast else 'out'} --fast; give all the same"
         else:
-            self.call, self.differs, self._heard_at = call, "", self._answered_at
+            self.call, self.differs, self._heard_at = call, "", time.monotonic()
 
     def reason_to_leave(self, run: str | None = None) -> DmacError | None:
         self.poll()

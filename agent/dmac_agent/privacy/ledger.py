@@ -1,17 +1,24 @@
 """What each run has cost an owner's privacy."""
 
 import math
+import os
+from contextlib import suppress
 from pathlib import Path
 
-from msgspec import Struct
+from msgspec import DecodeError, Struct, json
 from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import Budget
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.files import write_durably
 from dmac_protocol.schema import FORMAT, read_json, write_json
 
 LEDGER_FILE = "ledger.json"
 LISTED_SLOTS = 1000
+UNDO_FILE = "ledger.undo"
+"""While an entry is being appended, the ledger's length before it."""
+
+_END = b"]}\n"
 
 
 class Spend(Struct):
@@ -63,7 +70,14 @@ def _times(change: float, hidden: float) -> int:
 
 def read_ledger(folder: Path) -> Ledger:
     path = folder / LEDGER_FILE
-    return read_json(path, Ledger) if path.exists() else Ledger(FORMAT, [])
+    try:
+        return read_json(path, Ledger) if path.exists() else Ledger(FORMAT, [])
+    except DmacError:
+        with suppress(OSError, ValueError, DecodeError):  # An append was cut short, and so nothing was sent.
+            length = int((folder / UNDO_FILE).read_bytes())
+            if len(data := path.read_bytes()) >= length:
+                return json.decode(data[: length - len(_END)] + _END, type=Ledger)
+        raise
 
 
 def check_budget(folder: Path, budget: Budget, spend: Spend) -> None:
@@ -107,16 +121,33 @@ def _refusal(folder: Path, cure: str) -> DmacError:
 
 def charge(folder: Path, spend: Spend) -> None:
     """Record a spend on disk, once however often its run is resumed."""
-    ledger = read_ledger(folder)
-    if all(old.id != spend.id for old in ledger.spends):
-        write_json(folder / LEDGER_FILE, Ledger(FORMAT, _bounded([*ledger.spends, spend])))
+    spends, path = read_ledger(folder).spends, folder / LEDGER_FILE
+    if any(old.id == spend.id for old in spends):
+        return
+    is_long = sum(bool(each.roster) for each in spends) >= LISTED_SLOTS + LISTED_SLOTS // 10
+    if spends and not is_long and not (folder / UNDO_FILE).exists() and path.read_bytes().endswith(_END):
+        _append(path, spend)
+    else:
+        spends.append(spend)
+        while sum(bool(each.roster) for each in spends) > LISTED_SLOTS:
+            spends = _folded(spends)
+        write_json(path, Ledger(FORMAT, spends))
+    (folder / UNDO_FILE).unlink(missing_ok=True)
 
 
-def _bounded(spends: list[Spend]) -> list[Spend]:
-    """Past LISTED_SLOTS, the earliest slot is added to an entry with the same terms. No total ever falls."""
+def _append(path: Path, spend: Spend) -> None:
+    """In place, since writing it all anew in every slot would wear an SD card out."""
+    write_durably(path.with_name(UNDO_FILE), b"%d" % path.stat().st_size)
+    with path.open("r+b") as file:
+        file.seek(-len(_END), os.SEEK_END)
+        file.write(b"," + json.encode(spend) + _END)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _folded(spends: list[Spend]) -> list[Spend]:
+    """The earliest slot is added to an entry with the same terms. No total ever falls."""
     listed = [spend for spend in spends if spend.roster]
-    if len(listed) <= LISTED_SLOTS:
-        return spends
     old = min(listed[:-1], key=lambda spend: spend.slot or 0)
     rest = [spend for spend in spends if spend is not old]
     is_paid = old.blur_draw and any(spend.blur_draw == old.blur_draw for spend in rest)

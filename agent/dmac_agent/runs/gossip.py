@@ -12,6 +12,7 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import RoundMask, masked_start
 from dmac_agent.runs.run import Run
+from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.run_state import RunState, is_this_boot
 from dmac_agent.transport.links import Places
 from dmac_agent.vectors import as_list, as_vector
@@ -50,6 +51,7 @@ class GossipRun(Run[Round]):
 
     def require_every_round(self) -> None:
         """Before paper mode resumes."""
+        assert isinstance(self.journal, Journal)
         if not is_this_boot(self.state.boot) or self.journal.has_a_hole():
             raise DmacError(
                 f"{self.agent.owner.folder}: after a reboot or damage the journal may lack rounds, and paper mode must "

@@ -15,14 +15,13 @@ from dmac_agent.privacy.ledger import Spend, charge, check_budget
 from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.runs.context import Participant
-from dmac_agent.storage.journal import Journal
+from dmac_agent.storage.journal import Journal, RecentRounds
 from dmac_agent.storage.results import Sample
 from dmac_agent.storage.run_state import JOURNAL_FILE, RunState
 from dmac_agent.transport.links import Event, Links, M, Places
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, Outcome, Status
 
-_SCRATCH_FILE = "journal.tmp"
 _SAMPLE_GROWTH = 1.08
 _BYTES_A_FLOAT = 40
 
@@ -50,11 +49,10 @@ class Run(ABC, Generic[M]):
             self.problem = self.owner.problem(bounds)
         self.next_sample, self.last_total = 0, b""
         network, members = agent.network, agent.neighbourhood.peers
-        path = agent.owner.folder / (JOURNAL_FILE if resumable else _SCRATCH_FILE)
-        journal = Journal(path, len(members), agent.parameters.width, self.kind, agent.parameters.matrix_rows)
-        if not resumable:
-            path.unlink()  # It lasts while it is open, for what neighbours ask for again.
-        self.journal: Journal[M] = stack.enter_context(closing(journal))
+        self.journal: Journal[M] | RecentRounds[M] = RecentRounds()
+        if resumable:
+            shape = len(members), agent.parameters.width, self.kind, agent.parameters.matrix_rows
+            self.journal = stack.enter_context(closing(Journal(agent.owner.folder / JOURNAL_FILE, *shape)))
         status = Status(WIRE, state.run, agent.neighbourhood.fingerprint, nonce_of(state.secret), None, 0, False, False)
         self.links: Links[M] = Links(agent.inbox, network, self.owner.spec.id, members, status, self)
         stack.callback(self.links.close)
@@ -95,7 +93,7 @@ class Run(ABC, Generic[M]):
             return reason
         if self.journal.nonces() is None:
             self.journal.append(links.nonces)
-            if self.resumable and agent.parameters.account.mask_scale:
+            if isinstance(self.journal, Journal) and agent.parameters.account.mask_scale:
                 self.journal.sync()  # A value must never go out under two different masks.
         rounds = self.replay(links.nonces)
         agent.inbox.watch_memory()

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import GenericAlias
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
@@ -19,6 +19,7 @@ from dmac_protocol.messages import Round, Sum, encode, peer_bytes
 M = TypeVar("M", Round, Sum)
 
 _HEAD = struct.Struct("<II")
+_RECENT = 4
 _HOLE = 65_536
 """So much padding is not written, and takes no room on disk."""
 
@@ -85,3 +86,24 @@ class Journal(Generic[M]):
             yield record
             number += 1
         os.ftruncate(self._file, (number + 1) * self._size)
+
+
+class RecentRounds(Generic[M]):
+    """In place of a journal, for a run that is never resumed. A neighbour is then at most a round behind."""
+
+    def __init__(self) -> None:
+        self._records: dict[int, Any] = {}
+        self._count = 0
+
+    def append(self, record: list[M] | list[bytes]) -> None:
+        self._records[self._count], self._count = record, self._count + 1
+        self._records.pop(self._count - _RECENT, None)
+
+    def nonces(self) -> None:
+        return None
+
+    def round(self, number: int) -> list[M] | None:
+        return self._records.get(number + 1)
+
+    def replay(self) -> Iterator[list[M]]:
+        return iter(())

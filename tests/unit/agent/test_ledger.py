@@ -63,3 +63,20 @@ def test_old_slots_are_added_up_and_no_total_changes(tmp_path, monkeypatch):
     assert (kept.total(1.0), kept.blur_total()) == (whole.total(1.0), whole.blur_total()) == (33, 2)
     with pytest.raises(DmacError, match="older than those whose rosters are remembered"):
         check_budget(tmp_path, Budget(), slot(4, "fewer"))
+
+
+@pytest.mark.parametrize("written", [0, 1, 40])
+def test_an_append_that_a_power_cut_tears_loses_no_earlier_spend(tmp_path, monkeypatch, written):
+    charge(tmp_path, slot(1))
+    before = (tmp_path / "ledger.json").stat()
+    with monkeypatch.context() as power_cut:
+        power_cut.setattr("pathlib.Path.unlink", lambda *_, **__: None)
+        charge(tmp_path, slot(2))
+    assert (tmp_path / "ledger.json").stat().st_ino == before.st_ino
+    os.truncate(tmp_path / "ledger.json", before.st_size + written)
+    assert [each.slot for each in read_ledger(tmp_path).spends] == [1]
+    charge(tmp_path, slot(3))
+    assert [each.slot for each in read_ledger(tmp_path).spends] == [1, 3]
+    os.truncate(tmp_path / "ledger.json", before.st_size + 40)
+    with pytest.raises(DmacError, match="damaged"):
+        read_ledger(tmp_path)

@@ -1,10 +1,13 @@
-"""A serving party's /healthz and Prometheus /metrics. They hold no price, power or ε."""
+"""A serving party's /healthz, Prometheus /metrics and word to systemd's watchdog. They hold no price, power or ε."""
 
+import math
+import os
+import re
 import socket
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from socketserver import TCPServer
 
@@ -12,6 +15,7 @@ from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, ExitStatus
 
 _STUCK_SECONDS = 60.0
+_WATCHDOG_SECONDS = 5.0
 _GAUGES = {
     "dmac_slot_timestamp_seconds": "When the latest settled slot begins",
     "dmac_present_owners": "Owners that agreed on that slot",
@@ -24,10 +28,15 @@ class Health:
     def __init__(self, statuses: Iterable[str]) -> None:
         self.counts = dict.fromkeys(statuses, 0)
         self._gauges: tuple[float, ...] = (0,) * len(_GAUGES)
+        self._watchdog, self._told_at = os.environ.get("NOTIFY_SOCKET", ""), -math.inf
         self.beat()
 
     def beat(self) -> None:
         self._beat_at = time.monotonic()
+        if self._watchdog and self._beat_at - self._told_at > _WATCHDOG_SECONDS:
+            self._told_at = self._beat_at
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+                systemd.sendto(b"WATCHDOG=1", socket.MSG_DONTWAIT, re.sub("^@", "\0", self._watchdog))
 
     @property
     def is_alive(self) -> bool:

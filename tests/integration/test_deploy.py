@@ -1,16 +1,24 @@
 import base64
+import json
 import os
+import random
 import shutil
+import socket
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import kubernetes_validate
 import pytest
 import yaml
 
 from cluster import Cluster
+from dmac.operation.deploy import kubernetes
 from dmac.operation.deploy.naming import host_name
+from dmac_protocol.health import Health
 from dmac_protocol.network import load_network
+from dmac_protocol.slots import label_of
 from support import ROOT, cli, edit, saved, system_of
 
 IDS = ["north", "No. 2: $HOME %n", "coordinator", '"yes"']
@@ -112,11 +120,50 @@ def test_the_service_is_deployed_to_each_target(odd, tmp_path):
     assert [pod["containers"][0]["args"][0] for pod in pods] == ["serve"] * 5
     assert sum("profiles.csv" in each["data"] for each in manifests if each["kind"] == "Secret") == 1
 
+    policies = [each["spec"]["ingress"] for each in manifests if each["kind"] == "NetworkPolicy"]
+    assert [rules[-1] for rules in policies] == [{"ports": [{"port": 9100}]}] * 5
+
     units = sorted((tmp_path / "systemd").iterdir())
+    assert all("time-sync.target" in unit.read_text() and "WatchdogSec" in unit.read_text() for unit in units)
     assert all('"serve"' in unit.read_text() and "Restart=always" in unit.read_text() for unit in units)
     if shutil.which("systemd-analyze"):
         subprocess.run(["systemd-analyze", "verify", *units], check=True, timeout=60)
     assert "one run" in cli("deploy", odd, "--once", "--out", tmp_path / "once").out
+
+
+def test_a_new_pod_keeps_what_its_owner_changed_and_90_days_of_profiles_fit(odd, tmp_path):
+    own, volume, rng = odd / "agents" / "north", tmp_path / "volume", random.Random(0)
+    rows = "".join(f"{label_of(900_000 * k)},{rng.random():.6f},{rng.random():.6f}\n" for k in range(90 * 96))
+    (own / "profiles.csv").write_text(f"time,demand,available of roof\n{rows}")
+
+    def start_pod():
+        files, _ = kubernetes.files(odd, load_network(odd), "image", service=True)
+        secret, folder = yaml.safe_load(files["north.secret.yaml"]), Path(tempfile.mkdtemp(dir=tmp_path))
+        assert len(json.dumps(secret)) < 256 * 1024
+        for name, data in secret["data"].items():
+            (folder / name).write_bytes(base64.b64decode(data))
+        pod = list(yaml.safe_load_all(files["north.yaml"]))[-1]["spec"]["template"]["spec"]
+        script = pod["initContainers"][0]["command"][2].replace("/secret ", f"{folder} ")
+        subprocess.run(["sh", "-c", script, "sh", volume], check=True)
+        return (volume / "agent.toml").read_text()
+
+    edited = start_pod() + "\n[budget]\nepsilon = 5.0\n"
+    assert (volume / "profiles.csv").read_text().endswith(rows)
+    (volume / "agent.toml").write_text(edited)
+    cli("keygen", odd, "--id=north", "--new-key")
+    assert start_pod() == edited
+    assert (volume / "secret.key").read_text() == (own / "secret.key").read_text()
+    edit(own / "agent.toml", "9.0", "8.0")
+    assert "8.0" in start_pod()
+    assert (volume / "agent.toml.old").read_text() == edited
+
+
+def test_a_serving_party_tells_systemds_watchdog_that_it_lives(tmp_path, monkeypatch):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0dmac-test-{os.getpid()}")
+        monkeypatch.setenv("NOTIFY_SOCKET", f"@dmac-test-{os.getpid()}")
+        Health([]).beat()
+        assert systemd.recv(99, socket.MSG_DONTWAIT) == b"WATCHDOG=1"
 
 
 def test_the_venv_script_falls_back_where_a_pin_cannot_be_installed(tmp_path):

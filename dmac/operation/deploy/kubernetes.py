@@ -1,6 +1,7 @@
 """Kubernetes manifests: for each party a Job or a Deployment, a Service, a volume, a Secret and a network policy."""
 
 import base64
+import gzip
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +22,27 @@ SECRET_SUFFIX = ".secret.yaml"
 
 Manifest = dict[str, Any]
 
-# A mounted Secret is read-only and open to the group, so its files are copied to the volume first.
-# The ledger and the profiles on the volume are the newer ones, and are never replaced.
-_INSTALL = (
-    'umask 077 && mkdir -p "$1" && cd /secret && for file in *; do '
-    f'case "$file" in {LEDGER_FILE}|{PROFILES_FILE}) [ -e "$1/$file" ] && continue;; esac; '
-    'install -m 600 "$file" "$1/$file" || exit 1; done'
-)
-_MOST_PROFILE_BYTES = 500_000
-"""A Secret holds 1 MiB."""
+# A mounted Secret is read-only and open to the group, so its files are copied to the volume first. What the owner has
+# changed there stays until the Secret itself changes. The volume's ledger and profiles are newer, and always stay.
+_INSTALL = f"""umask 077 && mkdir -p "$1/.installed" && cd /secret || exit 1
+for packed in *; do
+  file="${{packed%.gz}}"; own="$1/$file"; last="$1/.installed/$file"
+  if [ -e "$own" ]; then
+    case "$file" in
+      {LEDGER_FILE}|{PROFILES_FILE}) continue;;
+      {KEY_FILE}*) ;;
+      *) [ -e "$last" ] || cat "$packed" >"$last";;
+    esac
+    cmp -s "$packed" "$last" && continue
+    [ "$file" != {AGENT_FILE} ] || cp "$own" "$own.old" || exit 1
+  fi
+  gzip -dcf "$packed" >"$own.tmp" && sync "$own.tmp" && mv "$own.tmp" "$own" && cat "$packed" >"$last" || exit 1
+done
+rm -f "$1/.installed/{KEY_FILE}"*
+"""
+_PLAIN_BYTES = 8192
+_MOST_APPLIED_BYTES = 250_000
+"""`kubectl apply` copies each object into an annotation, which holds 256 KiB."""
 
 
 def _manifest(api: str, kind: str, name: str, **body: Any) -> Manifest:
@@ -56,7 +69,7 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
             _manifest("v1", "ConfigMap", "dmac-network", data={NETWORK_FILE: naming.container_network(network)})
         ]
     }
-    absent = []
+    absent, ports = [], [{"name": "dmac", "port": PORT}] + [{"name": "metrics", "port": HTTP_PORT}] * service
     for (name, folder, callers, called), own_id in zip(parties, (None, *network.ids), strict=True):
         command = [word.replace("$", "$$") for word in naming.party_command(MOUNT, own_id, service)]
         pod = _pod(name, f"{MOUNT}/{folder.relative_to(system)}", image, command)
@@ -64,15 +77,16 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
         # Apart from the Job, whose file is deleted between runs: the ledger must outlive that.
         documents[f"{name}.volume.yaml"] = [_manifest("v1", "PersistentVolumeClaim", name, spec=storage)]
         documents[f"{name}.yaml"] = [
-            _manifest("v1", "Service", name, spec={"selector": _label(name), "ports": [{"port": PORT}]}),
-            _policy(name, callers, called),
+            _manifest("v1", "Service", name, spec={"selector": _label(name), "ports": ports}),
+            _policy(name, callers, called, service),
             (_deployment if service else _job)(name, pod),
         ]
         if (folder / KEY_FILE).exists():
             documents[name + SECRET_SUFFIX] = [_secret(name, folder)]
         else:
             absent.append(name)
-    advice = f"Apply them with `kubectl apply -f`. The *{SECRET_SUFFIX} files are private."
+    is_large = any(len(str(each)) > _MOST_APPLIED_BYTES for manifests in documents.values() for each in manifests)
+    advice = f"Apply them with `kubectl apply {'--server-side ' * is_large}-f`. The *{SECRET_SUFFIX} files are private."
     advice += " Never delete the *.volume.yaml files' claims, which hold the ledgers."
     if service:
         advice += f" Put each newer {PROFILES_FILE} on its owner's volume; a Secret carries only a first, short one."
@@ -82,16 +96,18 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
 
 
 def _secret(name: str, folder: Path) -> Manifest:
-    paths = [
-        *(folder / file for file in (KEY_FILE, OLD_KEY_FILE, AGENT_FILE, LEDGER_FILE, BLUR_KEY_FILE)),
-        *(path for path in folder.glob(PROFILES_FILE) if path.stat().st_size < _MOST_PROFILE_BYTES),
-        *sorted(folder.glob("*.py")),
-    ]
-    data = {path.name: base64.b64encode(read_bytes(path)).decode() for path in paths if path.exists()}
+    """Profiles are left out if they do not fit, even packed."""
+    names = KEY_FILE, OLD_KEY_FILE, AGENT_FILE, LEDGER_FILE, BLUR_KEY_FILE, PROFILES_FILE
+    data: dict[str, str] = {}
+    for path in filter(Path.exists, [*sorted(folder.glob("*.py")), *(folder / file for file in names)]):
+        text = read_bytes(path)
+        key, text = (f"{path.name}.gz", gzip.compress(text, mtime=0)) if len(text) > _PLAIN_BYTES else (path.name, text)
+        more = {key: base64.b64encode(text).decode()}
+        data |= more if path.name != PROFILES_FILE or len(str(data | more)) < _MOST_APPLIED_BYTES else {}
     return _manifest("v1", "Secret", name, data=data)
 
 
-def _policy(name: str, callers: list[str], called: list[str]) -> Manifest:
+def _policy(name: str, callers: list[str], called: list[str], service: bool) -> Manifest:
     def rule(direction: str, others: list[str]) -> list[Manifest]:
         peers = [{"podSelector": {"matchLabels": _label(other)}} for other in others]
         return [{direction: peers, "ports": [{"port": PORT}]}] if peers else []  # No peers would mean all.
@@ -100,7 +116,7 @@ def _policy(name: str, callers: list[str], called: list[str]) -> Manifest:
     spec = {
         "podSelector": {"matchLabels": _label(name)},
         "policyTypes": ["Ingress", "Egress"],
-        "ingress": rule("from", callers),
+        "ingress": rule("from", callers) + [{"ports": [{"port": HTTP_PORT}]}] * service,  # Metrics hold no secret.
         "egress": [*rule("to", called), names],
     }
     return _manifest("networking.k8s.io/v1", "NetworkPolicy", name, spec=spec)
@@ -133,7 +149,7 @@ def _pod(name: str, folder: str, image: str, command: list[str]) -> Manifest:
 
 
 def _deployment(name: str, pod: Manifest) -> Manifest:
-    """The kubelet probes from outside the pod, so HTTP is not on loopback here. The policy keeps other pods from it."""
+    """The kubelet and Prometheus call from outside the pod, so HTTP is not on loopback here."""
     (container,) = pod["containers"]
     container["args"] += [f"--http=0.0.0.0:{HTTP_PORT}"]
     container["livenessProbe"] = {"httpGet": {"path": "/healthz", "port": HTTP_PORT}, "initialDelaySeconds": 30}

@@ -11,8 +11,8 @@ from dmac_protocol.network import Network
 _UNIT = """\
 [Unit]
 Description=diff-dmac {name}
-Wants=network-online.target
-After=network-online.target
+Wants=network-online.target time-sync.target
+After=network-online.target time-sync.target
 
 [Service]
 Type=exec
@@ -31,7 +31,8 @@ _AFTER_A_RUN = """\
 # A killed process comes back and resumes. One that ends with a reason does not.
 Restart=on-abnormal
 RestartSec=1"""
-_IN_SERVICE = "Restart=always\nRestartSec=5"
+_IN_SERVICE = "Restart=always\nRestartSec=5\nWatchdogSec=120\nNotifyAccess=main"
+_CLOCK = " Enable systemd-time-wait-sync or chrony-wait too, so that they start only once the clock is set."
 
 
 def _quoted(word: str) -> str:
@@ -60,4 +61,4 @@ def files(system: Path, network: Network, service: bool) -> tuple[dict[str, str]
     if not units:
         raise DmacError(f"{system}: no party's key is here; run this on the machine where `dmac keygen` ran")
     use = "`systemctl enable --now` starts each for good" if service else "each `systemctl start` takes part in one run"
-    return units, f"Copy them to /etc/systemd/system; then {use}."
+    return units, f"Copy them to /etc/systemd/system; then {use}." + _CLOCK * service

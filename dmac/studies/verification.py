@@ -19,6 +19,7 @@ from dmac_agent.economics.owner import supply_of
 from dmac_agent.privacy.claims import POOR_SHARE
 from dmac_agent.storage.results import Result, read_result
 from dmac_agent.units import KINDS
+from dmac_agent.units.base.unit import Context
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.messages import Outcome
@@ -215,6 +216,9 @@ def _fault(whole: WholeSystem, results: list[Result], reference: Solution, imbal
         return f"not verified: the imbalance of {np.abs(imbalance).max():.3g} MW is more than the noise explains"
     if any(owner.spec.blur for owner in whole.owners):
         return None  # A blurred agent follows a cost that only it knew.
+    for owner, result in zip(whole.owners, results, strict=True):
+        context, pairs = Context(owner.periods, hours, owner.folder), zip(owner.spec.units(), result.units, strict=True)
+        cost += sum(unit.unplanned_earnings(found.output, context) for unit, found in pairs)
     best = solve(whole, imbalance) if noise else reference
     price = max(float(np.abs(best.price).sum()), abs(whole.network.bounds.price_max))
     slack = _RELATIVE * max(abs(best.cost), hours * power * price, 1e-6)

@@ -33,6 +33,7 @@ def description(draft: Draft) -> list[str]:
             if scaled
             else []
         ),
+        *(f"Note: {spec.id}, {each}." for spec in draft.specs for each in spec.warnings(draft.periods)),
         *draft.notes,
     ]
 

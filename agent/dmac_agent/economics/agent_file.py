@@ -98,6 +98,10 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         for name, kind in KINDS.items():
             yield from (unit.name or f"{name} #{number}" for number, unit in enumerate(self.units_of(kind), 1))
 
+    def warnings(self, periods: int) -> list[str]:
+        pairs = zip(self.labels(), self.units(), strict=True)
+        return [f"{label}: {warning}" for label, unit in pairs for warning in unit.warnings(periods)]
+
     def with_units(self, units: Iterable[Unit]) -> Self:
         lists: dict[str, list[Unit]] = {name: [] for name in KINDS}
         for unit in units:

@@ -69,7 +69,8 @@ def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProble
     result.published_epsilon, result.epsilon, result.blur_epsilon = spend.epsilon, own_epsilon, spend.blur_epsilon
     result.protects = parameters.protects + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else "")
     result.expected_imbalance = parameters.account.imbalance_rms
-    return replace(result, warnings=noise_warnings(network, result.expected_imbalance))
+    result.warnings = noise_warnings(network, result.expected_imbalance) + agent.owner.spec.warnings(network.periods)
+    return result
 
 
 def give_up(agent: Agent, state: RunState, message: str, outcome: Outcome | None = None) -> None:

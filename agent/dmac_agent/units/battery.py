@@ -161,8 +161,8 @@ class Battery(Unit, frozen=True, kw_only=True):
 
     def carried(self, planned: PlannedUnit, done: int) -> PlannedUnit | None:
         """Its levels move with where it now stands."""
-        rest, slack = super().carried(planned, done), 1e-6 * self.energy
-        if not (rest and planned.level):
+        rest, slack = planned.from_period(done), 1e-6 * self.energy
+        if not planned.level:
             return rest
         rest.level = [each + (self.start - planned.level[done - 1]) for each in planned.level[done:]]
         return rest if min(self.min_level, self.start) - slack <= rest.level[0] <= self.energy + slack else None

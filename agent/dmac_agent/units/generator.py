@@ -149,6 +149,13 @@ class Generator(Unit, frozen=True, kw_only=True):
     def readings(self) -> dict[str, Wanted]:
         return {"output": Wanted("power", self.pmax if isinstance(self.pmax, float) else None)}
 
+    def within_prices(self, low: float, high: float, periods: int) -> Self:
+        low, high = sorted((self.a * low, self.a * high))
+        ends = [(each[0].marginal, each[-1].top) if each else (low, high) for each in self.offer(periods).pieces]
+        shifts = [min(high - top, 0.0) or max(low - first, 0.0) for first, top in ends]
+        c1 = [each + shift for each, shift in zip(series(self.c1, periods), shifts, strict=True)]
+        return replace(self, c1=c1) if any(shifts) else self
+
     def started(self, slot: Slot) -> Self:
         if self.ramp is None:
             return self

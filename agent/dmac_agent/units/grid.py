@@ -12,11 +12,13 @@ from dmac_protocol.schema import doc
 
 class Grid(Unit, frozen=True, kw_only=True):
     buy: Annotated[Profile, doc("Price of what is imported, $/MWh")]
-    sell: Annotated[Profile, doc("Price of what is exported, $/MWh; at most `buy`")] = 0.0
+    sell: Annotated[
+        Profile, doc("Price of what is exported, $/MWh. Where it is above `buy`, the plan takes `buy` for it")
+    ] = 0.0
     import_max: Annotated[Profile, doc("Largest import, MW")]
     export_max: Annotated[Profile, doc("Largest export, MW")] = 0.0
 
-    kind, rating = "grid", "import_max"
+    kind, rating, is_connection = "grid", "import_max", True
     profiles = {"import_max": "power", "export_max": "power", "buy": "price", "sell": "price"}
     may_be_infinite = {"import_max": 1, "export_max": 1}
     words = 4, r"grid|utility|mains|pcc|import|connection"
@@ -35,10 +37,14 @@ class Grid(Unit, frozen=True, kw_only=True):
     def fault(self, periods: int, hours: float) -> str | None:
         if any(min(out, into) < 0 for out, _, into, _ in self._by_period(periods)):
             return "import_max or export_max is negative; give both as 0 or more"
-        for period, (out, sell, _, buy) in enumerate(self._by_period(periods), 1):
-            if out and sell > buy:
-                return f"sell is above buy in period {period}, so it would pay to do both at once; lower sell"
+        is_fixed = isinstance(self.buy, float) and isinstance(self.sell, float)
+        if is_fixed and self.warnings(periods):
+            return "sell is above buy in every period, so it would pay to do both at once; swap them, or lower sell"
         return None
+
+    def warnings(self, periods: int) -> list[str]:
+        is_bent = any(out and sell > buy for out, sell, _, buy in self._by_period(periods))
+        return ["sell is above buy at times, so the plan takes buy for it then; the bill has the true prices"] * is_bent
 
     def limits(self, periods: int) -> Sides:
         return [-out for out in series(self.export_max, periods)], series(self.import_max, periods)
@@ -48,12 +54,16 @@ class Grid(Unit, frozen=True, kw_only=True):
 
     def offer(self, periods: int) -> Offer:
         """From the full export, each MW more forgoes the selling price, and then costs the buying one."""
-        sides = [((out, sell), (into, buy)) for out, sell, into, buy in self._by_period(periods)]
+        sides = [((out, min(sell, buy)), (into, buy)) for out, sell, into, buy in self._by_period(periods)]
         return Offer(self.limits(periods)[0], [[Piece(*side, 0.0) for side in pair if side[0]] for pair in sides])
 
     def cost(self, x: list[float], context: Context) -> float:
         pairs = zip(x, self._by_period(context.periods), strict=True)
         return context.hours * math.fsum(flow * (buy if flow > 0 else sell) for flow, (_, sell, _, buy) in pairs)
+
+    def unplanned_earnings(self, output: list[float], context: Context) -> float:
+        pairs = zip(output, self._by_period(context.periods), strict=True)
+        return context.hours * math.fsum(max(-flow, 0) * max(sell - buy, 0) for flow, (_, sell, _, buy) in pairs)
 
     @classmethod
     def kind_for(cls, values: Values) -> str:

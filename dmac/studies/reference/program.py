@@ -28,7 +28,8 @@ Terms = list[tuple[int, float]]
 def as_generators(unit: Priced, periods: int) -> list[Generator]:
     if isinstance(unit, Grid):
         exports = [-limit for limit in series(unit.export_max, periods)]
-        return [Generator(pmax=unit.import_max, c1=unit.buy), Generator(pmin=exports, pmax=0.0, c1=unit.sell)]
+        sell: list[float] = list(map(min, series(unit.sell, periods), series(unit.buy, periods)))
+        return [Generator(pmax=unit.import_max, c1=unit.buy), Generator(pmin=exports, pmax=0.0, c1=sell)]
     return [Generator(pmax=unit.available, c1=unit.c1) if isinstance(unit, Renewable) else unit]
 
 

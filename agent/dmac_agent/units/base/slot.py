@@ -23,6 +23,10 @@ class PlannedUnit(Struct):
     level: list[float] | None
     owed: list[float] | None
 
+    def from_period(self, done: int) -> "PlannedUnit":
+        level, owed = self.level and self.level[done:], self.owed and self.owed[done:]
+        return PlannedUnit(self.name, self.kind, self.output[done:], self.supply[done:], level, owed)
+
 
 class Wanted(NamedTuple):
     """A column that a table may have: its quantity, and what a per cent would be of."""

@@ -73,6 +73,8 @@ class Unit(Table, frozen=True, kw_only=True):
     """The fields that the service carries from slot to slot."""
     service_note: ClassVar[str] = ""
     """What `init` should say of it for a horizon of {periods}."""
+    is_connection: ClassVar[bool] = False
+    """Whether it leads to the public grid. Such a unit takes up what the others leave, so it needs no tie-break."""
     has_periods: ClassVar[bool] = True
     """Whether its output is one value a period. If not, it cannot move with a horizon."""
     words: ClassVar[tuple[int, str]] = (0, "")
@@ -88,6 +90,10 @@ class Unit(Table, frozen=True, kw_only=True):
     def fault(self, periods: int, hours: float) -> str | None:
         """What is wrong with it and how to mend that, with no private value. Its profiles have the right length."""
         return None
+
+    def warnings(self, periods: int) -> list[str]:
+        """How it is planned otherwise than its file says."""
+        return []
 
     def limits(self, periods: int) -> Sides:
         """The lowest and the highest output."""
@@ -148,6 +154,10 @@ class Unit(Table, frozen=True, kw_only=True):
         """In $, of these values of its variables."""
         raise NotImplementedError
 
+    def unplanned_earnings(self, output: list[float], context: Context) -> float:
+        """What it earns beyond the convex cost with which it was planned."""
+        return 0.0
+
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
         return UnitOutput(label, self.kind, x, self.supply(x), self.cost(x, context))
 
@@ -156,6 +166,12 @@ class Unit(Table, frozen=True, kw_only=True):
     def readings(self) -> dict[str, Wanted]:
         """What measured.csv may say of it."""
         return {"output": Wanted("power")}
+
+    def within_prices(self, low: float, high: float, periods: int) -> Self:
+        """With its marginal costs brought within the public bounds."""
+        prices = {key: series(getattr(self, key), periods) for key, what in self.profiles.items() if what == "price"}
+        outside = {key: values for key, values in prices.items() if min(values) < low or max(values) > high}
+        return replace(self, **{key: [min(max(x, low), high) for x in values] for key, values in outside.items()})
 
     def started(self, slot: Slot) -> Self:
         """With its state as the slot begins: by its readings where they say, and else by its last plans."""
@@ -175,8 +191,7 @@ class Unit(Table, frozen=True, kw_only=True):
 
     def carried(self, planned: PlannedUnit, done: int) -> PlannedUnit | None:
         """An earlier plan from so many periods on, or None if the unit can no longer follow it."""
-        owed = planned.owed and planned.owed[done:]
-        return replace(planned, output=planned.output[done:], supply=planned.supply[done:], level=None, owed=owed)
+        return planned.from_period(done)
 
     def first_values(self, planned: PlannedUnit) -> list[float]:
         """Its variables in a plan's first period."""

@@ -12,11 +12,11 @@ from typing import Literal
 
 from msgspec import Struct
 
-from dmac_protocol.errors import ExitStatus
+from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.layout import coordinator_folder
-from dmac_protocol.messages import Outcome, Presence
+from dmac_protocol.messages import Baseline, Ended, Outcome, Presence, from_bits, latest
 from dmac_protocol.network import Network
-from dmac_protocol.rosters import fit_to_agree
+from dmac_protocol.rosters import fit_to_agree, too_few
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slot_store import KEEP, SlotStore
 from dmac_protocol.slots import label_of
@@ -58,6 +58,7 @@ class RollCall:
         self.slot, self.go = slot, False
         self.run: str | None = None
         self.present: list[str] = []
+        self.baseline: Baseline | None = None
         self.outcomes: dict[str, Outcome] = {}
         self._network, self._step, self._answer_by = network, step, 0.0
         self._absent: dict[str, str] = {}
@@ -87,9 +88,10 @@ class RollCall:
 
     def _propose(self, candidates: list[str], heard: Mapping[str, Presence], now: float) -> None:
         self.present, self.run = fit_to_agree(self._network, candidates), os.urandom(6).hex()
+        self.baseline = latest(self.baseline, *(each.baseline for each in heard.values() if each.slot == self.slot))
         self._answer_by, self.go = now + self._step, not self.present
         for name in set(candidates) - set(self.present):
-            self._absent[name] = "too few are present, or too few links join them"
+            self._absent[name] = too_few(self._network)
         for name in set(self._network.ids) - set(candidates):
             self._absent.setdefault(name, self._why_absent(heard.get(name)))
 
@@ -120,11 +122,23 @@ class RollCall:
 
     def _cause(self) -> str:
         if not self.present:
-            return "no roster could be formed"
+            away = [name for name in self._network.essential if self._absent.get(name) != too_few(self._network)]
+            return f"{name_some(away)} is essential, and away" if away else "no roster could be formed"
         outcomes = [self.outcomes[name] for name in self.present if name in self.outcomes]
         if culprit := next((each.culprit for each in outcomes if each.culprit), None):
             return f"{culprit} fell silent"
         return outcomes[0].code.meaning if outcomes else "nobody reported"
+
+
+def caught_up(network: Network, earlier: SlotRecord | None, told: Mapping[str, Ended], fast: bool) -> SlotRecord:
+    """The record of a slot that was agreed without the coordinator, from what these agents have told it since."""
+    ended = next(iter(told.values()))
+    present, outcome = from_bits(network.ids, ended.present), ended.outcome
+    confirmed = sorted({*told, *(earlier.confirmed if earlier and earlier.fast == fast else ())})
+    status: SlotStatus = "agreed" if set(confirmed) >= set(present) else "unconfirmed"
+    absent = {name: "not on the last roster" for name in network.ids if name not in present}
+    rest = outcome.price, outcome.rounds, outcome.round_seconds
+    return SlotRecord(FORMAT, label_of(ended.slot), fast, status, "", present, confirmed, absent, *rest)
 
 
 def _cut_off(accepted: Mapping[str, Presence]) -> str | None:

@@ -9,6 +9,8 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.schema import NonNegative, Number, Positive, Table, doc
 from dmac_topologies.connectivity import parts
 
+BALANCE = "the balance"
+
 Bus = Annotated[int, Meta(ge=0, le=10**12)]
 FlowLimit = NonNegative | list[NonNegative] | None
 

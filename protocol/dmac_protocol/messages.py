@@ -17,6 +17,7 @@ MAX_BROKEN_LINES = 50
 MAX_MISSING = 50
 SLOT_BYTES = 16
 MAX_REPORT_BYTES = 65_536
+MAX_BASELINE_BYTES = 40_000
 
 
 def peer_bytes(width: int, matrix_rows: int = 0) -> int:
@@ -154,10 +155,30 @@ class Finished(Message, tag=7):
 
 
 class Ended(Struct, forbid_unknown_fields=True):
-    """How a slot ended for an agent. Only an agreed one has the code 0."""
+    """How a slot ended for an agent. Only an agreed one has the code 0. `present` has one bit an agent."""
 
     slot: Count
     outcome: Outcome
+    present: bytes = b""
+
+
+class Baseline(Struct, frozen=True, forbid_unknown_fields=True):
+    """The latest agreement, which is the `number`th, and for each owner the run that gave it its last agreed plan."""
+
+    number: Count
+    slot: Count
+    run: RunId
+    runs: dict[Name, RunId]
+    shape: tuple[Count, Count] | None
+    """How many periods those plans have, and of how many milliseconds. None if there were no stand-ins."""
+
+    @property
+    def roster(self) -> list[str]:
+        return [name for name, run in self.runs.items() if run == self.run]
+
+
+def latest(*baselines: Baseline | None) -> Baseline | None:
+    return max(filter(None, baselines), key=lambda each: (each.number, each.slot), default=None)
 
 
 Stage = Literal["waiting", "refusing", "ready", "greeting", "linked"]
@@ -174,6 +195,9 @@ class Presence(Message, tag=8):
     run: RunId | None
     unheard: Annotated[list[Name], Meta(max_length=MAX_MISSING)]
     last: Ended | None
+    baseline: Baseline | None = None
+    missed: list[Ended] = []
+    """Slots that were agreed without the coordinator."""
 
 
 class Call(Message, tag=9):
@@ -185,6 +209,7 @@ class Call(Message, tag=9):
     run: RunId | None
     present: bytes
     go: bool
+    baseline: Baseline | None = None
 
 
 def as_bits(ids: list[str], chosen: Collection[str]) -> bytes:

@@ -73,6 +73,10 @@ class Solver(Table, frozen=True):
     search: Annotated[
         Search | None, doc(f"How totals treats linked periods and feeders: {', '.join(SEARCHES)}. If unset, splitting")
     ] = None
+    stand_ins: Annotated[bool, doc("The service counts an absent owner at its last agreed plan")] = False
+    tie_break: Annotated[
+        NonNegative, doc("In the service, each unit's last MW seems this much dearer than its first, $/MWh")
+    ] = 0.0
 
 
 class Bounds(Table, frozen=True):
@@ -121,6 +125,7 @@ class Network(Table, frozen=True, kw_only=True):
     period_hours: Annotated[Positive, doc("Length of a period, hours")] = 1.0
     times: Annotated[list[str], doc("A label for each period, such as its start; results carry them")] = []
     service: Annotated[bool, doc("Made with `--horizon`, so `dmac deploy` writes the service")] = False
+    essential: Annotated[list[str], doc("If one of these owners is away, the service makes no new plan")] = []
     links: Annotated[list[tuple[str, str]], Meta(max_length=MAX_EDGES, description="Pairs of agent ids")]
     privacy: Privacy = Privacy()
     solver: Solver = Solver()
@@ -219,6 +224,8 @@ def checked(network: Network, source: str) -> Network:
             raise DmacError(f"{source}: links: no agent has the id {min(unknown)!r}; correct it, or drop the link")
         if first == second:
             raise DmacError(f"{source}: links: {first!r} is linked to itself; drop that link")
+    if unknown := set(network.essential) - known:
+        raise DmacError(f"{source}: essential: no agent has the id {min(unknown)!r}; correct it")
     check_limits(network.limits, ids, network.periods, source)
     if network.grid:
         check_grid(network.grid, {bus for member in network.agents for bus in member.buses}, source)

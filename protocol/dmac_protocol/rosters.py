@@ -20,6 +20,7 @@ def among(network: Network, present: Collection[str]) -> Network:
     return replace(
         network,
         agents=members,
+        essential=[name for name in network.essential if name in here],
         links=[link for link in network.links if here.issuperset(link)],
         privacy=replace(network.privacy, noise_holders=holders),
         bounds=network.bounds if len(members) == len(network.agents) else replace(network.bounds, headroom=None),
@@ -36,8 +37,12 @@ def _colluders(network: Network) -> int:
 
 
 def fewest_present(network: Network) -> int:
-    """Two owners beside the colluders, if the whole network has them. It takes two to agree."""
-    return max(min(_colluders(network) + 2, len(network.agents)), 2)
+    """Two owners beside the colluders, if the whole network has them. It takes two to agree.
+
+    With stand-ins it takes a majority, so that two rosters always share an owner, who knows what was last agreed.
+    """
+    size = len(network.agents)
+    return max(min(_colluders(network) + 2, size), 2, size // 2 + 1 if network.solver.stand_ins else 0)
 
 
 def fit_to_agree(network: Network, candidates: Collection[str]) -> list[str]:
@@ -45,7 +50,12 @@ def fit_to_agree(network: Network, candidates: Collection[str]) -> list[str]:
     smaller = among(network, candidates)
     ids = smaller.ids
     kept = [ids[node] for node in sturdy_part(len(ids), smaller.edges(), _colluders(network))]
-    return kept if len(kept) >= fewest_present(network) else []
+    return kept if len(kept) >= fewest_present(network) and set(network.essential) <= set(kept) else []
+
+
+def too_few(network: Network) -> str:
+    essential = "an essential owner is away, or " * bool(network.essential)
+    return f"{essential}too few owners are present, or too few links join them"
 
 
 def survives_an_absence(network: Network) -> bool:

@@ -76,6 +76,7 @@ def test_no_key_of_the_network_file_changes_unseen():
         "period_hours": 2.0,
         "times": ["noon"],
         "service": True,
+        "essential": ["mg01"],
         "links": old.links[1:],
         "limits": [Limit(name="x", owners=["mg01"], import_max=1.0)],
         "grid": GridModel(buses=[1]),

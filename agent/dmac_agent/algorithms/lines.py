@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from dmac_agent.arrays import Array, limit_series
 from dmac_protocol.errors import DmacError
-from dmac_protocol.grid_schema import GridModel
+from dmac_protocol.grid_schema import BALANCE, GridModel
 from dmac_protocol.network import Network
 
 _DEPENDENT = 1e-9
@@ -25,7 +25,7 @@ class Lines:
         self._network, grid, periods = network, network.watched_grid, network.periods
         self._behind = [set(limit.owners) for limit in network.limits]
         self._place: dict[int | None, int] = {bus: at for at, bus in enumerate(grid.buses)} if grid else {}
-        self.names, self.islands = ["the balance"], 1
+        self.names, self.islands = [BALANCE], 1
         self._by_bus, ends = np.ones((1, 1)), [(0.0, 0.0)]
         if grid:
             islands, branches, (factors, driven) = grid.islands(), grid.watched_branches(), transfer_factors(grid)

@@ -11,6 +11,7 @@ from dmac_agent.algorithms.rules.base import GossipRule, Rule
 from dmac_agent.privacy.accountant import Account, account_for
 from dmac_agent.privacy.claims import NewtonShows, protection
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.grid_schema import BALANCE
 from dmac_protocol.network import GraphFacts, Network, Search
 from dmac_protocol.size_limits import MAX_NEWTON_FLOWS
 from dmac_topologies.tree import Tree, spanning_tree
@@ -74,7 +75,12 @@ class Parameters:
     @property
     def width(self) -> int:
         """How many constraints must hold in all the periods together."""
-        return self.periods * (len(self.lines.names) if self.lines else 1)
+        return self.periods * len(self.rows)
+
+    @property
+    def rows(self) -> list[str]:
+        """The names of the constraints."""
+        return self.lines.names if self.lines else [BALANCE]
 
     def totals_and_hops(self, rounds: int) -> tuple[int | None, int]:
         """Under the totals rule a round is a total, which goes up the tree and down again."""

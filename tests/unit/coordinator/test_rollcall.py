@@ -2,6 +2,7 @@ import networkx as nx
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_coordinator.rollcall import RollCall
@@ -70,7 +71,17 @@ def test_any_roster_keeps_its_connectivity_and_its_noise_holders(absent):
         assert len(parameters_for(network).account.holders & set(present)) == 2
         assert len(present) >= 3 and not absent & set(present)
     rest = nx.Graph(FOURTEEN.links).subgraph(set(FOURTEEN.ids) - absent)
-    assert not nx.is_biconnected(rest) or set(present) == set(rest)
+    assert not nx.is_biconnected(rest) or set(present) == (set(rest) if len(rest) > 7 else set())
+
+
+def test_a_roster_needs_each_essential_owner_and_with_stand_ins_a_majority():
+    full = fourteen(8, topology="complete", privacy="exact")
+    half, network = full.network.ids[:4], replace(full.network, essential=["mg01"])
+    assert (fit_to_agree(network, half), len(fit_to_agree(network, network.ids[:5]))) == ([], 5)
+    assert fit_to_agree(full.with_options({"stand_ins": False}).network, half) == half
+    call = RollCall(network, 5, step=1.0)
+    call.advance(saying("ready", network.ids[1:]), lambda _: False, set(), 0.0)
+    assert (call.present, call.record(False).reason) == ([], "mg01 is essential, and away")
 
 
 def test_a_ring_cannot_spare_an_owner_where_it_must_hold_against_a_colluder():

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,11 @@ import numpy as np
 from dmac.studies.reference.angles import branch_flows
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array, limit_series
+from dmac_agent.economics.owner import net_by_bus
+from dmac_protocol.network import Network
+
+Nets = Mapping[int | None, list[float]]
+"""An owner's supply less its demand, at each of its buses."""
 
 _RELATIVE = 1e-6
 
@@ -47,27 +53,17 @@ class Flow:
         return {"line": self.name, "from": start, "to": end, **worst, "watched": self.is_watched}
 
 
-def net_by_bus(whole: WholeSystem, dispatch: Mapping[str, Array]) -> dict[str, dict[int | None, Array]]:
-    """Each owner's supply less its demand, at each of its buses."""
-    found = {}
-    for owner in whole.owners:
-        spec, x = owner.spec, np.asarray(dispatch[owner.spec.id])
-        net: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(whole.network.periods))
-        for unit in spec.units():
-            own, x = np.split(x, [len(unit.limits(owner.periods)[0])])
-            net[spec.bus_of(unit)] += unit.supply(own.tolist())
-        for bus, load in spec.demand_by_bus(owner.periods).items():
-            net[bus] -= load
-        found[spec.id] = dict(net)
-    return found
-
-
 def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:
-    network, grid, periods = whole.network, whole.network.grid, whole.network.periods
-    if not (grid or network.limits):
-        return []
-    nets, flows, slack = net_by_bus(whole, dispatch), [], _RELATIVE * network.bounds.demand_scale
+    nets: dict[str, Nets] = {}
+    for owner in whole.owners if whole.network.grid or whole.network.limits else ():
+        units, x = owner.spec.units(), iter(np.asarray(dispatch[owner.spec.id]).tolist())
+        supplies = [unit.supply(list(islice(x, len(unit.limits(owner.periods)[0])))) for unit in units]
+        nets[owner.spec.id] = net_by_bus(owner.spec, supplies, owner.periods)
+    return flows_from(whole.network, nets)
 
+
+def flows_from(network: Network, nets: Mapping[str, Nets]) -> list[Flow]:
+    grid, periods, flows, slack = network.grid, network.periods, [], _RELATIVE * network.bounds.demand_scale
     if grid:
         injections: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(periods))
         for bus, net in (pair for own in nets.values() for pair in own.items()):

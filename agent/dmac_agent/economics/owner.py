@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,6 +34,7 @@ class Owner:
     folder: Path
     periods: int
     hours: float
+    tie_break: float = 0.0
 
     @classmethod
     def load(cls, system: Path, network: Network, agent_id: str, any_time: bool = False) -> "Owner":
@@ -65,7 +66,11 @@ class Owner:
         return StandardForm(self._matrices(_NEWTON_LOSS_FACTOR * _loss_price(bounds)), *self._supply_limits())
 
     def _matrices(self, loss_price: float) -> list["UnitMatrices"]:
-        return [unit.matrices(Context(self.periods, self.hours, self.folder, loss_price)) for unit in self.spec.units()]
+        from dmac_agent.units.base.matrices import with_tie_break
+
+        context, price = Context(self.periods, self.hours, self.folder, loss_price), self.tie_break
+        parts = [(unit.matrices(context), price and not unit.is_connection) for unit in self.spec.units()]
+        return [with_tie_break(part, price) if is_steadied else part for part, is_steadied in parts]
 
     def _supply_limits(self) -> tuple[list[float], list[float]]:
         """What the units together must and may supply, so that the owner's own connection can carry the rest."""
@@ -77,8 +82,9 @@ class Owner:
         return lowest, [demand + room for demand, room in zip(self.demand, exports, strict=True)]
 
     def checked_problem(self, bounds: Bounds, needs_strong_convexity: bool) -> OwnProblem:
-        problem = self.problem(bounds)
-        check_bounds(problem.extent(), bounds, needs_strong_convexity, self.folder)
+        problem, more = self.problem(bounds), self.tie_break
+        wider = msgspec.structs.replace(bounds, price_min=bounds.price_min - more, price_max=bounds.price_max + more)
+        check_bounds(problem.extent(), wider, needs_strong_convexity, self.folder)
         return problem
 
     def outputs(self, values: list[list[float]]) -> list[UnitOutput]:
@@ -108,6 +114,15 @@ def dispatch_of(units: list[UnitOutput], periods: int) -> list[float]:
 
 def supply_of(units: list[UnitOutput], periods: int) -> list[float]:
     return [math.fsum(unit.supply[period] for unit in units) for period in range(periods)]
+
+
+def net_by_bus(spec: AgentSpec, supplies: Iterable[list[float]], periods: int) -> dict[int | None, list[float]]:
+    """Its units' supply less its demand, at each of its buses."""
+    found = {bus: [-load for load in loads] for bus, loads in spec.demand_by_bus(periods).items()}
+    for unit, supply in zip(spec.units(), supplies, strict=True):
+        before = found.get(bus := spec.bus_of(unit), [0.0] * periods)
+        found[bus] = [net + more for net, more in zip(before, supply, strict=True)]
+    return found
 
 
 def earnings_of(

@@ -1,7 +1,7 @@
 """A unit as sparse matrices, in variables u that run from 0 at the lower limits."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,3 +62,9 @@ def offer_matrices(offer: Offer) -> UnitMatrices:
     starts = np.cumsum([0, *map(len, offer.pieces)])
     pick = Matrix((np.ones(len(width)), np.arange(len(width)), starts), shape=(len(lows), len(width)))
     return UnitMatrices(width, diagonal(rise), marginal, offer.a * pick, offer.a * lows, lows, pick)
+
+
+def with_tie_break(part: UnitMatrices, price: float) -> UnitMatrices:
+    """Each power with a flat cost gets price·x²/(2·limit), so that units which are alike take like shares."""
+    is_flat = (abs(part.coupling).sum(axis=0) > 0) & (part.hessian.diagonal() == 0) & (part.width > 0)
+    return replace(part, hessian=part.hessian + diagonal(price * is_flat / np.where(is_flat, part.width, 1.0)))

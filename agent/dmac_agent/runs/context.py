@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
+from dmac_agent.storage.positions import Rows
 from dmac_agent.transport.coordinator_client import CoordinatorClient
 from dmac_agent.transport.neighbour_sockets import Inbox
 from dmac_agent.transport.run_reporter import RunReporter
@@ -36,6 +37,8 @@ class Participant:
     key: KeyPair
     inbox: Inbox
     reporter: CoordinatorClient
+    correction: Rows | None = field(default=None, kw_only=True)
+    """With stand-ins: what it adds to its flows, so that their total counts the absent too."""
 
     @property
     def network(self) -> Network:

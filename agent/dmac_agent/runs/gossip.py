@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from operator import sub
 
 from dmac_agent.algorithms.gossip.agent import GossipAgent, first_supply
 from dmac_agent.algorithms.lowest_price import FloorGossip
@@ -28,22 +29,26 @@ def start_agent(
     state: RunState,
     key: KeyPair,
     nonces: Sequence[bytes],
+    correction: list[float] | None = None,
 ) -> GossipAgent:
     network, parameters, secret = neighbourhood.network, neighbourhood.parameters, state.secret
     price = as_vector([parameters.start_price] * network.periods)
     supply = first_supply(parameters, price, problem.respond)
-    parts = zip(as_list(supply), problem.origin, owner.demand, strict=True)
+    parts = zip(as_list(supply), problem.origin, owner.demand, correction or [0.0] * network.periods, strict=True)
     pairs = neighbourhood.pair_secrets(key, secret, nonces) if parameters.account.mask_scale else []
-    unmasked = [math.fsum((above, origin, -demand)) for above, origin, demand in parts]
+    unmasked = [math.fsum((above, origin, -demand, more)) for above, origin, demand, more in parts]
     mismatch = masked_start(unmasked, parameters.account, neighbourhood.member.id, secret, pairs)
     mask = None
     if network.privacy.mode == "paper":
         mask = RoundMask(
             *paper_noise(network, neighbourhood.member, parameters.account.noise_factor), network.periods, secret
         )
-    return GossipAgent(
+    agent = GossipAgent(
         parameters, state.run, neighbourhood.weights, (price, as_vector(mismatch), supply), problem, mask
     )
+    without_masks = masked_start(unmasked, parameters.account, neighbourhood.member.id, secret, [])
+    agent.fixed_part = as_vector(without_masks) - supply
+    return agent
 
 
 class GossipRun(Run[Round]):
@@ -72,7 +77,9 @@ class GossipRun(Run[Round]):
 
     def replay(self, nonces: Sequence[bytes]) -> int:
         agent = self.agent
-        self._rule = start_agent(agent.neighbourhood, agent.owner, self.problem, self.state, agent.key, nonces)
+        self._rule = start_agent(
+            agent.neighbourhood, agent.owner, self.problem, self.state, agent.key, nonces, self.correction
+        )
         self._floors: FloorGossip | None = None
         for own, *heard in self.journal.replay():
             if own != (self._floors or self._rule).message:
@@ -98,6 +105,9 @@ class GossipRun(Run[Round]):
         rule = self._rule
         assert rule.verdict is not None
         outcome = Outcome(rule.verdict, rule.rounds)
+        # The mismatches add up to the owners' flows, so each flow less its own mismatch adds up to exactly 0.
+        own = as_list(rule.fixed_part + rule.state[2] - rule.state[1])
+        self.own_flows = self.by_row(list(map(sub, own, self.correction)))
         if rule.verdict is ExitStatus.CONVERGED:
             outcome.price, outcome.open_prices = self._floors.prices() if self._floors else (rule.message.price, [])
         elif rule.verdict is ExitStatus.INFEASIBLE:

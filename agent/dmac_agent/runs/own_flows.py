@@ -47,6 +47,11 @@ class OwnFlows:
         self.fixed_flows: list[float] = (self.ports.factors @ origin - loads).ravel().tolist()
         """Of its demand, and of its units at their lower limits."""
 
+    def of(self, nets: dict[int | None, list[float]]) -> list[float]:
+        """For each constraint and period, from the net supply at each bus."""
+        flows = self._lines.factors_at(self._spec.id, list(nets)) @ np.array(list(nets.values()))
+        return list(flows.ravel().tolist())
+
     def prices(self, multipliers: Array) -> dict[str, list[float]]:
         spec, buses = self._spec, self._spec.buses()
         prices = (self._lines.factors_at(spec.id, buses).T @ multipliers).tolist()

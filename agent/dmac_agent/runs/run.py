@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
+from functools import cached_property
 from typing import Generic
 
 from msgspec import Raw
@@ -16,6 +17,7 @@ from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.runs.context import Participant
 from dmac_agent.storage.journal import Journal, RecentRounds
+from dmac_agent.storage.positions import Rows
 from dmac_agent.storage.results import Sample
 from dmac_agent.storage.run_state import JOURNAL_FILE, RunState
 from dmac_agent.transport.links import Event, Links, M, Places
@@ -40,6 +42,9 @@ class Run(ABC, Generic[M]):
         self.fault: str | None = None
         self.line_prices: dict[str, list[float]] = {}
         self.bus_prices: dict[str, list[float]] = {}
+        self.own_flows: Rows = {}
+        self.joint_flows: Rows = {}
+        """With stand-ins, once the run has converged: this owner's flows with its noise, and everyone's sum."""
         self.agent, self.state, self.stack, self.resumable, self._spend = agent, state, stack, resumable, spend
         self.owner, self.problem, bounds = agent.owner, agent.problem, agent.network.bounds
         self.problem.forget()  # It may have served a run that was given up.
@@ -64,6 +69,16 @@ class Run(ABC, Generic[M]):
     def values(self) -> list[list[float]]:
         """Each unit's variables, once the run has converged."""
         return self.problem.values()
+
+    @cached_property
+    def correction(self) -> list[float]:
+        """For each constraint and period."""
+        given, parameters = self.agent.correction or {}, self.agent.parameters
+        return [value for row in parameters.rows for value in given.get(row) or [0.0] * parameters.periods]
+
+    def by_row(self, values: list[float]) -> Rows:
+        periods = self.agent.parameters.periods
+        return {row: values[at * periods : (at + 1) * periods] for at, row in enumerate(self.agent.parameters.rows)}
 
     def wait(self) -> DmacError | None:
         """Until what the links expect has come, or else why it never will."""

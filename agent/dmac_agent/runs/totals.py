@@ -4,12 +4,14 @@ import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from operator import add, sub
 
 from msgspec import Raw
 
 from dmac_agent.algorithms.totals.agent import TotalsAgent
 from dmac_agent.algorithms.totals.price_search import PriceSearch
-from dmac_agent.privacy.masked_sum import Masks
+from dmac_agent.economics.owner import net_by_bus
+from dmac_agent.privacy.masked_sum import Masks, in_steps
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.runs.run import Run
 from dmac_agent.storage.answer_digests import AnswerDigests
@@ -51,6 +53,8 @@ class TotalsRun(Run[Sum]):
             self._flows = OwnFlows(self.owner, agent.network, parameters.lines, self.problem)
             mismatch = self._flows.fixed_flows
         base = masked_base(mismatch, parameters.account.offset_scale_of(near.member.id), parameters.sum_grid, secret)
+        self._offsets = list(map(sub, base, in_steps(mismatch, parameters.sum_grid)))
+        base = list(map(add, base, in_steps(self.correction, parameters.sum_grid)))
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
         ported = (self._flows.problem, self._flows.ports) if self._flows else None
         spec, node = agent.owner.spec, agent.network.ids.index(near.member.id)
@@ -66,20 +70,38 @@ class TotalsRun(Run[Sum]):
         return self._rule.search.totals
 
     def rounds(self) -> Iterator[tuple[int, Places]]:
-        rule, search, links, near = self._rule, self._rule.search, self.links, self.agent.neighbourhood
+        rule, search = self._rule, self._rule.search
         while not rule.is_done:
-            step = search.totals
-            self._answer(step, durable=not self._is_repeatable())
-            below = yield from self._gather(step, near.children, rule.size)
-            upward = Sum(WIRE, self.state.run, step, rule.upward([message.value for message in below]))
-            links.send(upward, near.parent)
-            if near.parent:
-                (total,) = yield from self._gather(step, near.parent, rule.total_size)
-            else:
-                total = Sum(WIRE, self.state.run, step, rule.total(upward.value))
-            links.send(total, near.children)
-            self.journal.append([upward, total])
-            self._take(total)
+            self._answer(search.totals, durable=not self._is_repeatable())
+            self._take((yield from self._total(search.totals)))
+        if self.agent.correction is not None and search.verdict is ExitStatus.CONVERGED:
+            yield from self._sum_the_flows()
+
+    def _total(self, step: int) -> Generator[tuple[int, Places], None, Sum]:
+        rule, links, near = self._rule, self.links, self.agent.neighbourhood
+        below = yield from self._gather(step, near.children, rule.size)
+        upward = Sum(WIRE, self.state.run, step, rule.upward([message.value for message in below]))
+        links.send(upward, near.parent)
+        if near.parent:
+            (total,) = yield from self._gather(step, near.parent, rule.total_size)
+        else:
+            total = Sum(WIRE, self.state.run, step, rule.total(upward.value))
+        links.send(total, near.children)
+        self.journal.append([upward, total])
+        return total
+
+    def _sum_the_flows(self) -> Iterator[tuple[int, Places]]:
+        """The next slot builds on this exact sum, so the search's tolerance does not pile up from slot to slot."""
+        owner, grid = self.agent.owner, self.agent.parameters.sum_grid
+        nets = net_by_bus(owner.spec, [unit.supply for unit in owner.outputs(self.values())], owner.periods)
+        flows = self._flows.of(nets) if self._flows else list(map(math.fsum, zip(*nets.values(), strict=True)))
+        own = list(map(add, in_steps(flows, grid), self._offsets))
+        self._rule.answer_flows(list(map(add, own, in_steps(self.correction, grid))))
+        self.last_total = (yield from self._total(self._rule.search.totals)).value
+        joint = self._rule.take_flows(self.last_total)
+        assert self._steps
+        self._steps.add([], joint, None)
+        self.own_flows, self.joint_flows = self.by_row([steps * grid for steps in own]), self.by_row(joint)
 
     def outcome(self) -> Outcome:
         rule, search = self._rule, self._rule.search

@@ -34,6 +34,8 @@ class GossipAgent:
     ) -> None:
         self.state = state
         self.sent: Pair = state[:2]
+        self.fixed_part: Vector = 0.0
+        """All but the supply that this agent has added to the sum of the mismatches, its noise included."""
         self.rounds = 0
         self.level: int | None = None
         self.verdict: ExitStatus | None = None
@@ -69,6 +71,7 @@ class GossipAgent:
 
         parameters, round_number = self._parameters, self.rounds
         if self._mask:
+            self.fixed_part = self.fixed_part + (mismatch - self.state[1])
             self._mask.notice(sent, pull, parameters.step)
             if round_number >= self._mask.rounds - CLOSING_ROUNDS:
                 self._close_noise(last=round_number + 1 == self._mask.rounds)

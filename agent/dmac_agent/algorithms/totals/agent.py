@@ -212,6 +212,18 @@ class TotalsAgent:
             self.open_prices = newton.open_prices
         return query, *taught
 
+    def answer_flows(self, flows: list[int]) -> None:
+        """One more total after the verdict, of the flows that came about. It is taken by `take_flows`."""
+        self._context, self._messages = self._masks.context(self.search.totals, []), None
+        layout = self._layout = Layout(self._parameters.size, len(flows), 0)
+        self._masked = layout.as_bytes(self._packed(lambda: flows) + self._masks.mask(self._context, layout.size))
+
+    def take_flows(self, total: bytes) -> list[float]:
+        if (numbers := self._layout.unpack(total)) is None or self.fault:
+            return self._spoiled([])[1]
+        self.search.totals += 1
+        return [each * self._parameters.sum_grid for each in numbers]
+
     def _spoiled(self, query: list[float]) -> Taught:
         self.search.totals, self.search.verdict = self.search.totals + 1, ExitStatus.SPOILED
         return query, [], None

@@ -133,14 +133,14 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
 def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
     from dmac.systems.importers.service_tables import read_timed
-    from dmac_agent.service.inputs import Inputs
+    from dmac_agent.service.inputs import Inputs, within_bounds
 
     folder, slot = agent_folder(system, agent_id), Timetable(network, Span()).next_to_agree(now())
     inputs = Inputs(folder, agent_id, network, read_timed).at(slot)
     note(*warning_lines(inputs.warnings))
     if inputs.fault:
         raise inputs.fault
-    return Owner(inputs.spec, folder, network.periods, network.period_hours)
+    return Owner(within_bounds(inputs.spec, network), folder, network.periods, network.period_hours)
 
 
 @click.command()

@@ -38,7 +38,8 @@ def as_flags(options: dict[str, Any]) -> list[str]:
         from dmac.operation.own_rule import reference_to
 
         options = options | {"rule": reference_to(options["rule"])}
-    return [f"--{key.replace('_', '-')}={value}" for key, value in options.items() if value is not None]
+    given = {key.replace("_", "-"): value for key, value in options.items() if value is not None}
+    return [f"--{'' if x else 'no-'}{key}" if isinstance(x, bool) else f"--{key}={x}" for key, x in given.items()]
 
 
 def dmac_command(*arguments: str) -> list[str]:

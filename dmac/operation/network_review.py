@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from dmac.operation.summary import briefing
+from dmac.operation.summary import briefing, essential_lines
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.privacy.claims import absence_shows
 from dmac_protocol.changes import changes
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.network import Network
@@ -28,6 +29,9 @@ def review(old: Network | None, new: Network, agent_id: str | None = None, crowd
     lines += [f"Privacy was: {before}"] * (before != after) + [f"Privacy is: {after}"] * bool(
         agent_id or before != after
     )
+    if old.solver.stand_ins != new.solver.stand_ins:
+        lines.append(f"Absences: {absence_shows(new)}")
+    lines += essential_lines(new) * (old.essential != new.essential)
     return [*lines, *own, "Changes:", *(f"  {line}" for line in listed)]
 
 
@@ -55,6 +59,10 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
         yield f"your crowd no longer asks for every owner; raise it to {len(new.agents)} once this file is in force"
     if new.watched_grid and _places(old) != _places(new):
         yield "the grid or the owners' places on it change, and with them what each watched flow shows"
+    if old.solver.stand_ins and not new.solver.stand_ins:
+        yield "without stand-ins, an absence shows that owner's demand"
+    if new.solver.tie_break and not old.solver.tie_break:
+        yield "with a tie-break, the totals show more of the units' sizes, without names"
     if new.periods > old.periods:
         yield "there are more periods, and each has totals of its own"
     if new.period_hours < old.period_hours:

@@ -17,6 +17,7 @@ from dmac_coordinator.supervisor import COORDINATOR, supervise
 from dmac_protocol import slots
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, agent_folder
+from dmac_protocol.messages import MAX_BASELINE_BYTES
 from dmac_protocol.network import Network
 from dmac_protocol.service_options import NetworkFile, ServeOptions, StopSignal
 
@@ -40,6 +41,8 @@ def network_file(system: Path, options: ServeOptions, say: Callable[[str], None]
     def vet(network: Network) -> None:
         refuse_swamping(network, parameters_for(network).account.imbalance_rms)
         slots.Timetable(network, options.span)
+        if sum(len(name.encode()) + 15 for name in network.ids) > MAX_BASELINE_BYTES:
+            raise DmacError("network.toml: a roll call cannot list so many owners; use fewer, or shorter ids")
 
     require_unix()
     return NetworkFile(system, options.overrides, vet, say)

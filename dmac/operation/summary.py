@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.privacy.claims import ABSENCE_SHOWS, noise_warnings
+from dmac_agent.privacy.claims import absence_shows, noise_warnings
 from dmac_protocol.errors import name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
@@ -41,7 +41,10 @@ def service_briefing(network: Network, table: Timetable) -> list[str]:
         first = max(table.start, table.next_to_agree(now() - round(1000 * table.step)))
         lines.append(f"It is agreed in the {table.window:g} s before it begins; the next is {label_of(first)}.")
     if network.privacy.mode in ("exact", "shared"):
-        lines.append(ABSENCE_SHOWS)
+        lines.append(absence_shows(network))
+    lines += essential_lines(network)
+    if not network.solver.stand_ins:
+        lines += warning_lines(["an absent owner is not counted, so the plans will not balance; see --stand-ins"])
     if table.fast and table.end > now():
         lines += warning_lines(
             ["some of these slots are still to come, and can later be agreed only by the same owners"]
@@ -51,6 +54,11 @@ def service_briefing(network: Network, table: Timetable) -> list[str]:
             ["with these owners and links, one absence can leave others out too; add some of either"]
         )
     return lines
+
+
+def essential_lines(network: Network) -> list[str]:
+    text = f"Essential: {name_some(network.essential)}. While one is away, all keep to their last agreed plans."
+    return [text] * bool(network.essential)
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:

@@ -84,7 +84,7 @@ def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> 
     earnings = math.fsum(plan.earnings[0] for plan in plans if plan.earnings)
     needs_lines = network.watched_grid and any(len(plan.inputs.buses()) > 1 for plan in plans[-1:])
     slack = _UNMET * network.bounds.demand_scale
-    unmet = {plan.slot: cost_of(plan) for plan in plans if plan.status == "alone" and abs(plan.net[0]) > slack}
+    unmet = {plan.slot: cost_of(plan) for plan in plans if not plan.earnings and abs(plan.net[0]) > slack}
     alone = None
     if not needs_lines and len(unmet) < len(plans):  # A slot in which it fell short alone saves nothing.
         met = stretches([plan for plan in plans if plan.slot not in unmet])

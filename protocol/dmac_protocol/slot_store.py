@@ -53,11 +53,14 @@ class SlotStore(Generic[T]):
     def put(self, slot: int, record: T) -> None:
         self.folder.mkdir(mode=0o700, exist_ok=True)
         self._prune(self._keep - 1, spared=self._path(slot).name)
+        self.write(self._path(slot), record)
+
+    def write(self, path: Path, record: Struct) -> None:
         try:
-            write_json(self._path(slot), record)
+            write_json(path, record)
         except OSError as error:
             self.make_room(error)
-            write_json(self._path(slot), record)
+            write_json(path, record)
 
     def make_room(self, error: OSError) -> None:
         """On a full disk, the present slot is worth more than the oldest few."""

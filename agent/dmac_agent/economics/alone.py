@@ -1,4 +1,4 @@
-"""An owner's dispatch with no one to trade with."""
+"""An owner's dispatch when its trade with the others is fixed."""
 
 from dataclasses import replace
 
@@ -13,17 +13,18 @@ from dmac_protocol.network import Bounds
 _DEARER = 20.0
 
 
-def dispatch_alone(owner: Owner, bounds: Bounds) -> list[UnitOutput]:
-    """The cheapest that meets its own demand, or else comes closest, and that in the first periods above all.
+def dispatch_alone(owner: Owner, bounds: Bounds, net: list[float]) -> list[UnitOutput]:
+    """The cheapest that meets its demand and exports `net`, or else comes closest, in the first periods above all.
 
     What it cannot meet goes through a made-up connection, at a price far above any cost.
     """
-    spec, periods = changed(owner.spec, import_max=None, export_max=None), owner.periods
+    demand = [own + more for own, more in zip(owner.demand, net, strict=True)]
+    spec, periods = changed(owner.spec, demand=demand, import_max=None, export_max=None), owner.periods
     if not spec.units():
         return []
     own = replace(owner, spec=spec).problem()
     extent = own.extent()
-    room = 2 * (extent.range + max(abs(low - need) for low, need in zip(own.origin, owner.demand, strict=True))) or 1.0
+    room = 2 * (extent.range + max(abs(low - need) for low, need in zip(own.origin, demand, strict=True))) or 1.0
     prices = [bounds.price_min, bounds.price_max, *(unit.hidden_price for unit in spec.units())]
     prices += [extent.price_min, extent.price_max] if extent.price_min <= extent.price_max else []
     penalties = [_DEARER * (max(map(abs, prices)) or 1.0) * (2 - period / periods) for period in range(periods)]

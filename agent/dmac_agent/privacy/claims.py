@@ -13,7 +13,11 @@ RuleShows = Literal["totals", "curves", "anything"]
 NewtonShows = Literal["without names", "by name"] | None
 
 CURVES_SHOW = "Costs are NOT private: under this rule any participant may recover everyone's cost curve."
-ABSENCE_SHOWS = (
+_WITH_STAND_INS = (
+    "An absent owner is counted at its last plan, so its demand does not show, but how that has changed since one "
+    "horizon earlier does. Its units and their schedule can show by name."
+)
+_WITHOUT_STAND_INS = (
     "Slots with and without an owner can be compared. That shows its demand and costs by name to the other owners, and "
     "its costs to the coordinator, except as far as ε and blur cover them."
 )
@@ -60,6 +64,10 @@ def _by_mode(network: Network, shows: RuleShows) -> str:
         f"Whose data are whose is hidden among {size - privacy.colluders} owners, from {parties}. Participants see "
         f"the totals, which can show curves without names, above all with few owners or many periods. {change}."
     )
+
+
+def absence_shows(network: Network) -> str:
+    return _WITH_STAND_INS if network.solver.stand_ins else _WITHOUT_STAND_INS
 
 
 def hides_names(network: Network) -> bool:

@@ -1,11 +1,13 @@
 """An owner's files as they are when a slot is planned. Where one has turned bad, its last good version stands in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, Protocol
+
+from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec, load_spec
@@ -14,6 +16,7 @@ from dmac_agent.units.base.slot import Reading, Wanted
 from dmac_agent.units.base.unit import Profile
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import version_of
+from dmac_protocol.grid_schema import FlowLimit, Limit
 from dmac_protocol.layout import AGENT_FILE, MEASURED_FILE, PROFILES_FILE
 from dmac_protocol.network import Network
 from dmac_protocol.slots import label_of, length_of, parse_instant
@@ -49,6 +52,24 @@ def forecast_of(values: list[float], first: str | None, hours: float) -> Forecas
     """A list in a file that gives no date repeats, from its clock time or else from midnight UTC."""
     dated, clock = parse_instant(first), parse_instant(f"1970-01-01T{first}") if ":" in (first or "") else None
     return Forecast((clock or 0) if dated is None else dated, length_of(hours), values, repeats=dated is None)
+
+
+def within_bounds(spec: AgentSpec, network: Network) -> AgentSpec:
+    """As the service plans with it. A price beyond the public bounds must not keep an owner out."""
+    low, high = network.bounds.price_min, network.bounds.price_max
+    return spec.with_units(unit.within_prices(low, high, network.periods) for unit in spec.units())
+
+
+def limits_over(network: Network, slots: Sequence[int]) -> list[Limit]:
+    """With one value for each of these slots. A list repeats, from the first of the network's times."""
+
+    def moved(room: FlowLimit) -> FlowLimit:
+        if not isinstance(room, list):
+            return room
+        forecast = forecast_of(room, next(iter(network.times), None), network.period_hours)
+        return [room[(slot - forecast.first) // forecast.step % len(room)] for slot in slots]
+
+    return [replace(x, import_max=moved(x.import_max), export_max=moved(x.export_max)) for x in network.limits]
 
 
 def read_forecasts(path: Path, spec: AgentSpec, hours: float, read: ReadTable) -> tuple[dict[str, Forecast], list[str]]:
@@ -109,11 +130,22 @@ class Inputs:
             self._move_to(slot, inputs)
         except DmacError as error:
             inputs.fault = inputs.fault or error
+        self._warn_of_prices(inputs)
         try:
             self._measure(slot, inputs)
         except DmacError as error:
             inputs.warnings.append(f"no reading is used: {error}")
         return inputs
+
+    def _warn_of_prices(self, inputs: SlotInputs) -> None:
+        planned = profiles_of(within_bounds(inputs.spec, self.network))
+        for title in (title for title, value in profiles_of(inputs.spec).items() if planned[title] != value):
+            inputs.warnings.append(
+                f"{PROFILES_FILE if title in self._forecasts else AGENT_FILE}: {title} passes the price bounds of "
+                "network.toml, so the plan takes the bound for it; the bill has the true price. To widen them, the "
+                "operator has `dmac network set --price-min` and `--price-max`"
+            )
+        inputs.warnings += inputs.spec.warnings(self.network.periods)
 
     def _refresh_forecasts(self) -> None:
         path = self.folder / PROFILES_FILE

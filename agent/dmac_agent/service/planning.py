@@ -11,10 +11,12 @@ from dmac_agent.economics.agent_file import AgentSpec, Budget
 from dmac_agent.economics.alone import dispatch_alone
 from dmac_agent.economics.forecasts import labelled, with_profiles
 from dmac_agent.economics.owner import Owner, earnings_of, supply_of
-from dmac_agent.service.inputs import SlotInputs
+from dmac_agent.service.inputs import SlotInputs, within_bounds
 from dmac_agent.storage.plans import Plan, PlanStatus
+from dmac_agent.storage.positions import Position
 from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot
 from dmac_agent.units.base.unit import Profile, Unit, UnitOutput
+from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Timetable, label_of
@@ -32,6 +34,7 @@ class Agreement:
     bus_prices: dict[str, list[float]]
     expected_imbalance: float
     warnings: list[str]
+    standing_in: Sequence[str] = ()
 
 
 class Planner:
@@ -55,8 +58,9 @@ class Planner:
             self._slots.append(Slot(label, slot, periods, inputs.known, hours, own, inputs.readings, self._warnings))
         started = [unit.started(each) for unit, each in zip(inputs.spec.units(), self._slots, strict=True)]
         self._spec = inputs.spec.with_units(started)
-        self._parts = [unit.parts(each) for unit, each in zip(started, self._slots, strict=True)]
-        self.owner = Owner(self._spec.with_units(chain(*self._parts)), folder, periods, hours)
+        bounded = within_bounds(self._spec, network).units()
+        self._parts = [unit.parts(each) for unit, each in zip(bounded, self._slots, strict=True)]
+        self.owner = Owner(self._spec.with_units(chain(*self._parts)), folder, periods, hours, network.solver.tie_break)
 
     def agreed(self, agreement: Agreement) -> Plan:
         owner, prices = self.owner, agreement.bus_prices
@@ -66,20 +70,50 @@ class Planner:
 
         outputs = owner.outputs(agreement.values)
         plan = self._plan("agreed", "", outputs)
-        plan.present, plan.price = agreement.present, price_at(owner.spec.bus)
+        plan.present, plan.standing_in = agreement.present, list(agreement.standing_in)
+        plan.price = price_at(owner.spec.bus)
         plan.earnings = earnings_of(owner.spec, outputs, price_at, owner.periods, owner.hours)
         plan.expected_imbalance = agreement.expected_imbalance
         plan.warnings += agreement.warnings
         return plan
 
-    def fallback(self, reason: str) -> Plan:
-        return self._carried(reason) or self._alone(reason)
+    def fallback(self, reason: str, position: Position | None = None) -> Plan:
+        """The others count on `position`, if there is one."""
+        carried = self._carried(reason)
+        if carried and (position is None or self._is_near(carried.net[0], position.net[0])):
+            return carried
+        try:
+            return self._own_plan(reason, position)
+        except (DmacError, ArithmeticError, ValueError, RuntimeError) as error:
+            plan = self._carried(reason, if_it_can=False) or self._at_rest(reason)
+            cause = error if isinstance(error, DmacError) else type(error).__name__
+            plan.warnings = [*plan.warnings, f"its own solver failed: {cause}"]
+            return plan
 
-    def _alone(self, reason: str) -> Plan:
-        plan = self._plan("alone", reason, dispatch_alone(self.owner, self._network.bounds))
-        if abs(plan.net[0]) > _ROUNDING * self._network.bounds.demand_scale:
-            plan.warnings.append("its own units cannot match its demand alone; `net` is what is left")
+    def _is_near(self, net: float, wanted: float) -> bool:
+        return abs(net - wanted) <= _ROUNDING * self._network.bounds.demand_scale
+
+    def _own_plan(self, reason: str, position: Position | None) -> Plan:
+        wanted = position.net if position else [0.0] * self.owner.periods
+        plan = self._plan("alone", reason, dispatch_alone(self.owner, self._network.bounds, wanted))
+        if not self._is_near(plan.net[0], wanted[0]):
+            aim = "keep to the trade that the others count on" if position else "match its demand alone"
+            plan.warnings.append(f"its own units cannot {aim}; `net` is as near as they get")
+        elif position:
+            plan.status = "carried"
+        if position:
+            plan.price = position.price
+            plan.earnings = [self.owner.hours * net * price for net, price in zip(plan.net, plan.price, strict=True)]
         return plan
+
+    def _at_rest(self, reason: str) -> Plan:
+        """With no solver and nothing to carry, each unit stays as near to 0 as its limits let it."""
+        outputs = []
+        for label, unit in zip(self.owner.spec.labels(), self.owner.spec.units(), strict=True):
+            output = [min(max(0.0, low), high) for low, high in zip(*unit.limits(self.owner.periods), strict=True)]
+            level = [getattr(unit, "start", 0.0)] * len(output) if "start" in unit.state else None
+            outputs.append(UnitOutput(label, unit.kind, output, unit.supply(output), 0.0, level))
+        return self._plan("alone", reason, outputs)
 
     def _plan(self, status: PlanStatus, reason: str, outputs: list[UnitOutput]) -> Plan:
         owner, times = self.owner, self._timetable.labels(self._slot, self.owner.periods)
@@ -109,17 +143,18 @@ class Planner:
         found, units = iter(outputs), zip(self._spec.units(), self._parts, self._slots, strict=True)
         return [unit.planned(list(islice(found, len(parts))), slot) for unit, parts, slot in units]
 
-    def _carried(self, reason: str) -> Plan | None:
+    def _carried(self, reason: str, if_it_can: bool = True) -> Plan | None:
         """The rest of the last agreed plan, if any is left and the units can still follow it."""
         last, tables = self._last, dict(labelled(self._spec))
-        if last is None or last.status == "alone" or [unit.name for unit in last.units] != list(tables):
+        if last is None or len(last.present) == 1 or [unit.name for unit in last.units] != list(tables):
             return None
         done = round(last.period_at(self._slot))
         if last.times[done : done + 1] != [label_of(self._slot)] or last.period_hours != self.owner.hours:
             return None
-        units = [rest for unit in last.units if (rest := tables[unit.name].carried(unit, done))]
-        if len(units) < len(tables):
+        rests = [(unit, tables[unit.name].carried(unit, done)) for unit in last.units]
+        if if_it_can and not all(rest for _, rest in rests):
             return None
+        units = [rest or unit.from_period(done) for unit, rest in rests]
         return replace(
             last,
             slot=last.times[done],

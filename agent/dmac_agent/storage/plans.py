@@ -26,6 +26,7 @@ class Plan(Struct, kw_only=True):
     status: PlanStatus
     reason: str
     present: list[str]
+    standing_in: list[str] = []
     times: list[str]
     period_hours: float
     price: list[float] | None

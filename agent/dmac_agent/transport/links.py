@@ -63,6 +63,8 @@ class Links(Generic[M]):
         self._next_tick = time.monotonic() + _TICK
         self._name, self._held_up_in = name, -math.inf
         self._lost: PeerError | None = None
+        self.other_run = ""
+        """The latest other run for which a neighbour has greeted."""
 
     def _expect(self, what: Literal["nonce", "round", "finish", "goodbye"], places: Places) -> None:
         self._expected, self._places = what, places
@@ -235,6 +237,7 @@ class Links(Generic[M]):
     def _on_other(self, place: int, message: PeerMessage | None) -> None:
         name = self._peers[place].id
         if message is None or message.run != self._status.run:
+            self.other_run = message.run if isinstance(message, Status) else self.other_run
             self._coordinator.fault("junk", name)
         elif isinstance(message, Status):
             self._on_status(place, message)

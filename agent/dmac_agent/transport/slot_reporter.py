@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from dmac_agent.transport.coordinator_client import CoordinatorClient, Superseded
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.messages import MAX_MISSING, WIRE, Call, Ended, FaultKind, Presence, Stage, decode_call
+from dmac_protocol.messages import MAX_MISSING, WIRE, Baseline, Call, Ended, FaultKind, Presence, Stage, decode_call
 from dmac_protocol.network import Network
 from dmac_protocol.releases import difference, other_release
 from dmac_protocol.slots import START_GRACE, Timetable
@@ -15,6 +17,8 @@ _SILENT_SLOT = 0.25
 """With no clock and no coordinator, how long a slot lasts."""
 _LAST_WORD = 0.1
 """The share of the window that is kept for hearing whether all have finished."""
+_MISSED_BYTES = 12_000
+_CLOCKS = "the coordinator is at another slot; check the clocks"
 _LOGGED = {
     "stranger": "refused a key that network.toml does not list for a neighbour",
     "flood": "was flooded, and has reopened its port",
@@ -34,14 +38,18 @@ class SlotReporter(CoordinatorClient):
     ) -> None:
         super().__init__(factory, network, say)
         self.call: Call | None = None
-        self.is_running = self.has_finished = False
+        self.is_running = self.has_finished = self.is_without_coordinator = False
+        self.missed: list[Ended] = []
+        """Slots that were agreed without the coordinator, until it is told."""
+        self._is_at_another_time = False
         self._timetable, self._pulse = timetable, pulse
         self._presence = Presence(WIRE, network.fingerprint(), timetable.fast, 0, "waiting", None, None, [], None)
         self._heard_at = self._begun_at = time.monotonic()
         self._stop_by: float | None = None
 
-    def begin(self, slot: int, last: Ended | None) -> None:
-        self._presence.slot, self._presence.last, self.is_running, self.has_finished = slot, last, False, False
+    def begin(self, slot: int, last: Ended | None, baseline: Baseline | None) -> None:
+        self._presence.slot, self._presence.last, self._presence.baseline = slot, last, baseline
+        self.is_running = self.has_finished = self.is_without_coordinator = False
         self.enter("waiting")
 
     def enter(self, stage: Stage, refusal: ExitStatus | None = None, run: str | None = None) -> None:
@@ -51,7 +59,10 @@ class SlotReporter(CoordinatorClient):
 
     def _report(self) -> float:
         self._presence.unheard = self.unheard[:MAX_MISSING] if self._presence.stage == "greeting" else []
-        self._send(self._presence)
+        count = _MISSED_BYTES // (200 + 9 * self._network.periods + len(self._network.agents) // 8) * self.is_in_touch
+        baseline = None if self._presence.stage == "waiting" else self._presence.baseline
+        self._send(replace(self._presence, baseline=baseline, missed=self.missed[:count]))
+        del self.missed[:count]
         return min(self._timetable.step / 4, 1.0)
 
     def _take(self, answer: bytes) -> None:
@@ -65,7 +76,10 @@ class SlotReporter(CoordinatorClient):
             )
         elif call.fast != own.fast:
             self.differs = f"was started with{'' if call.fast else 'out'} --fast; give all the same"
+        elif not own.fast and abs(call.slot - own.slot) > 2 * self._timetable.length:
+            self._is_at_another_time, self.differs = True, ""  # One of the two clocks is wrong, so it is of no use.
         else:
+            self._is_at_another_time = False
             self.call, self.differs, self._heard_at = call, "", time.monotonic()
 
     def reason_to_leave(self, run: str | None = None) -> DmacError | None:
@@ -78,12 +92,24 @@ class SlotReporter(CoordinatorClient):
         kept = 0 if self.has_finished else _LAST_WORD * table.window
         if not table.fast and table.begins_in(self._presence.slot) < kept:
             return DmacError(self._trouble() or "there was no agreement in time", ExitStatus.NOT_CONVERGED)
-        if self.is_running:
+        if not table.fast and table.begins_in(self._presence.slot) > table.window + table.length:
+            return DmacError("the clock was set back", ExitStatus.INTERRUPTED)
+        if self.is_running or self.is_without_coordinator:
             return None
-        if run and call and call.run != run:
+        if run and call and (call.run != run or self.is_silent):
             return Superseded()
-        is_silent = now - self._heard_at > (table.step if call else START_GRACE) and now - self._begun_at > _SILENT_SLOT
-        return DmacError(self._trouble(), ExitStatus.PEER_LOST) if table.fast and is_silent else None
+        return DmacError(self._trouble(), ExitStatus.PEER_LOST) if table.fast and self._has_waited else None
+
+    @property
+    def _has_waited(self) -> bool:
+        table, now = self._timetable, time.monotonic()
+        silence, pause = START_GRACE if table.fast and not self.call else table.step, now - self._begun_at
+        return now - self._heard_at > silence and pause > (_SILENT_SLOT if table.fast else table.step / 2)
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether the coordinator is taken to be away."""
+        return self._has_waited and not self.differs
 
     @property
     def is_in_touch(self) -> bool:
@@ -91,13 +117,15 @@ class SlotReporter(CoordinatorClient):
         return bool(self.call) and not self.differs and time.monotonic() - self._heard_at < self._timetable.step
 
     def _trouble(self) -> str:
-        if self.is_running:
+        if self.is_running or self.is_without_coordinator:
             return ""
         if self.differs:
             return f"the coordinator {self.differs}"
+        if self._is_at_another_time:
+            return _CLOCKS
         if self.call is None or not self.is_in_touch:
             return "the coordinator did not answer"
-        return "" if self.call.slot == self._presence.slot else "the coordinator is at another slot; check the clocks"
+        return "" if self.call.slot == self._presence.slot else _CLOCKS
 
     def _log(self, kind: FaultKind, peer: str | None, text: str) -> None:
         """The rest is usual here: one slot's messages are junk in the next, and a plan names who fell silent."""

@@ -1,0 +1,79 @@
+"""Counting an absent owner at its last agreed plan, which nobody needs to know.
+
+Every owner holds a position: its flows in the last plan that it agreed to. Their sum over all owners is public. So if
+those present each report their new flows less their position, and one of them adds that sum, the total is the flow of
+everyone, with the absent at their positions. Past its end a position repeats, so the sum holds in every period.
+"""
+
+from dataclasses import dataclass
+from operator import sub
+
+from dmac_agent.storage.positions import Position, Positions, Rows
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.messages import Baseline
+from dmac_protocol.network import Network
+from dmac_protocol.schema import FORMAT
+from dmac_protocol.slots import length_of
+
+
+@dataclass(frozen=True)
+class StandIns:
+    """For one owner in one slot. `network` has all owners, present or not."""
+
+    positions: Positions
+    network: Network
+    name: str
+    slot: int
+
+    @property
+    def _shape(self) -> tuple[int, int] | None:
+        return (self.network.periods, length_of(self.network.period_hours)) if self.network.solver.stand_ins else None
+
+    def _runs(self, baseline: Baseline | None) -> dict[str, str]:
+        """None of them counts once the horizon has changed."""
+        return baseline.runs if baseline and self._shape and baseline.shape == self._shape else {}
+
+    def own(self, baseline: Baseline | None) -> Position | None:
+        """From this slot on."""
+        run = self._runs(baseline).get(self.name)
+        if (held := self.positions.get(run) if run else None) is None:
+            return None
+        done = (self.slot - held.slot) // length_of(self.network.period_hours) % self.network.periods
+
+        def moved(values: list[float]) -> list[float]:
+            return values[done:] + values[:done]
+
+        own, joint = ({row: moved(values) for row, values in rows.items()} for rows in (held.own, held.joint))
+        return Position(FORMAT, self.slot, moved(held.net), moved(held.price), own, joint)
+
+    def absent(self, baseline: Baseline | None, present: list[str]) -> list[str]:
+        """Those who are counted. There are none unless someone is here who knows the positions' sum."""
+        runs = self._runs(baseline)
+        is_known = baseline and not set(baseline.roster).isdisjoint(present)
+        return [name for name in self.network.ids if name in runs and name not in present] if is_known else []
+
+    def correction(self, baseline: Baseline | None, present: list[str]) -> Rows | None:
+        """What this owner adds to its flows in a run among these. None where the network has no stand-ins."""
+        if not (baseline and self.absent(baseline, present) and self.name in baseline.runs):
+            return {} if self._shape else None
+        if (position := self.own(baseline)) is None:
+            raise DmacError(
+                "its last agreed plan is lost, and the others still count on it; it can join when all are present",
+                ExitStatus.CANNOT_RESUME,
+            )
+        joint = position.joint if self.name == next(name for name in present if name in baseline.roster) else {}
+        nothing = [0.0] * self.network.periods
+        rows = joint.keys() | position.own.keys()
+        return {row: list(map(sub, joint.get(row, nothing), position.own.get(row, nothing))) for row in rows}
+
+    def after(self, baseline: Baseline | None, run: str, present: list[str]) -> Baseline:
+        runs = {name: self._runs(baseline)[name] for name in self.absent(baseline, present)}
+        number = 1 + (baseline.number if baseline else 0)
+        return Baseline(number, self.slot, run, runs | dict.fromkeys(present, run), self._shape)
+
+    def hold(self, before: Baseline | None, after: Baseline, position: Position) -> None:
+        """Before the owner says that it has finished, since from then on the others may count on it."""
+        earlier = self.own(before) if after.runs.keys() - set(after.roster) else None
+        if earlier:  # A feeder whose owners are all away is in no total, and keeps its flow.
+            position.joint = earlier.joint | position.joint
+        self.positions.put(after, position, self._runs(before).get(self.name))

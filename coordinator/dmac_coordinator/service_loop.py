@@ -1,25 +1,27 @@
 """The coordinator's loop for the service: one roll call a slot."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import get_args
 
 from dmac_coordinator.coordinator_socket import CoordinatorSocket
-from dmac_coordinator.rollcall import RollCall, SlotRecord, SlotStatus, slot_records
+from dmac_coordinator.rollcall import RollCall, SlotRecord, SlotStatus, caught_up, slot_records
 from dmac_protocol import slots
-from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.errors import DmacError, ExitStatus, cure_for, name_some
 from dmac_protocol.health import Health, published
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
-from dmac_protocol.messages import WIRE, Call, Presence, as_bits, decode_presence
+from dmac_protocol.messages import WIRE, Call, Ended, Presence, as_bits, decode_presence
 from dmac_protocol.network import Network
 from dmac_protocol.service_options import NetworkFile, ServeOptions
-from dmac_protocol.slot_store import SlotStore
+from dmac_protocol.slot_store import KEEP, SlotStore
 from dmac_protocol.sockets import open_sockets
 
 _TICK = 0.05
+_CATCH_UP = 1.0
 _LEAST_PATIENCE = 30.0
 
 
@@ -30,8 +32,13 @@ def serve_coordinator(
     stop, health, store = (options.stop, Health(get_args(SlotStatus)), slot_records(system, options.keep))
 
     def settle(slot: int, record: SlotRecord) -> None:
-        record.made = time.time()
-        store.put(slot, record)
+        record.made, earlier = time.time(), store.get(slot)
+        try:
+            store.put(slot, record)
+        except OSError as error:
+            say(f"Error: the record is not kept: {error.strerror}; {cure_for(error)}")
+        if earlier and earlier.fast == record.fast and health.counts[earlier.status]:  # It has been told more.
+            health.counts[earlier.status] -= 1
         health.settled(slot, record.status, len(record.confirmed), record.round_seconds, record.rounds)
         say(_describe(record))
 
@@ -66,11 +73,13 @@ class SlotLoop:
         self._network, self._fingerprint, self._socket, self._settle = network, network.fingerprint(), socket, settle
         self._heard: dict[str, tuple[Presence, float]] = {}
         self._began = self._heard_at = time.monotonic()
+        self._missed: defaultdict[int, dict[str, Ended]] = defaultdict(dict)
+        self._missed_at = 0.0
         self._told: tuple[object, ...] = ()
 
     def begin(self, store: SlotStore[SlotRecord]) -> None:
         """With the first slot that is still to be settled."""
-        table = self.timetable
+        table, self._store = self.timetable, store
         if table.fast:
             slot = max(store.slots(table.start, table.end), default=-table.length) + table.length
         else:
@@ -96,16 +105,24 @@ class SlotLoop:
         alive = {name: each for name, each in recent.items() if name not in differing}
         if self.call.is_over:
             self._close()
-        if (slot := self._due(alive)) > self.call.slot:
+        if (slot := self._due(alive)) != self.call.slot:
             self._close()
             self._open(slot)
         if self.call.slot < table.end and (table.fast or table.opens_in(self.call.slot) <= 0):
             self._opened_at = self._opened_at or now
             self.call.advance(alive, lambda name: self._is_awaited(name in alive, now), differing, now)
         self._tell(asking)
+        if now - self._missed_at > _CATCH_UP or self.call.slot >= table.end:
+            self._catch_up()
         self._socket.reopen_if_flooded()
         if table.fast and now - self._heard_at > max(self._network.solver.patience, _LEAST_PATIENCE):
             raise DmacError("no agent has reported within the patience; start them too", ExitStatus.PEER_LOST)
+
+    def _catch_up(self) -> None:
+        """Once the agents have stopped telling of slots that they agreed by themselves."""
+        for slot in sorted(slot for slot in self._missed if slot < self.call.slot):
+            told = self._missed.pop(slot)
+            self._settle(slot, caught_up(self._network, self._store.get(slot), told, self.timetable.fast))
 
     def _fits(self, presence: Presence) -> bool:
         return (presence.fingerprint, presence.fast) == (self._fingerprint, self.timetable.fast)
@@ -120,6 +137,9 @@ class SlotLoop:
                 self._heard_at = time.monotonic()
                 self._heard[name] = presence, self._heard_at
                 asking.add(name)
+                for ended in presence.missed if self._fits(presence) and len(self._missed) < KEEP else ():
+                    if ended.slot <= self.call.slot and not ended.slot % self.timetable.length:
+                        self._missed[ended.slot][name], self._missed_at = ended, self._heard_at
                 if presence.last and presence.last.slot == self.call.slot and self._fits(presence):
                     self.call.outcomes[name] = presence.last.outcome
         return asking
@@ -129,12 +149,14 @@ class SlotLoop:
         table, call = self.timetable, self.call
         if not table.fast:
             due = table.next_to_agree(slots.now()) - table.length
+            if call.slot > max(due, table.start) + table.length:  # The clock was set back.
+                return max(due + table.length, table.start)
             is_over = self._is_settled or table.begins_in(call.slot) < -min(table.step / 4, 1.0)
             return max(due, call.slot + table.length * is_over)
         is_running = any(name in alive and alive[name].slot <= call.slot for name in call.present)
         ahead = max((each.slot for each in alive.values()), default=0)
         is_last = ahead >= table.end and any(each.slot < table.end for each in alive.values())
-        return call.slot if is_running or (is_last and call.run) else ahead
+        return call.slot if is_running or (is_last and call.run) else max(ahead, call.slot)
 
     def _is_awaited(self, is_alive: bool, now: float) -> bool:
         table, waited = self.timetable, now - (self._opened_at or now)
@@ -152,7 +174,8 @@ class SlotLoop:
         before, self._told = self._told, (call.slot, call.run, call.go)
         if receivers := asking if before == self._told else self._socket.routes:
             present = as_bits(self._network.ids, set(call.present))
-            message = Call(WIRE, self._fingerprint, self.timetable.fast, call.slot, call.run, present, call.go)
+            told = call.slot, call.run, present, call.go, call.baseline
+            message = Call(WIRE, self._fingerprint, self.timetable.fast, *told)
             self._socket.send(message, receivers)
 
 

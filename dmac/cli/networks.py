@@ -43,7 +43,7 @@ def network() -> None:
 @network.command()
 @options.system_argument
 @click.argument("cards", nargs=-1, required=True, type=options.PATH)
-@click.option("--price-min", type=float, default=0.0, help="No marginal cost is lower, $/MWh (0).")
+@click.option("--price-min", type=float, default=0.0, help="No marginal cost is lower, $/MWh (0; in a service, −max).")
 @click.option("--price-max", type=float, required=True, help="No marginal cost is higher, $/MWh.")
 @click.option("--range-max", type=float, required=True, metavar="MW", help="No agent can vary its supply by more.")
 @click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher; paper mode needs it.")
@@ -52,6 +52,7 @@ def network() -> None:
 @click.option("--period-hours", type=options.HOURS, help="Length of a period (as the cards say, or 1).")
 @options.limits_option
 @options.graph_options
+@options.essential_option
 @options.run_options
 def assemble(
     system: Path, cards: tuple[Path, ...], limits: Path | None, topology: str, seed: int, **given: Any
@@ -65,10 +66,14 @@ def assemble(
     from dmac.systems import joining
 
     agreed = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
-    scale = given.pop("demand_scale")
+    is_default = click.get_current_context().get_parameter_source("price_min") is click.core.ParameterSource.DEFAULT
+    if is_default and any(read_toml(path, joining.Card).service for path in cards):
+        agreed["price_min"] = -abs(agreed["price_max"])
+    scale, essential = given.pop("demand_scale"), given.pop("essential")
     bounds = convert(agreed | {"demand_scale": agreed["range_max"] / 10 if scale is None else scale}, Bounds, "option")
     shape = {key: given.pop(key) for key in ("periods", "period_hours")}
     assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given, limits)
+    assembled = options.with_essential(assembled, essential)
     note(*briefing(assembled, parameters_for(assembled)))
     save_network(system, assembled)
     click.echo(f"Wrote {system / NETWORK_FILE}. Send it to every owner.")
@@ -105,6 +110,7 @@ def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...], out:
 @click.option("--range-max", type=float, metavar="MW", help="No agent can vary its supply by more.")
 @click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher.")
 @click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand.")
+@options.essential_option
 @options.run_options
 @_out_option
 def set_(system: Path, cards: tuple[Path, ...], out: Path | None, **given: Any) -> None:
@@ -114,6 +120,7 @@ def set_(system: Path, cards: tuple[Path, ...], out: Path | None, **given: Any) 
     Example:
       dmac network set grid cards/north.toml
       dmac network set grid --epsilon 0.5 --price-max 500
+      dmac network set grid --stand-ins --tie-break 0.3 --essential mains
     """
     from dmac.systems.joining import Card
     from dmac.systems.membership import with_card
@@ -121,6 +128,7 @@ def set_(system: Path, cards: tuple[Path, ...], out: Path | None, **given: Any) 
     old = new = load_network(system)
     for path in cards:
         new = with_card(new, read_toml(path, Card), str(path))
+    new = options.with_essential(new, given.pop("essential"))
     bounds = {key: value for key in asdict(old.bounds) if (value := given.pop(key, None)) is not None}
     new = replace(with_options(new, given), bounds=convert(asdict(old.bounds) | bounds, Bounds, "option"))
     _store(system, old, checked(new, "option"), out)
@@ -210,7 +218,7 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
     Example:
       dmac network refresh grid --privacy shared
     """
-    from dmac.systems.bounds import bounds_for
+    from dmac.systems.bounds import bounds_for, for_the_service
     from dmac.systems.build import buses_of
     from dmac.systems.description import lines_description
     from dmac.systems.horizon import later_owners, stored_forecasts
@@ -226,6 +234,7 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
     updated = checked(
         replace(whole.network, bounds=bounds_for(whole.owners, later), agents=members), str(system / NETWORK_FILE)
     )
+    updated = for_the_service(updated) if updated.service else updated
     if lines:
         from dmac.studies.critical_lines import watching
 

@@ -1,15 +1,16 @@
 """Arguments and options that several commands share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from msgspec.structs import replace
 
 from dmac_agent.algorithms.rules import RULES
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, agent_folder
-from dmac_protocol.network import MODES, SEARCHES, Network
+from dmac_protocol.network import MODES, SEARCHES, Network, checked
 from dmac_protocol.size_limits import MAX_AGENTS, MAX_PERIODS
 from dmac_protocol.slots import parse_instant
 from dmac_topologies import NAMES
@@ -35,6 +36,12 @@ lines_option = click.option(
     "--lines",
     type=click.Choice(["none", "critical", "all"]),
     help="Which of a case's lines the dispatch respects: none (the default), those that matter, or every rated one.",
+)
+essential_option = click.option(
+    "--essential",
+    multiple=True,
+    metavar="ID",
+    help="Without this owner, the service makes no new plan; may be repeated. '' stands for nobody.",
 )
 limits_option = click.option("--limits", type=PATH, help="A table of feeders: name, owners, import, export.")
 agents_option = click.option(
@@ -96,6 +103,8 @@ run_options = _together(
         "everyone's cost curve.",
     ),
     search_option,
+    click.option("--stand-ins/--no-stand-ins", default=None, help="Count an absent owner at its last plan (serve)."),
+    click.option("--tie-break", type=float, metavar="PRICE", help="Keeps plans steady (serve); $/MWh, or 0."),
     click.option("--alpha", type=float, help="diff-dmac's step."),
     click.option("--rho", type=float, help="A fixed penalty (ADMM rules, totals)."),
     click.option("--q", type=float, help="Decay of the noise (paper)."),
@@ -149,6 +158,10 @@ graph_options = _together(
     ),
     click.option("--seed", type=SEED, default=0, help="Seeds the graph and generated data, never the noise."),
 )
+
+
+def with_essential(network: Network, ids: Sequence[str]) -> Network:
+    return checked(replace(network, essential=[name for name in ids if name]), "--essential") if ids else network
 
 
 def own_id(system: Path, network: Network, agent_id: str | None) -> str:

@@ -136,8 +136,11 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
 
 def refusals(network: Network, owners: Iterable[Owner]) -> list[str]:
     """Why one owner's agent would stay out of this network, in any of these horizons."""
+    from dmac_agent.service.inputs import within_bounds
+
     try:
-        for owner in owners:
+        for each in owners:
+            owner = dataclasses.replace(each, spec=within_bounds(each.spec, network)) if network.service else each
             require_fit(owner, neighbourhoods_for(network, parameters_for(network), [owner.spec.id])[0])
     except DmacError as error:
         return [f"the agent will refuse to take part: {error}"]

@@ -2,6 +2,7 @@
 
 import random
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import click
 
 from dmac.cli import options
 from dmac.cli.output import finish
-from dmac.operation.summary import search_lines, warning_lines
+from dmac.operation.summary import essential_lines, search_lines, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.claims import noise_warnings
 from dmac_protocol.errors import DmacError
@@ -33,6 +34,7 @@ from dmac_protocol.schema import FORMAT
 @options.search_option
 @options.lines_option
 @options.limits_option
+@options.essential_option
 @options.graph_options
 @options.json_option
 def init(
@@ -43,6 +45,7 @@ def init(
     search: str | None,
     lines: str | None,
     limits: Path | None,
+    essential: tuple[str, ...],
     topology: str,
     seed: int,
     as_json: bool,
@@ -80,6 +83,7 @@ def init(
         draft = over_horizon(draft, horizon, "the example") if horizon else draft
     whole = designed(draft, topology, seed, privacy, lines, limits, ImportOptions(**reading))
     whole = whole.with_options({"search": search})
+    whole = replace(whole, network=options.with_essential(whole.network, essential))
     parameters = parameters_for(whole.network)
     whole = build.save(whole, system, draft.forecasts)
     network, demand = whole.network, whole.demand
@@ -87,6 +91,7 @@ def init(
     reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand).reason
     notes = [*description(draft), *lines_description(network), reason]
     notes.append(f"Rule: {parameters.rule.name}. {parameters.protects}")
+    notes += essential_lines(network) * bool(horizon)
     notes += search_lines(parameters) + warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:
         notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")

@@ -3,11 +3,16 @@
 import math
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from dmac_agent.economics.owner import Owner
 from dmac_agent.units.generator import Generator
-from dmac_protocol.network import Bounds
+from dmac_protocol.network import Bounds, Network, Solver
 from dmac_protocol.progress import counted
 from dmac_protocol.size_limits import MAX_NUMBER
+
+_SPIKE = 10
+_TIE_BREAK = 5e-4
 
 
 def coarse(value: float, up: bool) -> float:
@@ -38,6 +43,21 @@ def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = ()) -> Bounds:
         response_min=coarse(min(responses), up=False) if responses else None,
         headroom=None if room is None else coarse(max(room, 0.0), up=False),
     )
+
+
+def for_the_service(network: Network) -> Network:
+    """Its prices may later fall below zero or spike, so the bounds that today's data gave are widened."""
+    bounds, solver = network.bounds, network.solver
+    size, middle = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0, (bounds.price_min + bounds.price_max) / 2
+    wider = replace(bounds, price_min=-size, price_max=min(_SPIKE * size, MAX_NUMBER))
+    start_price = middle if solver.start_price is None else solver.start_price
+    return replace(network, bounds=wider, solver=replace(solver, start_price=start_price))
+
+
+def new_solver(bounds: Bounds) -> Solver:
+    """What a new network gets. A file without these keys behaves as it did before they existed."""
+    size = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
+    return Solver(search="auto", stand_ins=True, tie_break=coarse(_TIE_BREAK * size, up=True))
 
 
 def headroom(owners: Sequence[Owner]) -> float | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from dmac.systems.bounds import bounds_for
+from dmac.systems.bounds import bounds_for, for_the_service, new_solver
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, later_owners, write_profiles
 from dmac.systems.modes import choose_mode
@@ -20,7 +20,7 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_text, write_durably, write_new
 from dmac_protocol.keys import create_key
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE, agent_folder, coordinator_folder
-from dmac_protocol.network import Member, Network, Party, Solver, checked, save_network
+from dmac_protocol.network import Member, Network, Party, checked, save_network
 from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
@@ -50,14 +50,16 @@ def design(
     owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
     ids = [spec.id for spec in draft.specs]
     bounds = bounds_for(owners, later_owners(owners, draft.forecasts))
+    connected = [spec.id for spec in draft.specs for unit in spec.units() if unit.is_connection]
     network = Network(
         format=FORMAT,
         periods=draft.periods,
         period_hours=draft.hours,
         times=draft.times,
         service=draft.is_service,
+        essential=connected[:1] if len(set(connected)) == 1 else [],
         links=links_for(ids, topology, seed),
-        solver=Solver(search="auto"),
+        solver=new_solver(bounds),
         bounds=bounds,
         limits=draft.limits,
         grid=draft.grid,
@@ -66,6 +68,7 @@ def design(
             Member(spec.id, f"agent{n}:1", f"{n:064x}", buses=buses_of(spec)) for n, spec in enumerate(draft.specs)
         ],
     )
+    network = for_the_service(network) if draft.is_service else network
     whole = watch(WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners))
     whole = whole.with_options({"privacy": privacy or choose_mode(whole.network, whole.mean_demand).mode})
     parameters_for(whole.network)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from msgspec.structs import replace
 
+from dmac.systems.bounds import new_solver
 from dmac.systems.build import links_for, write_spec
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import write_profiles
@@ -21,7 +22,7 @@ from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key, renew_key
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, PROFILES_FILE
-from dmac_protocol.network import Address, Bounds, Member, Network, Party, Solver, checked, same_time, with_options
+from dmac_protocol.network import Address, Bounds, Member, Network, Party, checked, same_time, with_options
 from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml, toml_bytes
 
 CARD_FILE = "card.toml"
@@ -123,7 +124,7 @@ def assemble(
         **_shape(cards, shape),
         service=any(card.service for card in cards),
         links=links_for([member.id for member in members], topology, seed),
-        solver=Solver(search="auto"),
+        solver=new_solver(bounds),
         bounds=bounds,
         coordinator=Party(coordinator.address, coordinator.public_key),
         agents=members,

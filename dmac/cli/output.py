@@ -118,7 +118,7 @@ def served_lines(summary: Summary) -> list[str]:
         f"slots      {summary['slots']:,}, from {summary['first_slot']} to {summary['last_slot']}",
         " " * 11 + ", ".join(f"{summary[word]:,} {word}" for word in ("agreed", "unconfirmed", "failed")),
         f"cost       {cost:.5f} $ ({beside})",
-        f"imbalance  at most {summary['largest_imbalance']:.3g} MW in an agreed plan",
+        f"imbalance  at most {summary['largest_imbalance']:.3g} MW in all; {summary['balanced']:,} slots balance",
         f"batteries  begin a slot at most {summary['largest_level_jump']:.3g} MWh from where the last left them",
         *([f"Verified: {summary['message']}."] if summary["verified"] else []),
     ]

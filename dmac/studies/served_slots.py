@@ -11,6 +11,8 @@ from typing import TypeVar
 
 from dmac.operation.summary import Summary
 from dmac.studies.hindsight import account_of, cost_of, optimum_of, stretches
+from dmac.studies.slot_balance import Balance, balances, overloaded
+from dmac.systems.power_unit import PowerUnit
 from dmac.systems.whole_system import require_folders
 from dmac_agent.economics.forecasts import labelled
 from dmac_agent.privacy.ledger import read_ledger
@@ -24,10 +26,10 @@ from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slot_store import SlotStore
-from dmac_protocol.slots import Span, length_of, parse_instant
+from dmac_protocol.slots import Span, length_of, now, parse_instant
 
-_RELATIVE = 1e-6
-_NOISE_SIGMAS = 15
+_ALL_BALANCE = "the plans of all owners balance"
+_AGREED_BALANCE = "every agreed plan balances among those present"
 
 R = TypeVar("R", Plan, SlotRecord)
 
@@ -58,6 +60,8 @@ def kept(stores: Mapping[str, SlotStore[R]], network: Network, span: Span) -> di
     end = span.start + span.slots * length if span.start is not None and span.slots else 2**53
     found = {name: {at: each.get(at) for at in each.slots(span.start or 0, end)} for name, each in stores.items()}
     records = [(name, at, record) for name, each in found.items() for at, record in each.items() if record]
+    soon = now() + 2 * length  # A later one is from a time when the clock was wrong.
+    records = [(name, at, record) for name, at, record in records if record.fast or at <= soon]
     fast = span.fast or all(record.fast for *_, record in records)
     first = min(sorted({at for _, at, record in records if record.fast == fast})[-(span.slots or 0) :], default=0)
     chosen: dict[str, list[R]] = {name: [] for name in stores}
@@ -107,14 +111,8 @@ class ServedSlots:
         return dict.fromkeys(("agreed", "unconfirmed", "failed"), 0) | Counter(map(self.status_of, self.by_slot))
 
     @cached_property
-    def imbalances(self) -> dict[str, float]:
-        """In each slot that all present agreed on, the largest over its horizon, MW."""
-        return {
-            slot: max(abs(math.fsum(nets)) for nets in zip(*(plan.net for plan in plans), strict=True))
-            for slot in self.by_slot
-            for plans, _ in self._groups(slot)
-            if len(plans) == len(plans[0].present)
-        }
+    def balances(self) -> dict[str, Balance]:
+        return balances(self.network, self.by_slot)
 
     def level_jump(self) -> float:
         """The most by which a battery began a slot away from where the slot before left it, MWh."""
@@ -135,22 +133,34 @@ class ServedSlots:
                 for name, plans in self.plans.items()
             },
             "unconfirmed_slots": [slot for slot in slots if self.status_of(slot) == "unconfirmed"],
-            "largest_imbalance": max(self.imbalances.values(), default=0.0),
+            "largest_imbalance": max((each.imbalance for each in self.balances.values()), default=0.0),
+            "balanced": sum(not each.cause for each in self.balances.values()),
+            "unbalanced_slots": [
+                {"slot": slot, "imbalance": each.imbalance, "cause": each.cause}
+                for slot, each in self.balances.items()
+                if each.cause
+            ],
             "cost": math.fsum(cost_of(plan) for plans in self.plans.values() for plan in plans),
         }
 
     def accounts(self, system: Path) -> list[Summary]:
         return [account_of(system, self.network, name, plans) for name, plans in self.plans.items()]
 
+    def _imbalance(self) -> str:
+        if not (faults := {slot: each for slot, each in self.balances.items() if each.cause}):
+            return ""
+        slot, worst = max(faults.items(), key=lambda item: item[1].imbalance)
+        size = PowerUnit.for_size(worst.imbalance).text(worst.imbalance)
+        return f"supply and demand differ in {len(faults):,} slot(s), most by {size} in {slot}: {worst.cause}"
+
     def verification(self, system: Path) -> Summary:
         require_folders(system, self.network)
         self.require_plans(system)
         network, counts = self.network, self.counts()
-        slack = _RELATIVE * len(network.agents) * network.bounds.demand_scale
-        noise = {slot: max(plan.expected_imbalance for plan in plans.values()) for slot, plans in self.by_slot.items()}
-        unbalanced = [slot for slot, each in self.imbalances.items() if each > slack + _NOISE_SIGMAS * noise[slot]]
-        message = f"not verified: supply and demand differ in {name_some(unbalanced, 3)}" if unbalanced else ""
-        message = message or ("" if self.imbalances else "not verified: no slot was agreed")
+        over = overloaded(network, self.balances)
+        fault = self._imbalance() or name_some([f"{x.label} is at {x.loadings.max():.1%} in {at}" for x, at in over], 3)
+        fault = fault or ("" if counts["failed"] < len(self.by_slot) else "no slot was agreed")
+        message = fault and f"not verified: {fault}"
         runs = [stretches(plans) for plans in self.plans.values()]
         is_whole = all(len(each) == 1 and len(each[0]) == len(self.by_slot) for each in runs)
         is_whole &= all(plan.status == "agreed" for plans in self.plans.values() for plan in plans)
@@ -158,11 +168,12 @@ class ServedSlots:
             "format": FORMAT,
             "status": "served",
             "exit_status": int(ExitStatus.CHECK_FAILED) if message else 0,
-            "message": message or "every agreed plan balances among those present",
+            "message": message or (_ALL_BALANCE if network.solver.stand_ins else _AGREED_BALANCE),
             "verified": not message,
             "slots": len(self.by_slot),
             **counts,
             **self.summary(),
+            "overloaded": [flow.as_json() | {"slot": slot} for flow, slot in over],
             "largest_level_jump": self.level_jump(),
             "optimal_cost": optimum_of(system, network, [each[0] for each in runs]) if is_whole else None,
         }

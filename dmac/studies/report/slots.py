@@ -14,7 +14,7 @@ from dmac.studies.schedule import account_lines
 from dmac.studies.served_slots import ServedSlots, kept
 from dmac.systems.power_unit import PowerUnit
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.privacy.claims import ABSENCE_SHOWS
+from dmac_agent.privacy.claims import absence_shows
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.plans import Plan
 from dmac_coordinator.rollcall import slot_records
@@ -54,7 +54,9 @@ def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[
     outcome = f"{agreed:,} of {total:,} slots were agreed, from {first} to {axis.labels[-1]}."
     page = Page(view, source, first, outcome, agreed > 0, title=f"{total:,} slots")
     page.facts = {word: f"{count:,}" for word, count in counts.most_common()}
-    page.notes = [parameters_for(network).protects] + [ABSENCE_SHOWS] * (network.privacy.mode in ("exact", "shared"))
+    page.notes = [parameters_for(network).protects] + [absence_shows(network)] * (
+        network.privacy.mode in ("exact", "shared")
+    )
     if fast:
         page.warnings.append("these slots were played with --fast, not on the clock")
     elif axis.end < slots.now():
@@ -150,11 +152,14 @@ def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
     page.facts["cost"] = f"{summary['cost']:,.2f} $"
     if summary["optimal_cost"] is not None:
         page.facts["optimum in hindsight"] = f"{summary['optimal_cost']:,.2f} $"
+    page.facts["balanced"] = f"{summary['balanced']:,}"
+    off = {slot: round(each.imbalance, 6) for slot, each in served.balances.items()}
     kinds = {name: {plan.slot: str(plan.status) for plan in each} for name, each in served.plans.items()}
     levels = {key: x for name, each in served.plans.items() for key, x in _levels(each, f"{name} ", 1.0).items()}
     page.sections = [
         *axis.chart("Price", "Of each agreed slot.", {"price": _prices(plans)}, "$/MWh"),
         axis.presence("Each owner's kind of plan.", kinds),
+        *axis.chart("Imbalance", "Of all owners' plans together, carried ones included.", {"imbalance": off}, "MW"),
         *axis.chart("Storage levels", "At the end of each slot.", levels, "MWh"),
         sections.accounts(served.accounts(system), len(served.plans)),
         _troubles(

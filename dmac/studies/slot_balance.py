@@ -1,0 +1,81 @@
+"""What all owners' plans add up to in each slot, whether they were agreed, carried or made alone."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from dmac.studies.flows import Flow, Nets, flows_from
+from dmac_agent.economics.owner import net_by_bus
+from dmac_agent.service.inputs import limits_over
+from dmac_agent.storage.plans import Plan
+from dmac_protocol.errors import name_some
+from dmac_protocol.network import Network
+
+_RELATIVE = 1e-6
+_NOISE_SIGMAS = 15
+
+
+class Balance(NamedTuple):
+    start: int
+    imbalance: float
+    """MW, in the slot itself. Where all agreed on one plan, the largest over its horizon."""
+    cause: str
+    """Empty if the plans balance, but for the noise."""
+    nets: dict[str, dict[int | None, float]]
+
+
+def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dict[str, Balance]:
+    """An owner that is down is taken at what the others count on. A slot is left out if that is not known."""
+    found, slack = {}, _RELATIVE * len(network.agents) * network.bounds.demand_scale
+    last_agreed: dict[str, Plan] = {}
+    for slot, plans in by_slot.items():
+        agreed = {name: plan for name, plan in plans.items() if plan.status == "agreed"}
+        last_agreed |= agreed
+        start, present = next(iter(plans.values())).start, {name for plan in agreed.values() for name in plan.present}
+        counted = {name for plan in agreed.values() for name in plan.standing_in}
+        counted |= set(network.ids) if network.solver.stand_ins and not agreed else set()
+        if present - plans.keys() or counted - plans.keys() - last_agreed.keys():
+            continue
+        acting = {name: last_agreed[name] for name in counted - plans.keys()} | dict(plans)
+        nets = {name: _net_at(plan, start) for name, plan in acting.items()}
+        imbalance = abs(math.fsum(net for own in nets.values() for net in own.values()))
+        if len(agreed) == len(acting) and len({tuple(plan.present) for plan in agreed.values()}) == 1:
+            imbalance = max(abs(math.fsum(each)) for each in zip(*(plan.net for plan in agreed.values()), strict=True))
+        noise = max(plan.expected_imbalance for plan in (*acting.values(), *last_agreed.values()))
+        is_balanced = imbalance <= slack + _NOISE_SIGMAS * noise
+        found[slot] = Balance(start, imbalance, "" if is_balanced else _cause(plans, present, counted), nets)
+    return found
+
+
+def _net_at(plan: Plan, instant: int) -> dict[int | None, float]:
+    periods = len(plan.times)
+    nets = net_by_bus(plan.inputs, [unit.supply for unit in plan.units], periods)
+    return {bus: net[round(plan.period_at(instant)) % periods] for bus, net in nets.items()}
+
+
+def _cause(plans: Mapping[str, Plan], present: set[str], counted: set[str]) -> str:
+    away = {name: plan for name, plan in plans.items() if plan.status != "agreed"}
+    for names, cause in (
+        ([name for name in away if name in present], "did not hear that the slot was agreed"),
+        ([name for name in away if present and name not in counted], "took no part, and was not counted"),
+        ([name for name, plan in away.items() if plan.status == "alone"], "could not keep to an agreed plan"),
+        (list(away), "kept to another plan than the others count on"),
+    ):
+        if names:
+            return f"{name_some(names, 3)} {cause}"
+    return "the agreed plans differ"
+
+
+def overloaded(network: Network, found: Mapping[str, Balance]) -> list[tuple[Flow, str]]:
+    """Each watched line or limit that some slot overloads, with the worst slot."""
+    if not found or not (network.limits or network.watched_grid):
+        return []
+    slots, nets = list(found.values()), {}
+    for name in network.ids:
+        buses = {bus for each in slots for bus in each.nets.get(name, ())} or {None}
+        nets[name] = {bus: [each.nets.get(name, {}).get(bus, 0.0) for each in slots] for bus in buses}
+    limits, owners = limits_over(network, [each.start for each in slots]), dict[str, Nets](nets)
+    flows = flows_from(replace(network, periods=len(slots), limits=limits, grid=network.watched_grid), owners)
+    return [(flow, list(found)[int(flow.loadings.argmax())]) for flow in flows if flow.is_overloaded]

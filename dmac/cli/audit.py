@@ -34,7 +34,7 @@ def audit(
 
     found = audit_system(WholeSystem.load(system).with_options(given), agent_id, trials, seed, noise_factor)
     parts = (
-        _curves(found["curves"]) + _units(found["curves"]),
+        _curves(found["curves"]) + _units(found["curves"]) + _absences(found["absences"]),
         [f"(a) {found['message']}"],
         _observer(found),
         _exposure(found),
@@ -85,6 +85,22 @@ def _units(curves: dict[str, Any]) -> list[str]:
             for name, found in curves["units"].items()
             if found["named"]
         ),
+    ]
+
+
+def _absences(found: dict[str, Any] | None) -> list[str]:
+    if not found:
+        return []
+    titles = {"load": "its load", "schedule": "its units' schedule", "stores": "how many stores it has"}
+    titles["break_even"] = "which side of the price it breaks even on"
+    designs = "without", "with_stand_ins", "blind"
+    rows = [(title, *("{} of {}".format(*found[each][key]) for each in designs)) for key, title in titles.items()]
+    return [
+        "",
+        f"A day of the service in which {len(found['absent'])} owner(s) each miss a slot. What that shows by name:",
+        *table(("", "without stand-ins", "with", "blind"), rows),
+        f"{found['member']} guesses the first three from its totals and plans; the coordinator, the last from prices.",
+        "A profile counts if its correlation is above 0.99, and the side if 90 % of the guesses are right.",
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from dmac.studies.audit.absences import attack_absences
 from dmac.studies.audit.attack import attack
 from dmac.studies.audit.distinguish import CONFIDENCE, epsilon_lower_bound, highest_bound, suspects
 from dmac.studies.audit.exposure import exposed_agents, overheard_agents
@@ -60,6 +61,7 @@ def audit_system(
         "violated": violated,
         "curves": curves,
         "c2_recovery": curvature_recovery(plain, with_blur(whole, on=True), parameters, rng),
+        "absences": attack_absences(plain, rng),
         "overheard": overheard_agents(network, parameters),
         "exposed": {name: exposed[name] for name in network.ids if name in exposed},
     }

@@ -13,6 +13,7 @@ from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.totals.newton import Newton
 from dmac_agent.arrays import Array
 from dmac_agent.storage.results import LearnedSteps
+from dmac_protocol.errors import ExitStatus
 from dmac_topologies.connectivity import adjacency
 
 _MOST_ROUNDS = 1000
@@ -54,6 +55,7 @@ class TotalsRun:
             learned.add(query, np.delete(total, matrix).tolist(), total[matrix].tobytes())
         self._learned = [json.loads(bytes(step)) for step in learned.encoded()]
         self.price: Array = np.array(search.method.price) if search.method else batch.price[:, 0]
+        self.fleet, self.has_converged = batch.fleet, batch.verdicts[0] is ExitStatus.CONVERGED
         self.multipliers: Array = getattr(search.method, "prices", self.price[None])
         self.supply: Array = batch.fleet.supply[..., 0]
 

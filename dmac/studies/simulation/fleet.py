@@ -85,6 +85,19 @@ class Fleet:
         """End a trial at a dispatch that was found without best responses. `values` are by agent and unit."""
         self.active[trial], self.supply[:, :, trial], self._adopted[trial] = False, supply, values
 
+    def values(self, number: int, trial: int) -> list[list[float]]:
+        """The variables of each of that agent's units."""
+        if number not in self._kept:
+            unit = self._owners[number].spec.units_of(Generator)[0]
+            return [((self.supply[number] + self.origin[number])[:, trial] / unit.a).tolist()]
+        if trial in self._adopted:
+            return self._adopted[trial][number]
+        problem = self._kept[number][trial % len(self._kept[number])]
+        if isinstance(problem, CurveProblem):
+            for curve, supply in zip(problem.curves, self.supply[number, :, trial].tolist(), strict=True):
+                curve.supply = supply
+        return problem.values()
+
     def outputs(self) -> Iterator[tuple[Array, Array]]:
         """For each agent, its x (trials × variables) and its true cost in each trial."""
         for number, owner in enumerate(self._owners):
@@ -93,15 +106,7 @@ class Fleet:
                 x = (self.supply[number] + self.origin[number]).T / unit.a
                 yield x, owner.hours * (unit.c2 * x**2 + np.asarray(unit.c1) * x + unit.c0).sum(1)
                 continue
-            problems, units = self._kept[number], []
-            for trial in range(self._trials):
-                problem = problems[trial % len(problems)]
-                if isinstance(problem, CurveProblem):
-                    for curve, supply in zip(problem.curves, self.supply[number, :, trial].tolist(), strict=True):
-                        curve.supply = supply
-                units.append(
-                    owner.outputs(self._adopted[trial][number] if trial in self._adopted else problem.values())
-                )
+            units = [owner.outputs(self.values(number, trial)) for trial in range(self._trials)]
             costs = [math.fsum(unit.cost for unit in each) for each in units]
             yield np.array([dispatch_of(each, self._periods) for each in units]), np.array(costs)
 

@@ -44,12 +44,14 @@ class OwnFlows:
         demand = owner.spec.demand_by_bus(owner.periods)
         origin = np.reshape(self.problem.origin, (-1, owner.periods))
         loads = lines.factors_at(owner.spec.id, list(demand)) @ np.array(list(demand.values()))
-        self.fixed_flows: list[float] = (self.ports.factors @ origin - loads).ravel().tolist()
+        self._lowest = self.ports.factors @ origin
+        self.fixed_flows: list[float] = (self._lowest - loads).ravel().tolist()
         """Of its demand, and of its units at their lower limits."""
 
-    def of(self, nets: dict[int | None, list[float]]) -> list[float]:
-        """For each constraint and period, from the net supply at each bus."""
-        flows = self._lines.factors_at(self._spec.id, list(nets)) @ np.array(list(nets.values()))
+    def above_the_lowest(self, supplies: list[list[float]]) -> list[float]:
+        """For each constraint and period, from each unit's supply."""
+        factors = self._lines.factors_at(self._spec.id, [self._spec.bus_of(unit) for unit in self._spec.units()])
+        flows = factors @ np.reshape(supplies, (-1, self._lowest.shape[1])) - self._lowest
         return list(flows.ravel().tolist())
 
     def prices(self, multipliers: Array) -> dict[str, list[float]]:

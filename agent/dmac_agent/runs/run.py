@@ -6,7 +6,6 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
-from functools import cached_property
 from typing import Generic
 
 from msgspec import Raw
@@ -70,15 +69,22 @@ class Run(ABC, Generic[M]):
         """Each unit's variables, once the run has converged."""
         return self.problem.values()
 
-    @cached_property
+    @property
+    def rows(self) -> list[str]:
+        """The run's constraints, and then any feeders whose owners are all away."""
+        return list(dict.fromkeys([*self.agent.parameters.rows, *(self.agent.correction or ())]))
+
+    @property
     def correction(self) -> list[float]:
-        """For each constraint and period."""
-        given, parameters = self.agent.correction or {}, self.agent.parameters
-        return [value for row in parameters.rows for value in given.get(row) or [0.0] * parameters.periods]
+        return self.corrections_of(self.agent.parameters.rows)
+
+    def corrections_of(self, rows: list[str]) -> list[float]:
+        given = self.agent.correction or {}
+        return [value for row in rows for value in given.get(row) or [0.0] * self.owner.periods]
 
     def by_row(self, values: list[float]) -> Rows:
-        periods = self.agent.parameters.periods
-        return {row: values[at * periods : (at + 1) * periods] for at, row in enumerate(self.agent.parameters.rows)}
+        periods = self.owner.periods
+        return {row: part for at, row in enumerate(self.rows) if (part := values[at * periods : (at + 1) * periods])}
 
     def wait(self) -> DmacError | None:
         """Until what the links expect has come, or else why it never will."""

@@ -10,7 +10,7 @@ from msgspec import Raw
 
 from dmac_agent.algorithms.totals.agent import TotalsAgent
 from dmac_agent.algorithms.totals.price_search import PriceSearch
-from dmac_agent.economics.owner import net_by_bus
+from dmac_agent.economics.owner import supply_of
 from dmac_agent.privacy.masked_sum import Masks, in_steps
 from dmac_agent.privacy.masks import masked_base
 from dmac_agent.runs.run import Run
@@ -53,8 +53,7 @@ class TotalsRun(Run[Sum]):
             self._flows = OwnFlows(self.owner, agent.network, parameters.lines, self.problem)
             mismatch = self._flows.fixed_flows
         base = masked_base(mismatch, parameters.account.offset_scale_of(near.member.id), parameters.sum_grid, secret)
-        self._offsets = list(map(sub, base, in_steps(mismatch, parameters.sum_grid)))
-        base = list(map(add, base, in_steps(self.correction, parameters.sum_grid)))
+        self._base, base = base, list(map(add, base, in_steps(self.correction, parameters.sum_grid)))
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
         ported = (self._flows.problem, self._flows.ports) if self._flows else None
         spec, node = agent.owner.spec, agent.network.ids.index(near.member.id)
@@ -93,10 +92,12 @@ class TotalsRun(Run[Sum]):
     def _sum_the_flows(self) -> Iterator[tuple[int, Places]]:
         """The next slot builds on this exact sum, so the search's tolerance does not pile up from slot to slot."""
         owner, grid = self.agent.owner, self.agent.parameters.sum_grid
-        nets = net_by_bus(owner.spec, [unit.supply for unit in owner.outputs(self.values())], owner.periods)
-        flows = self._flows.of(nets) if self._flows else list(map(math.fsum, zip(*nets.values(), strict=True)))
-        own = list(map(add, in_steps(flows, grid), self._offsets))
-        self._rule.answer_flows(list(map(add, own, in_steps(self.correction, grid))))
+        units = owner.outputs(self.values())
+        flows = list(map(sub, supply_of(units, owner.periods), self.problem.origin))
+        flows = self._flows.above_the_lowest([unit.supply for unit in units]) if self._flows else flows
+        own = list(map(add, in_steps(flows, grid), self._base))
+        own += [0] * (owner.periods * len(self.rows) - len(own))
+        self._rule.answer_flows(list(map(add, own, in_steps(self.corrections_of(self.rows), grid))))
         self.last_total = (yield from self._total(self._rule.search.totals)).value
         joint = self._rule.take_flows(self.last_total)
         assert self._steps

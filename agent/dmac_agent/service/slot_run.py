@@ -28,9 +28,9 @@ from dmac_agent.transport.coordinator_client import Superseded
 from dmac_agent.transport.links import Event
 from dmac_agent.transport.neighbour_sockets import Inbox
 from dmac_agent.transport.slot_reporter import SlotReporter
-from dmac_protocol.errors import DmacError, ExitStatus, PeerError
+from dmac_protocol.errors import DmacError, ExitStatus, PeerError, name_some
 from dmac_protocol.keys import KeyPair
-from dmac_protocol.layout import NETWORK_FILE
+from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE
 from dmac_protocol.messages import WIRE, Baseline, Call, Ended, Outcome, as_bits, encode, from_bits, latest
 from dmac_protocol.network import Network, checked
 from dmac_protocol.rosters import among, fit_to_agree, too_few
@@ -59,7 +59,8 @@ class SlotRun:
     def __init__(self, sockets: AgentSockets, slot: int, planner: Planner) -> None:
         self._sockets, self._slot, self._planner, self._reporter = sockets, slot, planner, sockets.reporter
         self._network, self._owner = sockets.neighbourhood.network, planner.owner
-        self.stand_ins = StandIns(sockets.positions, self._network, self._owner.spec.id, slot)
+        rows = sockets.neighbourhood.parameters.rows
+        self.stand_ins = StandIns(sockets.positions, self._network, rows, self._owner.spec.id, slot)
         self.learned: SlotLearned | None = None
 
     def agree(self, fault: DmacError | None, stack: ExitStack) -> tuple[Outcome, Plan]:
@@ -68,6 +69,7 @@ class SlotRun:
             if fault:
                 raise fault
             problem = admit(self._owner, self._sockets.neighbourhood)
+            self._refuse_uncounted_spending()
             check_budget(self._owner.folder, self._owner.spec.budget, self._spend(self._sockets.neighbourhood, None))
         except DmacError as refusal:
             self._reporter.enter("refusing", refusal.status)
@@ -87,6 +89,16 @@ class SlotRun:
                     return self._play(run, call.baseline, stack)
             if not isinstance(reason, Superseded):
                 raise reason
+
+    def _refuse_uncounted_spending(self) -> None:
+        network, budget = self._network, self._owner.spec.budget
+        is_strict = budget.epsilon is not None and not budget.allow_exact
+        if is_strict and network.solver.stand_ins and network.privacy.mode == "shared":
+            raise DmacError(
+                f"{self._owner.folder / AGENT_FILE}: in shared mode, an absent owner's stand-in is summed under new "
+                "noise in each slot, which no budget counts; set budget.allow_exact to accept, or use --no-stand-ins",
+                ExitStatus.BUDGET,
+            )
 
     def _await_roster(self, tried: str | None) -> Call:
         reporter, own = self._reporter, self._own_call()
@@ -116,8 +128,13 @@ class SlotRun:
         run = f"{self._slot // table.length % 16**6:06x}{basis[:6]}"
         return Call(WIRE, self._network.fingerprint(), table.fast, self._slot, run, as_bits(ids, roster), False, last)
 
-    def _spend(self, neighbourhood: Neighbourhood, run: str | None) -> Spend:
-        roster = hashlib.sha256(repr(sorted(neighbourhood.network.ids)).encode()).hexdigest()[:32] if run else None
+    def _counted(self, baseline: Baseline | None, present: list[str]) -> bytes:
+        return encode(baseline) if self.stand_ins.absent(baseline, present) else b""
+
+    def _spend(self, neighbourhood: Neighbourhood, call: Call | None) -> Spend:
+        ids, run, roster = neighbourhood.network.ids, call and call.run, None
+        if call:
+            roster = hashlib.sha256(repr(sorted(ids)).encode() + self._counted(call.baseline, ids)).hexdigest()[:32]
         return replace(
             spend_of(self._owner, neighbourhood, os.urandom(12).hex(), run or ""), slot=self._slot, roster=roster
         )
@@ -135,11 +152,10 @@ class SlotRun:
         (neighbourhood,) = neighbourhoods_for(network, parameters_for(network), [name])
         refuse_swamping(network, neighbourhood.parameters.account.imbalance_rms)
         require_place(self._owner, neighbourhood)
-        if latest(baseline, self._sockets.positions.baseline) != baseline:
-            raise DmacError("the coordinator builds on an earlier agreement than the last", ExitStatus.CANNOT_RESUME)
+        if latest(self._sockets.positions.baseline, baseline) != baseline:
+            raise DmacError("the coordinator does not build on the last agreement", ExitStatus.CANNOT_RESUME)
         # Masks then cancel only if all count the absent alike.
-        counted = encode(baseline) if self.stand_ins.absent(baseline, present) else b""
-        digest = hashlib.sha256(neighbourhood.fingerprint + counted).digest()[:16]
+        digest = hashlib.sha256(neighbourhood.fingerprint + self._counted(baseline, present)).digest()[:16]
         return dataclasses.replace(neighbourhood, fingerprint=digest)
 
     def _for_this_slot(self, network: Network) -> Network:
@@ -158,7 +174,7 @@ class SlotRun:
         correction = self.stand_ins.correction(call.baseline, present)
         if call.go:
             raise DmacError("the agent was restarted while the slot was being agreed", ExitStatus.CANNOT_RESUME)
-        spend = self._spend(near, call.run)
+        spend = self._spend(near, call)
         sockets.inbox.set_peers(map(sockets.neighbourhood.peers.index, near.peers))
         agent = Participant(near, owner, problem, sockets.key, sockets.inbox, reporter, correction=correction)
         secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
@@ -215,6 +231,8 @@ class SlotRun:
             if self._sockets.neighbourhood.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
                 warnings += search_notes(outcome.search, parameters)
             counted = self.stand_ins.absent(before, network.ids)
+            if removed := [name for name in counted if name not in self._network.ids]:
+                warnings.append(f"{name_some(removed)} has left, but is counted until every owner is present")
             found = Agreement(network.ids, run.values(), outcome.price, run.bus_prices, noise, warnings, counted)
             plan = self._planner.agreed(found)
             if after.shape:

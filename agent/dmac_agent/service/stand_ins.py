@@ -22,6 +22,7 @@ class StandIns:
 
     positions: Positions
     network: Network
+    rows: list[str]
     name: str
     slot: int
 
@@ -47,33 +48,30 @@ class StandIns:
         return Position(FORMAT, self.slot, moved(held.net), moved(held.price), own, joint)
 
     def absent(self, baseline: Baseline | None, present: list[str]) -> list[str]:
-        """Those who are counted. There are none unless someone is here who knows the positions' sum."""
+        """Those who are counted. An owner who was removed can be dropped only when everyone else is here."""
         runs = self._runs(baseline)
         is_known = baseline and not set(baseline.roster).isdisjoint(present)
-        return [name for name in self.network.ids if name in runs and name not in present] if is_known else []
+        absent = sorted(runs.keys() - set(present))
+        return absent if is_known and not set(absent).isdisjoint(self.network.ids) else []
 
     def correction(self, baseline: Baseline | None, present: list[str]) -> Rows | None:
         """What this owner adds to its flows in a run among these. None where the network has no stand-ins."""
+        nothing = [0.0] * self.network.periods
         if not (baseline and self.absent(baseline, present) and self.name in baseline.runs):
-            return {} if self._shape else None
+            return dict.fromkeys(self.rows, nothing) if self._shape else None
         if (position := self.own(baseline)) is None:
             raise DmacError(
                 "its last agreed plan is lost, and the others still count on it; it can join when all are present",
                 ExitStatus.CANNOT_RESUME,
             )
         joint = position.joint if self.name == next(name for name in present if name in baseline.roster) else {}
-        nothing = [0.0] * self.network.periods
-        rows = joint.keys() | position.own.keys()
-        return {row: list(map(sub, joint.get(row, nothing), position.own.get(row, nothing))) for row in rows}
+        return {row: list(map(sub, joint.get(row, nothing), position.own.get(row, nothing))) for row in self.rows}
 
     def after(self, baseline: Baseline | None, run: str, present: list[str]) -> Baseline:
         runs = {name: self._runs(baseline)[name] for name in self.absent(baseline, present)}
-        number = 1 + (baseline.number if baseline else 0)
+        number = min(1 + (baseline.number if baseline else 0), 2**53)
         return Baseline(number, self.slot, run, runs | dict.fromkeys(present, run), self._shape)
 
     def hold(self, before: Baseline | None, after: Baseline, position: Position) -> None:
         """Before the owner says that it has finished, since from then on the others may count on it."""
-        earlier = self.own(before) if after.runs.keys() - set(after.roster) else None
-        if earlier:  # A feeder whose owners are all away is in no total, and keeps its flow.
-            position.joint = earlier.joint | position.joint
         self.positions.put(after, position, self._runs(before).get(self.name))

@@ -7,6 +7,8 @@ from dmac.systems.importers.service_tables import read_timed
 from dmac_agent.economics.forecasts import Forecast
 from dmac_agent.service.inputs import Inputs
 from dmac_agent.service.planning import Agreement, Planner
+from dmac_agent.storage.positions import Position
+from dmac_protocol.errors import DmacError
 from dmac_protocol.network import load_network
 from dmac_protocol.slots import Span, Timetable, label_of, parse_instant
 from support import edit, saved, system_of
@@ -25,7 +27,7 @@ class Site:
         self.folder, self.network, self.plans = system / "agents" / "a", load_network(system), []
         self.inputs = Inputs(self.folder, "a", self.network, read_timed)
 
-    def plan(self, prices=None, hour=None):
+    def plan(self, prices=None, hour=None, position=None):
         slot = START + HOUR * (len(self.plans) if hour is None else hour)
         self.found = self.inputs.at(slot)
         table = Timetable(self.network, Span(fast=True))
@@ -34,7 +36,7 @@ class Site:
             problem = planner.owner.problem()
             problem.respond(np.array(prices, float), 0.0)
         agreed = prices and planner.agreed(Agreement(["a", "b"], problem.values(), prices, {}, 0.0, []))
-        self.plans.append(agreed or planner.fallback("why"))
+        self.plans.append(agreed or planner.fallback("why", position))
         return self.plans[-1]
 
     def write(self, name, header, *rows):
@@ -175,3 +177,44 @@ def test_a_bad_cell_leaves_the_last_usable_horizon_in_force(tmp_path):
     site.plan()
     assert site.plan().inputs.renewable[0].available == [2, 3, 4, 4]
     assert "available is negative" in str(site.found.fault)
+
+
+def test_an_owner_keeps_to_the_trade_that_it_is_counted_at_as_far_as_it_can(tmp_path):
+    site = Site(tmp_path, battery=[STORE], generator=[ENGINE])
+    kept = site.plan(position=Position(1, START, [5.0, 1.0, 0.0, -2.0], [7.0] * 4, {}, {}))
+    assert (kept.status, kept.net, kept.earnings[0]) == (
+        "carried",
+        pytest.approx([5, 1, 0, -2], abs=1e-6),
+        pytest.approx(35),
+    )
+    short = site.plan(position=Position(1, START, [50.0] * 4, [7.0] * 4, {}, {}))
+    assert (short.status, short.net[0]) == ("alone", pytest.approx(20 + 1 - 3, abs=1e-6))
+    assert "cannot keep to the trade" in short.warnings[-1]
+
+
+def test_an_owner_whose_solver_fails_carries_and_then_rests(tmp_path, monkeypatch):
+    def fail(*_):
+        raise DmacError("broken")
+
+    site = Site(tmp_path, battery=[STORE], generator=[ENGINE])
+    agreed = site.plan([1, 2, 4, 3])
+    monkeypatch.setattr("dmac_agent.service.planning.dispatch_alone", fail)
+    carried = site.plan(position=Position(1, START, [9.0] * 4, [7.0] * 4, {}, {}))
+    assert (carried.status, carried.net, carried.warnings[-1]) == (
+        "carried",
+        agreed.net[1:],
+        "its own solver failed: broken",
+    )
+    assert site.plan(hour=9).net == [-3] * 4
+
+
+@pytest.mark.parametrize("price", [-500.0, 9000.0])
+def test_a_price_beyond_the_bounds_is_clipped_in_the_plan_and_kept_for_the_bill(tmp_path, price):
+    site = Site(tmp_path, grid=[{"name": "meter", "buy": [5.0, 6.0, 7.0, 8.0], "import_max": 9.0}])
+    site.write("profiles.csv", "buy of meter ($/MWh)", *((hour, price if hour == 1 else 6) for hour in range(4)))
+    plan, bounds = site.plan(), site.network.bounds
+    planner = Planner(site.folder, site.network, Timetable(site.network, Span(fast=True)), START, site.found, [])
+    planner.owner.checked_problem(bounds, False)
+    assert planner.owner.spec.grid[0].buy == [6, bounds.price_min if price < 0 else bounds.price_max, 6, 6]
+    assert plan.inputs.grid[0].buy[1] == price
+    assert plan.warnings[0].startswith("profiles.csv: buy of meter passes the price bounds")

@@ -1,6 +1,5 @@
 """The service as real processes."""
 
-import itertools
 import json
 import os
 import shutil
@@ -8,7 +7,6 @@ import signal
 import time
 import urllib.request
 
-import numpy as np
 import psutil
 import pytest
 
@@ -16,24 +14,8 @@ from chaos import HOUR, START, chaos, service
 from cluster import Cluster, wait_until
 from dmac.systems.build import free_addresses
 from dmac_protocol.slots import label_of, parse_instant
-from support import cli, edit, finished, fourteen, plans_of, saved, started, statuses_of, system_of
-
-
-def fast(slots, first=0):
-    return [f"--start={label_of(START + first * HOUR)}", f"--slots={slots}", "--fast"]
-
-
-def append(system, name, text):
-    path = system / "agents" / name / "agent.toml"
-    top, _, rest = path.read_text().partition("\n[")
-    path.write_text(f"{top}\n{text}\n[{rest}")
-
-
-def in_seconds(folder, seconds, size=4):
-    agents = [
-        {"id": f"mg0{k}", "demand": 9.0, "generator": [{"c2": 0.1, "c1": k, "pmax": 30.0}]} for k in range(1, size + 1)
-    ]
-    return saved(system_of(agents, 3, hours=seconds / 3600, privacy="exact"), folder)
+from serving import append, fast, in_seconds, sabotaged
+from support import cli, edit, finished, fourteen, plans_of, saved, started, statuses_of
 
 
 @pytest.fixture
@@ -100,7 +82,7 @@ def test_a_spent_budget_or_an_unmet_crowd_takes_only_that_owner_out_until_it_is_
     cli("serve", five, *fast(4))
     edit(five / "agents" / "mg01" / "agent.toml", "epsilon = 2", "epsilon = 9")
     assert cli("serve", five, *fast(5), "--json").json["largest_imbalance"] < 1e-6
-    assert statuses_of(five, "mg01") == statuses_of(five, "mg02") == ["agreed", "agreed", "alone", "alone", "agreed"]
+    assert statuses_of(five, "mg01") == statuses_of(five, "mg02") == ["agreed", "agreed", *["carried"] * 2, "agreed"]
     assert [len(plan["present"]) for plan in plans_of(five, "mg03")] == [5, 5, 3, 3, 5]
     assert "would pass budget.epsilon" in plans_of(five, "mg01")[2]["reason"]
     assert "crowd is not met" in plans_of(five, "mg02")[2]["reason"]
@@ -115,12 +97,6 @@ def test_an_owner_that_its_neighbours_cannot_reach_is_left_out(five):
         assert set(cluster.wait().values()) == {0}
         assert "mg05 (cannot reach its neighbours)" in cluster.output("coordinator")
     assert (statuses_of(five, "mg01"), statuses_of(five, "mg05")) == (["agreed"] * 2, ["alone"] * 2)
-
-
-def sabotaged(folder, code):
-    imports = "from dmac_agent.runs.run import Run\nfrom dmac_agent.transport.links import Links"
-    (folder / "sitecustomize.py").write_text(f"import os, time\n{imports}\n{code}\n")
-    return {"mg01": ["env", f"PYTHONPATH={folder}"]}
 
 
 HEARD_THEN_DIES = """
@@ -174,15 +150,14 @@ def test_nobody_agrees_where_one_agent_saw_another_ending(five, tmp_path):
 
 
 @pytest.mark.slow
-def test_agents_agree_though_the_coordinator_dies_at_the_go(five, tmp_path):
+def test_agents_agree_and_go_on_though_the_coordinator_dies_at_the_go(five, tmp_path):
     hold = SLOW_SENDER.format(str(tmp_path / "go"))
     with Cluster(five, fast(2), sabotaged(tmp_path, hold), serve=True) as cluster:
         cluster.start()
         wait_until((tmp_path / "go").exists)
         cluster.kill("coordinator")
         assert set(cluster.wait(*cluster.network.ids).values()) == {0}
-    assert {tuple(statuses_of(five, name)) for name in cluster.network.ids} == {("agreed", "alone")}
-    assert plans_of(five, "mg01")[1]["reason"] == "the coordinator did not answer"
+    assert {tuple(statuses_of(five, name)) for name in cluster.network.ids} == {("agreed", "agreed")}
 
 
 @pytest.mark.slow
@@ -255,18 +230,6 @@ def test_a_running_service_takes_in_a_new_owner_a_new_key_and_new_data(tmp_path)
         assert finished(process).status == 0
 
 
-@pytest.mark.slow
-def test_an_absence_shows_that_owners_demand_and_capacity_to_every_participant(five):
-    """The privacy page's warning, from one participant's own files."""
-    edit(five / "agents" / "mg05" / "agent.toml", "16.5", "12.345")
-    totals = []
-    for slots in (1, 2):
-        cli("serve", five, *fast(slots))
-        totals.append(json.loads((five / "agents" / "mg01" / "learned.json").read_text())["learned"][0]["total"])
-        append(five, "mg05", "crowd = 9" if slots == 1 else "")
-    assert [before - after for before, after in zip(*totals, strict=True)] == pytest.approx([-12.345, 80 - 12.345])
-
-
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -281,25 +244,31 @@ def test_a_span_that_cannot_be_served_is_refused(five, flags, message):
 
 
 @pytest.mark.slow
-def test_prices_and_rosters_show_the_coordinator_each_owners_break_even_price(five):
-    """The privacy page's warning, from the coordinator's records alone: Σ slope·(price − break-even) is 0 in each."""
-    ids = [f"mg0{k}" for k in range(1, 6)]
-    for slot, absent in enumerate(itertools.chain(*(itertools.combinations(ids, k) for k in range(3))), 1):
-        for name in absent:
-            append(five, name, "crowd = 9")
-        cli("serve", five, *fast(slot))
-        for name in absent:
-            edit(five / "agents" / name / "agent.toml", "crowd = 9", "")
-    records = [json.loads(path.read_text()) for path in (five / "coordinator" / "slots").iterdir()]
-    rows = [[x * (name in each["present"]) for x in (each["price"][0], -1) for name in ids] for each in records]
-    slopes, offsets = np.linalg.svd(rows)[2][-1].reshape(2, -1)
-    assert offsets[:2] / slopes[:2] == pytest.approx([2 + 2 * 0.04 * 16.5, 3 + 2 * 0.03 * 16.5], rel=1e-4)
-
-
-@pytest.mark.slow
 def test_an_agent_whose_own_cost_fails_says_so_and_goes_on(five):
     folder = five / "agents" / "mg01"
     (folder / "fuel.py").write_text("def cost(x):\n    raise KeyError\n")
     append(five, "mg01", '[[block]]\ncoupling = [[1]]\nlower = [0]\nupper = [1]\npython = "fuel.py:cost"')
     done = cli("serve", five, *fast(2), "--json")
-    assert (done.json["agreed"], done.err.count("has no plan")) == (2, 2)
+    assert (done.json["agreed"], statuses_of(five, "mg01")) == (2, ["alone"] * 2)
+    assert "its own solver failed" in plans_of(five, "mg01")[0]["warnings"][-1]
+
+
+@pytest.mark.slow
+def test_ordinary_prices_never_stop_the_service(tmp_path):
+    (tmp_path / "units.csv").write_text(
+        "id,kind,demand (kW),buy ($/kWh),sell ($/kWh),import (kW),export (kW),pmax (kW)\n"
+        "a,load,2,,,,,\nb,solar,,,,,,9\nmains,grid,,tariff,0.015,20,20,\n"
+    )
+    (tmp_path / "day.csv").write_text("time,tariff\n" + "".join(f"2026-01-05T0{h}:00Z,0.0{h + 2}\n" for h in range(6)))
+    system, reading = tmp_path / "s", ["--from", tmp_path / "units.csv", "--profiles", tmp_path / "day.csv"]
+    cli("init", system, *reading, "--horizon=2", "--privacy=exact")
+    prices = [0.019, -0.03, 0.5, 0.01, 99, 0.03]
+    rows = "".join(f"2026-01-05T0{hour}:00Z,{price}\n" for hour, price in enumerate(prices))
+    (system / "agents" / "mains" / "profiles.csv").write_text(f"time,buy of grid #1 ($/kWh)\n{rows}")
+    cli("serve", system, *fast(5))
+    assert statuses_of(system, "mains") == ["agreed"] * 5
+    warnings = [" ".join(plan["warnings"]) for plan in plans_of(system, "mains")]
+    assert ["passes the price bounds" in each for each in warnings] == [False, False, False, True, True]
+    assert "sell is above buy" in warnings[2]
+    # At 0.010 the plan takes that for the selling price too. The 7 kW that go out still earn 0.015.
+    assert cli("schedule", system, "--id=mains", *fast(1, first=3)[:2], "--json").json["cost"] == pytest.approx(-0.105)

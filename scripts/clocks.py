@@ -1,0 +1,28 @@
+"""A wall clock of its own for each party, which can be stepped while it runs."""
+
+from pathlib import Path
+
+_SITE = """
+import os, time
+def time_ns(real=time.time_ns):
+    return real() + int(os.readlink(os.environ["STEPPED_CLOCK"]))
+time.time_ns, time.time = time_ns, lambda: time_ns() / 1e9
+"""
+
+
+class Clocks:
+    def __init__(self, folder: Path, names: list[str]) -> None:
+        self._folder, self.offsets = folder / "clocks", dict.fromkeys(names, 0.0)
+        self._folder.mkdir()
+        (self._folder / "sitecustomize.py").write_text(_SITE)
+        for name in names:
+            self.set(name, 0.0)
+        self.prefixes = {
+            name: ["env", f"PYTHONPATH={self._folder}", f"STEPPED_CLOCK={self._folder / name}"] for name in names
+        }
+
+    def set(self, name: str, seconds: float) -> None:
+        """So far ahead of the true time."""
+        self.offsets[name], new = seconds, self._folder / "new"
+        new.symlink_to(str(round(seconds * 1e9)))
+        new.replace(self._folder / name)

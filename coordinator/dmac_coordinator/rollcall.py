@@ -91,7 +91,7 @@ class RollCall:
         self.baseline = latest(self.baseline, *(each.baseline for each in heard.values() if each.slot == self.slot))
         self._answer_by, self.go = now + self._step, not self.present
         for name in set(candidates) - set(self.present):
-            self._absent[name] = too_few(self._network)
+            self._absent[name] = "too few links join it to the rest" if self.present else too_few(self._network)
         for name in set(self._network.ids) - set(candidates):
             self._absent.setdefault(name, self._why_absent(heard.get(name)))
 

@@ -121,8 +121,9 @@ class SlotLoop:
     def _catch_up(self) -> None:
         """Once the agents have stopped telling of slots that they agreed by themselves."""
         for slot in sorted(slot for slot in self._missed if slot < self.call.slot):
-            told = self._missed.pop(slot)
-            self._settle(slot, caught_up(self._network, self._store.get(slot), told, self.timetable.fast))
+            told, earlier, fast = self._missed.pop(slot), self._store.get(slot), self.timetable.fast
+            if not (earlier and (earlier.status, earlier.fast) == ("agreed", fast)):
+                self._settle(slot, caught_up(self._network, earlier, told, fast))
 
     def _fits(self, presence: Presence) -> bool:
         return (presence.fingerprint, presence.fast) == (self._fingerprint, self.timetable.fast)

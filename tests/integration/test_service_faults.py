@@ -57,7 +57,8 @@ def test_agents_go_on_without_the_coordinator_and_it_catches_up(tmp_path):
         await_agreement(system, "mg02", 4)
         assert missed["slot"] not in records_of(system)
         cluster.start("coordinator")
-        wait_until(lambda: missed["slot"] in records_of(system))
+        agreed = {plan["slot"] for plan in plans_of(system, "mg01") if plan["status"] == "agreed"}
+        wait_until(lambda: agreed <= records_of(system).keys())
     record = records_of(system)[missed["slot"]]
     assert (record["present"], record["price"]) == (missed["present"], pytest.approx(missed["price"]))
 

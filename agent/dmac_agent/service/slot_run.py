@@ -35,7 +35,6 @@ from dmac_protocol.messages import WIRE, Baseline, Call, Ended, Outcome, as_bits
 from dmac_protocol.network import Network, checked
 from dmac_protocol.rosters import among, fit_to_agree, too_few
 from dmac_protocol.schema import FORMAT
-from dmac_protocol.slot_store import KEEP
 from dmac_protocol.slots import Timetable, label_of
 
 _POLL = 0.05
@@ -248,9 +247,7 @@ class SlotRun:
             raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
         stack.callback(run.say_goodbye)
         self._sockets.positions.adopt(after)
-        if self._reporter.is_without_coordinator:
-            missed = Ended(self._slot, outcome, as_bits(self._network.ids, network.ids))
-            self._reporter.missed[:] = [*self._reporter.missed[1 - KEEP :], missed]
+        self._reporter.keep(Ended(self._slot, outcome, as_bits(self._network.ids, network.ids)))
         return outcome, plan
 
     def _keep_learned(self, run: AnyRun) -> None:

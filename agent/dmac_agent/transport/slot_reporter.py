@@ -10,6 +10,7 @@ from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.messages import MAX_MISSING, WIRE, Baseline, Call, Ended, FaultKind, Presence, Stage, decode_call
 from dmac_protocol.network import Network
 from dmac_protocol.releases import difference, other_release
+from dmac_protocol.slot_store import KEEP
 from dmac_protocol.slots import START_GRACE, Timetable
 from dmac_protocol.sockets import SocketFactory
 
@@ -39,7 +40,8 @@ class SlotReporter(CoordinatorClient):
         super().__init__(factory, network, say)
         self.call: Call | None = None
         self.is_running = self.has_finished = self.is_without_coordinator = False
-        self.missed: list[Ended] = []
+        self._before: list[Ended] = []
+        self._missed: list[Ended] = []
         """Slots that were agreed without the coordinator, until it is told."""
         self._is_at_another_time = False
         self._timetable, self._pulse = timetable, pulse
@@ -52,6 +54,12 @@ class SlotReporter(CoordinatorClient):
         self.is_running = self.has_finished = self.is_without_coordinator = False
         self.enter("waiting")
 
+    def keep(self, agreed: Ended) -> None:
+        """A coordinator that has gone may also have missed the end of the last slot that it called."""
+        if self.is_without_coordinator:
+            self._missed = [*self._missed, *self._before, agreed][-KEEP:]
+        self._before = [] if self.is_without_coordinator else [agreed]
+
     def enter(self, stage: Stage, refusal: ExitStatus | None = None, run: str | None = None) -> None:
         self._presence.stage, self._presence.refusal, self._presence.run = stage, refusal, run
         self._due, self._begun_at = 0.0, time.monotonic()
@@ -61,8 +69,8 @@ class SlotReporter(CoordinatorClient):
         self._presence.unheard = self.unheard[:MAX_MISSING] if self._presence.stage == "greeting" else []
         count = _MISSED_BYTES // (200 + 9 * self._network.periods + len(self._network.agents) // 8) * self.is_in_touch
         baseline = None if self._presence.stage == "waiting" else self._presence.baseline
-        self._send(replace(self._presence, baseline=baseline, missed=self.missed[:count]))
-        del self.missed[:count]
+        self._send(replace(self._presence, baseline=baseline, missed=self._missed[:count]))
+        del self._missed[:count]
         return min(self._timetable.step / 4, 1.0)
 
     def _take(self, answer: bytes) -> None:

@@ -1,0 +1,152 @@
+"""Serves a real feeder on the clock, one network namespace a party, under kills, partitions and clock steps.
+
+Each quarter hour is played in a few seconds, and the batteries hold that much less. It needs root.
+"""
+
+import argparse
+import json
+import random
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from msgspec.structs import replace as changed
+
+import feeders
+import testbed
+from clocks import Clocks
+from cluster import Cluster
+from dmac.studies.served_slots import ServedSlots
+from dmac.systems import build
+from dmac.systems.horizon import over_horizon
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.slots import Span, label_of, now, parse_instant
+
+_START_UP = 45_000
+_EVERY = 7
+"""A fault begins once in so many slots, on average, and lasts for up to three."""
+
+
+def make(system: Path, slots: int, length: int, horizon: int) -> int:
+    """Returns the first slot."""
+    draft, share = feeders.feeder("LV4.101", 110, days=(slots + horizon) // 96 + 1), length / 900_000
+    specs = [
+        changed(spec, battery=[changed(x, energy=x.energy * share, start=x.start * share) for x in spec.battery])
+        for spec in draft.specs
+    ]
+    first = (now() + _START_UP) // length * length
+    times = [label_of(first + period * length) for period in range(draft.periods)]
+    draft = over_horizon(replace(draft, specs=specs, hours=length / 3_600_000, times=times), horizon, "the feeder")
+    build.save(build.design(draft, privacy="exact"), system, draft.forecasts)
+    return first
+
+
+class Trial:
+    def __init__(self, cluster: Cluster, hosts: testbed.Testbed, clocks: Clocks, seed: int) -> None:
+        self._cluster, self._hosts, self._clocks, self._rng = cluster, hosts, clocks, random.Random(seed)
+        self._ids, self._started = cluster.network.ids, dict.fromkeys(cluster.network.ids, 0.0)
+        self.faults, self.invalid, self.checked = Counter[str](), list[str](), 0
+
+    def kill(self) -> Callable[[], None]:
+        """Each fault returns its cure."""
+        self._cluster.kill(name := self._rng.choice(self._ids))
+
+        def restart() -> None:
+            self._cluster.start(name)
+            self._started[name] = time.time()
+
+        return restart
+
+    def partition(self) -> Callable[[], None]:
+        """Up to five owners are cut off from the rest and from the coordinator."""
+        cut = self._rng.sample(range(1, len(self._ids) + 1), self._rng.randint(1, 5))
+        addresses = f"{{ {', '.join(map(self._hosts.ipv4, cut))} }}"
+        rules = [f"ip saddr {'!= ' * (host in cut)}{addresses} drop" for host in range(len(self._ids) + 1)]
+        self._filter(rules)
+        return lambda: self._filter([""] * len(rules))
+
+    def _filter(self, rules: list[str]) -> None:
+        for host, rule in enumerate(rules):
+            self._hosts.filter(host, rule)
+
+    def clock_step(self) -> Callable[[], None]:
+        name = self._rng.choice(self._ids)
+
+        def step(seconds: float) -> None:
+            self._clocks.set(name, seconds)
+            self._started[name] = time.time()
+
+        step(self._rng.choice([-3600, -60, 60, 86_400]))
+        return lambda: step(0)
+
+    def check_plans(self, slot: int, seconds: float) -> None:
+        """Of each owner that has run for a slot since it was started or its clock was stepped, by that clock."""
+        for name in self._ids:
+            if self._cluster.processes[name].poll() is None and time.time() - self._started[name] > seconds:
+                plan = json.loads((agent_folder(self._cluster.system, name) / "plan.json").read_text())
+                self.checked, own_time = self.checked + 1, now() + 1000 * self._clocks.offsets[name]
+                if not parse_instant(plan["slot"]) <= own_time < parse_instant(plan["expires"]):
+                    self.invalid.append(f"{name} in slot {slot}")
+
+    def play(self, first: int, slots: int, length: int) -> None:
+        """The coordinator is down for the third quarter."""
+        cure, next_change = None, 3
+        for slot in range(slots):
+            _sleep_until(first + (slot + 0.2) * length)
+            self.check_plans(slot, length / 1000)
+            _sleep_until(first + (slot + self._rng.uniform(0.2, 1)) * length)
+            if slot in (slots // 2, 3 * slots // 4):
+                (self._cluster.kill if slot == slots // 2 else self._cluster.start)("coordinator")
+            if slot >= next_change and cure:
+                cure()
+                cure, next_change = None, slot + self._rng.randint(1, 2 * _EVERY - 5)
+            elif next_change <= slot < slots - 4:
+                fault = self._rng.choice([self.kill, self.partition, self.clock_step])
+                cure, next_change = fault(), slot + self._rng.randint(1, 3)
+                self.faults[fault.__name__] += 1
+                print(f"slot {slot}: {fault.__name__} until {next_change}", flush=True)
+
+
+def _sleep_until(instant: float) -> None:
+    time.sleep(max(instant / 1000 - time.time(), 0))
+
+
+def trial(folder: Path, slots: int, seconds: int, horizon: int, seed: int) -> dict:
+    system, length = folder / "system", 1000 * seconds
+    first = make(system, slots, length, horizon)
+    with testbed.Testbed(41) as hosts:
+        prefixes = hosts.set_peers(system)
+        clocks = Clocks(folder, list(prefixes))
+        prefixes = {name: prefix + clocks.prefixes[name] for name, prefix in prefixes.items()}
+        # With no --slots, an owner whose clock runs ahead does not take the trial to be over.
+        with Cluster(system, [], prefixes, serve=True) as cluster:
+            cluster.start()
+            (played := Trial(cluster, hosts, clocks, seed)).play(first, slots, length)
+            faulted = [name for name in cluster.processes if "Traceback" in cluster.output(name)]
+    summary = ServedSlots.load(system, cluster.network, Span(first, slots)).verification(system)
+    return summary | {
+        "faults": played.faults,
+        "plans_checked": played.checked,
+        "invalid_plans": played.invalid,
+        "internal_faults": faulted + [str(path) for path in system.glob("agents/*/error.log")],
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("slots", 200), ("seconds", 6), ("horizon", 48), ("seed", 0)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--folder", type=Path, help="keep the system here")
+    given = parser.parse_args()
+    if reason := testbed.unavailable() or feeders.unavailable():
+        parser.error(reason)
+    with tempfile.TemporaryDirectory() as scratch:
+        found = trial(given.folder or Path(scratch), given.slots, given.seconds, given.horizon, given.seed)
+    print(json.dumps(found, indent=1))
+
+
+if __name__ == "__main__":
+    main()

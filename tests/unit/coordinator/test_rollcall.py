@@ -81,7 +81,7 @@ def test_a_roster_needs_each_essential_owner_and_with_stand_ins_a_majority():
     assert fit_to_agree(full.with_options({"stand_ins": False}).network, half) == half
     call = RollCall(network, 5, step=1.0)
     call.advance(saying("ready", network.ids[1:]), lambda _: False, set(), 0.0)
-    assert (call.present, call.record(False).cause) == ([], "mg01 is essential, and away")
+    assert (call.present, call.record(False).message) == ([], "mg01 is essential, and away")
 
 
 def test_a_ring_cannot_spare_an_owner_where_it_must_hold_against_a_colluder():

@@ -1,7 +1,7 @@
 """The flows that a dispatch puts on every line and limit, whether the agents watch it or not."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from dmac.studies.reference.angles import branch_flows
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array, limit_series
-from dmac_agent.economics.owner import net_by_bus
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_protocol.network import Network
 
 Nets = Mapping[int | None, list[float]]
@@ -51,6 +51,15 @@ class Flow:
         period, (start, end) = int(self.loadings.argmax()), self.ends or (None, None)
         worst = {"period": period + 1, "flow": float(self.megawatts[period]), "loading": float(self.loadings[period])}
         return {"line": self.name, "from": start, "to": end, **worst, "watched": self.is_watched}
+
+
+def net_by_bus(spec: AgentSpec, supplies: Iterable[list[float]], periods: int) -> dict[int | None, list[float]]:
+    """Its units' supply less its demand, at each of its buses."""
+    found = {bus: [-load for load in loads] for bus, loads in spec.demand_by_bus(periods).items()}
+    for unit, supply in zip(spec.units(), supplies, strict=True):
+        before = found.get(bus := spec.bus_of(unit), [0.0] * periods)
+        found[bus] = [net + more for net, more in zip(before, supply, strict=True)]
+    return found
 
 
 def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:

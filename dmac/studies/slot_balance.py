@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dmac.studies.flows import Flow, Nets, flows_from
-from dmac_agent.economics.owner import net_by_bus
+from dmac.studies.flows import Flow, Nets, flows_from, net_by_bus
 from dmac_agent.service.inputs import limits_over
 from dmac_agent.storage.plans import Plan
 from dmac_protocol.errors import name_some

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -114,15 +114,6 @@ def dispatch_of(units: list[UnitOutput], periods: int) -> list[float]:
 
 def supply_of(units: list[UnitOutput], periods: int) -> list[float]:
     return [math.fsum(unit.supply[period] for unit in units) for period in range(periods)]
-
-
-def net_by_bus(spec: AgentSpec, supplies: Iterable[list[float]], periods: int) -> dict[int | None, list[float]]:
-    """Its units' supply less its demand, at each of its buses."""
-    found = {bus: [-load for load in loads] for bus, loads in spec.demand_by_bus(periods).items()}
-    for unit, supply in zip(spec.units(), supplies, strict=True):
-        before = found.get(bus := spec.bus_of(unit), [0.0] * periods)
-        found[bus] = [net + more for net, more in zip(before, supply, strict=True)]
-    return found
 
 
 def earnings_of(

@@ -1,13 +1,13 @@
 """A battery, or any store with a power, a capacity and losses."""
 
 from collections.abc import Collection, Sequence
-from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
-from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot, Wanted
+from dmac_agent.units.base.slot import PlannedUnit, Slot, Wanted
+from dmac_agent.units.base.store import Store, StoreUnit, flow_prices
 from dmac_agent.units.base.table import Column, Values
 from dmac_agent.units.base.unit import Context, Sides, Unit, UnitOutput
 from dmac_protocol.schema import NonNegative, Number, doc
@@ -15,9 +15,17 @@ from dmac_protocol.schema import NonNegative, Number, doc
 if TYPE_CHECKING:
     from dmac_agent.units.base.matrices import UnitMatrices
 
-_QUARTER_HOUR = 0.25
+Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
+
 _NEARLY = 0.999
 """The solver needs some room between its limits."""
+
+
+def _titles(way: str, ways: str) -> str:
+    sizes = f"{way}power {way}rate {way}limit {ways}power p{way}"
+    return " ".join([sizes, *(f"max{x} {x}max" for x in [way, *sizes.split()]), f"maximum{way}power"])
+
+
 _COLUMNS = {
     "efficiency": Column("share", "eff", "roundtripefficiency efficiencyroundtrip roundtrip rte onewayefficiency"),
     "start": Column(
@@ -25,14 +33,23 @@ _COLUMNS = {
     ),
     "end": Column("energy", "endlevel", "finallevel finalsoc socfinal socend endsoc", "energy"),
     "min_level": Column("energy", "minimumlevel socmin minsoc", "minimumsoc emin mine levelmin minenergy", "energy"),
+    "max_level": Column("energy", "maximumlevel socmax maxsoc", "maximumsoc levelmax highestlevel", "energy"),
     "end_value": Column("price", "", "terminalvalue storedvalue"),
+    "charge": Column("power", _titles("charge", "charging"), "ladeleistung", "pmax"),
+    "discharge": Column("power", _titles("discharge", "discharging"), "entladeleistung", "pmax"),
+    "charge_efficiency": Column(
+        "share", "chargingefficiency efficiencycharge", "efficiencystore etacharge efficiencyin"
+    ),
+    "discharge_efficiency": Column(
+        "share", "dischargingefficiency efficiencydischarge", "efficiencydispatch etadischarge efficiencyout"
+    ),
 }
 
 
-class Battery(Unit, frozen=True, kw_only=True):
-    power: Annotated[NonNegative, doc("Largest rate of charge and of discharge, MW")]
+class Battery(StoreUnit, frozen=True, kw_only=True):
+    power: Annotated[NonNegative | None, doc("Largest rate of charge and of discharge, MW")] = None
     energy: Annotated[NonNegative, doc("Capacity, MWh")]
-    efficiency: Annotated[float, Meta(ge=0.01, le=1, description="One way: applies on charge and on discharge")] = 1.0
+    efficiency: Annotated[Efficiency, doc("One way: applies on charge and on discharge")] = 1.0
     start: Annotated[NonNegative, doc("Level before the first period, MWh")] = 0.0
     end: Annotated[
         NonNegative | Literal["free"] | None,
@@ -41,115 +58,120 @@ class Battery(Unit, frozen=True, kw_only=True):
     wear: Annotated[NonNegative, doc("Cost of each MWh charged or discharged, $/MWh")] = 0.0
     min_level: Annotated[NonNegative, doc("Lowest level, MWh")] = 0.0
     end_value: Annotated[Number, doc("What each MWh gained by the end is worth, $/MWh; it lowers the cost")] = 0.0
+    max_level: Annotated[NonNegative | None, doc("Highest level, MWh; if unset, `energy`")] = None
+    charge: Annotated[NonNegative | None, doc("Largest rate of charge, MW; if unset, `power`")] = None
+    discharge: Annotated[NonNegative | None, doc("Largest rate of discharge, MW; if unset, `power`")] = None
+    charge_efficiency: Annotated[Efficiency | None, doc("If unset, `efficiency`")] = None
+    discharge_efficiency: Annotated[Efficiency | None, doc("If unset, `efficiency`")] = None
 
-    kind, rating, state = "battery", "power", ("start",)
+    kind, state = "battery", ("start",)
     words = 1, r"batter(?:y|ies)|storage|b?ess|pumped|li ?ion|lithium|speicher|flywheel"
     columns = {"pmax": "power", "c1": "wear", "energy": "energy"} | {key: key for key in _COLUMNS}
     needs, own_columns = ("pmax", "energy"), _COLUMNS
 
     @property
+    def powers(self) -> tuple[float, float]:
+        """In and out."""
+        into, out = (self.power or 0.0 if own is None else own for own in (self.charge, self.discharge))
+        return into, out
+
+    @property
+    def efficiencies(self) -> tuple[float, float]:
+        return self.charge_efficiency or self.efficiency, self.discharge_efficiency or self.efficiency
+
+    @property
+    def top(self) -> float:
+        return self.energy if self.max_level is None else self.max_level
+
+    @property
+    def first_level(self) -> float:
+        return self.start
+
+    @property
     def final_levels(self) -> tuple[float, float]:
         """The lowest and the highest."""
         if self.end == "free" or (self.end is None and self.end_value):
-            return self.min_level, self.energy
+            return self.min_level, self.top
         level = self.start if self.end is None else self.end
         return level, level
 
-    def floor_after(self, hours: float) -> float:
-        """The lowest level. One that was measured below `min_level` must climb back, at half power or more."""
-        return min(self.min_level, self.start + hours * self.power * self.efficiency / 2)
+    def _reach(self, hours: float) -> tuple[float, float]:
+        """How far its level can rise and fall."""
+        (into, out), (gain, efficiency) = self.powers, self.efficiencies
+        return hours * into * gain, hours * out / efficiency
 
     def active_periods(self, periods: int) -> int:
         return periods
 
     def fault(self, periods: int, hours: float) -> str | None:
-        (lowest, highest), reach = self.final_levels, self.power * (periods * hours)
-        if max(self.start, highest) > self.energy:
-            return "start or end is above energy; give levels in MWh, within the capacity"
+        (lowest, highest), (rise, fall) = self.final_levels, self._reach(periods * hours)
+        if self.power is None and None in (self.charge, self.discharge):
+            return "power is missing; add it, or both charge and discharge"
+        if not self.min_level <= self.top <= self.energy:
+            return "min_level, max_level and energy must rise in that order; correct them"
+        if max(self.start, highest) > self.top:
+            return "start or end is above energy or max_level; give levels within the capacity, in its unit"
         if min(self.start, lowest) < self.min_level:
             return "start or end is below min_level; raise it, or lower min_level"
-        if highest < self.start - reach / self.efficiency or lowest > self.start + reach * self.efficiency:
+        if highest < self.start - fall or lowest > self.start + rise:
             return "end cannot be reached from start at this power; bring them closer"
         return None
 
     def limits(self, periods: int) -> Sides:
-        return [-self.power] * periods, [self.power] * periods
+        return [-self.powers[0]] * periods, [self.powers[1]] * periods
 
     def firm_supply(self, periods: int, hours: float) -> Sides:
         return [0.0] * periods, [0.0] * periods
+
+    def sizes(self) -> tuple[float, float]:
+        return max(self.powers), self.energy
 
     @property
     def hidden_price(self) -> float:
         return self.wear + abs(self.end_value)
 
-    def variables(self, periods: int) -> int:
-        return 2 * periods
+    def store(self, periods: int, hours: float) -> Store:
+        """A level that was measured outside its limits must come back, at half power or more."""
+        (lowest, highest), active, (gain, efficiency) = (
+            self.final_levels,
+            self.active_periods(periods),
+            self.efficiencies,
+        )
+        reaches, resting = [self._reach(hours * period / 2) for period in range(1, active)], periods - active
+        floors = [min(self.min_level, self.start + rise) for rise, _ in reaches] + [lowest] * (1 + resting)
+        ceilings = [max(self.top, self.start - fall) for _, fall in reaches] + [highest] * (1 + resting)
+        into, out = ([power] * active + [0.0] * resting for power in self.powers)
+        gains, keep, added = ([each] * periods for each in (gain, 1.0, 0.0))
+        return Store(hours, self.start, into, out, gains, efficiency, floors, ceilings, keep, added)
 
     def matrices(self, context: Context) -> "UnitMatrices":
-        """The variables are each period's discharge, then its charge, then its closing level above the lowest."""
-        import numpy as np
-        from scipy import sparse
-
-        from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, diagonal
-
-        periods, hours, _, loss_price = context
-        each, nothing = diagonal(np.ones(periods)), Matrix((periods, periods))
-        gains = np.array([-1 / self.efficiency, self.efficiency])
-        wear = self.wear or loss_price * np.abs(np.abs(gains) - 1)
-        lowest, highest = self.final_levels
-        # Levels are kept to the size of the powers: within twice their reach, and in smaller steps for short periods.
-        reach, step = 2 * periods * hours * self.power / self.efficiency, min(hours / _QUARTER_HOUR, 1.0)
-        active = self.active_periods(periods)
-        resting = periods - active
-        floors = np.array(
-            [*(self.floor_after(hours * period) for period in range(1, active)), *[lowest] * (1 + resting)]
-        )
-        ceilings = np.array([*[self.energy] * (active - 1), *[highest] * (1 + resting)])
-        floors, ceilings = (side.clip(self.start - reach, self.start + reach) for side in (floors, ceilings))
-        width = np.append(([self.power] * active + [0.0] * resting) * 2, (ceilings - floors) / step)
-        rise = np.diff([self.start, *floors]) / step
-        levels = Matrix(sparse.eye_array(periods, k=-1) - each)
-        stored = Matrix(sparse.hstack([hours / step * gains[0] * each, hours / step * gains[1] * each, levels]))
-        return UnitMatrices(
-            width=width,
-            hessian=diagonal(0 * width),
-            linear=np.repeat([*(wear - self.end_value * gains), 0.0], periods),
-            coupling=Matrix(sparse.hstack([each, -each, nothing])),
-            origin=np.zeros(periods),
-            base=np.zeros(2 * periods),
-            pick=Matrix(sparse.eye_array(2 * periods, 3 * periods)),
-            limits=[Limits(stored, rise, rise)],
-            sets_a_price=False,
-            round_trip=self.efficiency**2,
-        )
+        store, (gain, efficiency) = self.store(context.periods, context.hours), self.efficiencies
+        out, into = flow_prices(store, self.wear, context)
+        prices = out - self.end_value * (-1 / efficiency), into - self.end_value * gain
+        return store.matrices(*([price] * context.periods for price in prices))
 
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
-        flows, hours = list(zip(x[: context.periods], x[context.periods :], strict=True)), context.hours
-        net = [out - into for out, into in flows]
-        stored = (hours * (into * self.efficiency - out / self.efficiency) for out, into in flows)
-        level = list(accumulate(stored, initial=self.start))[1:]
-        cost = hours * self.wear * sum(x) - self.end_value * (level[-1] - self.start)
-        wasteful = self.efficiency < 1 and max(map(min, flows)) > 1e-6 * self.power
+        net, level, wasteful = self.flows(x, context)
+        cost = context.hours * self.wear * sum(x) - self.end_value * (level[-1] - self.start)
         return UnitOutput(label, self.kind, net, net, cost, level, wasteful)
 
     def readings(self) -> dict[str, Wanted]:
-        return super().readings() | {"level": Wanted("energy", self.energy)}
+        return super().readings() | {"level": Wanted.level(self.energy)}
 
     def started(self, slot: Slot) -> Self:
-        level = _planned_level(slot.last, slot.start) if slot.last else None
+        level = self.planned_level(slot.last, slot.start) if slot.last else None
         if reading := slot.reading("level"):
-            level = reading.value + _planned_rise(slot, reading.time)
-            if not self.min_level <= reading.value <= self.energy:
-                cure = "it is taken as full" if reading.value > self.energy else "the plan charges it back"
-                slot.warn_of_reading("level", f", so {cure}")
+            level = reading.value + self.planned_rise(slot, reading.time)
+            if not self.min_level <= min(max(reading.value, 0.0), self.energy) <= self.top:
+                slot.warn_of_reading("level", ", so the plan brings it back")
         start = min(max(self.start if level is None else level, 0.0), self.energy)
-        if start > self.min_level - 1e-7 * self.energy:
-            start = max(start, self.min_level)
+        if self.min_level - 1e-7 * self.energy < start < self.top + 1e-7 * self.energy:
+            start = min(max(start, self.min_level), self.top)
         # The horizon ends where the file says, as far as its power gets it there, and not wherever it began.
-        (lowest, highest), reach = self.final_levels, _NEARLY * slot.known * slot.hours * self.power * self.efficiency
-        if lowest < highest and lowest <= start + reach:
+        (lowest, highest), (rise, fall) = self.final_levels, self._reach(_NEARLY * slot.known * slot.hours)
+        if lowest < highest and lowest <= start + rise and highest >= start - fall:
             return replace(self, start=start, end="free")
-        return replace(self, start=start, end=min(max(lowest, start - reach), start + reach))
+        return replace(self, start=start, end=min(max(lowest, start - fall), start + rise))
 
     def without_state(self) -> Self:
         return replace(self, start=self.min_level, end=None)
@@ -165,14 +187,16 @@ class Battery(Unit, frozen=True, kw_only=True):
         if not planned.level:
             return rest
         rest.level = [each + (self.start - planned.level[done - 1]) for each in planned.level[done:]]
-        return rest if min(self.min_level, self.start) - slack <= rest.level[0] <= self.energy + slack else None
-
-    def first_values(self, planned: PlannedUnit) -> list[float]:
-        return [max(side * planned.output[0], 0.0) for side in (1, -1)]
+        return (
+            rest
+            if min(self.min_level, self.start) - slack <= rest.level[0] <= max(self.top, self.start) + slack
+            else None
+        )
 
     def in_hindsight(self, planned: Sequence[PlannedUnit], hours: float) -> Self:
         end = min(max((planned[-1].level or [self.start])[0], 0.0), self.energy)
-        return replace(self, end=end, end_value=0.0, min_level=min(self.min_level, self.start, end))
+        lowest, highest = min(self.min_level, self.start, end), max(self.top, self.start, end)
+        return replace(self, end=end, end_value=0.0, min_level=lowest, max_level=highest)
 
     @classmethod
     def complete(cls, values: Values, header: Collection[str], place: str) -> tuple[str, ...]:
@@ -180,6 +204,10 @@ class Battery(Unit, frozen=True, kw_only=True):
             values.setdefault("start", values["min_level"])
         if isinstance(values.get("pmax"), float) and values.get("pmin") == -values["pmax"]:
             del values["pmin"]
+        if isinstance(values.get("pmin"), float) and values["pmin"] < 0 and "charge" not in values:
+            values["charge"] = -values.pop("pmin")
+        if "charge" in values and "discharge" in values:
+            values.setdefault("pmax", max(values["charge"], values["discharge"]))
         return super().complete(values, header, place)
 
 
@@ -190,20 +218,3 @@ class _ShortBattery(Battery, frozen=True, kw_only=True):
 
     def active_periods(self, periods: int) -> int:
         return self.periods
-
-
-def _planned_level(plan: Earlier, instant: int) -> float | None:
-    """Once a plan has expired, the battery rests."""
-    if not (isinstance(plan.unit, Battery) and plan.planned and plan.planned.level):
-        return None
-    share = min(plan.period_at(instant), 1.0)
-    return (1 - share) * plan.unit.start + share * plan.planned.level[0]
-
-
-def _planned_rise(slot: Slot, since: int) -> float:
-    """What the plans add to a level between then and the slot."""
-    rise, edges = 0.0, [*(max(plan.start, since) for plan in slot.earlier), slot.start]
-    for plan, span in zip(slot.earlier, pairwise(edges), strict=True):
-        before, after = (_planned_level(plan, instant) or 0.0 for instant in span)
-        rise += after - before
-    return rise

@@ -24,6 +24,8 @@ _WORDS = (
     r"generator|gen(?:set)?|diesel|(?:bio|natural )?gas|coal|lignite|oil|hfo|lng|nuclear|hydro|biomass|waste|chp"
     r"|ccgt|ocgt|(?:geo)?thermal|steam|(?:micro)?turbine|engine|fuel ?cell|peaker|conventional|dispatchable"
 )
+_OVERLOAD = 2.0
+"""A reading of more than this many times the limits is a sensor's fault."""
 _DENT = 1e-4
 """A piecewise cost may lie this far above its convex hull, relative to its size: rounding does that."""
 
@@ -147,7 +149,8 @@ class Generator(Unit, frozen=True, kw_only=True):
         return context.hours * rate
 
     def readings(self) -> dict[str, Wanted]:
-        return {"output": Wanted("power", self.pmax if isinstance(self.pmax, float) else None)}
+        most = _OVERLOAD * max(map(abs, [*series(self.pmin, 1), *series(self.pmax, 1)])) or math.inf
+        return {"output": Wanted("power", self.pmax if isinstance(self.pmax, float) else None, (-most, most))}
 
     def within_prices(self, low: float, high: float, periods: int) -> Self:
         low, high = sorted((self.a * low, self.a * high))

@@ -51,11 +51,12 @@ def _numbers_of(owner: Owner) -> Guesses:
     spec = owner.spec
     powers = [np.subtract(unit.pmax, unit.pmin) * abs(unit.a) for unit in spec.units_of(Generator)]
     powers += [unit.available for unit in spec.units_of(Renewable)] + [unit.import_max for unit in spec.units_of(Grid)]
-    powers += [unit.power for unit in spec.units_of(Battery)]
+    powers += [max(unit.powers) for unit in spec.units_of(Battery)]
+    one_way = [float(np.sqrt(np.prod(unit.efficiencies))) for unit in spec.units_of(Battery)]
     numbers = {
         "c2": [unit.c2 / unit.a**2 for unit in spec.units_of(Generator)],
         "wear": [unit.wear for unit in spec.units_of(Battery)],
-        "efficiency": [unit.efficiency for unit in spec.units_of(Battery) if unit.efficiency < 1],
+        "efficiency": [each for each in one_way if each < 1],
         "capacity": [float(np.max(power)) for power in powers],
         "demand": [float(np.mean(owner.demand))],
     }

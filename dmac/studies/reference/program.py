@@ -119,15 +119,15 @@ class Program:
     def add_battery(self, unit: Battery) -> list[Terms]:
         # A level is counted from the start, and for periods of minutes or less in steps that the flows can move.
         step = min(4 * self.hours, 1.0)
-        level, outputs = self.variable(0.0, 0.0), []
+        level, outputs, (gain, efficiency) = self.variable(0.0, 0.0), [], unit.efficiencies
         for period in range(self.periods):
-            charge, discharge = (self.variable(0.0, unit.power, unit.wear) for _ in range(2))
+            charge, discharge = (self.variable(0.0, power, unit.wear) for power in unit.powers)
             last = period == self.periods - 1
             low, high = (
-                (side - unit.start) / step for side in (unit.final_levels if last else (unit.min_level, unit.energy))
+                (side - unit.start) / step for side in (unit.final_levels if last else (unit.min_level, unit.top))
             )
             after = self.variable(low, high, -unit.end_value * step / self.hours * last)
-            flows = [(charge, self.hours / step * unit.efficiency), (discharge, -self.hours / step / unit.efficiency)]
+            flows = [(charge, self.hours / step * gain), (discharge, -self.hours / step / efficiency)]
             self.equal.append(([(level, 1.0), (after, -1.0), *flows], 0.0))
             level = after
             outputs.append([(discharge, 1.0), (charge, -1.0)])

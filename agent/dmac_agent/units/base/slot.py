@@ -8,9 +8,11 @@ from msgspec import Struct
 
 from dmac_agent.units.base.table import Quantity
 from dmac_protocol.layout import MEASURED_FILE
+from dmac_protocol.size_limits import MAX_NUMBER
 from dmac_protocol.slots import label_of, length_of
 
 _FRESH_SLOTS = 2
+_SENSOR_ERROR = 0.05
 
 
 class PlannedUnit(Struct):
@@ -33,6 +35,13 @@ class Wanted(NamedTuple):
 
     quantity: Quantity
     capacity: float | None = None
+    possible: tuple[float, float] = (-MAX_NUMBER, MAX_NUMBER)
+    """A reading outside these is a sensor's fault."""
+    words: Mapping[str, float] = {}
+
+    @classmethod
+    def level(cls, capacity: float) -> "Wanted":
+        return cls("energy", capacity, (-_SENSOR_ERROR * capacity, (1 + _SENSOR_ERROR) * capacity))
 
 
 class Reading(NamedTuple):

@@ -24,7 +24,7 @@ Source = Path | Frame
 class ImportOptions:
     agents: int | None = None
     per_unit: bool = False
-    profiles: Source | None = None
+    profiles: Sequence[Source] = ()
     period_hours: float | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -33,3 +33,8 @@ class ImportOptions:
     """Each title, and what to read it as; nothing, to leave the column out."""
     horizon: int | None = None
     """For the service. The profiles may then be of any length, and the draft is left for `over_horizon` to check."""
+
+    @property
+    def needs_dates(self) -> bool:
+        """Whether it matters when a period is, and not only how long."""
+        return bool(self.horizon) or len(self.profiles) > 1

@@ -152,7 +152,7 @@ class System:
         *,
         agents: int | None = None,
         per_unit: bool = False,
-        profiles: StrPath | Frame | None = None,
+        profiles: StrPath | Frame | Sequence[StrPath | Frame] | None = None,
         period_hours: float | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
@@ -166,9 +166,10 @@ class System:
         folder: StrPath | None = None,
     ) -> Self:
         """A CSV or xlsx table, a pandas DataFrame, or a MATPOWER case. The arguments are those of `dmac init`."""
-        table = None if profiles is None or (isinstance(profiles, str) and not profiles) else _source(profiles)
+        given = [profiles] if profiles is None or isinstance(profiles, str | os.PathLike | Frame) else profiles
+        tables = [_source(each) for each in given if not (each is None or (isinstance(each, str) and not each))]
         names, titles = [sheets] if isinstance(sheets, str) else sheets, list((columns or {}).items())
-        options = ImportOptions(agents, per_unit, table, period_hours, encoding, decimal, names, titles)
+        options = ImportOptions(agents, per_unit, tables, period_hours, encoding, decimal, names, titles)
         draft = import_file(_source(path), options)
         table = None if limits is None else _source(limits)
         return cls._of(draft, designed(draft, topology, seed, privacy, lines, table, options), folder)

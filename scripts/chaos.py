@@ -27,7 +27,7 @@ STEADY = "utility"
 
 def service(folder: Path, seed: int, slots: int, horizon: int, owners: int = 5) -> Path:
     units, profiles = write_tables(community(seed, owners=owners, days=(slots + horizon) // 24 + 1), folder, START)
-    draft = read_source(units, ImportOptions(profiles=profiles, horizon=horizon))
+    draft = read_source(units, ImportOptions(profiles=[profiles], horizon=horizon))
     build.save(build.design(draft, privacy="exact"), folder / "system", draft.forecasts)
     return folder / "system"
 

@@ -140,7 +140,7 @@ def imported(folder, units, profiles=None, **options):
     for name, content in (("units.csv", units), ("profiles.csv", profiles)):
         if content is not None:
             (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    given = {"profiles": folder / "profiles.csv"} if profiles else {}
+    given = {"profiles": [folder / "profiles.csv"]} if profiles else {}
     return import_file(folder / "units.csv", ImportOptions(**given | options))
 
 

@@ -119,7 +119,9 @@ run_options = _together(
 
 source_options = _together(
     click.option("--from", "source", type=PATH, help="A table of units (CSV, xlsx) or a MATPOWER case (.m, .mat)."),
-    click.option("--profiles", type=PATH, help="A table with one row a period, for the table of units."),
+    click.option(
+        "--profiles", type=PATH, multiple=True, help="A table of series that the units name; may be repeated."
+    ),
     click.option("--period-hours", type=HOURS, help="Length of a period, where no time column gives it (1)."),
     click.option(
         "--horizon",

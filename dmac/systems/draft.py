@@ -9,6 +9,7 @@ from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
 from dmac_agent.economics.forecasts import Forecast
 from dmac_agent.units import KINDS
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import GridModel, Limit
 from dmac_protocol.layout import check_id
@@ -31,6 +32,7 @@ class Draft:
     has_own_hours: bool = False
     """Whether the input set the periods' length, so that its numbers are wrong at any other."""
     is_service: bool = False
+    display: Display | None = None
     forecasts: dict[str, dict[str, Forecast]] = field(default_factory=dict)
     """For the service: by owner and title."""
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import zip_longest
@@ -11,12 +12,11 @@ from msgspec.structs import replace as changed
 
 from dmac.systems.draft import Draft
 from dmac.systems.importers import ImportOptions, import_file
-from dmac.systems.importers.service_tables import NO_ZONE, read_timed
+from dmac.systems.importers.service_tables import NO_ZONE, read_forecasts
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
-from dmac_agent.economics.forecasts import Forecast, is_price, profiles_of, with_profiles
+from dmac_agent.economics.forecasts import Forecast, profiles_of, quantity_of, wanted_profiles, with_profiles
 from dmac_agent.economics.owner import Owner
-from dmac_agent.service.inputs import read_forecasts
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.layout import PROFILES_FILE
@@ -24,10 +24,12 @@ from dmac_protocol.slots import label_of, length_of, now, parse_instant
 
 Forecasts = Mapping[str, Forecast]
 
+_STORED = {"power": "MW", "price": "$/MWh"}
+
 
 def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
     """The draft's periods are all the profiles' rows, and its specs need not have been checked."""
-    first, length = parse_instant(next(iter(draft.times), None)), length_of(draft.hours)
+    first, length = parse_instant(next((x for x in draft.times[:1] if ":" in x), None)), length_of(draft.hours)
     if first is None and draft.periods not in (1, horizon):
         raise DmacError(
             f"{source}: --horizon needs profiles with dates, such as 2026-01-31 13:00+01:00, or else exactly "
@@ -67,13 +69,13 @@ def horizons(spec: AgentSpec, forecasts: Forecasts, periods: int, length: int) -
     end = max((int(each.end) for each in forecasts.values()), default=1)
     stride = max(periods * length, min((each.step for each in forecasts.values()), default=0))
     for start in range(first, end, stride):
-        window = {title: each.over(start, length, periods) for title, each in forecasts.items()}
+        window = {title: each.around(start).over(start, length, periods) for title, each in forecasts.items()}
         yield with_profiles(spec, window.get)
 
 
 def stored_forecasts(owner: Owner) -> Forecasts:
     path = owner.folder / PROFILES_FILE
-    return read_forecasts(path, owner.spec, owner.hours, read_timed)[0] if path.exists() else {}
+    return read_forecasts([path], wanted_profiles(owner.spec), owner.hours)[0] if path.exists() else {}
 
 
 def later_owners(owners: Sequence[Owner], forecasts: Mapping[str, Forecasts]) -> list[Owner]:
@@ -90,20 +92,24 @@ def write_profiles(folder: Path, forecasts: Forecasts) -> None:
     """All must begin alike and have one step."""
     one, text = max(forecasts.values(), key=lambda each: each.end), io.StringIO()
     times = [label_of(one.first + row * one.step) for row in range(len(one.values))]
-    header = ["time", *(f"{title} ({'$/MWh' if is_price(title) else 'MW'})" for title in forecasts)]
-    rows = zip_longest(times, *(each.values for each in forecasts.values()))
+    header = ["time", *(f"{title} ({_STORED[quantity_of(title)]})" for title in forecasts)]
+    rows = zip_longest(times, *(["n/a" if math.isnan(x) else x for x in each.values] for each in forecasts.values()))
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
     write_durably(folder / PROFILES_FILE, text.getvalue().encode())
 
 
 def read_source(source: Path, options: ImportOptions) -> Draft:
     draft = import_file(source, options)
-    return over_horizon(draft, options.horizon, str(options.profiles or source)) if options.horizon else draft
+    return (
+        over_horizon(draft, options.horizon, name_some(list(map(str, options.profiles or [source]))))
+        if options.horizon
+        else draft
+    )
 
 
 def coverage_warnings(forecasts: Forecasts, hours: float) -> list[str]:
     length = length_of(hours)
     slot = (now() // length + 1) * length
-    lacking = [title for title, each in forecasts.items() if not each.covers(slot, length)]
+    lacking = [title for title, each in forecasts.items() if not each.around(slot).covers(slot, length)]
     text = f"there is no {name_some(lacking, 3)} for the next slot, {label_of(slot)}, so the agent will stay out of it"
     return [f"{text}; check the profiles' dates and zone"] if lacking else []

@@ -12,34 +12,34 @@ from dmac.systems.build import write_spec
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, horizons, read_source, write_profiles
 from dmac.systems.importers import ImportOptions
-from dmac.systems.importers.service_tables import read_timed
+from dmac.systems.importers.service_tables import read_forecasts
 from dmac.systems.joining import own_spec
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec
-from dmac_agent.economics.forecasts import Forecast, labelled
+from dmac_agent.economics.forecasts import Forecast, labelled, wanted_profiles
 from dmac_agent.economics.owner import Owner
-from dmac_agent.service.inputs import read_forecasts
 from dmac_agent.units import KINDS
 from dmac_agent.units.base.unit import Unit
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import keep_copy
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE
 from dmac_protocol.network import Network, same_time
-from dmac_protocol.slots import length_of
+from dmac_protocol.slots import length_of, parse_instant
 
 _FROM_A_TABLE = ("demand", "period_hours", "first_time", *(name for name, kind in KINDS.items() if kind.columns))
 
 
 def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
     """For the network's periods."""
-    periods, hours, profiles = network.periods, network.period_hours, options.profiles
+    periods, hours, profiles = network.periods, network.period_hours, name_some(list(map(str, options.profiles)))
     if options.horizon not in (None, periods):
         raise DmacError(f"--horizon: network.toml plans {periods} periods; give that, or drop the option")
     horizon = periods if network.service else options.horizon
     implied = None if profiles or hours == 1 else hours
-    draft = read_source(
-        source, dataclasses.replace(options, horizon=horizon, period_hours=options.period_hours or implied)
-    )
+    options = dataclasses.replace(options, horizon=horizon, period_hours=options.period_hours or implied)
+    draft = read_source(source, options)
+    if length_of(draft.hours) != length_of(hours) and draft.times and parse_instant(draft.times[0]) is not None:
+        draft = read_source(source, dataclasses.replace(options, period_hours=hours))
     if not horizon and draft.times and network.times and not same_time(draft.times[0], network.times[0]):
         raise DmacError(
             f"{profiles}: it begins at {draft.times[0]}, and network.toml at {network.times[0]}; match them"
@@ -87,10 +87,11 @@ def in_each_horizon(owner: Owner, forecasts: Forecasts, source: Path) -> Iterato
         yield Owner(spec, owner.folder, owner.periods, owner.hours)
 
 
-def read_profiles(owner: Owner, path: Path) -> tuple[Forecasts, list[str]]:
-    """A table that is titled as the owner's profiles.csv is."""
+def read_profiles(owner: Owner, options: ImportOptions, in_kilowatts: bool) -> tuple[Forecasts, list[str]]:
+    """From tables that are titled as the owner's profiles.csv is, or that `--column` makes so."""
     try:
-        return read_forecasts(path, owner.spec, owner.hours, read_timed)
+        paths = [each for each in options.profiles if isinstance(each, Path)]
+        return read_forecasts(paths, wanted_profiles(owner.spec), owner.hours, in_kilowatts, options)
     except DmacError as error:
         raise DmacError(f"{error}. For profiles that a table of units names, give that too, with --from") from None
 
@@ -99,10 +100,12 @@ def continued(old: Forecasts, new: Forecasts, since: int, others: bool) -> Forec
     """The new profiles, led in by the old ones from `since`; with `others`, beside the old ones that they lack."""
     if not new:
         return new
-    begins, lead = min(each.first for each in new.values()), max((each.first for each in old.values()), default=0)
+    begins, lead = max(each.first for each in new.values()), max((each.first for each in old.values()), default=0)
     has_lead = max(since, lead) < begins and all(title in old and old[title].end >= begins for title in new)
     kept = {title: each for title, each in old.items() if others and title not in new and lead <= begins < each.end}
     used = [*new.values(), *(old.values() if has_lead or kept else ())]
+    if any(each.end <= begins for each in new.values()):
+        raise DmacError("--profiles: one file ends before another begins; give the same days")
     step = math.gcd(*(number for each in used for number in (each.step, each.first - begins)))  # Nothing is averaged.
     first = max(since - (since - begins) % step, lead) if has_lead else begins
 

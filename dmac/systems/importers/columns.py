@@ -40,6 +40,13 @@ _STEP_TITLES = {
     "price": re.compile(r"(?:offer|step|block|band|segment)?(?:price(\d\d?)|(\d\d?)price)"),
 }
 _LIKE_A_COST = re.compile(r"[a-z]\d?|alpha|beta|gamma|.*(cost|coef|quad|square|const|min|lower).*")
+_LIKE_A_LIMIT = re.compile(
+    r"(?<![a-z])(?:p?(?:max|min)(?:imum|imal)?|[pe](?:max|min)\w*|limit|cap|so[ce]|dod|depth|(?:dis)?charg\w+|efficiency|eta"
+    r"|loss(?:es)?|ramp\w*|reserve|rate[d]?|usable|capacity|power|inverter)(?![a-z])"
+)
+_OF_NO_BEARING = re.compile(
+    r"(?<![a-z])(?:q|v|vm|u|kv|[km]?var|volt\w*|reactive|angle|factor|interest|outage)(?![a-z])"
+)
 _HEADER = "id,c2,c1,c0,pmin,pmax,demand"
 
 
@@ -107,6 +114,20 @@ def _ask_about_letters(sheet: Sheet, places: dict[str, int]) -> None:
         raise DmacError(f"{sheet.place}: the columns a, b and c can be read in more ways than one: {cure}")
 
 
+def _looks_like_a_limit(sheet: Sheet, at: int, places: dict[str, int]) -> bool:
+    """By its words or its unit, if it has a number in the row of some unit."""
+    title = sheet.header[at]
+    words, measure = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title).casefold(), measure_of(split_title(title)[1])
+    is_size = measure.power > 0 and not measure.is_foreign
+    if not (is_size or _LIKE_A_LIMIT.search(words)) or _OF_NO_BEARING.search(words):
+        return False
+    sizes = [sheet.column(place) for column, place in places.items() if column != "demand" and quantity_of(column)]
+    return any(
+        re.search(r"\d", text_of(cell)) and any(x != "" for x in rest)
+        for cell, *rest in zip(sheet.column(at), *sizes, strict=True)
+    )
+
+
 def _ask_about(sheet: Sheet, places: dict[str, int], unknown: list[int]) -> None:
     missing = [column for column in COLUMNS if column not in places]
     for at in unknown:
@@ -121,6 +142,13 @@ def _ask_about(sheet: Sheet, places: dict[str, int], unknown: list[int]) -> None
             raise DmacError(
                 f"{sheet.place}: unknown column {title!r}; did you mean {close[0]!r}? Say what it is, as in "
                 f"--column {f'{title}={close[0]}'!r}, or leave it out with --column {title + '='!r}"
+            )
+        if _looks_like_a_limit(sheet, at, places):
+            close = difflib.get_close_matches(name, missing, 1, 0.5) or ["NAME"]
+            raise DmacError(
+                f"{sheet.place}: {title!r} looks like a limit of a unit, and the plan could break it if it were left "
+                f"out. Say what it is, as in --column {f'{title}={close[0]}'!r}, or leave it out with "
+                f"--column {title + '='!r}"
             )
     if "id" not in places:
         raise DmacError(

@@ -1,11 +1,13 @@
 """Numbers from the units in which a column gives them to MW, MWh and prices per MWh."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 from dmac.systems.importers.cells import Percent
 from dmac.systems.importers.measures import Measure, NotConvertible, measure_of, split_title
 from dmac_agent.units.base.table import Quantity
-from dmac_protocol.errors import DmacError
+from dmac_protocol.display import Display
+from dmac_protocol.errors import DmacError, name_some
 
 Value = float | list[float]
 
@@ -28,6 +30,8 @@ class Column:
     place: str
     title: str
     measure: Measure
+    hours: float | None = None
+    """For a profile: how long each of its energies took, if it says."""
 
     @classmethod
     def titled(cls, place: str, title: str) -> "Column":
@@ -41,8 +45,11 @@ class Converter:
         self.hours = hours
         self.depends_on_hours = False
         self._done: dict[str, None] = {}
+        self._converted: dict[str, None] = {}
+        self._borrowed: dict[str, dict[str, None]] = {}
         self._bare: dict[str, Column] = {}
         self._scaled: dict[str, Column] = {}
+        self._prices: dict[str, Column] = {}
 
     def __call__(self, value: Value, column: Column, quantity: Quantity, capacity: Value | None, place: str) -> Value:
         """`capacity` is what a share is of, where it can be of anything."""
@@ -66,13 +73,13 @@ class Converter:
 
     def _factor(self, column: Column, quantity: Quantity) -> float:
         try:
-            factor = column.measure.to(quantity, self.hours)
+            factor = column.measure.to(quantity, column.hours or self.hours)
         except NotConvertible:
             raise DmacError(
                 f"{column.place}: the unit of {column.title!r} cannot be converted to {_TARGETS[quantity]}; convert "
                 "the column, or say what it is in with --column 'TITLE=NAME (UNIT)'"
             ) from None
-        self.depends_on_hours |= factor != column.measure.to(quantity, 2 * self.hours)
+        self.depends_on_hours |= column.measure.to(quantity, 1.0) != column.measure.to(quantity, 2.0)
         return factor
 
     def _of_capacity(
@@ -83,17 +90,34 @@ class Converter:
         if not is_profile and not isinstance(capacity, list):
             return _tidy(shares[0] * capacity)
         capacities = capacity if isinstance(capacity, list) else [capacity]
-        periods = max(len(shares), len(capacities))
+        periods = min((len(x) for x in (shares, capacities) if len(x) > 1), default=1)
         return [_tidy(shares[k % len(shares)] * capacities[k % len(capacities)]) for k in range(periods)]
 
     def _note(self, column: Column, quantity: Quantity, factor: float) -> None:
         family = {"power": "size", "energy": "size", "ramp": "size", "price": "cost", "curvature": "cost"}.get(quantity)
         if factor != 1:
-            self._done[f"{column.title} × {factor:.6g} to {_TARGETS[quantity]}"] = None
+            self._converted[column.measure.text] = None
+        if column.measure.is_money:
+            self._prices.setdefault(column.measure.currency, column)
         if family and column.measure.is_other_than_mega:
             self._scaled.setdefault(family, column)
         elif family and not column.measure.power:
             self._bare.setdefault(family, column)
+
+    def in_the_unit_of(self, profile: Column, other: Column) -> Column:
+        """A profile that names no unit is in that of the column which names it."""
+        if profile.measure.is_stated or not other.measure.is_stated:
+            return profile
+        self._borrowed.setdefault(other.measure.text, {})[profile.title] = None
+        return replace(profile, measure=other.measure)
+
+    @property
+    def display(self) -> Display | None:
+        """The units in which the tables speak, where those are not the default."""
+        currencies = [name for name in self._prices if name not in ("", "$")] or [name for name in self._prices if name]
+        small = {family for family, each in self._scaled.items() if not re.search("(?i)[gt]w|giga", each.measure.text)}
+        found = Display("kW" if "size" in small else None, "kWh" if "cost" in small else "MWh", [*currencies, "$"][0])
+        return None if found == Display() else found
 
     def note(self, text: str) -> None:
         self._done[text] = None
@@ -105,7 +129,17 @@ class Converter:
                 f"{bare.place}: {bare.title!r} names no unit, beside {scaled.title!r}, which is not in MW; put its "
                 f"unit in its title, or give --column {f'{bare.title}={bare.title} (UNIT)'!r}"
             )
-        notes = [f"Converted {text}." for text in self._done]
+        if len(named := [column for name, column in self._prices.items() if name not in ("", "$")]) > 1:
+            raise DmacError(
+                f"{named[1].place}: {named[1].title!r} is in another currency than {named[0].title!r}, and none is "
+                "exchanged; give all prices in one"
+            )
+        done = [f"{', '.join(self._converted)} to the MW and MWh of the stored files"] * bool(self._converted)
+        notes = [f"Converted {'; '.join([*done, *self._done])}."] * bool(done or self._done)
+        if taken := [f"{unit} for {name_some(list(titles), 3)}" for unit, titles in self._borrowed.items()]:
+            notes.append(f"Profiles that name no unit take that of the table of units: {'; '.join(taken)}.")
+        if named and "$" in self._prices:
+            notes.append(f"{self._prices['$'].title!r} is taken to be in {named[0].measure.currency} too.")
         if "size" in self._scaled and "cost" in self._bare:
             notes.append(f"{self._bare['cost'].title!r} names no unit, so it is for MW and MWh, not kW and kWh.")
         return notes

@@ -10,6 +10,7 @@ from dmac.systems.importers.measures import plain
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.stated_units import require_units_in_titles
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import UNDECODED
 from dmac_protocol.grid_schema import Limit
@@ -37,6 +38,7 @@ def read_limits(
 
     reader, converter = Reader(ImportOptions(encoding=options.encoding, decimal=options.decimal)), Converter(hours)
     (sheet,) = reader.sheets(source, "the limits", score, _HEADER)
+    require_units_in_titles(sheet)
     places = _places(sheet)
     sides = [column for column in ("both", "import_max", "export_max") if column in places]
     number = NumberReader(sheet, [places[column] for column in sides], options.decimal)

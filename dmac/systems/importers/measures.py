@@ -14,6 +14,18 @@ _CURRENCIES = "$ € £ ¥ ₹ usd eur gbp jpy cny inr aud cad nzd chf sek nok d
 _CENTS = "c ct cts ¢ cent cents p pence öre øre rp paise"
 _MONEY = dict.fromkeys(_CURRENCIES.split(), 1.0) | dict.fromkeys(_CENTS.split(), 0.01)
 _MONEY |= {f"k{name}": 1e3 for name in ("$", "€", "£", "usd", "eur", "gbp")}
+_CODES = {
+    "€": "EUR",
+    "euro": "EUR",
+    "euros": "EUR",
+    "£": "GBP",
+    "₹": "INR",
+    "dollars": "$",
+    "usd": "$",
+    "kr": "",
+    "rs": "",
+    "¥": "",
+}
 _SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "pu": 1.0, "fraction": 1.0}
 _FOREIGN = re.compile(
     r"[kmg]?(?:va|var|vah|v|ah|j|cal|btu|wh?(?:th|t))|mmbtu|hp|bhp|ps|amps?|therms?|tons?|tonnes?|kg|litres?|liters?|gal"
@@ -56,6 +68,13 @@ class Measure:
         if shape not in allowed or (self.share and quantity in ("price", "curvature", "rate")):
             raise NotConvertible
         return self.factor * allowed[shape]
+
+    @property
+    def currency(self) -> str:
+        """Its code. `$` may be any, and cents do not say."""
+        words = (word for word in _WORD.findall(self.text.casefold()) if _MONEY.get(word, 0) >= 1)
+        word = next((word[1:] if _MONEY[word] > 1 else word for word in words), "")
+        return _CODES.get(word, word.upper())
 
     @property
     def is_other_than_mega(self) -> bool:

@@ -27,8 +27,8 @@ def _read(text: str, decimal: str) -> float | None:
 
 
 class NumberReader:
-    def __init__(self, sheet: Sheet, columns: Iterable[int], decimal: str | None) -> None:
-        self._decimal = decimal or _decimal_mark(sheet, list(columns))
+    def __init__(self, sheet: Sheet, columns: Iterable[int], decimal: str | None, by_majority: bool = False) -> None:
+        self._decimal = decimal or _decimal_mark(sheet, list(columns), by_majority)
 
     def __call__(self, cell: Cell) -> float | None:
         return _read(cell, self._decimal) if isinstance(cell, str) else cell
@@ -43,8 +43,8 @@ class NumberReader:
         return "is not a number; write a plain number, with its unit in the title"
 
 
-def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
-    proof: dict[str, int] = {}
+def _decimal_mark(sheet: Sheet, columns: list[int], by_majority: bool) -> str:
+    proof: dict[str, list[int]] = {}
     doubtful = None
     for line, cells in sheet.rows:
         for cell in (cells[column] for column in columns if column < len(cells)):
@@ -52,16 +52,16 @@ def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
                 continue
             point, comma = _read(cell, "."), _read(cell, ",")
             if (point is None) != (comma is None):
-                proof.setdefault("." if comma is None else ",", line)
+                proof.setdefault("." if comma is None else ",", []).append(line)
             elif point != comma and ("," in cell or sheet.grid.delimiter != ","):
                 doubtful = doubtful or line
-    if len(proof) == 2:
+    if len(proof) == 2 and not by_majority:
         raise DmacError(
-            f"{sheet.place}: line {proof['.']} has a decimal point and line {proof[',']} a decimal comma; use one"
+            f"{sheet.place}: line {proof['.'][0]} has a decimal point and line {proof[','][0]} a decimal comma; use one"
         )
     if doubtful and not proof:
         raise DmacError(
             f"{sheet.place}: line {doubtful}: a number such as 1,234 or 1.234 can be read two ways; "
             "say which mark is the decimal one with --decimal"
         )
-    return next(iter(proof), ".")
+    return max(proof, key=lambda mark: len(proof[mark]), default=".")

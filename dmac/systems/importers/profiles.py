@@ -1,23 +1,24 @@
-"""A table of profiles: one row a period, one column a series."""
+"""The profiles that a table of units names, from one file or several, brought onto the same periods."""
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import compress
 from typing import NamedTuple
 
-from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.conversion import Column
-from dmac.systems.importers.measures import measure_of, plain, split_title
-from dmac.systems.importers.numbers import NumberReader
-from dmac.systems.importers.options import Source
-from dmac.systems.importers.sheets import Reader, Sheet
-from dmac.systems.importers.timeline import Timeline, is_time_title, timeline_of
-from dmac.systems.importers.total_rows import is_statistic_label, may_be_summary_label
+from dmac.systems.importers.measures import plain, split_title
+from dmac.systems.importers.options import ImportOptions
+from dmac.systems.importers.series import Asked, Series, columns_of, series_of, tables_in
+from dmac.systems.importers.sheets import Reader
+from dmac.systems.importers.timeline import Timeline
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.size_limits import MAX_PERIODS
+from dmac_protocol.slots import length_of
 
 _FEWEST_TO_SUM = 6
+_QUARTER_HOUR = 900.0
+_MOST_ROWS = 10**6
 
 
 class Profile(NamedTuple):
@@ -27,83 +28,142 @@ class Profile(NamedTuple):
 
 @dataclass
 class Profiles:
+    """With a horizon, a profile may end sooner than the others."""
+
     by_name: dict[str, Profile] = field(default_factory=dict)
-    timeline: Timeline = field(default_factory=lambda: Timeline([0]))
+    periods: int = 1
+    hours: float | None = None
+    labels: list[str] = field(default_factory=list)
+    region: str = ""
 
 
-def read_profiles(reader: Reader, source: Source, names: set[str], ids: set[str]) -> Profiles:
-    """The profiles that the table has among `names`, of which `ids` are agents'."""
-    by_plain = {plain(name): name for name in sorted(names) if plain(name)}
+def read_profiles(reader: Reader, wanted: Mapping[str, Asked], ids: set[str]) -> Profiles:
+    """Those that the files have among the `wanted`, of which `ids` are agents'."""
+    by_plain = {plain(name): name for name in sorted(wanted) if plain(name)}
 
-    def name_of(title: str) -> str | None:
-        bare = split_title(title)[0]
-        return title if title in names else bare if bare in names else by_plain.get(plain(title))
+    def ask(title: str) -> Asked | None:
+        bare, unit = split_title(title)
+        name = title if title in wanted else bare if bare in wanted else by_plain.get(plain(title))
+        is_only_a_name = title in ids or (title in wanted and unit.lower() == "w")
+        return None if name is None else wanted[name]._replace(unit="" if is_only_a_name else unit)
 
-    def score(cells: list[str]) -> int:
-        strays = [cell for cell in cells if cell.replace(".", "").replace(",", "").isdigit() and not name_of(cell)]
-        is_data = bool(strays) and not any(map(is_time_title, cells))
-        return 0 if is_data else sum(name_of(cell) is not None for cell in cells)
+    found: dict[str, Series] = {}
+    for source in reader.options.profiles:
+        columns = []
+        for sheet in tables_in(reader, source, ask, f"the profiles ({name_some(sorted(wanted), 4)})"):
+            own, unused = columns_of(sheet, ask, reader)
+            columns += own
+            if titles := name_some([sheet.written[at] for at in unused], 30):
+                reader.notes.append(f"Left out: the columns {titles} of {sheet.place}, which no unit names.")
+        for each in series_of(columns, reader):
+            if (other := found.setdefault(each.name, each)) is not each:
+                where = "" if other.column.place == each.column.place else f", one of them in {other.column.place}"
+                raise DmacError(f"{each.column.place}: two columns are called {each.name!r}{where}; keep one")
+    return _on_the_same_periods(list(found.values()), reader.options, reader.notes)
 
-    found = Profiles()
-    for sheet in reader.sheets(source, "the profiles", score, f"the profiles ({name_some(sorted(names), 4)})"):
-        used = {at: name for at, title in enumerate(sheet.header) if (name := name_of(title))}
-        free = [
-            at for at in range(len(sheet.header)) if at not in used and (sheet.header[at] or at not in sheet.settled)
-        ]
-        _drop_summaries(sheet, free, reader.notes)
-        if len(sheet.rows) > MAX_PERIODS and not reader.options.horizon:
-            raise DmacError(
-                f"{sheet.place}: {len(sheet.rows)} periods pass the limit of {MAX_PERIODS}; keep one row a period, "
-                "or give --horizon"
+
+def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: list[str]) -> Profiles:
+    lead = max((each.timeline for each in series), key=_how_local)
+    for each in series:
+        _require_comparable_times(each, series[0], options)
+    step, origin = _step(series, options, notes)
+    first = max(each.span(step, origin)[0] for each in series)
+    counts = {each.name: each.periods_from(first, step) for each in series}
+    if min(counts.values()) < 1:
+        spans = dict.fromkeys(f"{each.column.place} has {each.name} {_from_to(each, lead)}" for each in series)
+        raise DmacError(f"the profiles have no period in common: {name_some(list(spans), 3)}; give the same days")
+    most = max(counts.values()) if options.horizon else min(counts.values())
+    if most > (limit := _MOST_ROWS if options.horizon else MAX_PERIODS):
+        raise DmacError(
+            f"{series[0].column.place}: {most} periods pass the limit of {limit}; keep one row a period, give longer "
+            "ones with --period-hours, or give --horizon"
+        )
+    values = {each.name: each.over(first, step, min(counts[each.name], most)) for each in series}
+    _cut_where_values_end(series, values, options.horizon)
+    periods = max(map(len, values.values()))
+    for each in series:
+        if each.span(step, origin)[1] > (kept := len(values[each.name])):
+            edges = (
+                f"{lead.label_at(first)} to {lead.label_at(first + kept * step)}" if lead.moments else f"{kept} periods"
             )
-        timeline = timeline_of(sheet, free, reader.options.period_hours, reader.options.decimal)
-        before = found.timeline
-        if found.by_name and (len(timeline.order), timeline.labels) != (len(before.order), before.labels):
-            raise DmacError(f"{sheet.place}: its periods differ from the sheet before's; give all the same times")
-        found.timeline, number = timeline, NumberReader(sheet, used, reader.options.decimal)
-        for at, name in used.items():
-            if name in found.by_name:
-                raise DmacError(f"{sheet.place}: two columns are called {name!r}; keep one")
-            values, title = _values(sheet, at, name, number), sheet.header[at]
-            is_only_a_name = title in ids or (title in names and split_title(title)[1].lower() == "w")
-            column = Column(sheet.place, title, measure_of("")) if is_only_a_name else Column.titled(sheet.place, title)
-            found.by_name[name] = Profile([values[row] for row in timeline.order], column)
-        if not timeline.columns:
-            _refuse_a_last_total(sheet, [found.by_name[name].values for name in used.values()])
-        reader.notes += timeline.notes
-        unused = [title for at, title in enumerate(sheet.written) if title and at not in (*used, *timeline.columns)]
-        if unused:
-            reader.notes.append(f"Left out: the columns {name_some(unused, 30)} of {sheet.place}, which no unit names.")
-    return found
+            why = each.hole if math.isnan(each.over(first + kept * step, step, 1)[0]) else "another profile is shorter"
+            notes.append(f"Left out: all but {edges} of {each.column.place}, since {why}.")
+    if not lead.columns:
+        _refuse_a_last_total(series[0], list(values.values()))
+    labels = [lead.label_at(first + period * step) for period in range(periods)] if lead.labels else []
+    is_known = any(each.timeline.hours or each.timeline.uneven for each in series)
+    by_name = {each.name: Profile(values[each.name], each.column) for each in series}
+    return Profiles(by_name, periods, step / 3600 if is_known else None, labels, lead.region)
 
 
-def _drop_summaries(sheet: Sheet, free: list[int], notes: list[str]) -> None:
-    """Only the first column that is no profile labels a row; `peak` in a later one may be a tariff's name."""
-    labels = [text_of(cell) for cell in sheet.column(free[0] if free else 0)]
-    marked = [is_statistic_label(label) for label in labels]
-    words = [x for x in labels if x[:1].isalpha() and not (is_statistic_label(x) or re.search(r"\d", x))]
-    if all(marked) or words:  # The periods have names, so `peak` is one of them.
-        marked = [may_be_summary_label(label) and not all(marked) for label in labels]
-    summaries = compress(zip(sheet.rows, labels, strict=True), marked)
-    notes += [f"Left out: line {line} of {sheet.place} ({label}), a summary." for (line, _), label in summaries]
-    sheet.rows = [row for row, is_summary in zip(sheet.rows, marked, strict=True) if not is_summary]
+def _how_local(timeline: Timeline) -> tuple[bool, bool, int]:
+    """Labels are in the zone in which people think."""
+    return bool(timeline.region), not "".join(timeline.labels[:1]).endswith("+00:00"), len(timeline.labels)
 
 
-def _values(sheet: Sheet, at: int, name: str, number: NumberReader) -> list[float]:
-    values = []
-    for (line, cells), cell in zip(sheet.rows, sheet.column(at), strict=True):
-        value = None if any(cells[len(sheet.header) :]) else number(cell)
-        if value is None or not math.isfinite(value):
-            raise DmacError(f"{sheet.place}: line {line}: {name} {number.fault(cell)}, or remove the row")
-        values.append(value)
-    return values
+def _from_to(series: Series, lead: Timeline) -> str:
+    return f"from {lead.label_at(series.edges[0])} to {lead.label_at(series.edges[-1])}"
 
 
-def _refuse_a_last_total(sheet: Sheet, profiles: list[list[float]]) -> None:
-    if len(sheet.rows) > _FEWEST_TO_SUM and any(
+def _require_comparable_times(series: Series, other: Series, options: ImportOptions) -> None:
+    own, others, place = series.timeline, other.timeline, series.column.place
+    if own.kind != others.kind:
+        raise DmacError(
+            f"{place} has {own.kind}, and {other.column.place} {others.kind}; give both dates and a zone, which may "
+            "stand in the title, as with --column 'time=time (Europe/Vienna)'"
+        )
+    if not own.moments and (len(own.order), own.labels) != (len(others.order), others.labels):
+        raise DmacError(
+            f"{place}: its periods differ from those of {other.column.place}; give all their dates and times"
+        )
+    closes_a_day = (
+        own.is_dated
+        and own.labels[-1][11:16] == "00:00"
+        and own.label_at(own.seconds[0] - (series.step or 0))[11:16] == "00:00"
+    )
+    is_open = not (own.marks_ends or series.is_of_instants or re.search("(?i)start|begin|from|von", own.title))
+    if options.needs_dates and closes_a_day and is_open and own.hours and own.hours < 24:
+        raise DmacError(
+            f"{place}: its times run from one period after midnight to midnight, so each may mark a period's end; say "
+            f"which with --column {own.title + '=end time'!r} or {own.title + '=start time'!r}"
+        )
+
+
+def _step(series: list[Series], options: ImportOptions, notes: list[str]) -> tuple[float, float]:
+    """The length of a period in seconds, and a time at which one begins."""
+    steps = {each.step: each.edges[0] for each in reversed(series) if each.step}
+    step = min(steps, default=_QUARTER_HOUR)
+    if options.period_hours:
+        given = length_of(options.period_hours) / 1000
+        step = next((each for each in steps if abs(each / given - 1) <= 1e-3), given)
+    elif not steps:
+        notes.append("The times are uneven, so the periods are quarter hours; --period-hours sets another length.")
+    if others := [each.name for each in series if each.step and each.step != step]:
+        notes.append(f"Averaged or repeated to periods of {step / 60:g} min: {name_some(others)}.")
+    return step, steps.get(step, 0.0)
+
+
+def _cut_where_values_end(series: list[Series], values: dict[str, list[float]], horizon: int | None) -> None:
+    """One run ends with the last row in which a file has any value. In the service each profile has its own end."""
+    ends = {
+        name: max((at + 1 for at, x in enumerate(own) if not math.isnan(x)), default=0) for name, own in values.items()
+    }
+    files = {each.column.place for each in series}
+    end = min(max(ends[each.name] for each in series if each.column.place == file) for file in files)
+    for each in series:
+        own = values[each.name]
+        known = next((at for at, x in enumerate(own) if math.isnan(x)), len(own))
+        if known < max(min(horizon, ends[each.name]) if horizon else end, 1):
+            raise DmacError(f"{each.hole}; write a number there, or remove the rows from there on")
+        del own[known if horizon else end :]
+
+
+def _refuse_a_last_total(series: Series, profiles: list[list[float]]) -> None:
+    if any(
         values[-1] and sum(map(bool, values)) > _FEWEST_TO_SUM and math.isclose(values[-1], math.fsum(values[:-1]))
         for values in profiles
     ):
         raise DmacError(
-            f"{sheet.place}: line {sheet.rows[-1][0]} is the sum of those above; remove it, or add a time column"
+            f"{series.column.place}: line {series.timeline.lines[-1]} is the sum of those above; remove it, or add a "
+            "time column"
         )

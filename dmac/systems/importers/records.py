@@ -7,6 +7,7 @@ from dmac.systems.importers.columns import COLUMNS, MAY_VARY, find_columns, quan
 from dmac.systems.importers.conversion import Column
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.stated_units import require_units_in_titles
 from dmac.systems.importers.total_rows import is_summary_label, may_be_summary_label, sums_up
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import UNDECODED
@@ -33,11 +34,12 @@ class Record:
         return text_of(self.cells.get(column, ""))
 
     @property
-    def profile_names(self) -> set[str]:
-        return {cell for column in MAY_VARY if isinstance(cell := self.cells.get(column), str)}
+    def profile_names(self) -> dict[str, str]:
+        return {column: cell for column in sorted(MAY_VARY) if isinstance(cell := self.cells.get(column), str)}
 
 
 def records_of(sheet: Sheet, reader: Reader) -> list[Record]:
+    require_units_in_titles(sheet)
     places, unknown = find_columns(sheet)
     number = NumberReader(sheet, [at for column, at in places.items() if quantity_of(column)], reader.options.decimal)
     columns = {column: Column.titled(sheet.place, sheet.header[at]) for column, at in places.items()}

@@ -1,116 +1,193 @@
-"""The tables that a serving agent reads in each slot: a column of timestamps, and columns with known titles."""
+"""The tables that a serving agent reads in each slot: its profiles and its readings, under known titles."""
 
 import difflib
 import math
 import re
-from collections.abc import Mapping
-from datetime import datetime
-from itertools import pairwise
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
-from dmac.systems.importers.cells import Cell
+from dmac.systems.importers.cells import Cell, text_of
 from dmac.systems.importers.conversion import Column, Converter
-from dmac.systems.importers.measures import measure_of
+from dmac.systems.importers.measures import measure_of, split_title
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions
+from dmac.systems.importers.series import Asked, Asking, Cells, Series, columns_of, is_missing, series_of, tables_in
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.time_cells import date_orders, moment_of, serial_moment
-from dmac.systems.importers.timeline import is_time_title
-from dmac_agent.service.inputs import TimedTable
-from dmac_agent.units.base.slot import Wanted
+from dmac.systems.importers.time_columns import is_time_title
+from dmac_agent.economics.forecasts import Forecast
+from dmac_agent.units.base.slot import Reading, Wanted
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import UNDECODED
-from dmac_protocol.size_limits import MAX_NUMBER
-from dmac_protocol.slots import instant_of
+from dmac_protocol.slots import length_of
 
 NO_ZONE = "names no time zone, so its times are read as UTC"
 
+_SOC = re.compile(r"(?i)(?<![a-z])(?:soc|state[ _]of[ _]charge)(?![a-z])")
 
-def read_timed(path: Path, wanted: Mapping[str, Wanted]) -> TimedTable:
-    """A column that is not wanted is refused, since a mistyped title would leave an old value in force."""
-    titles = {_plain(title): title for title in wanted}
 
-    def score(cells: list[str]) -> int:
-        return sum(map(is_time_title, cells)) and 1 + sum(_match(cell, titles) is not None for cell in cells)
-
-    reader = Reader(ImportOptions())
-    (sheet,) = reader.sheets(path, "the table", score, f"time and {name_some(list(wanted), 3)}")
-    clock = next(at for at, title in enumerate(sheet.header) if is_time_title(title))
-    moments = _moments(sheet, clock)
-    times = list(map(instant_of, moments))
-    order = sorted(range(len(times)), key=times.__getitem__)
-    step = min((times[b] - times[a] for a, b in pairwise(order)), default=0)
-    convert, columns = Converter(step / 3.6e6 or 1.0), {}
-    places = [at for at, title in enumerate(sheet.header) if title and at != clock]
-    number = NumberReader(sheet, places, None)
-    for line, cells in sheet.rows:
-        if any(cell != "" for at, cell in enumerate(cells) if at not in (clock, *places)):
-            raise DmacError(f"{path}: line {line} has a cell under no title; quote numbers that hold a comma")
-    for at in places:
-        title, unit = _match(sheet.header[at], titles) or _refuse(sheet, at, titles)
-        if title in columns:
-            raise DmacError(f"{path}: two columns give the {title}; keep one")
-        column, values = Column(sheet.place, sheet.header[at], measure_of(unit)), _numbers(sheet, at, number)
-        quantity, capacity = wanted[title]
-        found = [x if x is None else convert(x, column, quantity, capacity, sheet.place) for x in values]
-        columns[title] = [cast("float | None", found[row]) for row in order]
+def read_forecasts(
+    paths: Sequence[Path],
+    wanted: Mapping[str, Wanted],
+    hours: float,
+    in_kilowatts: bool = False,
+    options: ImportOptions | None = None,
+) -> tuple[dict[str, Forecast], list[str]]:
+    """A column of numbers that is not wanted is refused, since a mistyped title would leave an old value in force."""
+    reader, forecasts, convert = Reader(replace(options or ImportOptions(), horizon=1)), {}, Converter(hours)
+    for each in (each for path in paths for each in _series_in(path, wanted, reader)):
+        column, quantity = each.column, wanted[each.name].quantity
+        if each.name in forecasts:
+            raise DmacError(f"{column.place}: two columns give the {each.name}; keep one")
+        step, is_one_row = each.step or length_of(hours) / 1000, len(each.timeline.order) == 1
+        first, periods = each.span(step, each.edges[0] if each.step else 0.0)
+        values = convert(each.over(first, step, periods), column, quantity, None, column.place)
+        if not (isinstance(values, list) and values) or (convert.depends_on_hours and is_one_row):
+            raise DmacError(f"{column.place}: {each.name} does not cover a period of known length; give more rows")
+        if is_one_row:  # It lasts one of the network's periods.
+            step = length_of(hours) / 1000
+            first = each.timeline.seconds[0] - step * each.timeline.marks_ends
+        forecasts[each.name] = Forecast(round(1000 * first), round(1000 * step), values)
+        if in_kilowatts and not column.measure.is_stated and quantity in ("power", "price"):
+            unit = "a price per MWh" if quantity == "price" else "MW"
+            reader.notes.append(f"{column.title!r} names no unit, so it is {unit}; put any other in its title")
     convert.finish()
-    if convert.depends_on_hours and not step:
-        raise DmacError(f"{path}: one row does not say how long its energy took; give powers")
-    notes = [note.removesuffix(".") for note in reader.finish()]
-    notes += [] if moments[0].tzinfo else [f"{path.name} {NO_ZONE}"]
-    return TimedTable([times[row] for row in order], columns, notes)
+    return forecasts, _notes(reader)
 
 
-def _plain(title: str) -> str:
-    return " ".join(title.casefold().split())
+def _series_in(path: Path, wanted: Mapping[str, Wanted], reader: Reader) -> Iterator[Series]:
+    ask, columns = _asking(wanted), []
+    for sheet in tables_in(reader, path, ask, f"time and {name_some(list(wanted), 3)}", any_timed=True):
+        own, strays = _dated_columns(sheet, ask, reader, wanted)
+        if strays or not own:
+            raise DmacError(next(iter(strays), f"{path}: it has no profile; use one of {name_some(list(wanted))}"))
+        columns += own
+    return series_of(columns, reader)
 
 
-def _match(written: str, titles: dict[str, str]) -> tuple[str, str] | None:
-    """The title and its unit. A unit's name may itself look like a measure, so the whole is tried first."""
-    if _plain(written) in titles:
-        return titles[_plain(written)], ""
-    found = re.fullmatch(r"(.*?)\s*([(\[][^(\[]*[)\]])", written, re.DOTALL)
-    if found and _plain(found[1]) in titles and measure_of(found[2]).is_stated:
-        return titles[_plain(found[1])], found[2]
-    return None
+def read_readings(path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, list[Reading]], list[str]]:
+    """Oldest first. A bad cell, row or column spoils only itself."""
+    reader, ask, found = Reader(ImportOptions(horizon=1)), _asking(wanted), dict[str, list[Reading]]()
+    for sheet in tables_in(reader, path, ask, f"time and {name_some(list(wanted), 3)}", any_timed=True):
+        _drop_bad_rows(sheet, reader.notes)
+        columns, strays = _dated_columns(sheet, ask, reader, wanted)
+        reader.notes += strays
+        for each in columns:
+            try:
+                if sum(other.asked.name == each.asked.name for other in columns) > 1:
+                    raise DmacError(f"{path}: two columns give the {each.asked.name}; keep one")
+                found[each.asked.name] = _readings(each, wanted[each.asked.name], reader.notes)
+            except DmacError as error:
+                reader.notes.append(f"no {each.asked.name} is used: {error}")
+    return found, _notes(reader)
 
 
-def _refuse(sheet: Sheet, at: int, titles: dict[str, str]) -> tuple[str, str]:
+def _notes(reader: Reader) -> list[str]:
+    """They become each plan's warnings, so what needs nobody's attention is not among them."""
+    quiet = ("Left out: the series", "The rows of", "Each value of")
+    return [note.removesuffix(".") for note in reader.finish() if not note.startswith(quiet)]
+
+
+def _words(title: str) -> tuple[str, ...]:
+    return tuple(sorted(word for word in re.split(r"[\s_]+", _SOC.sub("level", title).casefold()) if word != "of"))
+
+
+def _asking(wanted: Mapping[str, Wanted]) -> Asking:
+    """Words may come in any order, and `level` alone will do where only one unit has one."""
+    names = [(key, title) for title in wanted for key in {_words(title), _words(title.partition(" of ")[0])}]
+    counts = Counter(key for key, _ in names)
+    loose = {key: title for key, title in names if counts[key] == 1}
+    exact = {" ".join(title.casefold().split()): title for title in wanted}
+
+    def ask(written: str) -> Asked | None:
+        # A unit's name may itself look like a measure, so the whole is tried first.
+        last = re.fullmatch(r"(.*?)\s*([(\[][^(\[]*[)\]])", written, re.DOTALL)
+        for name, unit in [(written, ""), *([(last[1], last[2])] if last else ()), split_title(written)]:
+            title = exact.get(" ".join(name.casefold().split())) or loose.get(_words(name))
+            if title and (not unit or measure_of(unit).is_stated):
+                return Asked(title, unit, wanted[title].quantity == "price")
+        return None
+
+    return ask
+
+
+def _dated_columns(
+    sheet: Sheet, ask: Asking, reader: Reader, wanted: Mapping[str, Wanted]
+) -> tuple[list[Cells], list[str]]:
+    """Also says what is wrong with each other column that holds numbers."""
+    columns, unused = columns_of(sheet, ask, reader)
+    for each in columns[:1]:
+        if not each.timeline.is_dated:
+            raise DmacError(f"{sheet.place}: it has {each.timeline.kind}; write them as 2026-01-31 13:15+01:00")
+        if each.timeline.kind == "times with no zone":
+            reader.notes.append(f"{Path(sheet.place).name} {NO_ZONE}")
+    numbered = [
+        at
+        for at in unused
+        if sheet.header[at] and any(re.fullmatch(r"[-+\d.,e%]*\d ?%?", text_of(x)) for x in sheet.column(at))
+    ]
+    return columns, [_unknown(sheet, at, wanted) for at in numbered if not sheet.has_states]
+
+
+def _unknown(sheet: Sheet, at: int, wanted: Mapping[str, Wanted]) -> str:
     if UNDECODED in sheet.written[at]:
-        raise DmacError(f"{sheet.place}: the title of column {at + 1} is not UTF-8; save the file so")
-    close = difflib.get_close_matches(_plain(sheet.header[at]), titles, 1)
-    cure = f"remove it, or use one of {name_some(list(titles.values()))}"
-    cure = f"did you mean {titles[close[0]]!r}?" if close else cure
-    raise DmacError(f"{sheet.place}: unknown column {sheet.header[at]!r}; {cure}")
+        return f"{sheet.place}: the title of column {at + 1} is not UTF-8; save the file so"
+    titles = {title.casefold(): title for title in wanted}
+    close = difflib.get_close_matches(_SOC.sub("level", sheet.header[at]).casefold(), titles, 1)
+    cure = f"did you mean {titles[close[0]]!r}?" if close else f"remove it, or use one of {name_some(list(wanted))}"
+    return f"{sheet.place}: unknown column {sheet.header[at]!r}; {cure}"
 
 
-def _numbers(sheet: Sheet, at: int, number: NumberReader) -> list[float | None]:
-    values = []
-    for (line, _), cell in zip(sheet.rows, sheet.column(at), strict=True):
-        value = number(cell)
-        if cell != "" and (value is None or not math.isfinite(value) or abs(value) > MAX_NUMBER):
-            raise DmacError(f"{sheet.place}: line {line}: {sheet.written[at]} {number.fault(cell)}")
-        values.append(value)
-    return values
+def _drop_bad_rows(sheet: Sheet, notes: list[str]) -> None:
+    """Those with too many cells, or whose time is not written as most are."""
+
+    def spelling(cell: Cell, day_first: bool) -> object:
+        is_number = re.fullmatch(r"\d+(\.\d+)?", text_of(cell))
+        moment = serial_moment(float(cell)) if is_number else moment_of(cell, day_first)
+        return None if moment is None else (type(moment), bool(is_number), bool(getattr(moment, "tzinfo", None)))
+
+    bad = {line for line, cells in sheet.rows if any(cell != "" for cell in cells[len(sheet.header) :])}
+    for at in (at for at, title in enumerate(sheet.header) if is_time_title(title)):
+        day_first = date_orders(sheet.column(at))[-1]
+        spellings = [spelling(cell, day_first) for cell in sheet.column(at)]
+        for usual, _ in Counter(filter(None, spellings)).most_common(1):
+            bad |= {line for (line, _), each in zip(sheet.rows, spellings, strict=True) if each != usual}
+    if bad:
+        fault = f"{sheet.place}: line {_lines(sorted(bad))} has a bad time, or a cell under no title"
+        if len(bad) == len(sheet.rows):
+            raise DmacError(f"{fault}; quote numbers that hold a comma")
+        notes.append(f"{fault}, so it is not used")
+        sheet.rows = [row for row in sheet.rows if row[0] not in bad]
 
 
-def _moments(sheet: Sheet, at: int) -> list[datetime]:
-    cells = sheet.column(at)
-    first, *others = ([_moment(cell, day_first) for cell in cells] for day_first in date_orders(cells))
-    if any(other != first for other in others):
-        raise DmacError(f"{sheet.place}: the dates could be day first or month first; write them as 2026-01-31")
-    for (line, _), moment in zip(sheet.rows, first, strict=True):
-        if moment is None or bool(moment.tzinfo) != bool(first[0] and first[0].tzinfo):
+def _lines(lines: list[int]) -> str:
+    return name_some(list(map(str, lines)), 3)
+
+
+def _readings(found: Cells, wanted: Wanted, notes: list[str]) -> list[Reading]:
+    sheet, column, convert = found.sheet, found.column, Converter(1.0)
+    number = NumberReader(sheet, [sheet.header.index(column.title)], None, by_majority=True)
+    values = [wanted.words.get(text_of(cell).casefold(), number(cell)) for cell in found.cells]
+    if _SOC.search(column.title) and not column.measure.is_stated and not any("%" in text_of(x) for x in found.cells):
+        if all(value is None or value <= 1 for value in values):
             raise DmacError(
-                f"{sheet.place}: line {line}: {sheet.written[at]} is no date and time; write all alike, as "
-                "2026-01-31 13:15+01:00"
+                f"{column.place}: {column.title!r} could be in per cent or a fraction; add (%) or (fraction)"
             )
-    return [moment for moment in first if moment]
-
-
-def _moment(cell: Cell, day_first: bool) -> datetime | None:
-    is_number = isinstance(cell, float) or re.fullmatch(r"\d+(\.\d+)?", cell)
-    moment = serial_moment(float(cell)) if is_number else moment_of(cell, day_first)
-    return moment if isinstance(moment, datetime) else None
+        column = Column(column.place, column.title, measure_of("%"))
+    readings, bad = [], []
+    for line, second, cell, value in zip(
+        found.timeline.lines, found.timeline.seconds, found.cells, values, strict=True
+    ):
+        if value is not None and math.isfinite(value):
+            converted = convert(value, column, wanted.quantity, wanted.capacity, column.place)
+            assert isinstance(converted, float)
+            readings.append(Reading(round(1000 * second), converted))
+        elif cell != "" and (line == found.timeline.lines[-1] or not is_missing(cell)):
+            bad.append(line)
+    if convert.depends_on_hours:
+        raise DmacError(f"{column.place}: {column.title!r} is an energy; give a power")
+    if bad:
+        notes.append(f"{column.place}: line {_lines(bad)}: {column.title!r} is no number, so it is not used")
+    return readings

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from dmac.systems.importers.cells import Cell, CellGrid, Row, csv_grids, frame_grid, refuse_other_formats, text_of
@@ -27,6 +27,10 @@ class Sheet:
     rows: list[Row]
     settled: set[int]
     """The columns that `--column` named."""
+    remarks: list[Row] = field(default_factory=list)
+    """The lines above the header and below the table."""
+    has_states: bool = False
+    """Whether it is one series of a long table, where a row may only be written when the value changes."""
 
     @property
     def place(self) -> str:
@@ -78,7 +82,7 @@ class Reader:
                 f"{min(self._unmatched)}: no table that was read has that name or title; check the spelling"
             )
         unread = [place for place, is_unread in self._unread.items() if is_unread]
-        return self.notes + [f"Left out: {place}." for place in unread]
+        return list(dict.fromkeys(self.notes)) + [f"Left out: {place}." for place in unread]
 
     def _meaning(self, title: str) -> tuple[str, str] | None:
         for same in (str.__eq__, lambda given, written: plain(given) and plain(given) == plain(written)):
@@ -87,7 +91,12 @@ class Reader:
                     return given, meaning
         return None
 
-    def _renamed(self, title: str) -> str:
+    def take_name(self, title: str) -> str:
+        """For a title that is found in a cell."""
+        self._unmatched -= {f"--column {pair[0]}"} if (pair := self._meaning(title)) else set()
+        return self.renamed(title)
+
+    def renamed(self, title: str) -> str:
         """A new title keeps the old one's unit, unless it names its own."""
         if (pair := self._meaning(title)) is None:
             return title
@@ -95,14 +104,14 @@ class Reader:
         return f"{pair[1]} ({unit})" if pair[1] and unit else pair[1]
 
     def _best_row(self, grid: CellGrid, score: Score) -> tuple[int, int]:
-        points = [score([self._renamed(text_of(cell)) for cell in cells]) for _, cells in grid.rows[:_TITLE_ROWS]]
+        points = [score([self.renamed(text_of(cell)) for cell in cells]) for _, cells in grid.rows[:_TITLE_ROWS]]
         return max(points, default=0), points.index(max(points)) if points else 0
 
     def _sheet(self, grid: CellGrid, at: int) -> Sheet:
         titles, above = grid.rows[at][1], grid.rows[:at]
         body = [row for row in grid.rows[at + 1 :] if row[1] != titles and not _is_comment(row[1])]
         written = [text_of(cell) for cell in titles]
-        header = list(map(self._renamed, written))
+        header = list(map(self.renamed, written))
         pairs = {place: pair for place, title in enumerate(written) if (pair := self._meaning(title))}
         self._unmatched -= {f"--column {given}" for given, _ in pairs.values()}
         for rows, index in ((above, -1), (body, 0)):
@@ -111,19 +120,11 @@ class Reader:
                 for place, unit in units.items():
                     if header[place] and not (place in pairs and split_title(pairs[place][1])[1]):
                         header[place] = _with_unit(header[place], unit, grid)
-        for line, cells in above:
-            remark = " ".join(dict.fromkeys(text_of(cell) for cell in cells if cell != ""))
-            names_a_unit = re.search(r"(?<![\w/])(?<!\d )[kG]Wh?\b|/kWh", remark)
-            if names_a_unit and not any(split_title(each)[1] for each in header):
-                raise DmacError(
-                    f"{grid.place}: line {line} names a unit, but not for which columns; put it in their titles, as in "
-                    "`pmax (kW)`, or use --column 'pmax=pmax (kW)'"
-                )
-            if not remark.lower().startswith("sep="):
-                self.notes.append(f"Left out: line {line} of {grid.place}, above the header.")
+        if lines := [str(line) for line, cells in above if not text_of(cells[0]).lower().startswith("sep=")]:
+            self.notes.append(f"Left out: line {name_some(lines)} of {grid.place}, above the header.")
         if not body:
             raise DmacError(f"{grid.place}: there are no rows under the header; add some")
-        return Sheet(grid, header, written, body, set(pairs))
+        return Sheet(grid, header, written, body, set(pairs), above)
 
 
 def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> dict[int, str]:
@@ -134,7 +135,7 @@ def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> di
         return {}
     stated = {at: text for at, text in texts.items() if measure_of(text).is_stated or text in ("-", "[-]")}
     first = next((at for at, title in enumerate(titles) if title), 0)
-    is_heading = first in texts and all(at == first or (line, at) in grid.merged for at in texts)
+    is_heading = first in texts and all(at == first or (line, at) in grid.merged for at in stated)
     if is_above and len(titles) > 1 and is_heading:
         return {}
     # Under the header, `load_kw` is a unit's cell that names a profile.

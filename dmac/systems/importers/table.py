@@ -4,11 +4,13 @@ from collections import defaultdict
 from pathlib import Path
 
 from dmac.systems.draft import AgentData, Draft, draft_from
-from dmac.systems.importers.columns import known_titles
+from dmac.systems.importers.columns import known_titles, quantity_of
 from dmac.systems.importers.conversion import Converter, Value
+from dmac.systems.importers.measures import measure_of
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac.systems.importers.profiles import Profiles, read_profiles
 from dmac.systems.importers.records import Record, records_of
+from dmac.systems.importers.series import Asked
 from dmac.systems.importers.sheets import Reader
 from dmac.systems.importers.unit_rows import LOAD, kind_of, unit_table
 from dmac.systems.importers.values import values_of
@@ -25,18 +27,21 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
     owners: defaultdict[str, list[Record]] = defaultdict(list)
     for record in records:
         owners[record.text("id")].append(record)
-    named = {name for record in records for name in record.profile_names}
+    named = {name: _asked(name, record, column) for record in records for column, name in record.profile_names.items()}
     spare = () if any(record.cells.get("demand") for record in records) else _SYSTEM_DEMAND
     profiles = Profiles()
-    if options.profiles is not None:
-        profiles = read_profiles(reader, options.profiles, {*named, *owners, *spare}, set(owners))
-    periods, hours = len(profiles.timeline.order), profiles.timeline.hours or options.period_hours
+    if options.profiles:
+        loads = {name: Asked(name, "") for name in spare} | {
+            name: _asked(name, rows[0], "demand") for name, rows in owners.items()
+        }
+        profiles = read_profiles(reader, loads | named, set(owners))
+    periods, hours = profiles.periods, profiles.hours or options.period_hours
     if periods > 24 and hours is None:
         raise DmacError(
             f"{place}: the profiles have {periods} periods; give their length with --period-hours, or a time column"
         )
 
-    convert, unclaimed = Converter(hours or 1.0), profiles.by_name.keys() - named
+    convert, unclaimed = Converter(hours or 1.0), profiles.by_name.keys() - named.keys()
     agents = [_agent(name, rows, profiles, convert, name in unclaimed, reader.notes) for name, rows in owners.items()]
     if by_id := sorted(unclaimed & owners.keys()):
         reader.notes.append(f"Demand comes from the profile with the agent's id for {name_some(by_id)}.")
@@ -58,10 +63,16 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
         convert.finish() + reader.finish() + [f"No demand is given for {name_some(blank)}, so it is 0."] * bool(blank)
     )
 
-    draft = draft_from(agents, place, periods, hours or 1.0, profiles.timeline.labels, checked=not options.horizon)
+    draft = draft_from(agents, place, periods, hours or 1.0, profiles.labels, checked=not options.horizon)
     draft.notes += notes
+    draft.display = convert.display
     draft.has_own_hours = bool(options.period_hours) or hours not in (None, 1) or convert.depends_on_hours
     return draft
+
+
+def _asked(name: str, record: Record, column: str) -> Asked:
+    measure = record.columns[column].measure if column in record.columns else measure_of("")
+    return Asked(name, "", quantity_of(column) != "power", measure)
 
 
 def _agent(
@@ -81,14 +92,13 @@ def _agent(
         if any(isinstance(each, float) and each for each in demands):
             notes.append(f"Left out: the demand that the table gives {name}, whose profile replaces it.")
         own, column = profiles.by_name[name]
-        if not column.measure.is_stated and "demand" in rows[0].columns:
-            column = rows[0].columns["demand"] if rows[0].columns["demand"].measure.is_stated else column
+        column = convert.in_the_unit_of(column, rows[0].columns.get("demand", column))
         demands = [
             convert(own, column, "power", None, column.place),
             *(each for each in demands if isinstance(each, list)),
         ]
-    periods = max(len(each) if isinstance(each, list) else 0 for each in demands)
-    totals = [sum(each) for each in zip(*(series(demand, periods or 1) for demand in demands), strict=True)]
+    periods = min((len(each) for each in demands if isinstance(each, list)), default=0)
+    totals = [sum(each) for each in zip(*(series(demand, periods or 1) for demand in demands), strict=False)]
     return agent | {"demand": totals if periods else totals[0]}
 
 

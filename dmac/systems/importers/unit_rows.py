@@ -33,6 +33,6 @@ def unit_table(record: Record, kind: str, values: Values) -> Values:
             state, cure = ("is empty", "give a number") if column in record.columns else ("is missing", cure)
             raise DmacError(f"{record.place}: {column} {state}, and a {kind.replace('_', ' ')} needs it; {cure}")
     for column in sorted(values.keys() - keys.keys()):
-        if values[column] != (1 if column in ("a", "efficiency") else 0):
+        if values[column] != (1 if column == "a" or column.endswith("efficiency") else 0):
             raise DmacError(f"{record.place}: {column} does not apply to a {kind.replace('_', ' ')}; leave it empty")
     return {"name": record.text("name")} | {key: values[column] for column, key in keys.items() if column in values}

@@ -14,6 +14,7 @@ from dmac_protocol.errors import DmacError
 
 _SHARE_OF = {name: column.share_of for name, column in COLUMNS.items() if column.share_of}
 _ROUND_TRIP = re.compile(r"(?i)round|cycle|(?<![a-z])rte?(?![a-z])")
+_EFFICIENCIES = {name for name in COLUMNS if name.endswith("efficiency")}
 _FREE = ("free", "any", "open")
 
 
@@ -24,23 +25,23 @@ def values_of(record: Record, profiles: Profiles, convert: Converter) -> Values:
         if column == "end" and record.text(column).casefold() in _FREE:
             values[column] = "free"
         elif quantity:
-            value, source = _number_or_profile(record, column, profiles)
+            value, source = _number_or_profile(record, column, profiles, convert)
             whole = _SHARE_OF.get(column, "pmax" if column.startswith("step") else "")
             capacity = 1.0 if quantity == "share" else values.get(whole)
             if column == "ramp" and isinstance(capacity, list):
                 capacity = max(capacity)
             value = _as_meant(value, source, column, capacity, record.place)
             values[column] = convert(value, source, quantity, capacity, record.place)
-    if "efficiency" in values and _ROUND_TRIP.search(record.columns["efficiency"].title):
-        values["efficiency"] = math.sqrt(max(values["efficiency"], 0.0))
-        convert.note("a round-trip efficiency to its square root each way")
+    for column in values.keys() & _EFFICIENCIES:
+        if _ROUND_TRIP.search(record.columns[column].title):
+            values[column] = math.sqrt(max(values[column], 0.0))
+            convert.note("a round-trip efficiency to its square root each way")
     if steps := _steps(record, values, convert):
         values["steps"] = steps
     return values
 
 
-def _number_or_profile(record: Record, column: str, profiles: Profiles) -> tuple[Value, Column]:
-    """A profile that names no unit is in that of the column which names it."""
+def _number_or_profile(record: Record, column: str, profiles: Profiles, convert: Converter) -> tuple[Value, Column]:
     cell, own = record.cells[column], record.columns[column]
     if not isinstance(cell, str):
         return cell, own
@@ -52,14 +53,14 @@ def _number_or_profile(record: Record, column: str, profiles: Profiles) -> tuple
             "unit in the title, or give that profile"
         )
     values, source = profiles.by_name[cell]
-    return values, own if own.measure.is_stated and not source.measure.is_stated else source
+    return values, convert.in_the_unit_of(source, own)
 
 
 def _as_meant(value: Value, source: Column, column: str, capacity: Value | None, place: str) -> Value:
     """An efficiency or a state of charge is often a percentage with no sign."""
     if source.measure.is_stated or isinstance(value, list | Percent) or not isinstance(capacity, float) or not value:
         return value
-    if column == "efficiency":
+    if column in _EFFICIENCIES:
         return Percent(value / 100) if 2 < value <= 100 else value
     if "soc" not in plain(source.title):
         return value

@@ -58,7 +58,7 @@ def test_one_workbook_holds_units_and_profiles_with_excels_times(tmp_path, times
         units=[HEADER, ["n", "price", 0, 9, "load"]],
         day=[["time", "load", "price"], *([t, 2, 3] for t in times)],
     )
-    draft = import_file(path, ImportOptions(profiles=path))
+    draft = import_file(path, ImportOptions(profiles=[path]))
     assert (draft.hours, draft.specs[0].demand, draft.notes) == (0.25, [2, 2], [])
 
 

@@ -1,0 +1,252 @@
+"""The series in a table, whatever its shape: each is a value that holds from one time to the next."""
+
+import math
+import re
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import compress, pairwise
+from typing import NamedTuple
+
+from dmac.systems.importers import counters
+from dmac.systems.importers.cells import Cell, text_of
+from dmac.systems.importers.conversion import Column
+from dmac.systems.importers.measures import Measure, measure_of
+from dmac.systems.importers.numbers import NumberReader
+from dmac.systems.importers.options import Source
+from dmac.systems.importers.shapes import has_another_shape, one_a_series
+from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.stated_units import stated_unit
+from dmac.systems.importers.time_columns import TimeColumns, is_time_title
+from dmac.systems.importers.timeline import Timeline, timeline_of
+from dmac.systems.importers.total_rows import is_statistic_label, may_be_summary_label
+from dmac_protocol.errors import DmacError
+from dmac_protocol.size_limits import MAX_NUMBER
+
+_NO_VALUE = re.compile(r"(?i)|[-–—]+|n/e|#?n/?a|n\.a\.|nan|null|none|unavailable|unknown")
+_IS_DATA = re.compile(r"[\d.,]*\d[\d.,]*|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}(?:[ T].*)?")
+_LATE = 30.0
+"""Seconds by which a first reading may miss the beginning of its period."""
+
+
+class Asked(NamedTuple):
+    """A series that is wanted: its name, the unit in its title, and any unit that it may borrow."""
+
+    name: str
+    unit: str
+    is_price: bool = False
+    borrowed: Measure = measure_of("")
+
+
+Asking = Callable[[str], Asked | None]
+
+
+@dataclass
+class Series:
+    """`values` lie between the `edges`, in seconds; NaN where the table has none. `step` is None if they are uneven."""
+
+    name: str
+    column: Column
+    timeline: Timeline
+    edges: list[float]
+    values: list[float]
+    step: float | None
+    hole: str = ""
+    """Where the first value is missing, as messages say it."""
+    is_of_instants: bool = False
+    """Whether its rows are readings at an instant, and not periods."""
+    holds: bool = False
+    """Whether its last value holds on, to the end of the period that it falls in."""
+
+    def span(self, step: float, origin: float = 0.0) -> tuple[float, int]:
+        """The start and the number of the periods of this length that it covers."""
+        first = origin + step * math.ceil((self.edges[0] - origin - min(_LATE, step / 10)) / step)
+        return first, self.periods_from(first, step)
+
+    def periods_from(self, first: float, step: float) -> int:
+        return math.floor((self.edges[-1] - first + min(_LATE, step / 10)) / step) + self.holds
+
+    def over(self, first: float, step: float, periods: int) -> list[float]:
+        """The mean of each period."""
+        found, slack = [], step * 1e-6
+        for start in (first + period * step for period in range(periods)):
+            rows = [
+                min(max(bisect_right(self.edges, at) - 1, 0), len(self.values) - 1)
+                for at in (start + slack, start + step - slack)
+            ]
+            values = self.values[rows[0] : rows[1] + 1]
+            lengths = (b - a for a, b in pairwise([start, *self.edges[rows[0] + 1 : rows[1] + 1], start + step]))
+            found.append(
+                values[0]
+                if len(values) == 1
+                else math.fsum(x * each / step for x, each in zip(values, lengths, strict=True))
+            )
+        return found
+
+
+class Cells(NamedTuple):
+    """One wanted column of a table, in order of time."""
+
+    asked: Asked
+    column: Column
+    sheet: Sheet
+    timeline: Timeline
+    cells: list[Cell]
+
+
+def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_timed: bool = False) -> list[Sheet]:
+    """Each has one row a time, and a column for some of the series that are asked for."""
+
+    def score(cells: list[str]) -> int:
+        names, is_timed = sum(ask(cell) is not None for cell in cells), any(map(is_time_title, cells))
+        if not is_timed and any(_IS_DATA.fullmatch(cell) and not ask(cell) for cell in cells):
+            return 0
+        return 1 + names + is_timed if names else int(has_another_shape(cells) or (any_timed and is_timed))
+
+    tables = []
+    for sheet in reader.sheets(source, "the profiles", score, wanted):
+        _set_remarks_aside(sheet, reader.notes)
+        is_wide = any(map(ask, sheet.header)) or not has_another_shape(sheet.header)
+        tables += [sheet] if is_wide else one_a_series(sheet, lambda title: ask(title) is not None, reader)
+    return tables
+
+
+def _set_remarks_aside(sheet: Sheet, notes: list[str]) -> None:
+    """Those are the last lines, if each is some words in one cell of a wider table."""
+    kept = len(sheet.rows)
+    while kept > 1 and len(sheet.header) > 1 and not any(x != "" for x in sheet.rows[kept - 1][1][1:]):
+        if not re.match(r"[^\W\d]\S*\s+\D|[^\W\d]+:", text_of(sheet.rows[kept - 1][1][0])):
+            break
+        kept -= 1
+    if below := sheet.rows[kept:]:
+        notes.append(f"Left out: from line {below[0][0]} of {sheet.place}, the remarks below the table.")
+        sheet.rows, sheet.remarks = sheet.rows[:kept], [*sheet.remarks, *below]
+
+
+def columns_of(sheet: Sheet, ask: Asking, reader: Reader) -> tuple[list[Cells], list[int]]:
+    """The wanted columns, and the places of those that were of no use."""
+    used = {at: asked for at, title in enumerate(sheet.header) if (asked := ask(title))}
+    free = [at for at in range(len(sheet.header)) if at not in used and (sheet.header[at] or at not in sheet.settled)]
+    _drop_summaries(sheet, free, reader.notes)
+    skipped = set(TimeColumns(sheet, free, reader.options).skipped_rows())
+    skipped -= {row for at in used for row, cell in enumerate(sheet.column(at)) if not is_missing(cell)}
+    sheet.rows = [row for place, row in enumerate(sheet.rows) if place not in skipped]
+    timeline = timeline_of(sheet, free, reader.options)
+    reader.notes += timeline.notes
+    found, read = [], {*used, *timeline.columns}
+    for at, asked in used.items():
+        measure, cells = measure_of(asked.unit), sheet.column(at)
+        if not measure.is_stated:
+            measure, places = stated_unit(sheet, at, free, asked.is_price, reader.notes)
+            read.update(places)
+        column = Column(sheet.place, sheet.header[at], measure)
+        found.append(Cells(asked, column, sheet, timeline, [cells[row] for row in timeline.order]))
+    return found, [at for at, title in enumerate(sheet.written) if title and at not in read]
+
+
+def _drop_summaries(sheet: Sheet, free: list[int], notes: list[str]) -> None:
+    """Only the first column that is no profile labels a row; `peak` in a later one may be a tariff's name."""
+    labels = [text_of(cell) for cell in sheet.column(free[0] if free else 0)]
+    marked = [is_statistic_label(label) for label in labels]
+    words = [x for x in labels if x[:1].isalpha() and not (is_statistic_label(x) or re.search(r"\d", x))]
+    if all(marked) or words:  # The periods have names, so `peak` is one of them.
+        marked = [may_be_summary_label(label) and not all(marked) for label in labels]
+    summaries = compress(zip(sheet.rows, labels, strict=True), marked)
+    notes += [f"Left out: line {line} of {sheet.place} ({label}), a summary." for (line, _), label in summaries]
+    sheet.rows = [row for row, is_summary in zip(sheet.rows, marked, strict=True) if not is_summary]
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and _NO_VALUE.fullmatch(cell) is not None
+
+
+def series_of(columns: list[Cells], reader: Reader) -> Iterator[Series]:
+    """The columns are those of one file."""
+    numbers: dict[int, NumberReader] = {}
+    end = max(each.timeline.seconds[-1] for each in columns)
+    for each in columns:
+        if id(sheet := each.sheet) not in numbers:
+            for line, cells in sheet.rows:
+                if any(x != "" for x in cells[len(sheet.header) :]):
+                    raise DmacError(
+                        f"{sheet.place}: line {line} has a cell under no title; quote numbers that hold a comma"
+                    )
+            places = [sheet.header.index(other.column.title) for other in columns if other.sheet is sheet]
+            numbers[id(sheet)] = NumberReader(sheet, places, reader.options.decimal)
+        yield _series(each, _values(each, numbers[id(sheet)]), end, reader)
+
+
+def _values(found: Cells, number: NumberReader) -> list[float]:
+    values = []
+    for line, cell in zip(found.timeline.lines, found.cells, strict=True):
+        value = math.nan if is_missing(cell) else number(cell)
+        if value is None or abs(value) > MAX_NUMBER:
+            raise DmacError(
+                f"{found.column.place}: line {line}: {found.asked.name} {number.fault(cell)}, or remove the row"
+            )
+        values.append(value)
+    if all(map(math.isnan, values)):
+        raise DmacError(f"{found.column.place}: {found.column.title!r} has no number; fill it in, or remove it")
+    return values
+
+
+def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Series:
+    """`end` is the file's last time."""
+    asked, column, timeline = found.asked, found.column, found.timeline
+    rows = [row for row, value in enumerate(values) if not math.isnan(value)]
+    lines, seconds, filled = (
+        [found.timeline.lines[x] for x in rows],
+        [timeline.seconds[x] for x in rows],
+        [values[x] for x in rows],
+    )
+    is_borrowed = not column.measure.is_stated and asked.borrowed.is_stated
+    meant = replace(column, measure=asked.borrowed) if is_borrowed else column
+    step = 3600 * (timeline.hours or reader.options.period_hours or 1.0)
+    if timeline.uneven and timeline.kind != "times with a zone" and len(set(seconds)) < len(seconds):
+        raise timeline.uneven
+    if not asked.is_price and counters.is_counter(meant, is_borrowed, seconds, filled):
+        edges, rates = counters.rates(meant, lines, seconds, filled, reader.notes)
+        return Series(
+            asked.name,
+            replace(column, hours=1.0),
+            timeline,
+            edges,
+            rates,
+            _usual_step(edges) if timeline.uneven else step,
+            is_of_instants=True,
+        )
+    is_energy = (meant.measure.power, meant.measure.time) == (1, 1)
+    is_regular = not timeline.uneven and len(rows) == len(values) and len(rows) > 1 and seconds[-1] + step > end
+    if found.sheet.has_states and timeline.is_dated and not (is_energy or is_regular or timeline.marks_ends):
+        longest = max(b - a for a, b in pairwise([*seconds, end])) / 3600
+        reader.notes.append(f"Each value of {asked.name!r} holds until its next, for up to {longest:.3g} h.")
+        return Series(
+            asked.name, column, timeline, [*seconds, end], filled, _usual_step(timeline.seconds), "", True, True
+        )
+    if timeline.uneven:
+        raise timeline.uneven
+    every = _coarser_by(found, rows)
+    kept = range(rows[0] % every, len(values), every)
+    first = timeline.seconds[kept[0]] - step * every * timeline.marks_ends
+    holes = [row for row in kept if math.isnan(values[row])]
+    hole = f"{column.place}: line {found.timeline.lines[holes[0]]}: {asked.name} has no value" if holes else ""
+    edges = [first + step * every * place for place in range(len(kept) + 1)]
+    column = replace(column, hours=step * every / 3600) if timeline.hours else column
+    return Series(asked.name, column, timeline, edges, [values[row] for row in kept], step * every, hole)
+
+
+def _usual_step(seconds: list[float]) -> float | None:
+    """That of times which are even but for gaps."""
+    steps = sorted(b - a for a, b in pairwise(seconds))
+    is_even = steps and steps[0] >= 60 and steps[0] == steps[len(steps) // 2] and not any(x % steps[0] for x in steps)
+    return steps[0] if is_even else None
+
+
+def _coarser_by(found: Cells, rows: list[int]) -> int:
+    """An hourly value among quarter hours stands in every fourth row, and the cells between are empty."""
+    timeline, count = found.timeline, len(found.cells)
+    if not timeline.moments or not timeline.hours or len(rows) == count:
+        return 1
+    every = rows[1] - rows[0] if len(rows) > 1 else round(1 / timeline.hours) or 1
+    is_clean = all(cell == "" for row, cell in enumerate(found.cells) if (row - rows[0]) % every)
+    return every if rows[0] < every and is_clean and (count % every == 0 or len(rows) > 2) else 1

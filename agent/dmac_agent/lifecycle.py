@@ -23,7 +23,7 @@ from dmac_protocol.service_options import NetworkFile, ServeOptions
 from dmac_protocol.sockets import open_sockets
 
 if TYPE_CHECKING:
-    from dmac_agent.service.inputs import ReadTable
+    from dmac_agent.service.inputs import TableReader
 
 _WRITABLE = "make the folder writable, with room to spare"
 
@@ -60,7 +60,12 @@ def run_agent(system: Path, neighbourhood: Neighbourhood, options: AgentOptions,
 
 
 def serve_agent(
-    system: Path, agent_id: str, file: NetworkFile, options: ServeOptions, read: "ReadTable", say: Callable[[str], None]
+    system: Path,
+    agent_id: str,
+    file: NetworkFile,
+    options: ServeOptions,
+    read: "TableReader",
+    say: Callable[[str], None],
 ) -> dict[str, int]:
     """Until the last slot or the signal. Returns how many plans of each kind it made."""
     from dmac_agent.service.service_loop import Service

@@ -1,6 +1,7 @@
 """Commands that make and change one party's own files."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +15,7 @@ from dmac.operation.summary import warning_lines
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.forecasts import is_price
+from dmac_agent.economics.forecasts import quantity_of
 from dmac_agent.economics.owner import Owner
 from dmac_agent.runs.admission import require_fit
 from dmac_protocol.errors import DmacError, name_some
@@ -114,18 +115,23 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
         draft = updating.read_units(source, ImportOptions(**reading), network)
         spec, forecasts = updating.merged(old, draft), draft.forecasts.get(name, {})
         lines = [*_own_description(draft, name), *updating.differences(old, spec)]
-    elif profiles and sum(map(bool, reading.values())) == 1:
-        spec, (forecasts, notes) = old, updating.read_profiles(Owner(old, folder, periods, hours), profiles)
-        peaks = (f"{key} to {max(x.values):,.6g} {'$/MWh' if is_price(key) else 'MW'}" for key, x in forecasts.items())
-        lines = [f"Profiles: {name_some(list(peaks), 20)}.", *warning_lines(notes)]
+    elif profiles and not (reading["horizon"] or reading["period_hours"]):
+        in_kilowatts = bool(network.display and network.display.power)
+        spec = old
+        forecasts, notes = updating.read_profiles(
+            Owner(old, folder, periods, hours), ImportOptions(**reading), in_kilowatts
+        )
+        peaks = {title: max(x for x in each.values if not math.isnan(x)) for title, each in forecasts.items()}
+        shown = [f"{title} to {network.shown.text(peak, quantity_of(title))}" for title, peak in peaks.items()]
+        lines = [f"Profiles: {name_some(shown, 20)}.", *warning_lines(notes)]
     else:
-        raise DmacError("give --from, or only --profiles")
+        raise DmacError("give --from, or --profiles with neither --horizon nor --period-hours")
     forecasts = updating.continued(earlier, forecasts, now() - length_of(hours), others=not source)
     if lost := name_some(sorted(earlier.keys() - forecasts.keys())):
         if not source:
-            raise DmacError(f"{profiles}: it lacks {lost}, which the earlier profiles do not give then; add that")
+            raise DmacError(f"{profiles[0]}: it lacks {lost}, which the earlier profiles do not give then; add that")
         lines.append(f"No longer a profile: {lost}.")
-    owners = list(updating.in_each_horizon(Owner(spec, folder, periods, hours), forecasts, source or profiles))
+    owners = list(updating.in_each_horizon(Owner(spec, folder, periods, hours), forecasts, source or profiles[0]))
     updating.store(folder, spec if source else None, forecasts)
     lines += warning_lines(coverage_warnings(forecasts, hours) + refusals(network, owners))
     use = (

@@ -50,7 +50,7 @@ def serve(
     """
     stop = StopSignal()  # At once, so that a stop is clean even while libraries load.
     from dmac.operation.serve import fixed_span, serve_all, serve_party
-    from dmac.systems.importers.service_tables import read_timed
+    from dmac.systems.importers import service_tables
     from dmac_coordinator.supervisor import COORDINATOR
     from dmac_protocol.layout import coordinator_folder
 
@@ -66,9 +66,9 @@ def serve(
     parameters = parameters_for(network)
     note(*briefing(network, parameters), *search_lines(parameters), *service_briefing(network, table))
     if agent_id or coordinator:
-        summary = _counted(serve_party(system, agent_id or COORDINATOR, own, read_timed))
+        summary = _counted(serve_party(system, agent_id or COORDINATOR, own, service_tables))
     else:
-        failed = serve_all(system, own, read_timed)
+        failed = serve_all(system, own, service_tables)
         from dmac.studies.served_slots import ServedSlots  # Only now, since the agents were forked from this process.
 
         served = ServedSlots.load(system, load_network(system), Span(table.start or table.slot_at(began), slots, fast))

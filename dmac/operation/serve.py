@@ -22,7 +22,7 @@ from dmac_protocol.network import Network
 from dmac_protocol.service_options import NetworkFile, ServeOptions, StopSignal
 
 if TYPE_CHECKING:
-    from dmac_agent.service.inputs import ReadTable
+    from dmac_agent.service.inputs import TableReader
 
 _START_UP = 2000
 
@@ -68,7 +68,7 @@ def fixed_span(network: Network, span: slots.Span) -> slots.Span:
     return span
 
 
-def serve_party(system: Path, name: str, options: ServeOptions, read: "ReadTable") -> dict[str, int]:
+def serve_party(system: Path, name: str, options: ServeOptions, read: "TableReader") -> dict[str, int]:
     """`name` is an agent's id, or COORDINATOR. Returns how many slots ended each way."""
     say = say_as(name)
     if name == COORDINATOR:
@@ -79,7 +79,7 @@ def serve_party(system: Path, name: str, options: ServeOptions, read: "ReadTable
     return serve_agent(system, name, file, options, read, say)
 
 
-def serve_all(system: Path, options: ServeOptions, read: "ReadTable") -> dict[str, int]:
+def serve_all(system: Path, options: ServeOptions, read: "TableReader") -> dict[str, int]:
     """The coordinator, and each agent whose folder is here. Returns the exit status of those that failed."""
     file = network_file(system, options, lambda _: None)
     supervisor = os.getpid()

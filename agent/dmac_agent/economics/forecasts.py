@@ -1,6 +1,7 @@
 """The values of an agent file that vary with time, each under a title such as `available of roofs`."""
 
 import math
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -10,13 +11,15 @@ from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import OWNER_PROFILES, AgentSpec
 from dmac_agent.units import KINDS
+from dmac_agent.units.base.slot import Wanted
+from dmac_agent.units.base.table import Quantity
 from dmac_agent.units.base.unit import Profile, Unit
 from dmac_protocol.slots import DAY
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Evenly spaced values, each of which holds until the next. Times are in milliseconds."""
+    """Evenly spaced values, each of which holds until the next; NaN where there is none. Times are in ms."""
 
     first: int
     step: int
@@ -29,6 +32,18 @@ class Forecast:
 
     def covers(self, start: int, length: int) -> bool:
         return self.repeats or self.first <= start <= self.end - length
+
+    def around(self, start: int) -> "Forecast":
+        """The stretch with no NaN that holds this time, or else the last one before it."""
+        known = [row for row, value in enumerate(self.values) if not math.isnan(value)]
+        if len(known) == len(self.values) or not known:
+            return self
+        low = high = max(bisect_right(known, (start - self.first) // self.step) - 1, 0)
+        while low and known[low - 1] == known[low] - 1:
+            low -= 1
+        while high + 1 < len(known) and known[high + 1] == known[high] + 1:
+            high += 1
+        return Forecast(self.first + known[low] * self.step, self.step, self.values[known[low] : known[high] + 1])
 
     def over(self, start: int, length: int, periods: int) -> list[float]:
         """The mean of each period. Past either end, the nearest whole day stands in, or else the nearest value."""
@@ -73,5 +88,14 @@ def profiles_of(spec: AgentSpec) -> dict[str, Profile]:
     return found
 
 
-def is_price(title: str) -> bool:
-    return any(kind.profiles.get(title.split()[0]) == "price" for kind in KINDS.values())
+def wanted_profiles(spec: AgentSpec) -> dict[str, Wanted]:
+    return {title: Wanted(quantity_of(title)) for title in profiles_of(spec)}
+
+
+def wanted_readings(spec: AgentSpec) -> dict[str, Wanted]:
+    return {f"{what} of {label}": x for label, unit in labelled(spec) for what, x in unit.readings().items()}
+
+
+def quantity_of(title: str) -> Quantity:
+    key = title.split()[0]
+    return next((kind.profiles[key] for kind in KINDS.values() if key in kind.profiles), "power")

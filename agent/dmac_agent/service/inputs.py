@@ -3,15 +3,14 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec, load_spec
-from dmac_agent.economics.forecasts import Forecast, is_price, labelled, profiles_of, with_profiles
+from dmac_agent.economics.forecasts import Forecast, profiles_of, wanted_profiles, wanted_readings, with_profiles
 from dmac_agent.units.base.slot import Reading, Wanted
 from dmac_agent.units.base.unit import Profile
 from dmac_protocol.errors import DmacError, name_some
@@ -22,18 +21,14 @@ from dmac_protocol.network import Network
 from dmac_protocol.slots import label_of, length_of, parse_instant
 
 
-class TimedTable(NamedTuple):
-    """In order of time, and in MW, MWh and $/MWh. An empty cell is None."""
+class TableReader(Protocol):
+    """The reader of users' tables, which lives above the agent. It gives MW, MWh and $/MWh by title, and warnings."""
 
-    times: list[int]
-    columns: dict[str, list[float | None]]
-    notes: list[str]
+    def read_forecasts(
+        self, paths: Sequence[Path], wanted: Mapping[str, Wanted], hours: float, in_kilowatts: bool
+    ) -> tuple[dict[str, Forecast], list[str]]: ...
 
-
-class ReadTable(Protocol):
-    """The reader of users' tables, which lives above the agent."""
-
-    def __call__(self, path: Path, wanted: Mapping[str, Wanted]) -> TimedTable: ...
+    def read_readings(self, path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, list[Reading]], list[str]]: ...
 
 
 @dataclass
@@ -72,29 +67,12 @@ def limits_over(network: Network, slots: Sequence[int]) -> list[Limit]:
     return [replace(x, import_max=moved(x.import_max), export_max=moved(x.export_max)) for x in network.limits]
 
 
-def read_forecasts(path: Path, spec: AgentSpec, hours: float, read: ReadTable) -> tuple[dict[str, Forecast], list[str]]:
-    table = read(path, {title: Wanted("price" if is_price(title) else "power") for title in profiles_of(spec)})
-    step = min((b - a for a, b in pairwise(table.times) if a < b), default=length_of(hours))
-    for before, after in pairwise(table.times):
-        if after - before != step:
-            raise DmacError(
-                f"{path}: {label_of(after)} follows {label_of(before)}; give evenly spaced times, each once"
-            )
-    forecasts = {}
-    for title, cells in table.columns.items():
-        values = [cell for cell in cells if cell is not None]
-        if not values or None in cells[: len(values)]:  # A column may end sooner than the others.
-            raise DmacError(f"{path}: {title} is empty at {label_of(table.times[cells.index(None)])}; fill it in")
-        forecasts[title] = Forecast(table.times[0], step, values)
-    return forecasts, table.notes
-
-
 @dataclass
 class Inputs:
     folder: Path
     agent_id: str
     network: Network
-    read: ReadTable
+    read: TableReader
     _forecasts: dict[str, Forecast] = field(default_factory=dict)
     _last_good: dict[str, Forecast] = field(default_factory=dict)
     _notes: list[str] = field(default_factory=list)
@@ -153,7 +131,9 @@ class Inputs:
         if before == self._version:
             return
         try:
-            found = read_forecasts(path, self.spec, self.network.period_hours, self.read) if path.exists() else ({}, [])
+            in_kilowatts = bool(self.network.display and self.network.display.power)
+            wanted, hours = wanted_profiles(self.spec), self.network.period_hours
+            found = self.read.read_forecasts([path], wanted, hours, in_kilowatts) if path.exists() else ({}, [])
             self._forecasts, self._notes = found
         except DmacError as error:
             self._notes = [f"earlier profiles stand in: {error}"]
@@ -166,7 +146,7 @@ class Inputs:
 
         def moved(title: str, value: Profile) -> Profile:
             if title in self._forecasts:
-                used[title] = self._forecasts[title]
+                used[title] = self._forecasts[title].around(slot)
             elif isinstance(value, list) and len(value) > 1:
                 used[title] = forecast_of(value, first, hours)
             return used[title].over(slot, length, periods) if title in used else value
@@ -212,14 +192,17 @@ class Inputs:
     def _measure(self, slot: int, inputs: SlotInputs) -> None:
         if not (path := self.folder / MEASURED_FILE).exists():
             return
-        units = labelled(inputs.spec)
-        table = self.read(
-            path, {f"{what} of {label}": x for label, unit in units for what, x in unit.readings().items()}
-        )
-        inputs.warnings += table.notes
-        for title, cells in table.columns.items():
-            for time, cell in zip(table.times, cells, strict=True):
-                if cell is not None and time <= slot:
-                    inputs.readings[title] = Reading(time, cell)
-            if title not in inputs.readings and any(cell is not None for cell in cells):
+        wanted = wanted_readings(inputs.spec)
+        found, notes = self.read.read_readings(path, wanted)
+        inputs.warnings += notes
+        for title, readings in found.items():
+            past, (low, high) = [each for each in readings if each.time <= slot], wanted[title].possible
+            if possible := [each for each in past if low <= each.value <= high]:
+                inputs.readings[title] = possible[-1]
+            if past[-1:] != possible[-1:]:
+                inputs.warnings.append(
+                    f"{MEASURED_FILE}: the {title} of {label_of(past[-1].time)} is impossible, so it is ignored; check "
+                    "the sensor, and the unit in the title"
+                )
+            elif readings and not past:
                 inputs.warnings.append(f"{MEASURED_FILE}: the {title} is dated after this slot, so it is not used")

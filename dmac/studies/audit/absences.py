@@ -12,7 +12,7 @@ from dmac.studies.audit.crowds import crowds_of
 from dmac.studies.audit.simulated_run import TotalsRun
 from dmac.studies.audit.unit_guesses import linking_units
 from dmac.studies.audit.view import TotalsView
-from dmac.systems.importers.service_tables import read_timed
+from dmac.systems.importers import service_tables
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.arrays import Array
@@ -48,7 +48,7 @@ class Day:
     def __init__(self, whole: WholeSystem, rng: np.random.Generator) -> None:
         self._whole, self._rng, network = whole, rng, whole.network
         self.timetable = Timetable(network, Span(fast=True))
-        self._inputs = [Inputs(owner.folder, owner.spec.id, network, read_timed) for owner in whole.owners]
+        self._inputs = [Inputs(owner.folder, owner.spec.id, network, service_tables) for owner in whole.owners]
         self.last: Slot | None = None
 
     def play(self, slot: int, absent: int | None = None, counted_at: list[float] | None = None) -> Slot | None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dmac.systems.importers.service_tables import read_timed
+from dmac.systems.importers import service_tables
 from dmac_agent.economics.forecasts import Forecast
 from dmac_agent.service.inputs import Inputs
 from dmac_agent.service.planning import Agreement, Planner
@@ -25,7 +25,7 @@ class Site:
         other = {"id": "b", "demand": 0.0, "generator": [{"c1": 9.0, "pmax": 50.0}]}
         system = saved(system_of([{"id": "a", "demand": 3.0, **units}, other], 4, privacy="none"), folder)
         self.folder, self.network, self.plans = system / "agents" / "a", load_network(system), []
-        self.inputs = Inputs(self.folder, "a", self.network, read_timed)
+        self.inputs = Inputs(self.folder, "a", self.network, service_tables)
 
     def plan(self, prices=None, hour=None, position=None):
         slot = START + HOUR * (len(self.plans) if hour is None else hour)
@@ -78,7 +78,7 @@ def test_a_reading_is_moved_to_the_slot_by_what_was_planned_since(tmp_path):
     assert "too old" in site.plan([1, 2, 4, 3]).warnings[0]
 
 
-@pytest.mark.parametrize(("reading", "start", "level"), [(0.5, 0.5, 1.5), (-3, 0, 1), (4000, 10, 8)])
+@pytest.mark.parametrize(("reading", "start", "level"), [(0.5, 0.5, 1.5), (-0.1, 0, 1)])
 def test_a_level_outside_the_limits_is_recovered_from(tmp_path, reading, start, level):
     site = Site(tmp_path, battery=[STORE])
     site.write("measured.csv", "level of store", (0, reading))
@@ -102,7 +102,7 @@ def test_a_ramp_starts_from_the_last_output_or_from_a_newer_reading(tmp_path):
     assert site.plan([9] * 4).units[0].output[0] == pytest.approx(2.5)
     site.write("measured.csv", "output of engine", (1.99, 10))
     assert site.plan([9] * 4).inputs.generator[0].initial == pytest.approx(8)
-    site.write("measured.csv", "output of engine", (3.9, 70))
+    site.write("measured.csv", "output of engine", (3.9, 30))
     assert site.plan([9] * 4).units[0].output[0] == pytest.approx(20)
     assert "check its unit" in site.plans[-1].warnings[0]
 
@@ -131,9 +131,9 @@ def test_each_slot_reads_the_latest_profiles_and_says_what_it_lacks(tmp_path):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ([(0, 1), (1, 1), (3, 1)], "evenly spaced"),
-        ([(0, 1), (1, ""), (2, 1)], "is empty at"),
-        ([(0, 1), (1, "n/a")], "line 3"),
+        ([(0, 1), (1, 1), (3, 1)], "follows a gap"),
+        ([(0, ""), (1, "")], "has no number"),
+        ([(0, 1), (1, "lots")], "line 3"),
         ([(0, "1,5")], "under no title"),
     ],
 )
@@ -218,3 +218,64 @@ def test_a_price_beyond_the_bounds_is_clipped_in_the_plan_and_kept_for_the_bill(
     assert planner.owner.spec.grid[0].buy == [6, bounds.price_min if price < 0 else bounds.price_max, 6, 6]
     assert plan.inputs.grid[0].buy[1] == price
     assert plan.warnings[0].startswith("profiles.csv: buy of meter passes the price bounds")
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "start", "warning"),
+    [
+        ("level of store (%)", [(-0.1, 6553.5)], 5, "is impossible, so it is ignored"),
+        ("level of store (%)", [(-0.2, 70), (-0.1, -30)], 7, "is impossible, so it is ignored"),
+        ("level of store (%)", [(-0.1, 100.4)], 10, None),
+        ("level of store (%)", [(-0.3, 80), (-0.2, "unavailable"), (-0.1, 81)], 8.1, None),
+        ("level of store (%)", [(-0.3, 80), (-0.2, "ERR 7")], 8, "line 3: 'level of store (%)' is no number"),
+        ("level of store (%)", [(-0.3, 80), (-0.2, "8,1")], 8, "line 3 has a bad time, or a cell under no title"),
+        ("level of store (%)", [(-0.3, 80.5), (-0.2, '"8,1"'), (-0.1, 81.5)], 8.15, "line 3"),
+        ("level of store (%)", [(-0.3, "80\n2026-01-0")], 8, "line 3 has a bad time"),
+        ("level of store (%),volts", [(-0.1, "62,230")], 6.2, "unknown column 'volts'"),
+        ("soc of store (%)", [(-0.1, 62)], 6.2, None),
+        ("Store_SoC", [(-0.1, 62)], 6.2, None),
+        ("State of charge [%]", [(-0.1, 62)], 6.2, None),
+        ("soc", [(-0.1, 0.62)], 5, "could be in per cent or a fraction"),
+        ("entity,state", [(-0.2, "soc of store,40"), (-0.1, "door,3"), (-0.1, "soc of store,45")], 4.5, None),
+    ],
+)
+def test_a_bad_reading_spoils_only_itself(tmp_path, header, rows, start, warning):
+    site = Site(tmp_path, battery=[STORE])
+    site.write("measured.csv", header, *rows)
+    plan = site.plan([1, 2, 4, 3])
+    assert plan.inputs.battery[0].start == pytest.approx(start)
+    assert [warning in each for each in plan.warnings] == [True] * bool(warning)
+
+
+def test_a_level_above_the_highest_is_brought_down_and_each_way_has_its_own_power(tmp_path):
+    store = STORE | {"max_level": 6.0, "charge": 0.5, "discharge": 3.0, "discharge_efficiency": 0.5}
+    site = Site(tmp_path, battery=[store])
+    site.write("measured.csv", "level of store", (0, 10))
+    plan = site.plan([1, 1.5, 9, 0.1])
+    assert plan.unit("store").level == pytest.approx([7, 6, 4.5, 5], abs=1e-6)
+    assert plan.unit("store").output == pytest.approx([1.5, 0.5, 0.75, -0.5], abs=1e-6)
+
+
+def test_a_value_that_is_missing_spoils_only_the_slots_that_need_it(tmp_path):
+    site = Site(tmp_path, generator=[ENGINE])
+    site.write("profiles.csv", "demand", *enumerate([1, 2, 3, 4, "n/e", 6, 7, 8, 9, "n/e", "n/e"]))
+    assert (site.plan().inputs.demand, site.plans[-1].warnings) == ([1, 2, 3, 4], [])
+    assert site.plan().inputs.demand == [2, 3, 4, 4]
+    site.plan(hour=4)
+    assert "there is no demand for 2026-01-05T04:00:00Z" in str(site.found.fault)
+    assert (site.plan(hour=5).inputs.demand, site.found.fault) == ([6, 7, 8, 9], None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,demand (MWh counter)\n" + "".join(f"2026-01-05T0{h}:00Z,{x}\n" for h, x in enumerate([7, 8, 10, 13, 17])),
+        "end (GMT+1),demand,unit\n" + "".join(f"2026-01-05 0{x + 1}:00,{1000 * x},kW\n" for x in (1, 2, 3, 4)),
+        "unix,name,value\n" + "".join(f"{START // 1000 + 3600 * (x - 1)},demand,{x}\n" for x in (1, 2, 3, 4)),
+        "name,date (UTC),00:00,01:00,02:00,03:00\ndemand,2026-01-05,1,2,3,4\n",
+    ],
+)
+def test_profiles_csv_is_read_as_any_table_of_profiles_is(tmp_path, text):
+    site = Site(tmp_path, generator=[ENGINE])
+    (site.folder / "profiles.csv").write_text(text)
+    assert (site.plan().inputs.demand, site.found.fault) == (pytest.approx([1, 2, 3, 4]), None)

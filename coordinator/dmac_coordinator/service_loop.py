@@ -10,6 +10,7 @@ from typing import get_args
 from dmac_coordinator.coordinator_socket import CoordinatorSocket
 from dmac_coordinator.rollcall import RollCall, SlotRecord, SlotStatus, caught_up, slot_records
 from dmac_protocol import slots
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for, name_some
 from dmac_protocol.health import Health, published
 from dmac_protocol.keys import load_key
@@ -40,7 +41,7 @@ def serve_coordinator(
         if earlier and earlier.fast == record.fast and health.counts[earlier.status]:  # It has been told more.
             health.counts[earlier.status] -= 1
         health.settled(slot, record.status, len(record.confirmed), record.round_seconds, record.rounds)
-        say(_describe(record))
+        say(_describe(record, file.network.shown))
 
     with published(health, options.http):
         while not stop:
@@ -180,9 +181,9 @@ class SlotLoop:
             self._socket.send(message, receivers)
 
 
-def _describe(record: SlotRecord) -> str:
+def _describe(record: SlotRecord, shown: Display) -> str:
     absent = name_some([f"{name} ({reason})" for name, reason in record.absent.items()], 4)
-    price = f" at {record.price[0]:z.4f} $/MWh" if record.price else ""
+    price = f" at {shown.text(record.price[0], 'price', 'z.4f')}" if record.price else ""
     text = (
         f"no agreement: {record.message}" if record.message else f"{record.status} among {len(record.present)}{price}"
     )

@@ -11,7 +11,7 @@ import msgspec
 from dmac.cli import options
 from dmac.cli.output import finish, note, run_lines, table
 from dmac.operation import launch
-from dmac.operation.summary import briefing, note_lines, span, summary_of, warning_lines
+from dmac.operation.summary import briefing, note_lines, summary_of, warning_lines
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.verdict import search_notes
@@ -70,8 +70,10 @@ def agent(
     assert result.outcome
     note(*note_lines([] if launched_for else search_notes(result.outcome.search, neighbourhood.parameters)))
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price
-    lines = [f"{name}: {result.message} at {span(price, '.6f')} $/MWh. See `dmac schedule`, or {path}"] if price else []
+    lines = []
     if price:
+        at = neighbourhood.network.shown.span(price, "price", ".6f")
+        lines.append(f"{name}: {result.message} at {at}. See `dmac schedule`, or {path}")
         lines.append(_ALL_FINISHED if result.all_finished else _NOT_CONFIRMED)
     finish(summary_of(result.outcome, result.message), False, lines + warning_lines(result.warnings))
 
@@ -93,7 +95,7 @@ def coordinator(system: Path, listen: str | None, as_json: bool, **given: Any) -
     note(*briefing(network, parameters))
     summary = launch.coordinate_run(system, network, parameters, listen)
     note(*note_lines(summary["notes"]))
-    finish(summary, as_json, run_lines(summary))
+    finish(summary, as_json, run_lines(summary, network.shown))
 
 
 @click.command()
@@ -132,11 +134,11 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
 
 def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
-    from dmac.systems.importers.service_tables import read_timed
+    from dmac.systems.importers import service_tables
     from dmac_agent.service.inputs import Inputs, within_bounds
 
     folder, slot = agent_folder(system, agent_id), Timetable(network, Span()).next_to_agree(now())
-    inputs = Inputs(folder, agent_id, network, read_timed).at(slot)
+    inputs = Inputs(folder, agent_id, network, service_tables).at(slot)
     note(*warning_lines(inputs.warnings))
     if inputs.fault:
         raise inputs.fault
@@ -166,7 +168,7 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
             time.strftime("%F %T", time.localtime(s.time)),
             s.run if s.slot is None else label_of(s.slot) if s.roster else f"{s.runs:,} slots to {label_of(s.slot)}",
             s.mode if s.colluders is None else f"{s.mode}, t = {s.colluders}",
-            f"{s.delta:g}",
+            f"{network.shown.factor() * s.delta:g}",
             shown(s.epsilon),
             "off" if s.blur_epsilon is None else shown(s.blur_epsilon) + (", kept" if s.blur_draw else ""),
         )
@@ -175,10 +177,10 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
     totals = {"epsilon": book.total(budget.delta), "blur_epsilon": book.blur_total()}
     summary = {key: None if total == math.inf else total for key, total in totals.items()}
     limit = "no budget is set" if budget.epsilon is None else f"the budget is {budget.epsilon:g}"
-    total = f"Spent: ε = {shown(totals['epsilon'])} at Δ = {budget.delta:g} MW; {limit}."
+    total = f"Spent: ε = {shown(totals['epsilon'])} at Δ = {network.shown.text(budget.delta)}; {limit}."
     if any(spend.blur_epsilon for spend in book.spends):
         total += f" Blur: ε = {shown(totals['blur_epsilon'])}."
-    lines = [*table(("newest first", "run or slot", "mode", "Δ MW", "ε", "blur ε"), rows), total]
+    lines = [*table(("newest first", "run or slot", "mode", f"Δ {network.shown.unit()}", "ε", "blur ε"), rows), total]
     finish(msgspec.to_builtins(book) | summary | {"budget": msgspec.structs.asdict(budget)}, as_json, lines)
 
 

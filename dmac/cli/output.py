@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import click
 
 from dmac.operation.summary import Summary, span, summary_of, warning_lines
-from dmac.systems.power_unit import PowerUnit
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError
 from dmac_protocol.messages import Outcome
 
@@ -47,12 +47,12 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = 40) 
     return lines + ([f"… and {len(rows) - most:,} more; see --json"] if len(rows) > most else [])
 
 
-def run_lines(summary: Summary) -> list[str]:
+def run_lines(summary: Summary, shown: Display) -> list[str]:
     if summary["status"] != "converged":
         return []
     return [
         f"Converged in {summary['rounds']:,} {steps_word(summary)} ({summary['round_seconds']:.2f} s).",
-        f"Price {span(summary['price'], 'z.6f')} $/MWh; {epsilon_text(summary)}.",
+        f"Price {shown.span(summary['price'], 'price', 'z.6f')}; {epsilon_text(summary)}.",
         *warning_lines(summary["warnings"]),
     ]
 
@@ -63,34 +63,34 @@ def steps_word(summary: Summary) -> str:
 
 def epsilon_text(summary: Summary) -> str:
     epsilon = "no ε" if summary["epsilon"] is None else f"ε = {summary['epsilon']:.3g}"
-    return f"privacy {summary['privacy']}, {epsilon}"
+    return f"privacy {summary['privacy']}" + ("" if summary["privacy"] == "exact" else f", {epsilon}")
 
 
-def comparison_lines(summary: Summary) -> list[str]:
-    reference, shown = summary["reference"], PowerUnit.for_size(max(map(abs, summary["demand"])))
-    imbalance = [shown.per_megawatt * value for value in summary["imbalance"]]
+def comparison_lines(summary: Summary, shown: Display) -> list[str]:
+    reference = summary["reference"]
+    best = span([shown.factor("price") * each for each in reference["price"]], "z.6f")
     lines = [
         *_outputs_table(summary, shown),
         "",
-        f"price      {span(summary['price'], 'z.6f')} $/MWh (optimum {span(reference['price'], 'z.6f')})",
-        f"cost       {summary['cost']:.5f} $ (optimum {reference['cost']:.5f})",
+        f"price      {shown.span(summary['price'], 'price', 'z.6f')} (optimum {best})",
+        f"cost       {summary['cost']:.5f} {shown.currency} (optimum {reference['cost']:.5f})",
         f"{steps_word(summary):11}{summary['rounds']:,} in {summary['round_seconds']:.2f} s; {epsilon_text(summary)}",
-        f"imbalance  {span(imbalance, '+z.3f')} {shown.name} (supply − demand)",
+        f"imbalance  {shown.span(summary['imbalance'], 'power', '+z.3f')} (supply − demand)",
     ]
     if summary["congestion_rent"]:
-        prices = span([price for each in summary["bus_prices"].values() for price in each], "z.4f")
-        lines.append(f"by bus     {prices} $/MWh; congestion rent {summary['congestion_rent']:z,.2f} $")
+        prices = shown.span([price for each in summary["bus_prices"].values() for price in each], "price", "z.4f")
+        lines.append(f"by bus     {prices}; congestion rent {shown.money(summary['congestion_rent'])}")
     if noise := summary["expected_imbalance"]:
         lines.append(
             "The noise added to the mismatch never leaves the balance: "
-            f"expect {noise * shown.per_megawatt:.3g} {shown.name} RMS, and a cost that follows it."
+            f"expect {shown.rough(noise)} RMS, and a cost that follows it."
         )
     if summary["verified"]:
         lines.append(f"Verified: the check passed. {summary['checked']}")
     return lines + warning_lines(summary["warnings"])
 
 
-def _outputs_table(summary: Summary, shown: PowerUnit) -> list[str]:
+def _outputs_table(summary: Summary, shown: Display) -> list[str]:
     """Over several periods, what is given and what is taken stand apart: a battery's sum is about 0."""
     is_one, rows = len(summary["price"]) == 1, []
     for name, x in summary["dispatch"].items():
@@ -101,24 +101,25 @@ def _outputs_table(summary: Summary, shown: PowerUnit) -> list[str]:
             values = [
                 summary["period_hours"] * sum(max(side * v, 0) for v in each) for each in (x, best) for side in (1, -1)
             ]
-        rows.append((name, *(f"{shown.per_megawatt * value:z.3f}" for value in values)))
-    one = (f"output {shown.name}", f"optimum {shown.name}", "difference")
-    several = (f"given {shown.name}h", f"taken {shown.name}h", "optimum given", "optimum taken")
+        rows.append((name, *(f"{shown.factor() * value:z.3f}" for value in values)))
+    one = (f"output {shown.unit()}", f"optimum {shown.unit()}", "difference")
+    several = (f"given {shown.unit()}h", f"taken {shown.unit()}h", "optimum given", "optimum taken")
     return table(("agent", *(one if is_one else several)), rows)
 
 
-def served_lines(summary: Summary) -> list[str]:
+def served_lines(summary: Summary, shown: Display) -> list[str]:
     rows = [(name, *counts.values()) for name, counts in summary["plans"].items()]
     cost, best = summary["cost"], summary["optimal_cost"]
     beside = "no optimum: it needs every owner in every slot" if best is None else f"optimum in hindsight {best:.5f}"
     beside += f", {(cost - best) / abs(best):+z.2%}" if best else ""
+    jump = shown.rough(summary["largest_level_jump"], "energy")
     return [
         *table(("agent", "agreed", "carried", "alone"), rows),
         "",
         f"slots      {summary['slots']:,}, from {summary['first_slot']} to {summary['last_slot']}",
         " " * 11 + ", ".join(f"{summary[word]:,} {word}" for word in ("agreed", "unconfirmed", "failed")),
-        f"cost       {cost:.5f} $ ({beside})",
-        f"imbalance  at most {summary['largest_imbalance']:.3g} MW in all; {summary['balanced']:,} slots balance",
-        f"batteries  begin a slot at most {summary['largest_level_jump']:.3g} MWh from where the last left them",
+        f"cost       {cost:.5f} {shown.currency} ({beside})",
+        f"imbalance  at most {shown.rough(summary['largest_imbalance'])} in all; {summary['balanced']:,} slots balance",
+        f"batteries  begin a slot at most {jump} from where the last left them",
         *([f"Verified: {summary['message']}."] if summary["verified"] else []),
     ]

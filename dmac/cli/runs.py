@@ -44,7 +44,11 @@ def demo(as_json: bool, **given: Any) -> None:
         "The paper's noise hides 1 MW of an owner's demand, and not its cost curve; --privacy exact keeps costs "
         "private, with no imbalance."
     )
-    finish(summary, as_json, ["", *comparison_lines(summary), *([hint] if summary["privacy"] == "paper" else [])])
+    finish(
+        summary,
+        as_json,
+        ["", *comparison_lines(summary, whole.network.shown), *([hint] if summary["privacy"] == "paper" else [])],
+    )
 
 
 @click.command()
@@ -70,11 +74,12 @@ def run(
         anonymity = anonymity_of(network, parameters)
         summary = {"format": FORMAT} | settings_of(network, parameters) | anonymity
         summary["search"] = parameters.search if parameters.tree else None
-        finish(summary, as_json, briefing(network, parameters) + search_lines(parameters) + anonymity_lines(anonymity))
+        claims = briefing(network, parameters, in_full=True)
+        finish(summary, as_json, claims + search_lines(parameters) + anonymity_lines(anonymity))
     note(*briefing(network, parameters))
     summary = launch.run_here(system, network, parameters, launch.LaunchOptions(given, restarts, resume, keep_journal))
     note(*note_lines(summary["notes"]))
-    finish(summary, as_json, run_lines(summary))
+    finish(summary, as_json, run_lines(summary, network.shown))
 
 
 @click.command()
@@ -96,12 +101,12 @@ def verify(system: Path, csv_path: Path | None, start: int | None, slots: int | 
         if csv_path:
             raise DmacError("--csv is for a run; for the service, `dmac schedule --csv` writes an owner's slots")
         summary = served_slots.ServedSlots.load(system, network, Span(start, slots)).verification(system)
-        finish(summary, as_json, served_lines(summary))
+        finish(summary, as_json, served_lines(summary, network.shown))
     checked = verification.verify(system)
     if csv_path:
         checked.write_csv(csv_path)
     summary = checked.summary()
-    finish(summary, as_json, comparison_lines(summary))
+    finish(summary, as_json, comparison_lines(summary, network.shown))
 
 
 COMMANDS = (demo, run, serve, verify)

@@ -13,6 +13,7 @@ from dmac.cli.output import epsilon_text, finish, note, steps_word, table
 from dmac.operation.summary import note_lines, settings_of, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.verdict import search_notes
+from dmac_protocol.display import Display
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Span, now
@@ -55,10 +56,12 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
         "mse": None if math.isnan(result.mse) else result.mse,
     }
     summary["totals"], summary["hops"] = parameters.totals_and_hops(summary["rounds"])
+    shown = whole.network.shown
+    expected = shown.factor() * summary["expected_imbalance"]
     lines = [
         f"{summary['message']}; {epsilon_text(summary)}",
-        f"imbalance  {result.imbalance_rms:.4g} MW RMS (expected {summary['expected_imbalance']:.4g})",
-        f"MSE        {result.mse:.4g} MW², as E‖x − x*‖²",
+        f"imbalance  {shown.text(result.imbalance_rms, spec='.4g')} RMS (expected {expected:.4g})",
+        f"MSE        {result.mse * shown.factor() ** 2:.4g} {shown.unit()}², as E‖x − x*‖²",
         f"{steps_word(summary):11}{summary['rounds']:,} (median)",
     ]
     note(*note_lines(notes))
@@ -121,7 +124,7 @@ def schedule(
     if csv_path:
         own.write_csv(csv_path)
     account, result = own.account(), own.result
-    lines = [*table(*own.text_table(), most=network.periods), "", *account_lines(account)]
+    lines = [*table(*own.text_table(), most=network.periods), "", *account_lines(account, network.shown)]
     lines += warning_lines(result.warnings)
     summary = {"format": FORMAT, "run": result.run, "periods": own.by_period(), "units": own.by_unit()}
     finish(summary | account | {"bus_prices": result.bus_prices, "warnings": result.warnings}, as_json, lines)
@@ -135,15 +138,17 @@ def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None,
 
     served.require_plans(system)
     (plans,), (account,) = served.plans.values(), served.accounts(system)
-    rows = slot_rows(plans)
+    rows, display = slot_rows(plans, Display()), served.network.shown
     header = list(dict.fromkeys(key for row in rows for key in row))
     cells = [[row.get(key) for key in header] for row in rows]
     if csv_path:
         write_csv(csv_path, header, cells, same_titles=3)
-    shown = [[f"{cell:z,.3f}" if isinstance(cell, float) else cell or "" for cell in row] for row in cells[-24:]]
+    latest = slot_rows(plans[-24:], display)
+    header = list(dict.fromkeys(key for row in latest for key in row))
+    shown = [[f"{x:z,.3f}" if isinstance(x := row.get(key), float) else x or "" for key in header] for row in latest]
     last, when = plans[-1], f"Over {len(plans):,} slot(s) from {plans[0].slot}:"
     warnings = last.warnings + [f"the last plan shown expired at {last.expires}"] * (last.period_at(now()) >= 1)
-    lines = [*table(header, shown), "", when, *account_lines(account), *warning_lines(warnings)]
+    lines = [*table(header, shown), "", when, *account_lines(account, display), *warning_lines(warnings)]
     finish({"format": FORMAT, "slots": rows} | account | {"warnings": warnings}, as_json, lines)
 
 

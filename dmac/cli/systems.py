@@ -10,7 +10,7 @@ import click
 
 from dmac.cli import options
 from dmac.cli.output import finish
-from dmac.operation.summary import essential_lines, search_lines, warning_lines
+from dmac.operation.summary import claim, essential_lines, search_lines, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.claims import noise_warnings
 from dmac_protocol.errors import DmacError
@@ -90,11 +90,12 @@ def init(
     units = sum(1 for spec in draft.specs for _ in spec.units())
     reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand).reason
     notes = [*description(draft), *lines_description(network), reason]
-    notes.append(f"Rule: {parameters.rule.name}. {parameters.protects}")
+    notes.append(f"Rule: {parameters.rule.name}. {claim(network, parameters)}")
     notes += essential_lines(network) * bool(horizon)
     notes += search_lines(parameters) + warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     if (room := headroom(whole.owners)) is not None and room < 0:
-        notes.append(f"Warning: demand lies {-room:.5g} MW outside the units' limits, not counting batteries.")
+        short = network.shown.text(-room, spec=".5g")
+        notes.append(f"Warning: demand lies {short} outside the units' limits, not counting batteries.")
     summary = {"format": FORMAT, "agents": network.ids, "units": units, "demand": demand.tolist()}
     summary |= {"privacy": network.privacy.mode, "notes": notes}
     summary |= {"periods": network.periods, "period_hours": network.period_hours, "times": network.times}

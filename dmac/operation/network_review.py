@@ -16,7 +16,7 @@ def review(old: Network | None, new: Network, agent_id: str | None = None, crowd
     """For that owner, with its `crowd`. Empty if nothing changes. Raises for a network that cannot run."""
     parameters, own = parameters_for(new), _own_place(old, new, agent_id) if agent_id else []
     if old is None:
-        return [*briefing(new, parameters), f"Owners: {name_some(new.ids, 40)}.", *own]
+        return [*briefing(new, parameters, in_full=True), f"Owners: {name_some(new.ids, 40)}.", *own]
     if not (listed := changes(old, new)):
         return []
     try:
@@ -48,7 +48,7 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
     if first is not None and (second is None or second > first * (1 + 1e-9)):
         yield f"ε goes from {first:.3g} to {'none' if second is None else format(second, '.3g')}"
     if new.privacy.delta < old.privacy.delta:
-        yield f"ε covers changes of only {new.privacy.delta:g} MW"
+        yield f"ε covers changes of only {new.shown.text(new.privacy.delta)}"
     if new.privacy.colluders < old.privacy.colluders:
         yield f"it holds against only {new.privacy.colluders} colluding agent(s)"
     if gone := [name for name in old.ids if name not in new.ids]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dmac_agent.algorithms.parameters import Parameters
-from dmac_agent.privacy.claims import absence_shows, noise_warnings
+from dmac_agent.privacy.claims import absence_shows, in_one_sentence, noise_warnings
 from dmac_protocol.errors import name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
@@ -16,15 +16,20 @@ from dmac_protocol.slots import Timetable, label_of, now
 Summary = dict[str, Any]
 
 
-def briefing(network: Network, parameters: Parameters) -> list[str]:
+def briefing(network: Network, parameters: Parameters, in_full: bool = False) -> list[str]:
     """What a user should know before a run."""
-    account = parameters.account
+    account, mode = parameters.account, network.privacy.mode
     epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
-    lines = [f"{len(network.agents)} agents, {parameters.rule.name}, privacy {network.privacy.mode}: {epsilon}."]
-    lines.append(parameters.protects)
+    lines = [f"{len(network.agents)} agents, {parameters.rule.name}, privacy {mode}"]
+    lines[0] += "." if mode == "exact" and not in_full else f": {epsilon}."
+    lines.append(parameters.protects if in_full else claim(network, parameters))
     if account.imbalance_rms:
-        lines.append(f"Expected imbalance from the noise: {account.imbalance_rms:.3g} MW RMS a period.")
+        lines.append(f"Expected imbalance from the noise: {network.shown.rough(account.imbalance_rms)} RMS a period.")
     return lines + warning_lines(noise_warnings(network, account.imbalance_rms))
+
+
+def claim(network: Network, parameters: Parameters) -> str:
+    return in_one_sentence(network, parameters.rule.shows, parameters.newton_shows) or parameters.protects
 
 
 def search_lines(parameters: Parameters) -> list[str]:
@@ -36,7 +41,8 @@ def search_lines(parameters: Parameters) -> list[str]:
 
 def service_briefing(network: Network, table: Timetable) -> list[str]:
     """What the service adds to that."""
-    lines = [f"Each slot of {table.length / 1000:g} s plans {network.periods} period(s), and spends any ε anew."]
+    lines = [f"Each slot of {table.length / 1000:g} s plans {network.periods} period(s)"]
+    lines[0] += "." if network.privacy.mode == "exact" else ", and spends any ε anew."
     if not table.fast:
         first = max(table.start, table.next_to_agree(now() - round(1000 * table.step)))
         lines.append(f"It is agreed in the {table.window:g} s before it begins; the next is {label_of(first)}.")

@@ -12,6 +12,7 @@ from dmac_agent.economics.forecasts import profiles_of, with_profiles
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.plans import Plan
 from dmac_agent.units.base.unit import series
+from dmac_protocol.display import Display
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network
 
@@ -25,16 +26,18 @@ def cost_of(plan: Plan) -> float:
     return math.fsum(unit.cost for unit in owner.outputs(values))
 
 
-def slot_rows(plans: list[Plan]) -> list[Summary]:
+def slot_rows(plans: list[Plan], shown: Display) -> list[Summary]:
     """One record a slot, titled as a schedule's table is."""
     rows = []
     for plan in plans:
-        row: Summary = {"slot": plan.slot, "plan": plan.status, "demand (MW)": series(plan.inputs.demand, 1)[0]}
+        cells: list[tuple[str, str, float | None]] = [("demand", "power", series(plan.inputs.demand, 1)[0])]
         for unit in plan.units:
-            row[f"output of {unit.name} (MW)"] = unit.supply[0]
-            row |= {f"level of {unit.name} (MWh)": unit.level[0]} if unit.level else {}
-        row |= {"net export (MW)": plan.net[0], "price ($/MWh)": plan.price[0] if plan.price else None}
-        rows.append(row | {"earnings ($)": plan.earnings[0] if plan.earnings else 0.0, "cost ($)": cost_of(plan)})
+            cells.append((f"output of {unit.name}", "power", unit.supply[0]))
+            cells += [(f"level of {unit.name}", "energy", unit.level[0])] if unit.level else []
+        cells += [("net export", "power", plan.net[0]), ("price", "price", plan.price[0] if plan.price else None)]
+        cells += [("earnings", "money", plan.earnings[0] if plan.earnings else 0.0), ("cost", "money", cost_of(plan))]
+        values = {f"{title} ({shown.unit(what)})": x and shown.factor(what) * x for title, what, x in cells}
+        rows.append({"slot": plan.slot, "plan": plan.status} | values)
     return rows
 
 

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 
 from dmac.studies.csv_files import write_csv
 from dmac.studies.reference import has_model, solve
-from dmac.systems.power_unit import PowerUnit
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.economics.owner import Owner, earnings_of, supply_of
 from dmac_agent.storage.results import Result, read_result
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.network import Network
 
@@ -92,31 +92,26 @@ class Schedule:
         return account_record(self.result.id, export, math.fsum(self.earnings), self.result.cost or 0.0, alone)
 
     def write_csv(self, path: Path) -> None:
-        header, rows = self.table()
+        header, rows = self.table(Display())
         numbered = ([self.result.id, period, *row] for period, row in enumerate(rows, 1))
         write_csv(path, ["owner", "period", *header], numbered, same_titles=4)
 
-    @property
-    def shown(self) -> PowerUnit:
-        series = [self.owner.demand, *(unit.supply for unit in self.result.units)]
-        return PowerUnit.for_size(max(abs(value) for values in series for value in values))
-
     def text_table(self) -> tuple[list[str], list[list[str]]]:
-        header, rows = self.table(*self.shown)
+        header, rows = self.table(self.network.shown)
         return header, [[time, *(f"{value:z,.3f}" for value in values)] for time, *values in rows]
 
-    def table(self, power: str = "MW", per_megawatt: float = 1.0) -> tuple[list[str], list[list[Any]]]:
+    def table(self, shown: Display) -> tuple[list[str], list[list[Any]]]:
         """A header, and one row a period."""
-        powers = {f"demand ({power})": self.owner.demand}
+        series = {("demand", "power"): self.owner.demand}
         for number, unit in enumerate(self.result.units, 1):
-            is_taken = f"{unit.name} ({power})" in powers or unit.name == "net export"
+            is_taken = (unit.name, "power") in series or unit.name == "net export"
             name = f"{unit.name} #{number}" if is_taken else unit.name
-            powers[f"{name} ({power})"] = unit.supply
-            powers |= {f"{name} level ({power}h)": unit.level} if unit.level else {}
-        powers[f"net export ({power})"] = self.net_export
+            series[name, "power"] = unit.supply
+            series |= {(f"{name} level", "energy"): unit.level} if unit.level else {}
+        series |= {("net export", "power"): self.net_export, ("price", "price"): self.price}
         columns: dict[str, list[Any]] = {"time": self.times}
-        columns |= {title: [per_megawatt * value for value in values] for title, values in powers.items()}
-        columns |= {"price ($/MWh)": self.price, "earnings ($)": self.earnings}
+        for (title, quantity), values in (series | {("earnings", "money"): self.earnings}).items():
+            columns[f"{title} ({shown.unit(quantity)})"] = [shown.factor(quantity) * value for value in values]
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
 
@@ -145,12 +140,12 @@ def account_record(name: str, export: float, earnings: float, cost: float, alone
     return record | {"cost_alone": alone, "saving": None if alone is None else alone - (cost - earnings)}
 
 
-def account_lines(account: Record) -> list[str]:
-    earned, alone = account["earnings"], account["cost_alone"]
-    trade = f"You {'earn' if earned >= 0 else 'pay'} {abs(earned):z,.2f} $ at the price"
+def account_lines(account: Record, shown: Display) -> list[str]:
+    earned, alone, money = account["earnings"], account["cost_alone"], shown.money
+    trade = f"You {'earn' if earned >= 0 else 'pay'} {money(abs(earned))} at the price"
     saving = (
         "Your own units cannot meet your demand alone, so there is no saving to compare."
         if alone is None
-        else f"Going alone would cost {alone:z,.2f} $, so you save {account['saving']:z,.2f} $."
+        else f"Going alone would cost {money(alone)}, so you save {money(account['saving'])}."
     )
-    return [f"{trade}, and your units cost {account['cost']:z,.2f} $: your bill is {account['bill']:z,.2f} $.", saving]
+    return [f"{trade}, and your units cost {money(account['cost'])}: your bill is {money(account['bill'])}.", saving]

@@ -12,7 +12,6 @@ from typing import TypeVar
 from dmac.operation.summary import Summary
 from dmac.studies.hindsight import account_of, cost_of, optimum_of, stretches
 from dmac.studies.slot_balance import Balance, balances, overloaded
-from dmac.systems.power_unit import PowerUnit
 from dmac.systems.whole_system import require_folders
 from dmac_agent.economics.forecasts import labelled
 from dmac_agent.privacy.ledger import read_ledger
@@ -150,7 +149,7 @@ class ServedSlots:
         if not (faults := {slot: each for slot, each in self.balances.items() if each.cause}):
             return ""
         slot, worst = max(faults.items(), key=lambda item: item[1].imbalance)
-        size = PowerUnit.for_size(worst.imbalance).text(worst.imbalance)
+        size = self.network.shown.text(worst.imbalance)
         return f"supply and demand differ in {len(faults):,} slot(s), most by {size} in {slot}: {worst.cause}"
 
     def verification(self, system: Path) -> Summary:

@@ -102,10 +102,11 @@ class Verification:
     def _warnings(self) -> list[str]:
         found = [warning for result in self.results for warning in warnings_of(result)]
         worst, demand = float(np.abs(self.imbalance).max()), self.whole.mean_demand
+        rough = self.whole.network.shown.rough
         if self.results[0].expected_imbalance and worst > POOR_SHARE * demand:
             found.append(
-                f"poor dispatch: the noise left supply and demand up to {worst:.3g} MW apart, of a mean demand of "
-                f"{demand:.3g} MW; use --privacy exact, which adds none"
+                f"poor dispatch: the noise left supply and demand up to {rough(worst)} apart, of a mean demand of "
+                f"{rough(demand)}; use --privacy exact, which adds none"
             )
         # The run could only foresee a poor dispatch, which need not be said twice.
         found += [
@@ -213,7 +214,8 @@ def _fault(whole: WholeSystem, results: list[Result], reference: Solution, imbal
     noise, hours = results[0].expected_imbalance, whole.network.period_hours
     power = max(float(np.abs(whole.demand).max()), whole.network.bounds.demand_scale)
     if np.abs(imbalance).max() > _RELATIVE * power + _NOISE_SIGMAS * noise:
-        return f"not verified: the imbalance of {np.abs(imbalance).max():.3g} MW is more than the noise explains"
+        size = whole.network.shown.rough(np.abs(imbalance).max())
+        return f"not verified: the imbalance of {size} is more than the noise explains"
     if any(owner.spec.blur for owner in whole.owners):
         return None  # A blurred agent follows a cost that only it knew.
     for owner, result in zip(whole.owners, results, strict=True):

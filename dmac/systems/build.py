@@ -59,6 +59,7 @@ def design(
         service=draft.is_service,
         essential=connected[:1] if len(set(connected)) == 1 else [],
         links=links_for(ids, topology, seed),
+        display=draft.display,
         solver=new_solver(bounds),
         bounds=bounds,
         limits=draft.limits,

@@ -3,8 +3,8 @@
 from collections import Counter
 
 from dmac.systems.draft import Draft
-from dmac.systems.power_unit import PowerUnit
 from dmac_agent.units.base.unit import series
+from dmac_protocol.display import Display
 from dmac_protocol.errors import name_some
 from dmac_protocol.network import Network
 
@@ -12,7 +12,8 @@ from dmac_protocol.network import Network
 def description(draft: Draft) -> list[str]:
     demand = [sum(each) for each in zip(*(series(spec.demand, draft.periods) for spec in draft.specs), strict=True)]
     units = [unit for spec in draft.specs for unit in spec.units()]
-    shown = PowerUnit.for_size(max(map(abs, demand)) or max((unit.sizes()[0] or 0.0 for unit in units), default=1.0))
+    size = max(map(abs, demand)) or max((unit.sizes()[0] or 0.0 for unit in units), default=1.0)
+    shown = (draft.display or Display()).for_size(size)
     kinds = []
     for kind, count in Counter(unit.kind for unit in units).items():
         columns = zip(*(unit.sizes() for unit in units if unit.kind == kind), strict=True)
@@ -49,7 +50,7 @@ def lines_description(network: Network) -> list[str]:
     for limit in network.limits:
         sides = {"import": limit.import_max, "export": limit.export_max}
         least = {side: min(series(room, 1)) for side, room in sides.items() if room is not None}
-        rooms = [f"{side} {PowerUnit.for_size(room).text(room)}" for side, room in least.items()]
+        rooms = [f"{side} {network.shown.text(room)}" for side, room in least.items()]
         varies = ", at the least" * any(isinstance(room, list) for room in sides.values())
         lines.append(f"Limit {limit.name!r}: {name_some(limit.owners)} may together {' and '.join(rooms)}{varies}.")
     return lines

@@ -1,8 +1,9 @@
 """Owners on separate machines: cards, and the network file that an operator assembles from them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec.structs import replace
 
@@ -18,6 +19,7 @@ from dmac_agent.privacy.claims import public_demand
 from dmac_agent.units.generator import Generator
 from dmac_protocol import layout
 from dmac_protocol.addresses import split_address
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key, renew_key
@@ -39,6 +41,7 @@ class Card(Table, frozen=True, kw_only=True):
     period_hours: Annotated[Positive | None, doc("Their length, if the owner's data set it")] = None
     times: Annotated[list[str], doc("Their labels")] = []
     service: Annotated[bool, doc("Whether they were read with `--horizon`, and so may begin at any time")] = False
+    display: Annotated[Display | None, doc("The units that the owner's tables are in")] = None
 
 
 def make_identity(
@@ -74,7 +77,12 @@ def make_identity(
     if draft and spec:
         periods = draft.periods if draft.periods > 1 else None
         card = replace(
-            card, periods=periods, period_hours=spec.period_hours, times=draft.times, service=draft.is_service
+            card,
+            periods=periods,
+            period_hours=spec.period_hours,
+            times=draft.times,
+            service=draft.is_service,
+            display=draft.display,
         )
     write_durably(folder / CARD_FILE, toml_bytes(card, "Public: hand this to the operator."), 0o644)
     return folder / CARD_FILE
@@ -124,6 +132,7 @@ def assemble(
         **_shape(cards, shape),
         service=any(card.service for card in cards),
         links=links_for([member.id for member in members], topology, seed),
+        display=_display(cards),
         solver=new_solver(bounds),
         bounds=bounds,
         coordinator=Party(coordinator.address, coordinator.public_key),
@@ -136,6 +145,18 @@ def assemble(
     return with_options(
         network, {"privacy": options.get("privacy") or choose_mode(network, public_demand(network)).mode}
     )
+
+
+def _display(cards: list[Card]) -> Display | None:
+    """That of most owners. `$` stands for any currency."""
+    named = {card.display.currency: card.id for card in cards if card.display and card.display.currency != "$"}
+    if len(named) > 1:
+        differences = name_some([f"{currency} on {owner}'s card" for currency, owner in named.items()])
+        raise DmacError(f"prices are in {differences}, and none is exchanged; every owner must give them in one")
+    if not (given := [card.display for card in cards if card.display]):
+        return None
+    per: Literal["kWh", "MWh"] = "kWh" if any(each.price_per == "kWh" for each in given) else "MWh"
+    return Display(Counter(each.power for each in given).most_common(1)[0][0], per, next(iter(named), "$"))
 
 
 def _shape(cards: list[Card], given: dict[str, Any]) -> dict[str, Any]:

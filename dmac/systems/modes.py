@@ -29,7 +29,7 @@ def choose_mode(network: Network, demand: float) -> Choice:
     noisy: Mode = "paper" if suits_the_paper(network.bounds) else "local"
     try:
         noise = parameters_for(with_options(network, {"privacy": noisy})).account.imbalance_rms
-        unfit = _unfit(noise, demand, network.bounds.headroom)
+        unfit = _unfit(noise, demand, network)
         if network.watched_grid:  # Even if no line is near its limit, noise could push one past it.
             unfit = "does not go with lines"
     except DmacError:
@@ -44,11 +44,12 @@ def choose_mode(network: Network, demand: float) -> Choice:
     return Choice("exact", f"Mode: exact, which keeps costs private and adds no noise, because {noisy} mode {unfit}.")
 
 
-def _unfit(noise: float, demand: float, headroom: float | None) -> str | None:
+def _unfit(noise: float, demand: float, network: Network) -> str | None:
+    headroom, rough = network.bounds.headroom, network.shown.rough
     if noise > _MOST_NOISE * demand:
-        return f"would put {noise:.3g} MW of noise on a demand of {demand:.3g} MW"
+        return f"would put {rough(noise)} of noise on a demand of {rough(demand)}"
     if headroom is not None and HEADROOM_SIGMAS * noise > headroom:
-        return f"would put {noise:.3g} MW of noise on a headroom of about {headroom:g} MW"
+        return f"would put {rough(noise)} of noise on a headroom of about {rough(headroom)}"
     return None
 
 

@@ -5,10 +5,23 @@ from collections.abc import Iterator
 from msgspec import Struct
 from msgspec.structs import asdict
 
+from dmac_protocol.display import Display
 from dmac_protocol.errors import name_some
 from dmac_protocol.network import Network
 
-_LISTED = ("agents", "links", "privacy", "solver", "bounds", "coordinator", "graph", "limits", "grid", "times")
+_LISTED = (
+    "agents",
+    "links",
+    "privacy",
+    "solver",
+    "bounds",
+    "coordinator",
+    "graph",
+    "limits",
+    "grid",
+    "times",
+    "display",
+)
 
 
 def changes(old: Network, new: Network) -> list[str]:
@@ -64,6 +77,7 @@ def _lines(old: Network, new: Network) -> Iterator[str]:
 def _rest(old: Network, new: Network) -> Iterator[str]:
     yield from _keys("solver.", old.solver, new.solver)
     yield from _keys("bounds.", old.bounds, new.bounds)
+    yield from _keys("display.", old.display or Display(), new.display or Display())
     yield from _keys("", old, new, _LISTED)
     if old.times != new.times:
         yield f"times, from {_shown(old.times[:1])} → from {_shown(new.times[:1])}"

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from dmac_protocol import schema
 from dmac_protocol.addresses import split_address
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import keep_copy, write_durably
 from dmac_protocol.grid_schema import Bus, GridModel, Limit, check_grid, check_limits
@@ -127,6 +128,9 @@ class Network(Table, frozen=True, kw_only=True):
     service: Annotated[bool, doc("Made with `--horizon`, so `dmac deploy` writes the service")] = False
     essential: Annotated[list[str], doc("If one of these owners is away, the service makes no new plan")] = []
     links: Annotated[list[tuple[str, str]], Meta(max_length=MAX_EDGES, description="Pairs of agent ids")]
+    display: Annotated[
+        Display | None, doc("The units that people see. No stored number changes with it, so copies may differ in it")
+    ] = None
     privacy: Privacy = Privacy()
     solver: Solver = Solver()
     bounds: Annotated[Bounds, doc("Public bounds on the private data")]
@@ -141,6 +145,10 @@ class Network(Table, frozen=True, kw_only=True):
     @property
     def ids(self) -> list[str]:
         return [member.id for member in self.agents]
+
+    @property
+    def shown(self) -> Display:
+        return (self.display or Display()).for_size(len(self.agents) * self.bounds.demand_scale)
 
     @property
     def watched_grid(self) -> GridModel | None:
@@ -163,7 +171,7 @@ class Network(Table, frozen=True, kw_only=True):
 
     def fingerprint(self) -> bytes:
         """Equal for two copies exactly when they mean the same, whatever their layout, and one release reads both."""
-        return stamped(hashlib.sha256(msgspec.json.encode(schema.essence(self))).digest()[:16])
+        return stamped(hashlib.sha256(msgspec.json.encode(schema.essence(replace(self, display=None)))).digest()[:16])
 
 
 def same_time(first: str, second: str) -> bool:

@@ -11,6 +11,7 @@ from dmac.operation.network_review import review
 from dmac.systems.updating import continued
 from dmac_agent.economics.forecasts import Forecast
 from dmac_protocol.changes import changes
+from dmac_protocol.display import Display
 from dmac_protocol.grid_schema import Branch, GridModel, Limit
 from dmac_protocol.keys import load_key
 from dmac_protocol.network import Network, load_network, with_options
@@ -78,6 +79,7 @@ def test_no_key_of_the_network_file_changes_unseen():
         "service": True,
         "essential": ["mg01"],
         "links": old.links[1:],
+        "display": Display("kW"),
         "limits": [Limit(name="x", owners=["mg01"], import_max=1.0)],
         "grid": GridModel(buses=[1]),
         "agents": old.agents[::-1],

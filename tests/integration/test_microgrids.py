@@ -38,7 +38,7 @@ def site(tmp_path_factory):
 
 
 def test_init_says_what_it_understood(site):
-    for words in ("Owners: 3", "1 × battery (8 kW, 4 kWh)", "13 kW at the peak", "2 of 15 min", "Converted pmax (kW)"):
+    for words in ("Owners: 3", "1 × battery (8 kW, 4 kWh)", "13 kW at the peak", "2 of 15 min", "Converted kW"):
         assert words in site[1]
 
 
@@ -199,3 +199,27 @@ def test_the_reference_survives_a_huge_unit_that_sheds_load():
     agents[2]["battery"] = [{"power": 2000.0, "energy": 6000.0, "efficiency": 0.9, "start": 3000.0, "wear": 0.1}]
     result = simulate(system_of(agents, 48, privacy="exact"), 1, 0)
     assert result.cost[0] == pytest.approx(result.reference.cost, rel=1e-7)
+
+
+def test_a_system_in_kilowatts_and_euros_is_shown_in_those(tmp_path):
+    (tmp_path / "u.csv").write_text(
+        "id,kind,c1 (EUR/kWh),pmax (kW),demand (kW)\na,diesel,0.3,40,use\nb,diesel,0.4,40,9\nc,load,,,5\n"
+    )
+    (tmp_path / "p.csv").write_text("time,use\n2026-01-05 10:00Z,10\n2026-01-05 11:00Z,30\n2026-01-05 12:00Z,90\n")
+    system, tables = tmp_path / "s", ("--from", tmp_path / "u.csv", "--profiles", tmp_path / "p.csv")
+    said = [cli("init", system, *tables, "--horizon=1", "--privacy=exact"), cli("run", system)]
+    said += [cli("verify", system), cli("schedule", system, "--id=a")]
+    assert cli("verify", system, "--json").json["price"] == pytest.approx([300])
+    said += [cli("serve", system, "--fast", "--slots=3"), cli("schedule", system, "--id=a")]
+    cli("report", system, "--id=a")
+    text = "".join(each.out + each.err for each in said).replace("to the MW and MWh of the stored files", "")
+    for words in (
+        "Price 0.300000 EUR/kWh",
+        "cost       7.20000 EUR",
+        "at 0.4000 EUR/kWh",
+        "by 24 kW",
+        "price (EUR/kWh)",
+    ):
+        assert words in text
+    assert [word for word in ("MW", "$", "ε") if word in text] == []
+    assert "EUR/kWh" in (system / "report-owner.html").read_text()

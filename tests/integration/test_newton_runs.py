@@ -102,7 +102,7 @@ def test_a_street_without_its_mains_names_the_periods_that_fall_short(tmp_path):
     done = cli("run", saved(build.design(draft, privacy="exact"), tmp_path), "--json", status=3).json
     assert done["totals"] <= 100
     assert [period for period, short in enumerate(done["shortfall"], 1) if short] == [*range(1, 11), *range(17, 25)]
-    assert f"by {max(done['shortfall']):.5g} MW in period " in done["message"]
+    assert f"by {1000 * max(done['shortfall']):.5g} kW in period " in done["message"]
     assert "the worst of periods 1 to 10, 17 to 24" in done["message"]
 
 

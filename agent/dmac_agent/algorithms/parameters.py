@@ -10,6 +10,7 @@ from dmac_agent.algorithms.rules import OWN_RULES, RULES
 from dmac_agent.algorithms.rules.base import GossipRule, Rule
 from dmac_agent.privacy.accountant import Account, account_for
 from dmac_agent.privacy.claims import NewtonShows, protection
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.grid_schema import BALANCE
 from dmac_protocol.network import GraphFacts, Network, Search
@@ -61,6 +62,7 @@ class Parameters:
     newton_shows: NewtonShows
     protects: str
     """What the run hides, in words."""
+    shown: Display
     matrix_rows: int
     """Of the largest matrix that a message may hold, whoever is present."""
     newton_tolerance: float
@@ -141,6 +143,7 @@ def parameters_for(network: Network) -> Parameters:
         why_splitting=why_splitting,
         newton_shows=shows,
         protects=protection(network, rule.shows, shows),
+        shown=network.shown,
         matrix_rows=min(flows, MAX_NEWTON_FLOWS) if may_use_newton and flows > 1 else 0,
         newton_tolerance=solver.tolerance or max(_NEWTON_TOLERANCE * bounds.demand_scale, finest),
         range_max=bounds.range_max,

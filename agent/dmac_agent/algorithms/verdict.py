@@ -3,6 +3,7 @@
 from itertools import groupby
 
 from dmac_agent.algorithms.parameters import Parameters
+from dmac_protocol.display import Display
 from dmac_protocol.errors import ExitStatus, name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.size_limits import MAX_TOTALS
@@ -14,10 +15,10 @@ def explain(outcome: Outcome, parameters: Parameters) -> str:
         return f"converged in {outcome.rounds:,} {steps}"
     if parameters.lines and outcome.broken_lines:
         names = [name for row in outcome.broken_lines for name in parameters.lines.names[row : row + 1]]
-        cause = f"no dispatch keeps within {name_some(names)}{_by_how_much(outcome)}"
+        cause = f"no dispatch keeps within {name_some(names)}{_by_how_much(outcome, parameters.shown)}"
         return f"infeasible: {cause}; raise a limit, or change what is behind it"
     if outcome.code is ExitStatus.INFEASIBLE and outcome.shortfall:
-        return _infeasible(outcome.shortfall, parameters.account.imbalance_rms)
+        return _infeasible(outcome.shortfall, parameters.account.imbalance_rms, parameters.shown)
     gave_up = parameters.search == "newton" and outcome.rounds < parameters.max_rounds
     if outcome.code is ExitStatus.NOT_CONVERGED and gave_up:
         cause = "they did not settle" if outcome.search else "some owner's cost is neither linear nor quadratic"
@@ -46,27 +47,30 @@ def _worst(shortfall: list[float]) -> tuple[float, str]:
     return worst, f" in period {period}, the worst" + (f" of periods {spans}" if len(short) > 1 else "")
 
 
-def _by_how_much(outcome: Outcome) -> str:
+def _by_how_much(outcome: Outcome, shown: Display) -> str:
     """Only Newton steps find how far the limits must give."""
     if outcome.search != "newton" or not outcome.shortfall:
         return ""
     worst, when = _worst(outcome.shortfall)
-    return f", by {abs(worst):.5g} MW{when}"
+    return f", by {shown.text(abs(worst), spec='.5g')}{when}"
 
 
-def _infeasible(shortfall: list[float], noise: float) -> str:
+def _infeasible(shortfall: list[float], noise: float, shown: Display) -> str:
     worst, when = _worst(shortfall)
     if worst > 0:
-        fault, cure = f"demand exceeds capacity by {worst:.5g} MW{when}", "add capacity, or shed that shortfall"
+        fault, cure = (
+            f"demand exceeds capacity by {shown.text(worst, spec='.5g')}{when}",
+            "add capacity, or shed that shortfall",
+        )
     else:
-        fault, cure = f"the lowest outputs exceed demand by {-worst:.5g} MW{when}", "lower some pmin"
+        fault, cure = f"the lowest outputs exceed demand by {shown.text(-worst, spec='.5g')}{when}", "lower some pmin"
     if len(shortfall) > 1:
         cure += ". Ramp limits or storage can also be the cause"
     if not noise:
         return f"infeasible: {fault}; {cure}"
     if abs(worst) < 4 * noise:
         cure = f"the noise may be the whole cause, so lower --delta or use --privacy exact; failing that, {cure}"
-    return f"infeasible: with about {noise:.3g} MW of privacy noise, {fault}; {cure}"
+    return f"infeasible: with about {shown.rough(noise)} of privacy noise, {fault}; {cure}"
 
 
 def search_notes(search: str | None, parameters: Parameters) -> list[str]:

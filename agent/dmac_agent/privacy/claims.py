@@ -35,7 +35,7 @@ def protection(network: Network, shows: RuleShows, newton_shows: NewtonShows) ->
 
 
 def _by_mode(network: Network, shows: RuleShows) -> str:
-    privacy, size = network.privacy, len(network.agents)
+    privacy, size, delta = network.privacy, len(network.agents), network.shown.text(network.privacy.delta)
     if shows == "anything":
         return f"{CURVES_SHOW} No privacy is claimed for a rule of your own, and it has no ε."
     if privacy.noise_seed is not None:
@@ -46,11 +46,11 @@ def _by_mode(network: Network, shows: RuleShows) -> str:
     others = f"any {privacy.colluders} other agent(s)" if privacy.colluders else "no other agent"
     parties = "everyone" if privacy.mode in ("paper", "local") else f"eavesdroppers, the coordinator and {others}"
     change = (
-        f"ε hides a change of up to {privacy.delta:g} MW in one agent's demand, or such a shift of its cost curve "
+        f"ε hides a change of up to {delta} in one agent's demand, or such a shift of its cost curve "
         "together with its limits"
     )
     if privacy.mode == "exact":
-        change = f"ε covers only a move of up to {privacy.delta:g} MW of demand between two owners, not the total"
+        change = f"ε covers only a move of up to {delta} of demand between two owners, not the total"
     if shows != "totals":
         return f"{CURVES_SHOW} {change}, from {parties}."
     if not hides_names(network):
@@ -63,6 +63,19 @@ def _by_mode(network: Network, shows: RuleShows) -> str:
     return (
         f"Whose data are whose is hidden among {size - privacy.colluders} owners, from {parties}. Participants see "
         f"the totals, which can show curves without names, above all with few owners or many periods. {change}."
+    )
+
+
+def in_one_sentence(network: Network, shows: RuleShows, newton_shows: NewtonShows) -> str | None:
+    """For the usual community. Where the claim has more conditions, only `protection` will do."""
+    privacy = network.privacy
+    is_usual = privacy.mode == "exact" and shows == "totals" and privacy.noise_seed is None and hides_names(network)
+    if not is_usual or network.constraints() > 1 or newton_shows == "by name":
+        return None
+    return (
+        f"The others see the community's totals, which can show a unit's costs and size, but not whose demand or unit "
+        f"is whose, unless more than {privacy.colluders} of them pool what they see. For the rest, see `dmac run DIR "
+        "--dry-run` and docs/privacy.md."
     )
 
 
@@ -81,24 +94,26 @@ def public_demand(network: Network) -> float:
 def noise_warnings(network: Network, imbalance_rms: float) -> list[str]:
     """Why a run's result is not to be taken at face value, from public values."""
     found, demand, headroom = [], public_demand(network), network.bounds.headroom
+    rough = network.shown.rough
     if imbalance_rms > POOR_SHARE * demand:
         found.append(
-            f"poor dispatch: the noise leaves about {imbalance_rms:.3g} MW unbalanced, of a demand of roughly "
-            f"{demand:.3g} MW; {_LESS_NOISE}"
+            f"poor dispatch: the noise leaves about {rough(imbalance_rms)} unbalanced, of a demand of roughly "
+            f"{rough(demand)}; {_LESS_NOISE}"
         )
     if headroom is not None and HEADROOM_SIGMAS * imbalance_rms > headroom:
         found.append(
             f"the noise {'exceeds' if imbalance_rms > headroom else 'could exceed'} the system's headroom of about "
-            f"{headroom:g} MW, so it may decide whether the demand can be met; {_LESS_NOISE}"
+            f"{rough(headroom)}, so it may decide whether the demand can be met; {_LESS_NOISE}"
         )
     return found
 
 
 def refuse_swamping(network: Network, imbalance_rms: float) -> None:
     if imbalance_rms > (demand := public_demand(network)):
+        rough = network.shown.rough
         raise DmacError(
-            f"refused, and no ledger was charged: {network.privacy.mode} mode's noise of {imbalance_rms:.3g} MW would "
-            f"swamp the whole demand, which bounds.demand_scale in network.toml puts at about {demand:.3g} MW; "
+            f"refused, and no ledger was charged: {network.privacy.mode} mode's noise of {rough(imbalance_rms)} would "
+            f"swamp the whole demand, which bounds.demand_scale in network.toml puts at about {rough(demand)}; "
             + _LESS_NOISE
         )
 

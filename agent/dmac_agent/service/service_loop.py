@@ -10,7 +10,7 @@ from typing import get_args
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.runs.context import open_inbox
-from dmac_agent.service.inputs import Inputs, ReadTable
+from dmac_agent.service.inputs import Inputs, TableReader
 from dmac_agent.service.planning import Planner
 from dmac_agent.service.slot_run import AgentSockets, SlotRun
 from dmac_agent.storage.plans import LEARNED_FILE, PLAN_FILE, Plan, PlanStatus, SlotLearned, plans_in
@@ -40,7 +40,7 @@ class Service:
         agent_id: str,
         file: NetworkFile,
         options: ServeOptions,
-        read: ReadTable,
+        read: TableReader,
         say: Callable[[str], None],
     ) -> None:
         self.health = Health(get_args(PlanStatus))
@@ -215,7 +215,8 @@ class Service:
         if plan.status != "agreed":
             self._say(f"{plan.slot} {plan.status}: {plan.reason}")
         elif plan.price and not self._options.stop.supervisor:  # There, the coordinator says it once for all.
-            self._say(f"{plan.slot} agreed among {present} at {plan.price[0]:z.4f} $/MWh{counted}")
+            price = self._file.network.shown.text(plan.price[0], "price", "z.4f")
+            self._say(f"{plan.slot} agreed among {present} at {price}{counted}")
         for warning in plan.warnings:
             if warning not in self._warned:
                 self._say(f"Warning: {warning}{'' if warning.endswith('?') else '.'}")

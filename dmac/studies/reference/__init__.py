@@ -15,7 +15,7 @@ def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
     """The cheapest way to meet the demand, within every line of a watched grid. Raises DmacError if there is none."""
     specs, network = [owner.spec for owner in whole.owners], whole.network
     if not (network.limits or network.watched_grid) and all(_periods_are_independent(spec) for spec in specs):
-        return solve_by_merit_order(specs, whole.demand + extra_demand, network.period_hours)
+        return solve_by_merit_order(specs, whole.demand + extra_demand, network.period_hours, network.shown)
 
     from dmac.studies.reference.conic import solve_by_clarabel
 

@@ -11,10 +11,11 @@ from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.units.base.unit import series
 from dmac_agent.units.generator import Generator, convex_hull, piecewise_cost, slope
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus
 
 
-def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float) -> Solution:
+def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float, shown: Display) -> Solution:
     periods = len(demand)
     groups = [[as_generators(unit, periods) for unit in spec.units() if isinstance(unit, Priced)] for spec in specs]
     units = [unit for group in groups for sides in group for unit in sides]
@@ -38,7 +39,7 @@ def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float
     marginals = np.stack([(linear + curvature * x) / gain for x in (start, end)])
     cheapest, dearest = marginals.min((0, 1), initial=0.0), marginals.max((0, 1), initial=0.0)
     under, over = cheapest - 1e-9 * (1 - cheapest), dearest + 1e-9 * (1 + dearest)
-    _require_feasible(demand, supply(under), supply(over))
+    _require_feasible(demand, supply(under), supply(over), shown)
     for _ in range(120):
         middle = (under + over) / 2
         short = supply(middle) < demand - 1e-13 * np.abs(demand)  # Rounding must not pass over the lowest price.
@@ -68,10 +69,11 @@ def _segments(unit: Generator) -> list[tuple[float, float, float]]:
     ]
 
 
-def _require_feasible(demand: Array, least: Array, most: Array) -> None:
+def _require_feasible(demand: Array, least: Array, most: Array, shown: Display) -> None:
     gap = np.maximum(demand - most, least - demand)
     if (gap > 1e-9 * np.maximum(np.abs(least), np.abs(most)) + 1e-12).any():
+        size = shown.text(gap.max(), spec=".5g")
         raise DmacError(
-            f"infeasible: demand lies {gap.max():.5g} MW outside what the units can supply; change demand or limits",
+            f"infeasible: demand lies {size} outside what the units can supply; change demand or limits",
             ExitStatus.INFEASIBLE,
         )

@@ -23,20 +23,28 @@ def line_sections(checked: Verification, upstream: list[float]) -> list[Section]
     period = int(np.ptp(list(prices.values()), axis=0).argmax())
     label = network.times[period] if network.times else period + 1
     when = f" In period {label}, when prices differ most." if network.periods > 1 else ""
-    rent = f"The congestion rent is {checked.congestion_rent():z,.2f} $."
+    shown, per_price = network.shown, network.shown.factor("price")
+    rent = f"The congestion rent is {shown.money(checked.congestion_rent())}."
     caption = f"Lines are coloured by their loading, and buses by their price.{when} {rent}"
     fullest = sorted(checked.flows, key=lambda flow: -flow.loadings.max())[:_MOST_ROWS]
     rows = [
-        (each.label, f"{each.as_json()['flow']:z,.3f}", f"{each.loadings.max():.1%}", ("no", "yes")[each.is_watched])
+        (
+            each.label,
+            f"{shown.factor() * each.as_json()['flow']:z,.3f}",
+            f"{each.loadings.max():.1%}",
+            ("no", "yes")[each.is_watched],
+        )
         for each in fullest
     ]
     at_buses = {bus: price[period] for bus, price in prices.items()} | {_UPSTREAM: upstream[period]}
-    ranges = [(bus, *(f"{each(price):z,.3f}" for each in (min, max))) for bus, price in prices.items()]
+    ranges = [(bus, *(f"{per_price * each(price):z,.3f}" for each in (min, max))) for bus, price in prices.items()]
     loadings = {flow.label: (100 * flow.loadings).tolist() for flow in fullest[:6]}
-    drawing = _drawing(_edges(network, checked.flows), at_buses, period)
-    by_bus = ("bus", "lowest $/MWh", "highest")
+    drawing = _drawing(
+        _edges(network, checked.flows), {bus: per_price * x for bus, x in at_buses.items()}, period, shown.unit("price")
+    )
+    by_bus = ("bus", f"lowest {shown.unit('price')}", "highest")
     return [
-        Section("Lines", caption, drawing, True, ("fullest first", "flow MW", "loading", "watched"), rows),
+        Section("Lines", caption, drawing, True, ("fullest first", f"flow {shown.unit()}", "loading", "watched"), rows),
         Section("Prices by bus", "Each owner is settled at these.", header=by_bus, rows=ranges),
         *by_period("Loadings", "Of the fullest lines.", loadings, "%", network.times),
     ]
@@ -57,7 +65,7 @@ def _edges(network: Network, flows: list[Flow]) -> list[tuple[str, str, Flow | N
     ]
 
 
-def _drawing(edges: list[tuple[str, str, Flow | None]], prices: dict[str, float], period: int) -> str:
+def _drawing(edges: list[tuple[str, str, Flow | None]], prices: dict[str, float], period: int, price_unit: str) -> str:
     graph = nx.Graph([edge[:2] for edge in edges])
     is_small = len(graph) <= 300 and nx.is_connected(graph)
     places = nx.kamada_kawai_layout(graph) if is_small else _by_distances(graph)
@@ -75,7 +83,7 @@ def _drawing(edges: list[tuple[str, str, Flow | None]], prices: dict[str, float]
     )
     for bus in graph if len(graph) <= _MOST_LABELS else ():
         axes.annotate(bus.strip()[:20], (places[bus][0], places[bus][1]), xytext=(6, 6), textcoords="offset points")
-    for shown, label in ((dots, "price, $/MWh"), (lines, "loading, %")):
+    for shown, label in ((dots, f"price, {price_unit}"), (lines, "loading, %")):
         axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.7).solids.set_rasterized(False)  # type: ignore[union-attr]
     axes.set_axis_off()
     return charts.svg_of(axes)

@@ -9,9 +9,9 @@ import numpy as np
 from dmac.studies.reference import Solution
 from dmac.studies.report import charts
 from dmac.studies.schedule import Record, Schedule, account_lines
-from dmac.systems.power_unit import PowerUnit
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.results import Result
+from dmac_protocol.display import Display
 
 Event = tuple[float, str, str, str]
 """Seconds into the run, what happened, who saw it, and details."""
@@ -54,39 +54,52 @@ def by_period(title: str, caption: str, curves: charts.Series, unit: str, times:
     return [Section(title, caption, charts.lines(range(1, periods + 1), curves, "period", unit, times=times))]
 
 
-def prices_by_round(results: Sequence[Result], optimum: float | None) -> Section:
+def in_units(
+    title: str, caption: str, curves: charts.Series, quantity: str, shown: Display, times: Sequence[str]
+) -> list[Section]:
+    scaled = {name: [shown.factor(quantity) * value for value in values] for name, values in curves.items()}
+    return by_period(title, caption, scaled, shown.unit(quantity), times)
+
+
+def prices_by_round(results: Sequence[Result], optimum: float | None, shown: Display) -> Section:
     rounds = [sample.round for sample in results[0].trace]
-    curves = {result.id: [sample.price[0] for sample in result.trace] for result in results}
+    curves = {result.id: [shown.factor("price") * sample.price[0] for sample in result.trace] for result in results}
     if optimum is not None:
-        curves["optimum"] = [optimum] * len(rounds)
-    chart = charts.lines(rounds, curves, "round", "$/MWh", log_x=True)
+        curves["optimum"] = [shown.factor("price") * optimum] * len(rounds)
+    chart = charts.lines(rounds, curves, "round", shown.unit("price"), log_x=True)
     return Section("Agreeing on the price", "Each agent's own price for the first period.", chart)
 
 
-def dispatch(owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None) -> list[Section]:
+def dispatch(
+    owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None, shown: Display
+) -> list[Section]:
     """One period shows each unit within its limits, and several show the supply and the levels of each."""
     demand = np.sum([owner.demand for owner in owners], axis=0)
-    largest = max((abs(value) for result in results for unit in result.units for value in unit.supply), default=0.0)
-    shown = PowerUnit.for_size(max(np.abs(demand).max(), largest))
     if len(demand) == 1:
         return [_within_limits(owners, results, reference, shown)]
     supplies: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(demand)))
     levels, rows = {}, []
     for result in results:
         for unit in result.units:
-            supply, name = shown.per_megawatt * np.array(unit.supply), _name(result, unit.name, len(results))
+            supply, name = shown.factor() * np.array(unit.supply), _name(result, unit.name, len(results))
             supplies[unit.name if len(owners) == 1 else unit.kind.replace("_", " ")] += supply
             energies = (owners[0].hours * (side * supply).clip(0).sum() for side in (1, -1))
             rows.append((name, *(f"{value:z,.3f}" for value in (*energies, supply.min(), supply.max()))))
             if unit.level:
-                levels[name] = [shown.per_megawatt * level for level in unit.level]
-    curves = {"demand": (shown.per_megawatt * demand).tolist()}
+                levels[name] = [shown.factor() * level for level in unit.level]
+    curves = {"demand": (shown.factor() * demand).tolist()}
     stack = charts.stacked(
-        {label: values.tolist() for label, values in supplies.items()}, curves, shown.name, results[0].times
+        {label: values.tolist() for label, values in supplies.items()}, curves, shown.unit(), results[0].times
     )
-    header = ("unit", f"given {shown.name}h", f"taken {shown.name}h", f"lowest {shown.name}", f"highest {shown.name}")
+    header = (
+        "unit",
+        f"given {shown.unit()}h",
+        f"taken {shown.unit()}h",
+        f"lowest {shown.unit()}",
+        f"highest {shown.unit()}",
+    )
     return [
-        *by_period("Storage levels", "At the end of each period.", levels, f"{shown.name}h", results[0].times),
+        *by_period("Storage levels", "At the end of each period.", levels, f"{shown.unit()}h", results[0].times),
         Section("Supply by period", "Charging, exports and flexible loads lie below the axis.", stack, True),
         Section("Dispatch", "Each unit over all the periods.", "", True, header, rows),
     ]
@@ -97,33 +110,39 @@ def _name(result: Result, label: str, owners: int) -> str:
 
 
 def _within_limits(
-    owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None, shown: PowerUnit
+    owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None, shown: Display
 ) -> Section:
     bars = []
     for owner, result in zip(owners, results, strict=True):
         optima = iter(reference.dispatch[result.id].tolist() if reference else ())
         for unit, found in zip(owner.spec.units(), result.units, strict=True):
             values = np.array([found.output, *unit.limits(1), [next(optima, 0.0) for _ in found.output]])
-            for number, (output, low, high, best) in enumerate(shown.per_megawatt * values.T, 1):
+            for number, (output, low, high, best) in enumerate(shown.factor() * values.T, 1):
                 name = _name(result, found.name, len(owners)) + ("" if unit.has_periods else f" x{number}")
                 bars.append(charts.Bar(name, output, low, high, best if reference else None))
     rows = [
         (bar.label, *("" if x is None else f"{x:z.3f}" for x in (bar.output, bar.optimum, bar.low, bar.high)))
         for bar in bars
     ]
-    header = ("unit", f"output {shown.name}", "optimum", "lowest", "highest")
-    return Section("Dispatch", "Each unit within its limits.", charts.dispatch(bars, shown.name), True, header, rows)
+    header = ("unit", f"output {shown.unit()}", "optimum", "lowest", "highest")
+    return Section("Dispatch", "Each unit within its limits.", charts.dispatch(bars, shown.unit()), True, header, rows)
 
 
 def schedule(own: Schedule, account: Record) -> Section:
-    return Section("Schedule", " ".join(account_lines(account)), "", True, *own.text_table())
+    return Section("Schedule", " ".join(account_lines(account, own.network.shown)), "", True, *own.text_table())
 
 
-def accounts(found: Sequence[Record], owners: int) -> Section:
-    keys = ("net_export_mwh", "earnings", "cost", "bill", "saving")
-    rows = [(each["owner"], *("–" if each[key] is None else f"{each[key]:z,.3f}" for key in keys)) for each in found]
+def accounts(found: Sequence[Record], owners: int, shown: Display) -> Section:
+    titles = {"net_export_mwh": "net export", "earnings": "earns", "cost": "cost", "bill": "bill", "saving": "saves"}
+    quantities = {key: "energy" if key.endswith("mwh") else "money" for key in titles}
+    rows = [
+        (
+            each["owner"],
+            *("–" if each[key] is None else f"{shown.factor(x) * each[key]:z,.3f}" for key, x in quantities.items()),
+        )
+        for each in found
+    ]
     caption = "Each owner is settled at the price. A saving is against going alone, where that is possible."
     caption += f" The first {len(found)} are shown." if owners > len(found) else ""
-    return Section(
-        "Bills", caption, "", True, ("owner", "net export MWh", "earns $", "cost $", "bill $", "saves $"), rows
-    )
+    header = ["owner", *(f"{title} {shown.unit(quantities[key])}" for key, title in titles.items())]
+    return Section("Bills", caption, "", True, header, rows)

@@ -12,7 +12,6 @@ from dmac.studies.report.sections import Section
 from dmac.studies.report.views import Page
 from dmac.studies.schedule import account_lines
 from dmac.studies.served_slots import ServedSlots, kept
-from dmac.systems.power_unit import PowerUnit
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.claims import absence_shows
 from dmac_agent.privacy.ledger import read_ledger
@@ -37,10 +36,15 @@ class Axis:
         self.labels = list(
             map(slots.label_of, sorted({*starts, *every}) if len(every) < len(starts) + _MOST_GAPS else starts)
         )
-        self.end = starts[-1] + length
+        self.end, self._shown = starts[-1] + length, network.shown
 
-    def chart(self, title: str, caption: str, curves: Mapping[str, Mapping[str, float]], unit: str) -> list[Section]:
-        series = {name: [each.get(label, math.nan) for label in self.labels] for name, each in curves.items() if each}
+    def chart(
+        self, title: str, caption: str, curves: Mapping[str, Mapping[str, float]], quantity: str
+    ) -> list[Section]:
+        factor, unit = self._shown.factor(quantity), self._shown.unit(quantity)
+        series = {
+            name: [factor * each.get(label, math.nan) for label in self.labels] for name, each in curves.items() if each
+        }
         return [Section(title, caption, charts.over_slots(series, unit, self.labels), True)] if series else []
 
     def presence(self, caption: str, kinds: Mapping[str, Mapping[str, str]]) -> Section:
@@ -52,7 +56,7 @@ def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[
     first, total, agreed = axis.labels[0], len(axis.labels), counts["agreed"]
     source = f"Written at {slots.label_of(slots.now() // 1000 * 1000)}. {source}"
     outcome = f"{agreed:,} of {total:,} slots were agreed, from {first} to {axis.labels[-1]}."
-    page = Page(view, source, first, outcome, agreed > 0, title=f"{total:,} slots")
+    page = Page(view, source, first, outcome, agreed > 0, network.shown, title=f"{total:,} slots")
     page.facts = {word: f"{count:,}" for word, count in counts.most_common()}
     page.notes = [parameters_for(network).protects] + [absence_shows(network)] * (
         network.privacy.mode in ("exact", "shared")
@@ -75,12 +79,12 @@ def _prices(plans: Sequence[Plan]) -> dict[str, float]:
     return {plan.slot: plan.price[0] for plan in plans if plan.price and plan.status == "agreed"}
 
 
-def _levels(plans: Sequence[Plan], prefix: str, per_megawatt: float) -> dict[str, dict[str, float]]:
+def _levels(plans: Sequence[Plan], prefix: str) -> dict[str, dict[str, float]]:
     found: dict[str, dict[str, float]] = {}
     for plan in plans:
         for unit in plan.units:
             if unit.level:
-                found.setdefault(prefix + unit.name, {})[plan.slot] = per_megawatt * unit.level[0]
+                found.setdefault(prefix + unit.name, {})[plan.slot] = unit.level[0]
     return found
 
 
@@ -102,7 +106,7 @@ def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
         if each.absent or each.status != "agreed"
     ]
     page.sections = [
-        *axis.chart("Price", "Of each agreed slot.", prices, "$/MWh"),
+        *axis.chart("Price", "Of each agreed slot.", prices, "price"),
         axis.presence("Who confirmed each slot's plan. There is none where the coordinator was down.", kinds),
         _troubles(("slot", "status", "why"), rows),
     ]
@@ -121,21 +125,20 @@ def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) 
     spent = read_ledger(agent_folder(system, agent_id)).total(network.privacy.delta)
     page.facts["ε of all runs"] = f"{spent:,.4g}".replace("inf", "unbounded")
     page.warnings += plans[-1].warnings
-    shown = PowerUnit.for_size(max(abs(plan.net[0]) for plan in plans))
-    powers = {"net export": {plan.slot: shown.per_megawatt * plan.net[0] for plan in plans}}
+    powers = {"net export": {plan.slot: plan.net[0] for plan in plans}}
     bills = accumulate(cost_of(plan) - (plan.earnings or [0.0])[0] for plan in plans)
     kinds = {
         name: {plan.slot: "agreed" if name in plan.present else "left out" for plan in plans if plan.status == "agreed"}
         for name in network.ids
     }
-    levels, so_far = _levels(plans, "", shown.per_megawatt), dict(zip(served.by_slot, bills, strict=True))
+    levels, so_far = _levels(plans, ""), dict(zip(served.by_slot, bills, strict=True))
     kinds[agent_id] = {plan.slot: plan.status for plan in plans}
     page.sections = [
-        *axis.chart("Price", "Of each agreed slot, at your own bus.", {"price": _prices(plans)}, "$/MWh"),
+        *axis.chart("Price", "Of each agreed slot, at your own bus.", {"price": _prices(plans)}, "price"),
         axis.presence("Your own kind of plan, and with whom you agreed.", kinds),
-        *axis.chart("Net export", "As planned for each slot.", powers, shown.name),
-        *axis.chart("Storage levels", "At the end of each slot.", levels, f"{shown.name}h"),
-        *axis.chart("Bill", " ".join(account_lines(account)), {"bill": so_far}, "$ so far"),
+        *axis.chart("Net export", "As planned for each slot.", powers, "power"),
+        *axis.chart("Storage levels", "At the end of each slot.", levels, "energy"),
+        *axis.chart("Bill so far", " ".join(account_lines(account, network.shown)), {"bill": so_far}, "money"),
         _troubles(("slot", "plan", "why"), [(p.slot, p.status, p.reason) for p in plans if p.status != "agreed"]),
     ]
     return page
@@ -149,19 +152,19 @@ def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
     page = _page("the trusted view", source, network, axis, Counter(served.counts()), plans[0].fast)
     if not summary["verified"]:
         page.converged, page.outcome = False, summary["message"]
-    page.facts["cost"] = f"{summary['cost']:,.2f} $"
+    page.facts["cost"] = network.shown.money(summary["cost"])
     if summary["optimal_cost"] is not None:
-        page.facts["optimum in hindsight"] = f"{summary['optimal_cost']:,.2f} $"
+        page.facts["optimum in hindsight"] = network.shown.money(summary["optimal_cost"])
     page.facts["balanced"] = f"{summary['balanced']:,}"
     off = {slot: round(each.imbalance, 6) for slot, each in served.balances.items()}
     kinds = {name: {plan.slot: str(plan.status) for plan in each} for name, each in served.plans.items()}
-    levels = {key: x for name, each in served.plans.items() for key, x in _levels(each, f"{name} ", 1.0).items()}
+    levels = {key: x for name, each in served.plans.items() for key, x in _levels(each, f"{name} ").items()}
     page.sections = [
-        *axis.chart("Price", "Of each agreed slot.", {"price": _prices(plans)}, "$/MWh"),
+        *axis.chart("Price", "Of each agreed slot.", {"price": _prices(plans)}, "price"),
         axis.presence("Each owner's kind of plan.", kinds),
-        *axis.chart("Imbalance", "Of all owners' plans together, carried ones included.", {"imbalance": off}, "MW"),
-        *axis.chart("Storage levels", "At the end of each slot.", levels, "MWh"),
-        sections.accounts(served.accounts(system), len(served.plans)),
+        *axis.chart("Imbalance", "Of all owners' plans together, carried ones included.", {"imbalance": off}, "power"),
+        *axis.chart("Storage levels", "At the end of each slot.", levels, "energy"),
+        sections.accounts(served.accounts(system), len(served.plans), network.shown),
         _troubles(
             ("slot", "plan", "why"), [(p.slot, f"{p.id}: {p.status}", p.reason) for p in plans if p.status != "agreed"]
         ),

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from msgspec.structs import asdict
 
-from dmac.operation.summary import Summary, span
+from dmac.operation.summary import Summary
 from dmac.studies.report import charts, sections
 from dmac.studies.report.lines import line_sections
-from dmac.studies.report.sections import Event, Section, by_period
+from dmac.studies.report.sections import Event, Section, in_units
 from dmac.studies.schedule import Schedule, present_result
 from dmac.studies.verification import verify, warnings_of
 from dmac_agent.algorithms.rules import RULES
@@ -20,7 +20,9 @@ from dmac_agent.privacy.claims import CURVES_SHOW
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.results import date_of
 from dmac_coordinator.runlog import Entry, latest_run, read_log
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import load_network
 
@@ -32,6 +34,7 @@ class Page:
     date: str
     outcome: str
     converged: bool
+    shown: Display
     run: str = ""
     title: str = ""
     """For a page that is not about a run."""
@@ -45,13 +48,17 @@ class Page:
         rule, stored, self.run = RULES.get(settings["rule"], Rule), settings["protects"], run
         # Release 1 stored a claim that was too kind to the gossip rules.
         self.notes = [stored if rule.shows == "totals" or stored.startswith(CURVES_SHOW) else CURVES_SHOW]
-        self.facts = {"price, $/MWh": span(price, "z.4f")} if price else {}
-        self.facts |= {rule.steps: f"{rounds:,}", "privacy": settings["privacy"], "ε": _epsilon(settings["epsilon"])}
-        self.facts["expected imbalance"] = f"{settings['expected_imbalance']:.3g} MW RMS"
+        self.facts = {"price": self.shown.span(list(price), "price", "z.4f")} if price else {}
+        self.facts |= {rule.steps: f"{rounds:,}", "privacy": settings["privacy"]}
+        if settings["privacy"] != "exact":
+            self.facts["ε"] = _epsilon(settings["epsilon"])
+            self.facts["expected imbalance"] = f"{self.shown.rough(settings['expected_imbalance'])} RMS"
 
     def add_account(self, account: Summary) -> None:
         money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
-        self.facts |= {label: f"{account[key]:z,.2f} $" for label, key in money.items() if account[key] is not None}
+        self.facts |= {
+            label: self.shown.money(account[key]) for label, key in money.items() if account[key] is not None
+        }
 
 
 def _epsilon(value: float | None) -> str:
@@ -97,16 +104,22 @@ def operator_view(system: Path) -> Page:
     end: Entry = entries[-1] if entries[-1]["event"] == "ended" else under_way
     outcome = end["cause"] or end["status"].replace("_", " ")
     source = "From the coordinator's log alone: it holds no cost, demand or output."
-    page = Page("the operator's view", source, date_of(settings["time"]), outcome, end["status"] == "converged")
+    shown = load_network(system).shown if (system / NETWORK_FILE).exists() else Display()
+    page = Page("the operator's view", source, date_of(settings["time"]), outcome, end["status"] == "converged", shown)
     page.describe(run, settings, end["rounds"], end["price"])
     if end.get("shortfall"):
-        page.facts["shortfall, MW"] = span(end["shortfall"], "z.5g")
+        page.facts["shortfall"] = shown.span(end["shortfall"], "power", "z.5g")
     if end.get("bytes_sent"):
         page.facts["time in rounds"] = f"{end['round_seconds']:.2f} s"
         page.facts["sent"] = f"{end['bytes_sent'] / 1000:,.0f} kB"
     graph, convergence, faults = _logged_sections(entries)
     prices, times = {"price": end["price"] or []}, settings.get("times", [])
-    page.sections = [graph, convergence, *by_period("Price", "The final masked price.", prices, "$/MWh", times), faults]
+    page.sections = [
+        graph,
+        convergence,
+        *in_units("Price", "The final masked price.", prices, "price", shown, times),
+        faults,
+    ]
     ending = Outcome(ExitStatus.CONVERGED, price=end["price"], open_prices=end.get("open_prices", []))
     page.warnings = settings.get("warnings", []) + price_warnings(ending)
     return page
@@ -117,19 +130,23 @@ def owner_view(system: Path, agent_id: str) -> Page:
     owner = Owner.load(system, network, network.member(agent_id).id)
     result, source = present_result(owner), "Private: from this owner's folder and network.toml."
     price, rounds = (result.outcome.price, result.outcome.rounds) if result.outcome else (None, 0)
-    page = Page(f"the view of {agent_id}", source, date_of(result.started), result.message, bool(price))
+    shown = network.shown
+    page = Page(f"the view of {agent_id}", source, date_of(result.started), result.message, bool(price), shown)
     page.describe(result.run, asdict(result) | {"epsilon": result.published_epsilon}, rounds, price)
     spent = read_ledger(owner.folder).total(owner.spec.budget.delta)
     page.facts |= {"own ε": _epsilon(result.epsilon), "ε of all runs": f"{spent:.3g}".replace("inf", "unbounded")}
     if result.blur_epsilon:
         page.facts["blur ε"] = _epsilon(result.blur_epsilon)
-    parts = [sections.graph(network.ids, network.links, [agent_id], "you"), sections.prices_by_round([result], None)]
+    parts = [
+        sections.graph(network.ids, network.links, [agent_id], "you"),
+        sections.prices_by_round([result], None, shown),
+    ]
     if price:
         own = Schedule(network, owner, result)
         page.add_account(account := own.account())
-        page.facts["price, $/MWh"] = span(own.price, "z.4f")
-        parts += by_period("Price", "At your own bus.", {"price": own.price}, "$/MWh", result.times)
-        parts += [*sections.dispatch([owner], [result], None), sections.schedule(own, account)]
+        page.facts["price"] = shown.span(own.price, "price", "z.4f")
+        parts += in_units("Price", "At your own bus.", {"price": own.price}, "price", shown, result.times)
+        parts += [*sections.dispatch([owner], [result], None, shown), sections.schedule(own, account)]
     events = [
         (fault.time - result.started, fault.kind.replace("_", " "), fault.peer or agent_id, f"round {fault.round}")
         for fault in result.faults
@@ -148,28 +165,28 @@ def trusted_view(system: Path) -> Page:
         page.view, page.outcome, page.converged = "no dispatch to show", str(error), False
         return page
     summary, reference, network, first = checked.summary(), checked.reference, checked.whole.network, checked.results[0]
-    source = "Private: this page shows every owner's limits and output."
-    page = Page("the trusted view", source, date_of(first.started), summary["message"], summary["verified"])
+    source, shown = "Private: this page shows every owner's limits and output.", network.shown
+    page = Page("the trusted view", source, date_of(first.started), summary["message"], summary["verified"], shown)
     page.describe(first.run, summary | {"protects": first.protects}, summary["rounds"], summary["price"])
     page.facts |= {
-        "imbalance, MW": span(summary["imbalance"], "+z.3f"),
-        "cost": f"{checked.cost:,.2f} $",
-        "optimal cost": f"{reference.cost:,.2f} $",
-        "optimal price, $/MWh": span(reference.price.tolist(), "z.4f"),
+        "imbalance": shown.span(summary["imbalance"], "power", "+z.3f"),
+        "cost": shown.money(checked.cost),
+        "optimal cost": shown.money(reference.cost),
+        "optimal price": shown.span(reference.price.tolist(), "price", "z.4f"),
     }
     entries, page.warnings = read_log(system, first.run), summary["warnings"]
     logged = _logged_sections(entries) if entries else [sections.graph(network.ids, network.links, [], "")]
     prices = {"run": summary["price"], "optimum": reference.price.tolist()}
-    imbalance = {"imbalance": checked.imbalance.round(4).tolist()}
+    imbalance = {"imbalance": checked.imbalance.round(7 if shown.power == "kW" else 4).tolist()}
     accounts = [each.account() for each in checked.schedules()[: sections.MOST_ACCOUNTS]]
     page.sections = [
         *logged[:2],
-        sections.prices_by_round(checked.results, float(reference.price[0])),
-        *by_period("Price", "Beside the centralized optimum.", prices, "$/MWh", first.times),
-        *by_period("Imbalance", "Supply less demand.", imbalance, "MW", first.times),
-        *sections.dispatch(checked.whole.owners, checked.results, reference),
+        sections.prices_by_round(checked.results, float(reference.price[0]), shown),
+        *in_units("Price", "Beside the centralized optimum.", prices, "price", shown, first.times),
+        *in_units("Imbalance", "Supply less demand.", imbalance, "power", shown, first.times),
+        *sections.dispatch(checked.whole.owners, checked.results, reference, shown),
         *line_sections(checked, summary["price"]),
-        sections.accounts(accounts, len(network.agents)),
+        sections.accounts(accounts, len(network.agents), shown),
         *logged[2:],
     ]
     return page

@@ -202,9 +202,13 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     is_borrowed = not column.measure.is_stated and asked.borrowed.is_stated
     meant = replace(column, measure=asked.borrowed) if is_borrowed else column
     step = 3600 * (timeline.hours or reader.options.period_hours or 1.0)
+    if found.sheet.has_states and not any(timeline.labels):
+        raise DmacError(f"{column.place}: {asked.name} has no times; fill in the time column")
     if timeline.uneven and timeline.kind != "times with a zone" and len(set(seconds)) < len(seconds):
         raise timeline.uneven
+    late = f"Left out: the time before line {lines[0]} of {column.place}, where {asked.name} has no value."
     if not asked.is_price and counters.is_counter(meant, is_borrowed, seconds, filled):
+        reader.notes += [late] * bool(rows[0])
         edges, rates = counters.rates(meant, lines, seconds, filled, reader.notes)
         return Series(
             asked.name,
@@ -218,6 +222,7 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     is_energy = (meant.measure.power, meant.measure.time) == (1, 1)
     is_regular = not timeline.uneven and len(rows) == len(values) and len(rows) > 1 and seconds[-1] + step > end
     if found.sheet.has_states and timeline.is_dated and not (is_energy or is_regular or timeline.marks_ends):
+        reader.notes += [late] * bool(rows[0])
         longest = max(b - a for a, b in pairwise([*seconds, end])) / 3600
         reader.notes.append(f"Each value of {asked.name!r} holds until its next, for up to {longest:.3g} h.")
         return Series(

@@ -131,7 +131,9 @@ def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> di
     """A units row has no number, and names a unit for some title. A heading across the whole table is none."""
     line, cells = row
     texts = {at: text_of(cell) for at, cell in enumerate(cells[: len(titles)]) if cell != "" and cell != titles[at]}
-    if any(re.fullmatch(r"[-+]?[\d.,:]*\d[\d.,:]*(e[-+]?\d+)?\s*%?", text) for text in texts.values()):
+    if any(
+        re.fullmatch(r"[-+]?[\d.,:]*\d[\d.,:]*(e[-+]?\d+)?\s*%?|\d+[-/.]\d+[-/.]\d+.*", text) for text in texts.values()
+    ):
         return {}
     stated = {at: text for at, text in texts.items() if measure_of(text).is_stated or text in ("-", "[-]")}
     first = next((at for at, title in enumerate(titles) if title), 0)

@@ -47,8 +47,10 @@ def stated_unit(sheet: Sheet, at: int, free: list[int], is_price: bool, notes: l
     columns = sorted({*unit_columns(sheet, free), *titled}, key=lambda each: (each != at + 1, each))
     for column in columns:
         units = {text_of(cell) for cell in sheet.column(column)} - {""}
-        if not any(measure_of(unit).is_stated for unit in units) or not (column == at + 1 or all(map(fits, units))):
+        if units <= {"-"} or not (column == at + 1 or all(map(fits, units))):
             continue
+        if not any(measure_of(unit).is_stated for unit in units):
+            raise _which(sheet, at, f"{sheet.written[column]!r} names no unit that is known")
         if len({unit.casefold() for unit in units}) > 1 or (len(columns) > 1 and column != at + 1):
             raise _which(sheet, at, f"{sheet.written[column]!r} leaves more than one unit possible")
         return measure_of(units.pop()), [column]

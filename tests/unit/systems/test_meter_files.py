@@ -61,7 +61,8 @@ def test_a_unit_outside_the_title_is_used(tmp_path, profiles, powers):
         (UNITS, "Mean values in W, by the hour\n" + table("use", [5, 2]), "line 1 names a unit"),
         ("id,c1,pmax,demand,unit\na,1,9,1,kW\n", None, "'unit' names a unit"),
         ("All in W\nid,c1,pmax,demand\na,1,9,1\n", None, "line 1 names a unit"),
-        (PRICED, table("use,price (SEK/kWh)", ["5,1"]), "another currency"),
+        (UNITS, table("use,unit", ["5,bars", "2,bars"]), "names no unit that is known"),
+        (UNITS, "entity,state,time\nuse,1,\nuse,2,\n", "use has no times"),
         ("id,kind,buy (EUR/kWh),sell (CHF/kWh),import,export,demand\na,grid,2,1,9,9,1\n", None, "another currency"),
         *(
             (f"id,kind,pmax,energy,demand,{title}\na,battery,1,2,0,0.8\n", None, "looks like a limit")

@@ -14,7 +14,9 @@ _PERHAPS = re.compile(r"(?i)reading|index|total|today|daily|meter|energy|stand")
 _NOT = re.compile(r"(?i)(?:per|/|\ba|each)\s*(?:period|interval|step|slot)")
 _FEWEST_RISES = 8
 _LARGEST_JUMP = 20
-"""After a reset, a counter cannot show this many times its largest other rise."""
+"""A counter that rises by this many times as much as in any other period has not counted that."""
+_FAR_ABOVE = 10
+"""A counter that falls from this many usual rises, and is then back in one, only lost touch with its meter."""
 
 
 def is_counter(column: Column, is_borrowed: bool, seconds: list[float], values: list[float]) -> bool:
@@ -23,11 +25,15 @@ def is_counter(column: Column, is_borrowed: bool, seconds: list[float], values: 
     is_energy = (measure.power, measure.time) == (1, 1)
     if _NOT.search(f"{title} {measure.text}") or not (is_energy or is_borrowed or not measure.is_stated):
         return False
-    falls = [(before, after) for before, after in pairwise(values) if after < before]
-    rises = sum(after > before for before, after in pairwise(values))
+    kept = [values[at] for at in _without_dips(values)]
+    falls = [(before, after) for before, after in pairwise(kept) if after < before]
+    rises = sum(after > before for before, after in pairwise(kept))
     only_resets = all(after <= before / 2 for before, after in falls) and min(values) >= 0
-    is_rising = only_resets and rises > 2 * len(falls) and rises > 1
-    is_sure = is_rising and rises >= max(_FEWEST_RISES, 4 * len(falls)) and seconds[-1] - seconds[0] >= DAY
+    mostly_rises = rises > max(1, 2 * len(falls)) and 3 * len(kept) > 2 * len(values)
+    is_rising = mostly_rises and (only_resets or rises > _FEWEST_RISES * len(falls))
+    is_sure = (
+        is_rising and only_resets and rises >= max(_FEWEST_RISES, 4 * len(falls)) and seconds[-1] - seconds[0] >= DAY
+    )
     is_named = bool(_SURELY.search(title) or (is_rising and re.search(r"(?i)meter.?reading|index", title)))
     if is_energy and (is_named or is_sure):
         return True
@@ -41,25 +47,46 @@ def is_counter(column: Column, is_borrowed: bool, seconds: list[float], values: 
     return False
 
 
+def _without_dips(values: list[float]) -> list[int]:
+    """A logger may round a reading down, or write 0 while it has lost its meter. It then goes on from where it was."""
+    usual, kept, at = median([b - a for a, b in pairwise(values) if b > a] or [0.0]), [0], 1
+    while at < len(values):
+        before = values[kept[-1]]
+        if values[at] < before and before > _FAR_ABOVE * usual:
+            back = next(
+                (x for x in range(at, len(values)) if values[x] >= before or values[x] > values[at] + usual), None
+            )
+            is_slight = before - values[at] < usual / 10
+            if back is not None and values[back] >= before and (is_slight or values[at] <= before / 2):
+                at = back
+        kept.append(at)
+        at += 1
+    return kept
+
+
 def rates(
     column: Column, lines: list[int], seconds: list[float], values: list[float], notes: list[str]
 ) -> tuple[list[float], list[float]]:
     """The times of the readings that count, and the energy an hour between each and the next."""
-    # A logger that loses touch with the meter writes a low value, and then goes on from where it was.
-    dips = {at for at in range(1, len(values) - 1) if values[at] < values[at - 1] <= values[at + 1]}
-    kept = [at for at in range(len(values)) if at not in dips and (not at or seconds[at] > seconds[at - 1])]
+    kept = _without_dips(values)
+    dips = set(range(len(values))) - set(kept)
+    kept = [
+        at for at, before in zip(kept, [None, *kept], strict=False) if before is None or seconds[at] > seconds[before]
+    ]
     if len(kept) < 2:
         raise DmacError(f"{column.place}: {column.title!r} is a counter, and has only one reading; give two or more")
-    rises = [values[after] - values[before] for before, after in pairwise(kept)]
-    largest, resets = max(rises), [place for place, rise in enumerate(rises) if rise < 0]
-    for place in resets:
-        before, after = values[kept[place]], values[kept[place + 1]]
-        if after > before / 2 or after > _LARGEST_JUMP * largest or after < 0:
+    pairs = [(values[before], values[after]) for before, after in pairwise(kept)]
+    rises = [after - before if after >= before else after for before, after in pairs]
+    resets = [place for place, (before, after) in enumerate(pairs) if after < before]
+    second = sorted([0.0, *rises])[-2]
+    for place, (before, after) in enumerate(pairs):
+        is_jump = second and rises[place] > max(_LARGEST_JUMP * second, after / 2) and len(pairs) > 2
+        if is_jump or not (after >= before or 0 <= after <= before / 2):
+            what = "jumps by far more than it ever counts" if after >= before else "falls, but not to near 0"
             raise DmacError(
-                f"{column.place}: line {lines[kept[place + 1]]}: the counter {column.title!r} falls, but not to near "
-                "0; correct the row, or split the file where the meter was changed"
+                f"{column.place}: line {lines[kept[place + 1]]}: the counter {column.title!r} {what}; correct that "
+                "row or the one before, or split the file where the meter was changed"
             )
-        rises[place] = after
     lengths = [seconds[after] - seconds[before] for before, after in pairwise(kept)]
     note = f"{column.title!r} is a counter, so its differences are taken"
     note += (

@@ -14,7 +14,7 @@ from dmac.systems.importers.time_columns import DAY, is_time_title
 from dmac_protocol.errors import DmacError, name_some
 
 _SERIES_TITLES = re.compile(
-    r"(entity|sensor|meter|series|channel|device|statistic|topic|variable|field|id|name)(id|name)?"
+    r"(entity|sensor|meter|series|channel|device|statistic|topic|variable|field|register|measurement|id|name)(id|name)?"
 )
 _VALUE_TITLES = re.compile(r"state|value|wert|valeur|reading|mean")
 _FEWEST_A_DAY = 4

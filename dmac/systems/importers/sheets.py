@@ -66,7 +66,11 @@ class Reader:
                 )
             chosen = sorted(chosen, key=lambda each: -each[0])[:1]
         if not chosen:
-            raise DmacError(f"{place}: no header row was found; add one that names {wanted}, or use --column FROM=TO")
+            widest = max((cells for grid in grids for _, cells in grid.rows[:_TITLE_ROWS]), key=len, default=[])
+            seen = f" (its widest row has {name_some([repr(text_of(x)[:60]) for x in widest], 5)})" * bool(widest)
+            raise DmacError(
+                f"{place}: no header row was found that names {wanted}{seen}; add one, or use --column FROM=TO"
+            )
         for grid in grids:
             self._unread.setdefault(grid.place, bool(grid.name and grid.rows))
         for _, _, grid in chosen:
@@ -142,7 +146,9 @@ def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> di
         return {}
     # Under the header, `load_kw` is a unit's cell that names a profile.
     bare = any(not split_title(text)[1] or len(split_title(text)[0]) < 4 for text in stated.values())
-    is_a_name = all(measure_of(text).is_foreign for text in stated.values()) and 2 * len(stated) < len(texts)  # As HP.
+    is_a_row = first in texts and first not in stated and not re.search("(?i)unit|einheit", texts[first])
+    is_odd = is_a_row or all(measure_of(text).is_foreign for text in stated.values())
+    is_a_name = is_odd and 2 * len(stated) < len(texts)  # As HP, or watts.
     return texts if (stated if is_above else bare and not is_a_name) else {}
 
 

@@ -95,12 +95,13 @@ def seconds_of(moment: Moment) -> float:
 def to_the_minute(moments: list[Moment]) -> list[Moment]:
     """A logger stamps its rows a few seconds late. They are moved only if that makes them even, but for gaps."""
     seconds = list(map(seconds_of, moments))
-    errors = [(each + 30) % 60 - 30 for each in seconds]
-    steps = {abs(b - a) for a, b in pairwise(map(sub, seconds, errors))} - {0}
-    step = min(steps, default=0)
-    if max(map(abs, errors)) > step / 10 or any(each % step for each in steps):
-        return moments
-    return [moment - timedelta(seconds=error) for moment, error in zip(moments, errors, strict=True)]
+    for grain in (60, 300):
+        errors = [(each + grain / 2) % grain - grain / 2 for each in seconds]
+        steps = {abs(b - a) for a, b in pairwise(map(sub, seconds, errors))} - {0}
+        step = min(steps, default=0)
+        if max(map(abs, errors)) <= step / 10 and not any(each % step for each in steps):
+            return [moment - timedelta(seconds=error) for moment, error in zip(moments, errors, strict=True)]
+    return moments
 
 
 def _to_the_second(stamp: datetime) -> datetime:

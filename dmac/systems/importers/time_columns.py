@@ -30,11 +30,11 @@ _MINUTE_TITLES = re.compile(r"min|minutes?")
 _COUNT_TITLES = re.compile(r"t|(settlement)?period|(time)?step|slot|interval|index|snapshots?")
 _TIME_TITLES = re.compile(
     r"(?!.*(zone|life|run|(up|down)time|step|realtime|timeofuse)).*(time|stamp|epoch|unix|zeit|datum|horodate).*"
-    r"|(start|end|local|utc|read|reading|delivery)?date(utc|local)?|day|ts|mtu|last(changed|updated)"
+    r"|(start|end|local|utc|read|reading|delivery)?date(utc|local)?|day|ts|mtu|from|to|von|bis|last(changed|updated)"
     r"|(period|interval)?(start|begin|end|ending)(utc|local)?"
 )
 _ZONE_TITLES = re.compile(r"(time)?zone|tz|zeitzone|(utc|gmt|tz)offset")
-_END_WORDS = re.compile(r"(?<![a-z])(end(e|s|ing|time|date)?|until|to|bis|fin|stop|he)(?![a-z])")
+_END_WORDS = re.compile(r"(?<![a-z])(end(e|s|ing|time|date)?|until|to|tot|bis|fin|stop|he)(?![a-z])")
 
 
 @dataclass
@@ -50,7 +50,10 @@ class RowTimes:
 
 
 def is_time_title(title: str) -> bool:
-    return any(each.fullmatch(plain(title)) for each in (_HOUR_TITLES, _MINUTE_TITLES, _COUNT_TITLES, _TIME_TITLES))
+    patterns = _HOUR_TITLES, _MINUTE_TITLES, _COUNT_TITLES, _TIME_TITLES
+    return any(each.fullmatch(plain(title)) for each in patterns) or bool(
+        re.search(r"(?i)\((date|datum|time)\)", title)
+    )
 
 
 def is_end_title(title: str) -> bool:
@@ -69,7 +72,14 @@ class TimeColumns:
         self._zones = [at for at in free if _ZONE_TITLES.fullmatch(plain(sheet.header[at]))][:1]
         firsts = {at: [moment_of(cell, False) for cell in sheet.column(at)[:3]] for at in free if at not in self._zones}
         self._stamped = [at for at, moments in firsts.items() if any(each is not None for each in moments)]
-        self._stamped.sort(key=lambda at: (is_end_title(sheet.header[at]), not getattr(firsts[at][0], "tzinfo", None)))
+        self._fixed = {at for at in self._stamped if len(set(sheet.column(at))) == 1 < len(sheet.rows)}
+        self._stamped.sort(
+            key=lambda at: (
+                at in self._fixed,
+                is_end_title(sheet.header[at]),
+                not getattr(firsts[at][0], "tzinfo", None),
+            )
+        )
         self.titled = [at for at in firsts if at not in self._stamped and is_time_title(sheet.header[at])]
         self.titled.sort(key=lambda at: is_end_title(sheet.header[at]))
         if not self._stamped:
@@ -120,7 +130,8 @@ class TimeColumns:
         if has_date:
             moments = _combined(columns[dates[0]], list(map(seconds_of, moments)), is_end_title(header[clock]))
         times = self._of_moments(moments, is_end_title(header[clock]))
-        for end in (at for at in finer[1:] if at in columns and is_end_title(header[at]) and not times.marks_ends):
+        ends = [at for at in finer[1:] if at in columns and is_end_title(header[at]) and at not in self._fixed]
+        for end in ends * (not times.marks_ends):
             self._check_length(seconds_of(columns[end][0]) - seconds_of(columns[clock][0]), times, end)
         return times
 

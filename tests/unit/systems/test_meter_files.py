@@ -44,7 +44,9 @@ def from_files(tmp_path, *texts, **options):
         ("Meter;Unit;Step\n17;W;30\n" + table("use", [500, 200]).replace(",", ";"), [0.5, 0.2]),
         ("# Unit: Wh\n" + table("use", [500, 200], 30), [1, 0.4]),
         (
-            "Peak power (kWp): 80\n" + table("use,G", ["500,1", "200,1"]) + "\nuse: power (W)\nG: sun (W/m2)\n",
+            "Peak power (kWp): 80\n"
+            + table("use,G", ["500,1", "200,1"])
+            + "\nuse: power (W)\nG: sun (W/m2)\nMade up, 2001-2024\n",
             [0.5, 0.2],
         ),
     ],
@@ -66,7 +68,7 @@ def test_a_unit_outside_the_title_is_used(tmp_path, profiles, powers):
         ("id,kind,buy (EUR/kWh),sell (CHF/kWh),import,export,demand\na,grid,2,1,9,9,1\n", None, "another currency"),
         *(
             (f"id,kind,pmax,energy,demand,{title}\na,battery,1,2,0,0.8\n", None, "looks like a limit")
-            for title in ("DoD (%)", "Inverter (kW)", "usable share", "Standby loss", "MaxCycles")
+            for title in ("DoD (%)", "Inverter (kW)", "usable share", "Reserve", "MaxCycles")
         ),
     ],
 )
@@ -96,6 +98,9 @@ DAILY = [sum(range(hour % 24 + 1)) for hour in range(49)]
         ("use (register, Wh)", [4000, 6000, 500, 1500], [2, 0.5, 1], "starts again from 0 on 1 line(s), first line 4"),
         ("use (kWh counter)", [410, 430, 0, 470, 480], [20, 20, 20, 10], "1 reading(s) that dip"),
         ("use (kWh counter)", [410, "", "unavailable", 470], [20, 20, 20], "is a counter"),
+        ("use (kWh counter)", [5000, 5001, 0, 0, 5004, 5005], [1] * 5, "2 reading(s) that dip"),
+        ("use (meter reading, kWh)", [5000, 5001, 5000.999, 5003, 5004], [1] * 4, "1 reading(s) that dip"),
+        ("use (kWh counter)", [0, 1, 2, 0.2, 3.2, 4.2], [1, 1, 0.2, 3, 1], "starts again"),
         ("use (kWh)", DAILY, [*range(1, 24), 0] * 2, "starts again from 0 on 2"),
         ("use (kWh a period)", [1, 2, 3, 4], [1, 2, 3, 4], "Converted"),
         ("use (kWh)", [0, 0, 3, 11, 11, 0], [0, 0, 3, 11, 11, 0], "Converted"),
@@ -114,6 +119,8 @@ def test_a_counter_gives_its_differences(tmp_path, title, rows, powers, note):
         ("use (kWh)", [410, 430, 460, 510], r"could be a meter's counter.*use \(kWh counter\)"),
         ("use (counter)", [410, 430, 460, 510], "could be a meter's counter"),
         ("use", [100 + 2 * hour for hour in range(30)], "could be a meter's counter"),
+        ("use (kWh counter)", [0, 5001, 5002, 5003], "line 3: the counter .* jumps"),
+        ("use (kWh)", [5000 + hour - 700 * (hour > 20) for hour in range(30)], "could be a meter's counter"),
         ("use (kWh counter)", [5500, 5510, 4200, 4210], "line 4: the counter .* falls"),
     ],
 )
@@ -232,3 +239,19 @@ def test_a_battery_is_planned_as_its_data_sheet_has_it(tmp_path, titles, cells, 
     for search in ("newton", "splitting"):
         dispatch = system.simulate(1, search=search).dispatch["mains"][0]
         assert dispatch @ [100, 300] == pytest.approx(cost, abs=1e-4)
+
+
+def test_the_span_of_a_query_is_not_taken_for_the_time_of_its_rows(tmp_path):
+    rows = "".join(f"2026-01-05T01:00Z,2026-01-06T01:00Z,2026-01-05T0{x}:00Z,{x},use\n" for x in (1, 2, 3))
+    draft = imported(tmp_path, UNITS, f"_start,_stop,_time,_value,_field\n{rows}")
+    assert (kilowatts(draft), draft.hours) == ([1, 2, 3], 1)
+
+
+def test_a_profile_may_be_called_as_a_unit_is(tmp_path):
+    assert kilowatts(
+        imported(
+            tmp_path,
+            UNITS.replace("use", "watts").replace("0.3,900", ",").replace("grid", "load"),
+            table("watts", [1, 2]),
+        )
+    ) == [1, 2]

@@ -11,6 +11,7 @@ from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.forecasts import profiles_of, with_profiles
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.plans import Plan
+from dmac_agent.units.base.slot import Earlier
 from dmac_agent.units.base.unit import series
 from dmac_protocol.display import Display
 from dmac_protocol.layout import agent_folder
@@ -34,6 +35,7 @@ def slot_rows(plans: list[Plan], shown: Display) -> list[Summary]:
         for unit in plan.units:
             cells.append((f"output of {unit.name}", "power", unit.supply[0]))
             cells += [(f"level of {unit.name}", "energy", unit.level[0])] if unit.level else []
+            cells += [(f"temperature of {unit.name}", "temperature", unit.temperature[0])] if unit.temperature else []
         cells += [("net export", "power", plan.net[0]), ("price", "price", plan.price[0] if plan.price else None)]
         cells += [("earnings", "money", plan.earnings[0] if plan.earnings else 0.0), ("cost", "money", cost_of(plan))]
         values = {f"{title} ({shown.unit(what)})": x and shown.factor(what) * x for title, what, x in cells}
@@ -61,24 +63,33 @@ def _fixed_part(spec: AgentSpec) -> AgentSpec:
 
 def _joined(stretch: list[Plan]) -> AgentSpec:
     """One period a slot. Each unit must achieve what it did, such as a battery's last level."""
-    profiles, hours = [profiles_of(plan.inputs) for plan in stretch], stretch[0].period_hours
+    profiles, tables = [profiles_of(plan.inputs) for plan in stretch], [plan.inputs.units() for plan in stretch]
     spec = with_profiles(stretch[0].inputs, lambda title, _: [series(each[title], 1)[0] for each in profiles])
-    return spec.with_units(
-        unit.in_hindsight([plan.units[place] for plan in stretch], hours) for place, unit in enumerate(spec.units())
-    )
+
+    def plans_of(place: int) -> list[Earlier]:
+        return [
+            Earlier(x.start, x.period_hours, own[place], x.units[place]) for x, own in zip(stretch, tables, strict=True)
+        ]
+
+    return spec.with_units(unit.in_hindsight(plans_of(place)) for place, unit in enumerate(spec.units()))
+
+
+def as_one_problem(system: Path, each_owners: list[list[Plan]]) -> list[Owner] | None:
+    """None unless each owner's plans are one stretch, all of the same slots."""
+    slots = {tuple(plan.slot for plan in plans) for plans in each_owners}
+    if len(slots) != 1 or any(len(stretches(plans)) != 1 for plans in each_owners):
+        return None
+    return [Owner(_joined(x), agent_folder(system, x[0].id), len(x), x[0].period_hours) for x in each_owners]
 
 
 def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) -> float | None:
-    """The cheapest dispatch for these owners' stretches, which are of the same slots. None where none is found."""
-    first, periods = each_owners[0][0], len(each_owners[0])
+    """The cheapest dispatch for these owners' slots. None where none is found."""
     if any(isinstance(room, list) for limit in network.limits for room in (limit.import_max, limit.export_max)):
         return None
-    owners = [
-        Owner(_joined(plans), agent_folder(system, plans[0].id), periods, first.period_hours) for plans in each_owners
-    ]
-    if not all(unit.has_periods for owner in owners for unit in owner.spec.units()):
+    owners = as_one_problem(system, each_owners)
+    if not owners or not all(unit.has_periods for owner in owners for unit in owner.spec.units()):
         return None
-    return least_cost(replace(network, periods=periods, period_hours=first.period_hours), owners)
+    return least_cost(replace(network, periods=owners[0].periods, period_hours=owners[0].hours), owners)
 
 
 def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> Summary:

@@ -79,6 +79,7 @@ class Schedule:
                 "output": unit.output[period] if table.has_periods else None,
                 "supply": unit.supply[period],
                 "level": unit.level[period] if unit.level else None,
+                "temperature": unit.temperature[period] if unit.temperature else None,
                 "price": self.price_at(self.owner.spec.bus_of(table))[period],
             }
             for table, unit in zip(self.owner.spec.units(), self.result.units, strict=True)
@@ -108,6 +109,7 @@ class Schedule:
             name = f"{unit.name} #{number}" if is_taken else unit.name
             series[name, "power"] = unit.supply
             series |= {(f"{name} level", "energy"): unit.level} if unit.level else {}
+            series |= {(f"{name} temperature", "temperature"): unit.temperature} if unit.temperature else {}
         series |= {("net export", "power"): self.net_export, ("price", "price"): self.price}
         columns: dict[str, list[Any]] = {"time": self.times}
         for (title, quantity), values in (series | {("earnings", "money"): self.earnings}).items():

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import TypeVar
 
 from dmac.operation.summary import Summary
-from dmac.studies.hindsight import account_of, cost_of, optimum_of, stretches
+from dmac.studies.hindsight import account_of, cost_of, optimum_of
 from dmac.studies.slot_balance import Balance, balances, overloaded
 from dmac.systems.whole_system import require_folders
 from dmac_agent.economics.forecasts import labelled
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.plans import PLAN_FILE, Plan, plans_in
 from dmac_agent.storage.results import RESULT_FILE
+from dmac_agent.units.base.store import StoreUnit
 from dmac_coordinator.rollcall import SlotRecord, slot_records
 from dmac_coordinator.runlog import latest_run, log_path
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
@@ -118,8 +119,8 @@ class ServedSlots:
         jumps = [0.0]
         for before, plan in (pair for plans in self.plans.values() for pair in pairwise(plans)):
             for label, table in labelled(plan.inputs) if before.expires == plan.slot else ():
-                if (unit := before.unit(label)) and unit.level:
-                    jumps.append(abs(getattr(table, "start", unit.level[0]) - unit.level[0]))
+                if (unit := before.unit(label)) and unit.level and isinstance(table, StoreUnit) and not table.shortfall:
+                    jumps.append(abs(table.first_level - unit.level[0]))
         return max(jumps)
 
     def summary(self) -> Summary:
@@ -160,9 +161,7 @@ class ServedSlots:
         fault = self._imbalance() or name_some([f"{x.label} is at {x.loadings.max():.1%} in {at}" for x, at in over], 3)
         fault = fault or ("" if counts["failed"] < len(self.by_slot) else "no slot was agreed")
         message = fault and f"not verified: {fault}"
-        runs = [stretches(plans) for plans in self.plans.values()]
-        is_whole = all(len(each) == 1 and len(each[0]) == len(self.by_slot) for each in runs)
-        is_whole &= all(plan.status == "agreed" for plans in self.plans.values() for plan in plans)
+        is_whole = all(plan.status == "agreed" for plans in self.plans.values() for plan in plans)
         return {
             "format": FORMAT,
             "status": "served",
@@ -174,5 +173,5 @@ class ServedSlots:
             **self.summary(),
             "overloaded": [flow.as_json() | {"slot": slot} for flow, slot in over],
             "largest_level_jump": self.level_jump(),
-            "optimal_cost": optimum_of(system, network, [each[0] for each in runs]) if is_whole else None,
+            "optimal_cost": optimum_of(system, network, list(self.plans.values())) if is_whole else None,
         }

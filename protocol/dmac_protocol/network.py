@@ -147,6 +147,11 @@ class Network(Table, frozen=True, kw_only=True):
         return [member.id for member in self.agents]
 
     @property
+    def begins(self) -> str | None:
+        """The first period's label. A service with no times repeats from midnight UTC."""
+        return next(iter(self.times), "1970-01-01T00:00Z" if self.service else None)
+
+    @property
     def shown(self) -> Display:
         return (self.display or Display()).for_size(len(self.agents) * self.bounds.demand_scale)
 

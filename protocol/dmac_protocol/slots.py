@@ -1,8 +1,10 @@
 """The service's slots. A slot is known by its start, in whole milliseconds since 1970, UTC."""
 
+import re
 import time
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
@@ -10,6 +12,8 @@ from dmac_protocol.network import Network
 DAY = 86_400_000
 START_GRACE = 10.0
 """With no clock to meet at, how long a party that has just started waits for the others."""
+
+UNKNOWN_ZONE = "timezone is unknown; write a region such as Europe/Vienna, or an offset such as +01:00"
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
@@ -33,6 +37,15 @@ def parse_instant(label: str | None) -> int | None:
 def label_of(instant: int) -> str:
     text = (_EPOCH + instant * _MILLISECOND).isoformat(timespec="milliseconds")
     return text.replace("+00:00", "Z").replace(".000", "")
+
+
+def zone_named(name: str) -> tzinfo | None:
+    if found := re.fullmatch(r"(?:UTC)?([-+])(0\d|1[0-4]):([0-5]\d)", name):
+        return timezone(int(f"{found[1]}1") * timedelta(hours=int(found[2]), minutes=int(found[3])))
+    try:
+        return ZoneInfo(name) if name == "UTC" or "/" in name else None  # `localtime` would be the machine's own.
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None
 
 
 def length_of(hours: float) -> int:

@@ -98,15 +98,18 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         for name, kind in KINDS.items():
             yield from (unit.name or f"{name} #{number}" for number, unit in enumerate(self.units_of(kind), 1))
 
-    def warnings(self, periods: int) -> list[str]:
+    def warnings(self, periods: int, hours: float) -> list[str]:
         pairs = zip(self.labels(), self.units(), strict=True)
-        return [f"{label}: {warning}" for label, unit in pairs for warning in unit.warnings(periods)]
+        return [f"{label}: {warning}" for label, unit in pairs for warning in unit.warnings(periods, hours)]
 
     def with_units(self, units: Iterable[Unit]) -> Self:
         lists: dict[str, list[Unit]] = {name: [] for name in KINDS}
         for unit in units:
             lists[unit.kind].append(unit)
         return replace(self, **lists)
+
+    def beginning_at(self, label: str | None) -> Self:
+        return self.with_units(unit.beginning_at(label) for unit in self.units())
 
     def at_bus(self, bus: int | None) -> Self:
         """With only the units that stand there."""

@@ -19,6 +19,7 @@ def dispatch_alone(owner: Owner, bounds: Bounds, net: list[float]) -> list[UnitO
     What it cannot meet goes through a made-up connection, at a price far above any cost.
     """
     demand = [own + more for own, more in zip(owner.demand, net, strict=True)]
+    owner = replace(owner, shortfall_price=0.0)  # Its car is charged, and its house is warm, even off the plan.
     spec, periods = changed(owner.spec, demand=demand, import_max=None, export_max=None), owner.periods
     if not spec.units():
         return []

@@ -55,6 +55,13 @@ def check_spec(spec: AgentSpec, periods: int, hours: float, source: str) -> None
             raise DmacError(f"{source}: {label}: {fault}")
 
 
+def check_times(spec: AgentSpec, source: str) -> None:
+    """Once it has been told when the first period begins."""
+    for label, unit in zip(spec.labels(), spec.units(), strict=True):
+        if fault := unit.fault_of_times():
+            raise DmacError(f"{source}: {label}: {fault}")
+
+
 def _profile_fault(table: AgentSpec | Unit, keys: Iterable[str], periods: int) -> str | None:
     for key in keys:
         if (value := getattr(table, key)) is not None and (count := len(series(value, periods))) != periods:

@@ -11,7 +11,7 @@ import msgspec
 
 from dmac_agent.economics.agent_file import AgentSpec, Budget
 from dmac_agent.economics.best_response import OwnProblem, check_bounds
-from dmac_agent.economics.checks import load_spec
+from dmac_agent.economics.checks import check_times, load_spec
 from dmac_agent.economics.supply_curve import CurveProblem
 from dmac_agent.units.base.unit import Context, UnitOutput, series
 from dmac_protocol.errors import DmacError
@@ -35,6 +35,7 @@ class Owner:
     periods: int
     hours: float
     tie_break: float = 0.0
+    shortfall_price: float = 0.0
 
     @classmethod
     def load(cls, system: Path, network: Network, agent_id: str, any_time: bool = False) -> "Owner":
@@ -45,6 +46,8 @@ class Owner:
                 f"{folder / AGENT_FILE}: first_time is {spec.first_time} here and {network.times[0]} in network.toml; "
                 "give profiles for the network's times, or delete first_time"
             )
+        spec = spec.beginning_at(network.begins or spec.first_time)
+        check_times(spec, str(folder / AGENT_FILE))
         return cls(spec, folder, periods, hours)
 
     @property
@@ -68,7 +71,8 @@ class Owner:
     def _matrices(self, loss_price: float) -> list["UnitMatrices"]:
         from dmac_agent.units.base.matrices import with_tie_break
 
-        context, price = Context(self.periods, self.hours, self.folder, loss_price), self.tie_break
+        price = self.tie_break
+        context = Context(self.periods, self.hours, self.folder, loss_price, price, self.shortfall_price)
         parts = [(unit.matrices(context), price and not unit.is_connection) for unit in self.spec.units()]
         return [with_tie_break(part, price) if is_steadied else part for part, is_steadied in parts]
 

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dmac_agent.arrays import Array
 from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices
+from dmac_agent.units.base.unit import INDIRECT_PRICE
 
 _ROUNDING = 1e-12
 
@@ -35,8 +36,7 @@ class StandardForm:
         is_limited = bool(parts) and bool(np.isfinite([lowest, highest]).any())
         self._groups = [parts] if is_limited else [[part] for part in parts]
         self.programs = [_program(group, (lowest, highest) if is_limited else None) for group in self._groups]
-        unbounded = (np.abs(p.linear) + p.hessian.diagonal() * p.width for p in parts if not p.sets_a_price)
-        self.dearest = float(max((costs.max() for costs in unbounded), default=0.0))
+        self.dearest = max(map(_dearest, parts), default=0.0)
         """The largest marginal cost among those that the public bounds leave out, such as wear."""
 
     def values(self, points: list[Array], negligible: float) -> list[list[float]]:
@@ -60,6 +60,12 @@ class StandardForm:
                 u, free = np.zeros(len(part.width)), np.flatnonzero(part.width > 0)
                 u[free], x = np.minimum(x[: len(free)], part.width[free]), x[len(free) :]
                 yield part, u
+
+
+def _dearest(part: UnitMatrices) -> float:
+    """A peak or a shortfall supplies nothing itself, and only needs to be cheaper than the network's last resort."""
+    weights = np.where(abs(part.coupling).sum(axis=0) > 0, not part.sets_a_price, 1 / INDIRECT_PRICE)
+    return float((weights * (np.abs(part.linear) + part.hessian.diagonal() * part.width)).max(initial=0.0))
 
 
 def _cycled(part: UnitMatrices, u: Array) -> Array:

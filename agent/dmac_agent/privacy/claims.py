@@ -1,5 +1,6 @@
 """What a run hides and what its noise costs, in words; and the runs that an agent refuses for either."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -25,6 +26,8 @@ POOR_SHARE = 0.05
 """An imbalance above this share of the demand makes a poor dispatch."""
 HEADROOM_SIGMAS = 3
 
+_LIKELY_COMPANY = 10
+"""If one owner in five has a kind of unit, then among so many others one has it nine times in ten."""
 _LESS_NOISE = "use --privacy exact, which adds none, or lower --delta"
 
 
@@ -77,6 +80,25 @@ def in_one_sentence(network: Network, shows: RuleShows, newton_shows: NewtonShow
         f"is whose, unless more than {privacy.colluders} of them pool what they see. For the rest, see `dmac run DIR "
         "--dry-run` and docs/privacy.md."
     )
+
+
+def lone_unit_warnings(spec: AgentSpec, network: Network, others: Sequence[AgentSpec] | None = None) -> list[str]:
+    """An owner who cannot see the `others` is warned where so few are beside it that none may have such a unit."""
+    if not any(unit.tells for unit in spec.units()):
+        return []
+    behind = [{limit.name for limit in network.limits if name in limit.owners} for name in (spec.id, *network.ids)]
+    alike = {name for name, own in zip(network.ids, behind[1:], strict=True) if own == behind[0] and name != spec.id}
+    kinds = {unit.kind: unit.tells for unit in spec.units() if unit.tells}
+    for other in (each for each in others or () if each.id in alike):
+        kinds = {kind: tells for kind, tells in kinds.items() if not getattr(other, kind)}
+    if network.privacy.mode not in ("exact", "shared") or (others is None and len(alike) >= _LIKELY_COMPANY):
+        return []
+    only = "may well be" if others is None else "is"
+    return [
+        f"{spec.id}'s {kind.replace('_', ' ')} {only} the only one among the {len(alike) + 1} owner(s) who hide each "
+        f"other, so whoever knows that can read from the totals {tells}"
+        for kind, tells in kinds.items()
+    ]
 
 
 def absence_shows(network: Network) -> str:

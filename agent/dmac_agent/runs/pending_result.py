@@ -69,7 +69,8 @@ def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProble
     result.published_epsilon, result.epsilon, result.blur_epsilon = spend.epsilon, own_epsilon, spend.blur_epsilon
     result.protects = parameters.protects + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else "")
     result.expected_imbalance = parameters.account.imbalance_rms
-    result.warnings = noise_warnings(network, result.expected_imbalance) + agent.owner.spec.warnings(network.periods)
+    result.warnings = noise_warnings(network, result.expected_imbalance)
+    result.warnings += agent.owner.spec.warnings(network.periods, network.period_hours)
     return result
 
 

@@ -1,5 +1,6 @@
 """An owner's files as they are when a slot is planned. Where one has turned bad, its last good version stands in."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,8 +12,9 @@ from msgspec.structs import replace
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec, load_spec
 from dmac_agent.economics.forecasts import Forecast, profiles_of, wanted_profiles, wanted_readings, with_profiles
+from dmac_agent.economics.owner import Owner
 from dmac_agent.units.base.slot import Reading, Wanted
-from dmac_agent.units.base.unit import Profile
+from dmac_agent.units.base.unit import INDIRECT_PRICE, Profile
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import version_of
 from dmac_protocol.grid_schema import FlowLimit, Limit
@@ -53,6 +55,13 @@ def within_bounds(spec: AgentSpec, network: Network) -> AgentSpec:
     """As the service plans with it. A price beyond the public bounds must not keep an owner out."""
     low, high = network.bounds.price_min, network.bounds.price_max
     return spec.with_units(unit.within_prices(low, high, network.periods) for unit in spec.units())
+
+
+def as_served(owner: Owner, network: Network) -> Owner:
+    """Missing a target seems dearer than any power, so it is missed only where the power cannot get there."""
+    price = INDIRECT_PRICE * (max(abs(network.bounds.price_min), abs(network.bounds.price_max)) or 1.0)
+    spec = within_bounds(owner.spec, network)
+    return dataclasses.replace(owner, spec=spec, tie_break=network.solver.tie_break, shortfall_price=price)
 
 
 def limits_over(network: Network, slots: Sequence[int]) -> list[Limit]:
@@ -123,7 +132,6 @@ class Inputs:
                 "network.toml, so the plan takes the bound for it; the bill has the true price. To widen them, the "
                 "operator has `dmac network set --price-min` and `--price-max`"
             )
-        inputs.warnings += inputs.spec.warnings(self.network.periods)
 
     def _refresh_forecasts(self) -> None:
         path = self.folder / PROFILES_FILE

@@ -11,11 +11,12 @@ from dmac_agent.economics.agent_file import AgentSpec, Budget
 from dmac_agent.economics.alone import dispatch_alone
 from dmac_agent.economics.forecasts import labelled, with_profiles
 from dmac_agent.economics.owner import Owner, earnings_of, supply_of
-from dmac_agent.service.inputs import SlotInputs, within_bounds
+from dmac_agent.service.inputs import SlotInputs, as_served
 from dmac_agent.storage.plans import Plan, PlanStatus
 from dmac_agent.storage.positions import Position
 from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot
-from dmac_agent.units.base.unit import Profile, Unit, UnitOutput
+from dmac_agent.units.base.store import StoreUnit
+from dmac_agent.units.base.unit import Context, Profile, Unit, UnitOutput
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
@@ -58,9 +59,9 @@ class Planner:
             self._slots.append(Slot(label, slot, periods, inputs.known, hours, own, inputs.readings, self._warnings))
         started = [unit.started(each) for unit, each in zip(inputs.spec.units(), self._slots, strict=True)]
         self._spec = inputs.spec.with_units(started)
-        bounded = within_bounds(self._spec, network).units()
-        self._parts = [unit.parts(each) for unit, each in zip(bounded, self._slots, strict=True)]
-        self.owner = Owner(self._spec.with_units(chain(*self._parts)), folder, periods, hours, network.solver.tie_break)
+        self._parts = [unit.parts(each) for unit, each in zip(started, self._slots, strict=True)]
+        self._warnings += self._spec.warnings(periods, hours)
+        self.owner = as_served(Owner(self._spec.with_units(chain(*self._parts)), folder, periods, hours), network)
 
     def agreed(self, agreement: Agreement) -> Plan:
         owner, prices = self.owner, agreement.bus_prices
@@ -111,8 +112,10 @@ class Planner:
         outputs = []
         for label, unit in zip(self.owner.spec.labels(), self.owner.spec.units(), strict=True):
             output = [min(max(0.0, low), high) for low, high in zip(*unit.limits(self.owner.periods), strict=True)]
-            level = [getattr(unit, "start", 0.0)] * len(output) if "start" in unit.state else None
-            outputs.append(UnitOutput(label, unit.kind, output, unit.supply(output), 0.0, level))
+            if isinstance(unit, StoreUnit):
+                outputs.append(unit.describe(label, 2 * output, Context(len(output), self.owner.hours, Path())))
+            else:
+                outputs.append(UnitOutput(label, unit.kind, output, unit.supply(output), 0.0))
         return self._plan("alone", reason, outputs)
 
     def _plan(self, status: PlanStatus, reason: str, outputs: list[UnitOutput]) -> Plan:

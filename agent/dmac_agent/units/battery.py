@@ -3,19 +3,16 @@
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from msgspec import Meta
 from msgspec.structs import asdict, replace
 
-from dmac_agent.units.base.slot import PlannedUnit, Slot, Wanted
-from dmac_agent.units.base.store import Store, StoreUnit, flow_prices
+from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot, Wanted
+from dmac_agent.units.base.store import Efficiency, Store, StoreUnit, flow_prices
 from dmac_agent.units.base.table import Column, Values
 from dmac_agent.units.base.unit import Context, Sides, Unit, UnitOutput
 from dmac_protocol.schema import NonNegative, Number, doc
 
 if TYPE_CHECKING:
     from dmac_agent.units.base.matrices import UnitMatrices
-
-Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
 
 _NEARLY = 0.999
 """The solver needs some room between its limits."""
@@ -65,6 +62,7 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
     discharge_efficiency: Annotated[Efficiency | None, doc("If unset, `efficiency`")] = None
 
     kind, state = "battery", ("start",)
+    tells = "its size, its losses and its wear"
     words = 1, r"batter(?:y|ies)|storage|b?ess|pumped|li ?ion|lithium|speicher|flywheel"
     columns = {"pmax": "power", "c1": "wear", "energy": "energy"} | {key: key for key in _COLUMNS}
     needs, own_columns = ("pmax", "energy"), _COLUMNS
@@ -147,8 +145,8 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
     def matrices(self, context: Context) -> "UnitMatrices":
         store, (gain, efficiency) = self.store(context.periods, context.hours), self.efficiencies
         out, into = flow_prices(store, self.wear, context)
-        prices = out - self.end_value * (-1 / efficiency), into - self.end_value * gain
-        return store.matrices(*([price] * context.periods for price in prices))
+        out, into = out + self.end_value / efficiency, into - self.end_value * gain
+        return store.matrices([out] * context.periods, [into] * context.periods)
 
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
         net, level, wasteful = self.flows(x, context)
@@ -193,8 +191,9 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
             else None
         )
 
-    def in_hindsight(self, planned: Sequence[PlannedUnit], hours: float) -> Self:
-        end = min(max((planned[-1].level or [self.start])[0], 0.0), self.energy)
+    def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
+        level = self.planned_level(plans[-1], 2**53)
+        end = min(max(self.start if level is None else level, 0.0), self.energy)
         lowest, highest = min(self.min_level, self.start, end), max(self.top, self.start, end)
         return replace(self, end=end, end_value=0.0, min_level=lowest, max_level=highest)
 

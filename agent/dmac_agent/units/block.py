@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 from msgspec import Meta
 from msgspec.structs import replace
 
-from dmac_agent.units.base.slot import PlannedUnit
+from dmac_agent.units.base.slot import Earlier, PlannedUnit
 from dmac_agent.units.base.unit import Context, Sides, Unit, dot
 from dmac_protocol.schema import NonNegative, Number, doc
 
@@ -109,5 +109,5 @@ class Block(Unit, frozen=True, kw_only=True):
     def first_values(self, planned: PlannedUnit) -> list[float]:
         return planned.output
 
-    def in_hindsight(self, planned: Sequence[PlannedUnit], hours: float) -> Self:
+    def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         return replace(self, python=None)  # Its file may have changed since.

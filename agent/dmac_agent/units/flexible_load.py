@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 
 from msgspec.structs import replace
 
-from dmac_agent.units.base.slot import PlannedUnit, Slot
+from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot
 from dmac_agent.units.base.unit import Context, Profile, Sides, Unit, UnitOutput, dot, series
 from dmac_protocol.schema import NonNegative, doc
 from dmac_protocol.slots import length_of
@@ -90,8 +90,8 @@ class FlexibleLoad(Unit, frozen=True, kw_only=True):
     def first_values(self, planned: PlannedUnit) -> list[float]:
         return [max(-planned.output[0], 0.0)]
 
-    def in_hindsight(self, planned: Sequence[PlannedUnit], hours: float) -> Self:
-        return replace(self, energy=max(-hours * math.fsum(each.output[0] for each in planned), 0.0))
+    def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
+        return replace(self, energy=max(-math.fsum(x.hours * x.planned.output[0] for x in plans if x.planned), 0.0))
 
 
 def _rest_of_stretch(slot: Slot) -> int:

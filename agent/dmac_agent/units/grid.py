@@ -1,13 +1,22 @@
-"""A connection to the public grid, with a price each way."""
+"""A connection to the public grid, with a price each way, and perhaps one on its highest import."""
 
 import math
-from collections.abc import Collection
-from typing import Annotated
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime
+from itertools import groupby
+from typing import TYPE_CHECKING, Annotated, Self
+
+from msgspec.structs import replace
 
 from dmac_agent.units.base.offers import Offer, Piece
+from dmac_agent.units.base.slot import Earlier, Slot, Wanted
 from dmac_agent.units.base.table import Column, Values, is_like_a_generator
 from dmac_agent.units.base.unit import Context, Profile, Sides, Unit, series
-from dmac_protocol.schema import doc
+from dmac_protocol.schema import NonNegative, doc
+from dmac_protocol.slots import UNKNOWN_ZONE, length_of, zone_named
+
+if TYPE_CHECKING:
+    from dmac_agent.units.base.matrices import UnitMatrices
 
 
 class Grid(Unit, frozen=True, kw_only=True):
@@ -17,17 +26,23 @@ class Grid(Unit, frozen=True, kw_only=True):
     ] = 0.0
     import_max: Annotated[Profile, doc("Largest import, MW")]
     export_max: Annotated[Profile, doc("Largest export, MW")] = 0.0
+    peak: Annotated[NonNegative, doc("Price of the highest import, $/MW: of a run, or in the service of a month")] = 0.0
+    highest: Annotated[NonNegative | None, doc("The import that is already paid for, as the month's so far, MW")] = None
+    timezone: Annotated[str | None, doc("In which its months begin, as `Europe/Vienna`; if unset, UTC")] = None
+    months: Annotated[list[int] | None, doc("How many periods fall in each month; the service sets it")] = None
 
-    kind, rating, is_connection = "grid", "import_max", True
+    kind, rating, is_connection, state = "grid", "import_max", True, ("highest", "months")
     profiles = {"import_max": "power", "export_max": "power", "buy": "price", "sell": "price"}
     may_be_infinite = {"import_max": 1, "export_max": 1}
     words = 4, r"grid|utility|mains|pcc|import|connection"
     columns = {"buy": "buy", "sell": "sell", "import": "import_max", "export": "export_max"}
+    columns |= {"peak": "peak", "timezone": "timezone"}
     own_columns = {
         "buy": Column("price", "buyprice buyingprice importprice", "pricebuy purchaseprice"),
         "sell": Column("price", "sellprice sellingprice exportprice", "pricesell feedin feedintariff"),
         "import": Column("power", "importmax importlimit maximport"),
         "export": Column("power", "exportmax exportlimit maxexport"),
+        "peak": Column("peak price", "peakprice peakcharge demandcharge capacitycharge", "leistungspreis"),
     }
 
     def _by_period(self, periods: int) -> list[tuple[float, ...]]:
@@ -37,12 +52,16 @@ class Grid(Unit, frozen=True, kw_only=True):
     def fault(self, periods: int, hours: float) -> str | None:
         if any(min(out, into) < 0 for out, _, into, _ in self._by_period(periods)):
             return "import_max or export_max is negative; give both as 0 or more"
+        if self.timezone is not None and zone_named(self.timezone) is None:
+            return UNKNOWN_ZONE
+        if self.months and (sum(self.months) != periods or min(self.months) < 1):
+            return "months does not add up to the periods; remove it"
         is_fixed = isinstance(self.buy, float) and isinstance(self.sell, float)
-        if is_fixed and self.warnings(periods):
+        if is_fixed and self.warnings(periods, hours):
             return "sell is above buy in every period, so it would pay to do both at once; swap them, or lower sell"
         return None
 
-    def warnings(self, periods: int) -> list[str]:
+    def warnings(self, periods: int, hours: float) -> list[str]:
         is_bent = any(out and sell > buy for out, sell, _, buy in self._by_period(periods))
         return ["sell is above buy at times, so the plan takes buy for it then; the bill has the true prices"] * is_bent
 
@@ -57,9 +76,72 @@ class Grid(Unit, frozen=True, kw_only=True):
         sides = [((out, min(sell, buy)), (into, buy)) for out, sell, into, buy in self._by_period(periods)]
         return Offer(self.limits(periods)[0], [[Piece(*side, 0.0) for side in pair if side[0]] for pair in sides])
 
+    @property
+    def links_periods(self) -> bool:
+        return bool(self.peak)
+
+    def billed(self, periods: int) -> list[tuple[range, float]]:
+        """The periods that share a peak, and the import that is already paid for in them."""
+        found, first = [], 0
+        for count in self.months or [periods]:
+            found.append((range(first, min(first + count, periods)), 0.0 if first else self.highest or 0.0))
+            first += count
+        return [each for each in found if each[0]]
+
+    def matrices(self, context: Context) -> "UnitMatrices":
+        """Each month has one more variable: how far its peak rises above what is paid for."""
+        import numpy as np
+        from scipy import sparse
+
+        from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, diagonal
+
+        part, months = super().matrices(context), self.billed(context.periods)
+        if not self.peak:
+            return part
+        limits, counts = series(self.import_max, context.periods), [len(periods) for periods, _ in months]
+        width = np.append(part.width, [max(max(limits[x.start : x.stop]) - paid, 0.0) for x, paid in months])
+        within = Matrix(np.repeat(np.eye(len(months)), counts, axis=0))
+        flow, room = (
+            Matrix(sparse.hstack([part.pick, 0 * within])),
+            np.repeat([x for _, x in months], counts) - part.base,
+        )
+        rows = Limits(Matrix(sparse.hstack([part.pick, -within])), np.full(len(room), -np.inf), room)
+        linear = np.append(part.linear, [self.peak / context.hours] * len(months))
+        flow.eliminate_zeros()
+        return UnitMatrices(width, diagonal(0 * width), linear, flow, part.origin, part.base, flow, [rows])
+
     def cost(self, x: list[float], context: Context) -> float:
         pairs = zip(x, self._by_period(context.periods), strict=True)
-        return context.hours * math.fsum(flow * (buy if flow > 0 else sell) for flow, (_, sell, _, buy) in pairs)
+        rises = (max(x[periods.start : periods.stop]) - paid for periods, paid in self.billed(context.periods))
+        energy = context.hours * math.fsum(flow * (buy if flow > 0 else sell) for flow, (_, sell, _, buy) in pairs)
+        return energy + self.peak * math.fsum(max(rise, 0.0) for rise in rises)
+
+    def readings(self) -> dict[str, Wanted]:
+        most = 2 * max(series(self.import_max, 1))
+        return super().readings() | ({"peak": Wanted("power", None, (0.0, most))} if self.peak else {})
+
+    def _month(self, instant: int) -> tuple[int, int]:
+        moment = datetime.fromtimestamp(instant / 1000, zone_named(self.timezone or "UTC") or UTC)
+        return moment.year, moment.month
+
+    def _months(self, starts: Sequence[int]) -> list[int]:
+        return [len(list(group)) for _, group in groupby(map(self._month, starts))]
+
+    def started(self, slot: Slot) -> Self:
+        """The month's peak is the highest of its plans, or what the meter last said of it."""
+        if not self.peak:
+            return self
+        last, month, length = slot.last, self._month(slot.start), length_of(slot.hours)
+        highest = 0.0 if last else self.highest or 0.0
+        if last and isinstance(last.unit, Grid) and last.planned and self._month(last.start) == month:
+            highest = max(last.unit.highest or 0.0, last.planned.output[0])
+        if (reading := slot.readings.get(f"peak of {slot.label}")) and self._month(reading.time - 1) == month:
+            highest = reading.value if reading.time >= slot.start else max(highest, reading.value)
+        months = self._months(range(slot.start, slot.start + slot.periods * length, length))
+        return replace(self, highest=highest, months=months)
+
+    def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
+        return replace(self, months=self._months([plan.start for plan in plans])) if self.peak else self
 
     def unplanned_earnings(self, output: list[float], context: Context) -> float:
         pairs = zip(output, self._by_period(context.periods), strict=True)
@@ -71,6 +153,8 @@ class Grid(Unit, frozen=True, kw_only=True):
 
     @classmethod
     def complete(cls, values: Values, header: Collection[str], place: str) -> tuple[str, ...]:
+        if not values.get("peak"):
+            values.pop("timezone", None)
         for column, usual in (("buy", "c1"), ("import", "pmax")):
             if column not in values and usual in values:
                 values[column] = values.pop(usual)

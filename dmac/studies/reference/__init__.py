@@ -7,6 +7,7 @@ from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.units.generator import Generator
+from dmac_agent.units.grid import Grid
 
 __all__ = ["Solution", "has_model", "solve"]
 
@@ -24,4 +25,5 @@ def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
 
 def _periods_are_independent(spec: AgentSpec) -> bool:
     plain = all(unit.ramp is None and not unit.emission for unit in spec.units_of(Generator))
+    plain &= not any(unit.peak for unit in spec.units_of(Grid))
     return plain and all(isinstance(unit, Priced) for unit in spec.units()) and not spec.has_connection_limit

@@ -11,12 +11,15 @@ import numpy as np
 from dmac_agent.arrays import Array, CostFunction
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.units.base.python_cost import load_cost
-from dmac_agent.units.base.unit import Unit, series
+from dmac_agent.units.base.unit import Sides, Unit, series
 from dmac_agent.units.battery import Battery
 from dmac_agent.units.block import Block
+from dmac_agent.units.car import Car
 from dmac_agent.units.flexible_load import FlexibleLoad
 from dmac_agent.units.generator import Generator, convex_hull, slope
 from dmac_agent.units.grid import Grid
+from dmac_agent.units.heat_pump import HeatPump
+from dmac_agent.units.house import House
 from dmac_agent.units.renewable import Renewable
 from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import FlowLimit, GridModel
@@ -110,11 +113,70 @@ class Program:
                 self.at_most.append(([(outputs[0], side)], (unit.ramp or 0.0) + side * unit.initial))
         return [[(x, 1.0)] for x in outputs]
 
-    def add_grid(self, unit: Priced) -> list[Terms]:
+    def add_renewable(self, unit: Priced) -> list[Terms]:
         sides = map(self.add_generator, as_generators(unit, self.periods))
         return [list(chain(*terms)) for terms in zip(*sides, strict=True)]
 
-    add_renewable = add_grid
+    def add_grid(self, unit: Grid) -> list[Terms]:
+        outputs = self.add_renewable(unit)
+        for periods, paid in unit.billed(self.periods) if unit.peak else ():
+            rise = self.variable(0.0, np.inf, unit.peak / self.hours)
+            self.at_most += [([*outputs[period], (rise, -1.0)], paid) for period in periods]
+        return outputs
+
+    def add_car(self, unit: Car) -> list[Terms]:
+        outputs, gain = self.no_terms(), self.hours * unit.efficiency
+        for visit in unit.visits(self.periods, self.hours):
+            periods, before = range(visit.first, min(visit.end, self.periods)), Terms()
+            owed = (visit.target - visit.start) * len(periods) / (visit.end - visit.first)
+            for period in periods:
+                low = min(unit.min_level - visit.start, 0.0)
+                low = max(low, min(owed, len(periods) * gain * unit.charge)) if period == periods[-1] else low
+                into, gained = self.variable(0.0, unit.charge), self.variable(low, unit.energy - visit.start)
+                out = self.variable(0.0, unit.discharge * (period >= visit.due), unit.wear)
+                self.equal.append(([*before, (into, gain), (out, -self.hours / unit.efficiency), (gained, -1.0)], 0.0))
+                before, outputs[period] = [(gained, 1.0)], [(out, 1.0), (into, -1.0)]
+                self.supplies(period, outputs[period])
+        return outputs
+
+    def add_heat_pump(self, unit: HeatPump) -> list[Terms]:
+        cop, heat = (self.hours * np.array(series(each, self.periods)) for each in (unit.cop, unit.heat))
+        band = [0.0] * self.periods, [unit.energy] * self.periods
+        ends = unit.start if unit.now is None else unit.now, unit.start
+        return self._heated(series(unit.pmax, self.periods), (1 - unit.loss) ** self.hours, cop, -heat, band, ends)
+
+    def add_house(self, unit: House) -> list[Terms]:
+        """In each period it closes a share of the way to the temperature at which its power would hold it."""
+        share, size = 1 - math.exp(-self.hours * unit.heat_loss / unit.heat_capacity), unit.heat_capacity
+        keys = unit.cop, unit.outdoor, unit.gains, unit.comfort_min, unit.comfort_max
+        cop, outdoor, gains, low, high = (size * np.array(series(each, self.periods)) for each in keys)
+        ends = size * (unit.temperature if unit.now is None else unit.now), size * unit.temperature
+        by_power, by_itself = share * cop / unit.heat_loss, share * (outdoor + gains / unit.heat_loss)
+        band = low.tolist(), high.tolist()
+        return self._heated(series(unit.pmax, self.periods), 1 - share, by_power, by_itself, band, ends)
+
+    def _heated(
+        self, pmax: list[float], keep: float, gain: Array, added: Array, band: Sides, ends: tuple[float, float]
+    ) -> list[Terms]:
+        """A band that neither full power nor none can keep gives way."""
+        (start, end), outputs = ends, []
+        level, coldest, warmest = self.variable(0.0, 0.0), start, start
+        for period, (low, high) in enumerate(zip(*band, strict=True)):
+            coldest, warmest = (
+                keep * coldest + added[period],
+                keep * warmest + added[period] + gain[period] * pmax[period],
+            )
+            low = max(low, min(end, high)) if period == self.periods - 1 else low
+            low, high = min(low, warmest), max(high, coldest)
+            coldest, warmest = max(coldest, low), min(warmest, high)
+            power, after = self.variable(0.0, pmax[period]), self.variable(low - start, high - start)
+            self.equal.append(
+                ([(after, 1.0), (level, -keep), (power, -gain[period])], added[period] - (1 - keep) * start)
+            )
+            level = after
+            outputs.append([(power, -1.0)])
+            self.supplies(period, outputs[-1])
+        return outputs
 
     def add_battery(self, unit: Battery) -> list[Terms]:
         # A level is counted from the start, and for periods of minutes or less in steps that the flows can move.

@@ -16,7 +16,7 @@ _SENSOR_ERROR = 0.05
 
 
 class PlannedUnit(Struct):
-    """`level` is a battery's, and `owed` what a flexible load must still consume: MWh, at the end of each period."""
+    """A store's `level` and what a flexible load is still `owed`, in MWh, and °C, are for the end of each period."""
 
     name: str
     kind: str
@@ -24,10 +24,11 @@ class PlannedUnit(Struct):
     supply: list[float]
     level: list[float] | None
     owed: list[float] | None
+    temperature: list[float] | None = None
 
     def from_period(self, done: int) -> "PlannedUnit":
-        level, owed = self.level and self.level[done:], self.owed and self.owed[done:]
-        return PlannedUnit(self.name, self.kind, self.output[done:], self.supply[done:], level, owed)
+        rests = (each and each[done:] for each in (self.level, self.owed, self.temperature))
+        return PlannedUnit(self.name, self.kind, self.output[done:], self.supply[done:], *rests)
 
 
 class Wanted(NamedTuple):

@@ -5,15 +5,22 @@ level[t] = keep[t]·level[t−1] + h·(gain[t]·in[t] − out[t] / efficiency) +
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple, Self
+
+from msgspec import Meta
 
 from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot
-from dmac_agent.units.base.unit import Context, Sides, Unit
+from dmac_agent.units.base.unit import Context, Unit, UnitOutput
 
 if TYPE_CHECKING:
     from dmac_agent.units.base.matrices import UnitMatrices
 
+Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
+Temperature = Annotated[float, Meta(ge=-50, le=150)]
+
 _QUARTER_HOUR = 0.25
+_NOTICEABLE = 1e-4
+"""Of what a unit can add in one period."""
 
 
 class Store(NamedTuple):
@@ -36,8 +43,28 @@ class Store(NamedTuple):
             found.append(keep * found[-1] + self.hours * (taken * gain - given / self.efficiency) + added)
         return found[1:]
 
-    def matrices(self, out_price: Sequence[float], in_price: Sequence[float]) -> "UnitMatrices":
-        """The variables are each period's discharge, then its charge, then its closing level above the floor."""
+    def within_reach(self) -> Self:
+        """A floor that full power cannot reach gives way, and so does a ceiling that it passes by itself."""
+        floors, ceilings, low, high = [], [], self.start, self.start
+        for at, (keep, added) in enumerate(zip(self.keep, self.added, strict=True)):
+            low = keep * low + added - self.hours * self.discharge[at] / self.efficiency
+            high = keep * high + added + self.hours * self.charge[at] * self.gain[at]
+            ceilings.append(max(self.ceilings[at], low))
+            floors.append(min(self.floors[at], high))
+            low, high = max(low, floors[-1]), min(high, ceilings[-1])
+        return self._replace(floors=floors, ceilings=ceilings)
+
+    def falls_short(self, levels: Sequence[float]) -> bool:
+        slack = _NOTICEABLE * self.hours * max(self.charge) + 1e-12
+        return any(level < floor - slack for level, floor in zip(levels, self.floors, strict=True))
+
+    def matrices(
+        self, out_price: Sequence[float], in_price: Sequence[float], shortfall_price: float = 0.0
+    ) -> "UnitMatrices":
+        """The variables are each period's discharge, then its charge, then its closing level above the floor.
+
+        With a `shortfall_price`, a fourth lets the level fall below the floor, as far as it would with no power.
+        """
         import numpy as np
         from scipy import sparse
 
@@ -54,15 +81,23 @@ class Store(NamedTuple):
         rise = (floors - keep * np.append(self.start, floors[:-1]) - self.added) / step
         levels = Matrix(diagonal(keep) @ sparse.eye_array(periods, k=-1) - each)
         flows = [hours / step * (-1 / self.efficiency) * each, diagonal(hours / step * gain)]
+        linear = np.concatenate([out_price, in_price, np.zeros(periods)])
+        rows, supplies = [*flows, levels], [each, -each, nothing]
+        if shortfall_price:
+            width, linear = (
+                np.append(width, (floors - idle).clip(0) / step),
+                np.append(linear, 0 * idle + shortfall_price),
+            )
+            rows, supplies = [*rows, -levels], [*supplies, nothing]
         return UnitMatrices(
             width=width,
             hessian=diagonal(0 * width),
-            linear=np.concatenate([out_price, in_price, np.zeros(periods)]),
-            coupling=Matrix(sparse.hstack([each, -each, nothing])),
+            linear=linear,
+            coupling=Matrix(sparse.hstack(supplies)),
             origin=np.zeros(periods),
             base=np.zeros(2 * periods),
-            pick=Matrix(sparse.eye_array(2 * periods, 3 * periods)),
-            limits=[Limits(Matrix(sparse.hstack([*flows, levels])), rise, rise)],
+            pick=Matrix(sparse.eye_array(2 * periods, len(width))),
+            limits=[Limits(Matrix(sparse.hstack(rows)), rise, rise)],
             sets_a_price=False,
             round_trip=self.efficiency * self.gain[0] if any(self.discharge) else 1.0,
         )
@@ -71,7 +106,11 @@ class Store(NamedTuple):
 class StoreUnit(Unit, frozen=True, kw_only=True):
     """A kind that is a `Store`. Its variables are each period's discharge, and then its charge."""
 
+    shortfall: ClassVar[str] = ""
+    """What to say where it cannot keep above its floors. With this, they are met as nearly as can be."""
+
     def store(self, periods: int, hours: float) -> Store:
+        """As its file has it."""
         raise NotImplementedError
 
     @property
@@ -79,8 +118,40 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
         """Before the first period."""
         raise NotImplementedError
 
-    def limits(self, periods: int) -> Sides:
-        raise NotImplementedError
+    @property
+    def last_level(self) -> float | None:
+        """It ends no lower, as far as it can, so that it does not live off its store."""
+        return None
+
+    def levels_of(self, planned: PlannedUnit) -> list[float]:
+        return planned.level or []
+
+    def reachable(self, periods: int, hours: float) -> Store:
+        store = self.store(periods, hours)
+        if self.last_level is not None:
+            end = max(store.floors[-1], min(self.last_level, store.ceilings[-1]))
+            store = store._replace(floors=[*store.floors[:-1], end])
+        return store.within_reach()
+
+    def warnings(self, periods: int, hours: float) -> list[str]:
+        is_short = self.shortfall and (store := self.store(periods, hours)).falls_short(store.within_reach().floors)
+        return [f"it {self.shortfall}, so it runs at full power"] if is_short else []
+
+    def matrices(self, context: Context) -> "UnitMatrices":
+        free = [0.0] * context.periods
+        return self.reachable(context.periods, context.hours).matrices(free, free, context.shortfall_price)
+
+    def planned(self, outputs: Sequence[UnitOutput], slot: Slot) -> PlannedUnit:
+        found = super().planned(outputs, slot)
+        if self.shortfall and self.store(slot.periods, slot.hours).within_reach().falls_short(self.levels_of(found)):
+            slot.warnings.append(f"{slot.label}: it {self.shortfall}, since a connection or a feeder is full")
+        return found
+
+    def carried(self, planned: PlannedUnit, done: int) -> PlannedUnit | None:
+        """Only if it stands where that plan left it."""
+        levels = self.levels_of(planned)
+        is_on_plan = levels and abs(levels[done - 1] - self.first_level) <= 1e-6 * max(map(abs, levels))
+        return planned.from_period(done) if is_on_plan and (self.first_level or not levels[done]) else None
 
     def variables(self, periods: int) -> int:
         return 2 * periods
@@ -97,10 +168,14 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
 
     def planned_level(self, plan: Earlier, instant: int) -> float | None:
         """Once a plan has expired, the unit rests."""
-        if not (isinstance(plan.unit, type(self)) and plan.planned and plan.planned.level):
+        if not (isinstance(plan.unit, type(self)) and plan.planned and (levels := plan.unit.levels_of(plan.planned))):
             return None
         share = min(plan.period_at(instant), 1.0)
-        return (1 - share) * plan.unit.first_level + share * plan.planned.level[0]
+        return (1 - share) * plan.unit.first_level + share * levels[0]
+
+    def rise_in(self, plan: Earlier) -> float:
+        """In the plan's own slot."""
+        return (self.planned_level(plan, 2**53) or 0.0) - (self.planned_level(plan, plan.start) or 0.0)
 
     def planned_rise(self, slot: Slot, since: int) -> float:
         """What the plans add to its level between then and the slot."""

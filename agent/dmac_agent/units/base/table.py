@@ -2,7 +2,23 @@
 
 from typing import Any, Literal, NamedTuple
 
-Quantity = Literal["power", "energy", "price", "curvature", "rate", "ramp", "share", "number"]
+Quantity = Literal[
+    "power",
+    "energy",
+    "price",
+    "curvature",
+    "rate",
+    "ramp",
+    "share",
+    "number",
+    "peak price",
+    "loss",
+    "temperature",
+    "heat capacity",
+    "heat loss",
+    "time",
+    "text",
+]
 Values = dict[str, Any]
 """A row's values by column, in MW, MWh and $/MWh."""
 

@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dmac_agent.units.base.offers import Offer
-from dmac_agent.units.base.slot import PlannedUnit, Slot, Wanted
+from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot, Wanted
 from dmac_agent.units.base.table import Column, Quantity, Values
 from dmac_protocol.grid_schema import Bus
 from dmac_protocol.schema import Number, Table, doc
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 Profile = Number | list[Number]
 Sides = tuple[list[float], list[float]]
+
+INDIRECT_PRICE = 100.0
+"""In the largest public prices: how dear a variable that supplies nothing, such as a shortfall, may be."""
 
 
 def series(profile: float | list[float], periods: int) -> list[float]:
@@ -33,12 +36,14 @@ def dot(left: list[float], right: list[float]) -> float:
 
 
 class Context(NamedTuple):
-    """`loss_price` is a token price on losses, so that no energy is burned where curtailing costs the same."""
-
     periods: int
     hours: float
     folder: Path
     loss_price: float = 0.0
+    """A token price on losses, so that no energy is burned where curtailing costs the same."""
+    tie_break: float = 0.0
+    shortfall_price: float = 0.0
+    """In the service, what missing a target by a MWh seems to cost. With none, a target must be met."""
 
 
 class UnitOutput(Struct, omit_defaults=True):
@@ -51,6 +56,7 @@ class UnitOutput(Struct, omit_defaults=True):
     cost: float
     level: list[float] | None = None
     charges_while_discharging: bool = False
+    temperature: list[float] | None = None
 
 
 class Unit(Table, frozen=True, kw_only=True):
@@ -73,6 +79,8 @@ class Unit(Table, frozen=True, kw_only=True):
     """The fields that the service carries from slot to slot."""
     service_note: ClassVar[str] = ""
     """What `init` should say of it for a horizon of {periods}."""
+    tells: ClassVar[str] = ""
+    """For a kind that few owners have: what the totals can show of it."""
     is_connection: ClassVar[bool] = False
     """Whether it leads to the public grid. Such a unit takes up what the others leave, so it needs no tie-break."""
     has_periods: ClassVar[bool] = True
@@ -91,9 +99,17 @@ class Unit(Table, frozen=True, kw_only=True):
         """What is wrong with it and how to mend that, with no private value. Its profiles have the right length."""
         return None
 
-    def warnings(self, periods: int) -> list[str]:
+    def warnings(self, periods: int, hours: float) -> list[str]:
         """How it is planned otherwise than its file says."""
         return []
+
+    def beginning_at(self, label: str | None) -> Self:
+        """Knowing when the first period begins, if that matters to it."""
+        return self
+
+    def fault_of_times(self) -> str | None:
+        """Why that is not enough for it."""
+        return None
 
     def limits(self, periods: int) -> Sides:
         """The lowest and the highest output."""
@@ -161,6 +177,10 @@ class Unit(Table, frozen=True, kw_only=True):
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
         return UnitOutput(label, self.kind, x, self.supply(x), self.cost(x, context))
 
+    def on_arrival(self, periods: int, hours: float) -> list[float] | None:
+        """What it would draw if it were plugged in and left to charge, where that is its usual way."""
+        return None
+
     # The service
 
     def readings(self) -> dict[str, Wanted]:
@@ -187,7 +207,7 @@ class Unit(Table, frozen=True, kw_only=True):
     def planned(self, outputs: Sequence[UnitOutput], slot: Slot) -> PlannedUnit:
         """From the outputs of its `parts`."""
         (found,) = outputs
-        return PlannedUnit(slot.label, self.kind, found.output, found.supply, found.level, None)
+        return PlannedUnit(slot.label, self.kind, found.output, found.supply, found.level, None, found.temperature)
 
     def carried(self, planned: PlannedUnit, done: int) -> PlannedUnit | None:
         """An earlier plan from so many periods on, or None if the unit can no longer follow it."""
@@ -197,7 +217,7 @@ class Unit(Table, frozen=True, kw_only=True):
         """Its variables in a plan's first period."""
         return planned.output[:1]
 
-    def in_hindsight(self, planned: Sequence[PlannedUnit], hours: float) -> Self:
+    def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         """For the first periods of these plans as one problem, in which it must achieve what it did."""
         return self
 
@@ -212,3 +232,8 @@ class Unit(Table, frozen=True, kw_only=True):
     def complete(cls, values: Values, header: Collection[str], place: str) -> tuple[str, ...]:
         """Fill in what a row implies. Returns the columns that it then needs."""
         return cls.needs
+
+    @classmethod
+    def joined(cls, tables: list[Values]) -> list[Values]:
+        """One owner's rows of this kind, as one table a unit."""
+        return tables

@@ -135,14 +135,15 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
 def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
     from dmac.systems.importers import service_tables
-    from dmac_agent.service.inputs import Inputs, within_bounds
+    from dmac_agent.service.inputs import Inputs, as_served
 
     folder, slot = agent_folder(system, agent_id), Timetable(network, Span()).next_to_agree(now())
     inputs = Inputs(folder, agent_id, network, service_tables).at(slot)
-    note(*warning_lines(inputs.warnings))
+    spec = inputs.spec.beginning_at(label_of(slot))
+    note(*warning_lines(inputs.warnings + spec.warnings(network.periods, network.period_hours)))
     if inputs.fault:
         raise inputs.fault
-    return Owner(within_bounds(inputs.spec, network), folder, network.periods, network.period_hours)
+    return as_served(Owner(spec, folder, network.periods, network.period_hours), network)
 
 
 @click.command()

@@ -14,8 +14,9 @@ from dmac.cli.owners import refusals
 from dmac.operation.network_review import review
 from dmac.operation.summary import briefing, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.economics.checks import load_spec
+from dmac_agent.economics.checks import check_times, load_spec
 from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.claims import lone_unit_warnings
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import keep_copy, read_bytes, write_durably
 from dmac_protocol.keys import load_key
@@ -194,12 +195,14 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
         )
     folder = agent_folder(system, name)
     load_key(folder, new.member(name).public_key)
-    owner = Owner(load_spec(folder, name, new.periods, new.period_hours), folder, new.periods, new.period_hours)
+    spec = load_spec(folder, name, new.periods, new.period_hours).beginning_at(new.begins)
+    check_times(spec, str(folder / AGENT_FILE))
+    owner = Owner(spec, folder, new.periods, new.period_hours)
     lines = review(old, new, name, owner.spec.crowd) or ["Nothing changes."]
     owners = [owner]
     with suppress(DmacError):  # The agent names bad profiles itself.
         owners += later_owners(owners, {name: stored_forecasts(owner)})
-    click.echo("\n".join([*lines, *warning_lines(refusals(new, owners))]))
+    click.echo("\n".join([*lines, *warning_lines(lone_unit_warnings(spec, new) + refusals(new, owners))]))
     if not (yes or (sys.stdin.isatty() and click.confirm("Accept it?"))):
         raise DmacError(f"{path}: not accepted, and nothing was changed; to accept it, add --yes")
     keep_copy(system / NETWORK_FILE, 0o644)
@@ -232,7 +235,8 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
     ]
     later = later_owners(whole.owners, {owner.spec.id: stored_forecasts(owner) for owner in whole.owners})
     updated = checked(
-        replace(whole.network, bounds=bounds_for(whole.owners, later), agents=members), str(system / NETWORK_FILE)
+        replace(whole.network, bounds=bounds_for(whole.owners, later, whole.network.service), agents=members),
+        str(system / NETWORK_FILE),
     )
     updated = for_the_service(updated) if updated.service else updated
     if lines:

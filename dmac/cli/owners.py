@@ -17,6 +17,7 @@ from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.forecasts import quantity_of
 from dmac_agent.economics.owner import Owner
+from dmac_agent.privacy.claims import lone_unit_warnings
 from dmac_agent.runs.admission import require_fit
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE, agent_folder
@@ -131,9 +132,12 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
         if not source:
             raise DmacError(f"{profiles[0]}: it lacks {lost}, which the earlier profiles do not give then; add that")
         lines.append(f"No longer a profile: {lost}.")
+    spec = spec.beginning_at(network.begins)
     owners = list(updating.in_each_horizon(Owner(spec, folder, periods, hours), forecasts, source or profiles[0]))
     updating.store(folder, spec if source else None, forecasts)
-    lines += warning_lines(coverage_warnings(forecasts, hours) + refusals(network, owners))
+    lines += warning_lines(
+        coverage_warnings(forecasts, hours) + lone_unit_warnings(spec, network) + refusals(network, owners)
+    )
     use = (
         "The agent uses this from its next slot or run." if source else "The service uses these; a single run does not."
     )
@@ -142,11 +146,11 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
 
 def refusals(network: Network, owners: Iterable[Owner]) -> list[str]:
     """Why one owner's agent would stay out of this network, in any of these horizons."""
-    from dmac_agent.service.inputs import within_bounds
+    from dmac_agent.service.inputs import as_served
 
     try:
         for each in owners:
-            owner = dataclasses.replace(each, spec=within_bounds(each.spec, network)) if network.service else each
+            owner = as_served(each, network) if network.service else each
             require_fit(owner, neighbourhoods_for(network, parameters_for(network), [owner.spec.id])[0])
     except DmacError as error:
         return [f"the agent will refuse to take part: {error}"]

@@ -1,5 +1,6 @@
 """Coarse public bounds that hold for a set of owners."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -25,9 +26,10 @@ def coarse(value: float, up: bool) -> float:
     return min(max(mark, 1 / MAX_NUMBER), MAX_NUMBER)
 
 
-def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = ()) -> Bounds:
-    """`later` are the same owners in other horizons."""
-    extents = [owner.problem().extent() for owner in counted([*owners, *later], "bounding agent")]
+def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = (), is_service: bool = False) -> Bounds:
+    """`later` are the same owners in other horizons. In the service, a target that cannot be met is no fault."""
+    each = [dataclasses.replace(owner, shortfall_price=float(is_service)) for owner in (*owners, *later)]
+    extents = [owner.problem().extent() for owner in counted(each, "bounding agent")]
     priced = [extent for extent in extents if extent.price_min <= extent.price_max]
     span = max(extent.range for extent in extents)
     demand = sum(abs(value) for owner in owners for value in owner.demand) / len(owners) / owners[0].periods

@@ -49,7 +49,7 @@ def design(
     """A system in memory. Its addresses and keys are placeholders until `save`. `watch` picks its lines."""
     owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
     ids = [spec.id for spec in draft.specs]
-    bounds = bounds_for(owners, later_owners(owners, draft.forecasts))
+    bounds = bounds_for(owners, later_owners(owners, draft.forecasts), draft.is_service)
     connected = [spec.id for spec in draft.specs for unit in spec.units() if unit.is_connection]
     network = Network(
         format=FORMAT,
@@ -120,7 +120,7 @@ def write_spec(folder: Path, spec: AgentSpec, replacing: bool = False) -> None:
     heading = "Private: this file never leaves its owner."
     if (folder / PROFILES_FILE).exists():
         heading += f" In the service, each column of {PROFILES_FILE} replaces its list here."
-    (write_durably if replacing else write_new)(folder / AGENT_FILE, toml_bytes(spec, heading))
+    (write_durably if replacing else write_new)(folder / AGENT_FILE, toml_bytes(spec.beginning_at(None), heading))
 
 
 def free_addresses(count: int) -> list[str]:

@@ -34,7 +34,7 @@ def description(draft: Draft) -> list[str]:
             if scaled
             else []
         ),
-        *(f"Note: {spec.id}, {each}." for spec in draft.specs for each in spec.warnings(draft.periods)),
+        *(f"Warning: {spec.id}, {each}." for spec in draft.specs for each in spec.warnings(draft.periods, draft.hours)),
         *draft.notes,
     ]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.checks import check_spec
+from dmac_agent.economics.checks import check_spec, check_times
 from dmac_agent.economics.forecasts import Forecast
 from dmac_agent.units import KINDS
 from dmac_protocol.display import Display
@@ -53,9 +53,10 @@ def draft_from(
     for data in agents:
         check_id(str(data.get("id", "")), source)
         place = f"{source}: agent {data['id']}"
-        draft.specs.append(convert({"format": FORMAT, **data}, AgentSpec, place))
+        draft.specs.append(convert({"format": FORMAT, **data}, AgentSpec, place).beginning_at(next(iter(times), None)))
         if checked:
             check_spec(draft.specs[-1], periods, hours, place)
+            check_times(draft.specs[-1], place)
     return draft
 
 

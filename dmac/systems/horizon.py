@@ -14,17 +14,16 @@ from dmac.systems.draft import Draft
 from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.importers.service_tables import NO_ZONE, read_forecasts
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.checks import check_spec
+from dmac_agent.economics.checks import check_spec, check_times
 from dmac_agent.economics.forecasts import Forecast, profiles_of, quantity_of, wanted_profiles, with_profiles
 from dmac_agent.economics.owner import Owner
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.layout import PROFILES_FILE
 from dmac_protocol.slots import label_of, length_of, now, parse_instant
 
 Forecasts = Mapping[str, Forecast]
-
-_STORED = {"power": "MW", "price": "$/MWh"}
 
 
 def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
@@ -44,9 +43,11 @@ def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
             moving.forecasts[spec.id], spec = forecasts, changed(spec, first_time=moving.times[0])
         elif moving.times and ":" in moving.times[0] and first is None:
             spec = changed(spec, first_time=moving.times[0])
+        spec = spec.beginning_at(next((x for x in moving.times[:1] if ":" in x), label_of(0)))
         windows = list(horizons(spec, forecasts, horizon, length))
         for window in windows:
             check_spec(window, horizon, draft.hours, f"{source}: agent {spec.id}")
+            check_times(window, f"{source}: agent {spec.id}")
         moving.specs.append(windows[0])
     moving.notes += _notes(draft, moving, first is not None)
     return moving
@@ -70,7 +71,7 @@ def horizons(spec: AgentSpec, forecasts: Forecasts, periods: int, length: int) -
     stride = max(periods * length, min((each.step for each in forecasts.values()), default=0))
     for start in range(first, end, stride):
         window = {title: each.around(start).over(start, length, periods) for title, each in forecasts.items()}
-        yield with_profiles(spec, window.get)
+        yield with_profiles(spec, window.get).beginning_at(label_of(start)) if forecasts else spec
 
 
 def stored_forecasts(owner: Owner) -> Forecasts:
@@ -92,7 +93,7 @@ def write_profiles(folder: Path, forecasts: Forecasts) -> None:
     """All must begin alike and have one step."""
     one, text = max(forecasts.values(), key=lambda each: each.end), io.StringIO()
     times = [label_of(one.first + row * one.step) for row in range(len(one.values))]
-    header = ["time", *(f"{title} ({_STORED[quantity_of(title)]})" for title in forecasts)]
+    header = ["time", *(f"{title} ({Display().unit(quantity_of(title))})".removesuffix(" ()") for title in forecasts)]
     rows = zip_longest(times, *(["n/a" if math.isnan(x) else x for x in each.values] for each in forecasts.values()))
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
     write_durably(folder / PROFILES_FILE, text.getvalue().encode())
@@ -101,7 +102,7 @@ def write_profiles(folder: Path, forecasts: Forecasts) -> None:
 def read_source(source: Path, options: ImportOptions) -> Draft:
     draft = import_file(source, options)
     return (
-        over_horizon(draft, options.horizon, name_some(list(map(str, options.profiles or [source]))))
+        over_horizon(draft, options.horizon, name_some(list(map(str, [source, *options.profiles]))))
         if options.horizon
         else draft
     )

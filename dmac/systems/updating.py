@@ -15,7 +15,7 @@ from dmac.systems.importers import ImportOptions
 from dmac.systems.importers.service_tables import read_forecasts
 from dmac.systems.joining import own_spec
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.checks import check_spec
+from dmac_agent.economics.checks import check_spec, check_times
 from dmac_agent.economics.forecasts import Forecast, labelled, wanted_profiles
 from dmac_agent.economics.owner import Owner
 from dmac_agent.units import KINDS
@@ -76,7 +76,11 @@ def differences(old: AgentSpec, new: AgentSpec) -> Iterator[str]:
     changed = ["demand"] * (old.demand != new.demand)
     for label in after.keys() & before.keys():
         was = asdict(before[label])
-        changed += [f"{key} of {label}" for key, value in asdict(after[label]).items() if was.get(key) != value]
+        changed += [
+            f"{key} of {label}"
+            for key, value in asdict(after[label]).items()
+            if was.get(key) != value and key != "begins"
+        ]
     if changed:
         yield f"Changed: {name_some(sorted(changed), 20)}."
 
@@ -84,6 +88,7 @@ def differences(old: AgentSpec, new: AgentSpec) -> Iterator[str]:
 def in_each_horizon(owner: Owner, forecasts: Forecasts, source: Path) -> Iterator[Owner]:
     for spec in horizons(owner.spec, forecasts, owner.periods, length_of(owner.hours)):
         check_spec(spec, owner.periods, owner.hours, str(source))
+        check_times(spec, str(source))
         yield Owner(spec, owner.folder, owner.periods, owner.hours)
 
 

@@ -29,6 +29,7 @@ COLUMNS = {
     "demand": Column("power", "load pd", "consumption systemdemand totaldemand systemload totalload"),
     "energy": Column("energy", "", "energycapacity storagecapacity emax maxe"),
 } | {name: column for kind in KINDS.values() for name, column in kind.own_columns.items()}
+TEXTS = {name: column.quantity for name, column in COLUMNS.items() if column.quantity in ("time", "text")}
 MAY_VARY = {name for kind in KINDS.values() for name, key in kind.columns.items() if key in kind.profiles}
 MAY_VARY.add("demand")
 
@@ -51,13 +52,18 @@ _HEADER = "id,c2,c1,c0,pmin,pmax,demand"
 
 
 def quantity_of(column: str) -> Quantity | None:
+    """None for a column that holds no numbers."""
+    if column in TEXTS:
+        return None
     return COLUMNS[column].quantity if column in COLUMNS else _STEPS[column.rstrip("0123456789")]
 
 
 def _usual(title: str) -> str | None:
     name, measure = plain(title), measure_of(split_title(title)[1])
-    if name == "capacity" and (measure.power, measure.time) == (1, 1):
+    if name == "capacity" and (measure.power, measure.time, measure.kelvin) == (1, 1, 0):
         return "energy"
+    if measure.kelvin < 0 and name in ("capacity", "loss"):
+        return f"heat_{name}"
     return _USUAL.get(name)
 
 

@@ -20,7 +20,14 @@ _TARGETS: dict[Quantity, str] = {
     "rate": "a cost per hour",
     "share": "a fraction",
     "number": "a plain number",
+    "peak price": "a price per MW",
+    "loss": "a share an hour",
+    "temperature": "°C",
+    "heat capacity": "MWh/K",
+    "heat loss": "MW/K",
 }
+_FAMILIES = dict.fromkeys(("power", "energy", "ramp", "heat capacity", "heat loss"), "size")
+_FAMILIES |= dict.fromkeys(("price", "curvature", "peak price"), "cost")
 
 
 @dataclass(frozen=True)
@@ -85,7 +92,7 @@ class Converter:
     def _of_capacity(
         self, shares: list[float], capacity: Value, column: Column, quantity: Quantity, is_profile: bool
     ) -> Value:
-        if quantity != "share":
+        if quantity not in ("share", "loss"):
             self._done[f"{column.title} from a share of {'energy' if quantity == 'energy' else 'pmax'}"] = None
         if not is_profile and not isinstance(capacity, list):
             return _tidy(shares[0] * capacity)
@@ -94,7 +101,7 @@ class Converter:
         return [_tidy(shares[k % len(shares)] * capacities[k % len(capacities)]) for k in range(periods)]
 
     def _note(self, column: Column, quantity: Quantity, factor: float) -> None:
-        family = {"power": "size", "energy": "size", "ramp": "size", "price": "cost", "curvature": "cost"}.get(quantity)
+        family = _FAMILIES.get(quantity)
         if factor != 1:
             self._converted[column.measure.text] = None
         if column.measure.is_money:

@@ -26,10 +26,12 @@ _CODES = {
     "rs": "",
     "¥": "",
 }
+_COSTS = ("price", "curvature", "rate", "peak price")
+_KELVIN = {"temperature": 1, "heat capacity": -1, "heat loss": -1}
 _SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "pu": 1.0, "fraction": 1.0}
 _FOREIGN = re.compile(
     r"[kmg]?(?:va|var|vah|v|ah|j|cal|btu|wh?(?:th|t))|mmbtu|hp|bhp|ps|amps?|therms?|tons?|tonnes?|kg|litres?|liters?|gal"
-    r"|thousands?|millions?|m[$€£]|meur|musd|x|×"
+    r"|thousands?|millions?|m[$€£]|meur|musd|x|×|degf|fahrenheit"
 )
 _WORD = re.compile(r"[km]?[$€£¥₹¢]|%|/|×|[^\W\d_]+|\d+(?:[.,]\d+)?")
 _BRACKETS = re.compile(r"\s*[(\[{].*[)\]}]", re.DOTALL)
@@ -53,19 +55,22 @@ class Measure:
     is_money: bool = False
     is_stated: bool = False
     is_foreign: bool = False
+    kelvin: int = 0
 
     def to(self, quantity: Quantity, hours: float) -> float:
         """The factor to MW, MWh, MW a period, $/MWh, $/MW²h or $/h. A share stays a share."""
         shape = self.power, self.time
         if not self.is_stated:
             return 1.0
-        if self.is_foreign or (self.is_money and quantity not in ("price", "curvature", "rate")):
+        if self.is_foreign or (self.is_money and quantity not in _COSTS) or self.kelvin != _KELVIN.get(quantity, 0):
             raise NotConvertible
         if self.share:
-            allowed = {"ramp": {(0, 0): 1.0, (0, -1): hours}}.get(quantity, {(0, 0): 1.0})
+            allowed = {"ramp": {(0, 0): 1.0, (0, -1): hours}, "loss": {(0, 0): 1.0, (0, -1): 1.0}}.get(
+                quantity, {(0, 0): 1.0}
+            )
         else:
             allowed = _shapes(quantity, hours) | ({(0, 0): 1.0} if self.is_money and self.factor == 1 else {})
-        if shape not in allowed or (self.share and quantity in ("price", "curvature", "rate")):
+        if shape not in allowed or (self.share and quantity in _COSTS):
             raise NotConvertible
         return self.factor * allowed[shape]
 
@@ -90,6 +95,11 @@ def _shapes(quantity: Quantity, hours: float) -> dict[tuple[int, int], float]:
         "price": {(-1, -1): 1.0, (-1, 0): 1.0},
         "curvature": {(-2, -1): 1.0, (-2, 0): 1.0, (-2, -2): 1.0},
         "rate": {(0, -1): 1.0, (0, 0): 1.0},
+        "peak price": {(-1, 0): 1.0},
+        "loss": {(0, -1): 1.0},
+        "temperature": {(0, 0): 1.0},
+        "heat capacity": {(1, 1): 1.0},
+        "heat loss": {(1, 0): 1.0},
     }
     return shapes.get(quantity, {})
 
@@ -102,12 +112,13 @@ def measure_of(text: str) -> Measure:
         r"\b(?:19|20)\d\d\b(?![\s*]*[kmg]?w)|\b0\s*-\s*100\b|\bn/a\b|%\s*of\b[^/]*", _kept_percent, spelled
     )
     spelled = re.sub(r"(?<![a-z])(kilo|mega|giga|[kmgt])[\s_.-]+(?=w(?:atts?|h|p)?\b)", r"\1", spelled)  # As in `k W`.
+    spelled = re.sub(r"(?:°|\bdeg)\s?([cf])\b", r" deg\1", spelled.replace("℃", "°c").replace("celsius", "°c"))
     words = _WORD.findall(re.sub(r"(?<![a-z])per(?![a-z])", "/", spelled))
     divides = "/" in words
     if not divides and len(words) == 2 and words[0] in _MONEY and _POWER.fullmatch(words[1]):  # As in c1_eur_mwh.
         words, divides = [words[0], "/", words[1]], True
     has_power = any(_POWER.fullmatch(word) for word in words)
-    factor, power, time, side = 1.0, 0, 0, 1
+    factor, power, time, kelvin, side = 1.0, 0, 0, 0, 1
     share, money, foreign = 0.0, False, False
     for place, word in enumerate(words):
         before, after = words[place - 1] if place else "", words[place + 1] if place + 1 < len(words) else ""
@@ -121,6 +132,10 @@ def measure_of(text: str) -> Measure:
             factor, time = factor * (count * _HOURS[word] or 1) ** side, time + side
         elif word in _MONEY and side > 0 and (_MONEY[word] == 1 or len(word) > 1 or divides):
             factor, money = factor * _MONEY[word], True
+        elif word == "degc" or (word in ("k", "kelvin") and side < 0):
+            kelvin += side
+        elif word in ("month", "mo", "monat") and money and (power, time) == (-1, 0):
+            continue  # A peak is billed by the month.
         elif word in _SHARES:
             factor, share = factor * _SHARES[word], _SHARES[word]
         elif word[0].isdigit():
@@ -130,8 +145,8 @@ def measure_of(text: str) -> Measure:
             foreign |= money and not has_power
         else:
             foreign |= bool(_FOREIGN.fullmatch(word)) or (before == "/" and bool(has_power or money or share))
-    stated = bool(has_power or share or money or foreign or time)
-    return Measure(text.strip(" ()[]{}_,"), factor, power, time, share, money, stated, foreign)
+    stated = bool(has_power or share or money or foreign or time or kelvin)
+    return Measure(text.strip(" ()[]{}_,"), factor, power, time, share, money, stated, foreign, kelvin)
 
 
 def _kept_percent(found: re.Match[str]) -> str:

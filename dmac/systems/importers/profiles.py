@@ -12,6 +12,7 @@ from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.series import Asked, Series, columns_of, series_of, tables_in
 from dmac.systems.importers.sheets import Reader
 from dmac.systems.importers.timeline import Timeline
+from dmac.systems.importers.zones import zone_of
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.size_limits import MAX_PERIODS
 from dmac_protocol.slots import length_of
@@ -34,7 +35,7 @@ class Profiles:
     periods: int = 1
     hours: float | None = None
     labels: list[str] = field(default_factory=list)
-    region: str = ""
+    zone: str = ""
 
 
 def read_profiles(reader: Reader, wanted: Mapping[str, Asked], ids: set[str]) -> Profiles:
@@ -65,7 +66,7 @@ def read_profiles(reader: Reader, wanted: Mapping[str, Asked], ids: set[str]) ->
 def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: list[str]) -> Profiles:
     lead = max((each.timeline for each in series), key=_how_local)
     for each in series:
-        _require_comparable_times(each, series[0], options)
+        _require_comparable_times(each, series[0], options, notes)
     step, origin = _step(series, options, notes)
     first = max(each.span(step, origin)[0] for each in series)
     counts = {each.name: each.periods_from(first, step) for each in series}
@@ -93,7 +94,13 @@ def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: li
     labels = [lead.label_at(first + period * step) for period in range(periods)] if lead.labels else []
     is_known = any(each.timeline.hours or each.timeline.uneven for each in series)
     by_name = {each.name: Profile(values[each.name], each.column) for each in series}
-    return Profiles(by_name, periods, step / 3600 if is_known else None, labels, lead.region)
+    return Profiles(
+        by_name,
+        periods,
+        step / 3600 if is_known else None,
+        labels,
+        lead.region or zone_of(labels * (lead.kind == "times with a zone")),
+    )
 
 
 def _how_local(timeline: Timeline) -> tuple[bool, bool, int]:
@@ -105,7 +112,7 @@ def _from_to(series: Series, lead: Timeline) -> str:
     return f"from {lead.label_at(series.edges[0])} to {lead.label_at(series.edges[-1])}"
 
 
-def _require_comparable_times(series: Series, other: Series, options: ImportOptions) -> None:
+def _require_comparable_times(series: Series, other: Series, options: ImportOptions, notes: list[str]) -> None:
     own, others, place = series.timeline, other.timeline, series.column.place
     if own.kind != others.kind:
         raise DmacError(
@@ -122,11 +129,14 @@ def _require_comparable_times(series: Series, other: Series, options: ImportOpti
         and own.label_at(own.seconds[0] - (series.step or 0))[11:16] == "00:00"
     )
     is_open = not (own.marks_ends or series.is_of_instants or re.search("(?i)start|begin|from|von", own.title))
-    if options.needs_dates and closes_a_day and is_open and own.hours and own.hours < 24:
-        raise DmacError(
+    if closes_a_day and is_open and own.hours and own.hours < 24:
+        doubt = (
             f"{place}: its times run from one period after midnight to midnight, so each may mark a period's end; say "
             f"which with --column {own.title + '=end time'!r} or {own.title + '=start time'!r}"
         )
+        if options.needs_dates:
+            raise DmacError(doubt)
+        notes.append(f"Warning: {doubt}. Each is taken as a start.")
 
 
 def _step(series: list[Series], options: ImportOptions, notes: list[str]) -> tuple[float, float]:

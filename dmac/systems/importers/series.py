@@ -20,6 +20,7 @@ from dmac.systems.importers.stated_units import stated_unit
 from dmac.systems.importers.time_columns import TimeColumns, is_time_title
 from dmac.systems.importers.timeline import Timeline, timeline_of
 from dmac.systems.importers.total_rows import is_statistic_label, may_be_summary_label
+from dmac_agent.units.base.table import Quantity
 from dmac_protocol.errors import DmacError
 from dmac_protocol.size_limits import MAX_NUMBER
 
@@ -34,7 +35,7 @@ class Asked(NamedTuple):
 
     name: str
     unit: str
-    is_price: bool = False
+    quantity: Quantity = "power"
     borrowed: Measure = measure_of("")
 
 
@@ -112,10 +113,12 @@ def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_time
 
 
 def _set_remarks_aside(sheet: Sheet, notes: list[str]) -> None:
-    """Those are the last lines, if each is some words in one cell of a wider table."""
+    """Those are the last lines, if each begins with words and has no value."""
     kept = len(sheet.rows)
-    while kept > 1 and len(sheet.header) > 1 and not any(x != "" for x in sheet.rows[kept - 1][1][1:]):
-        if not re.match(r"[^\W\d]\S*\s+\D|[^\W\d]+:", text_of(sheet.rows[kept - 1][1][0])):
+    while kept > 1 and len(sheet.header) > 1:
+        first, *rest = map(text_of, sheet.rows[kept - 1][1])
+        has_data = any(_IS_DATA.fullmatch(x.lstrip("-")) or (x and is_missing(x)) for x in rest)
+        if has_data or not re.match(r"[^\W\d]\S*\s+\D|[^\W\d]+:", first):
             break
         kept -= 1
     if below := sheet.rows[kept:]:
@@ -137,7 +140,7 @@ def columns_of(sheet: Sheet, ask: Asking, reader: Reader) -> tuple[list[Cells], 
     for at, asked in used.items():
         measure, cells = measure_of(asked.unit), sheet.column(at)
         if not measure.is_stated:
-            measure, places = stated_unit(sheet, at, free, asked.is_price, reader.notes)
+            measure, places = stated_unit(sheet, at, free, asked.quantity, reader.notes)
             read.update(places)
         column = Column(sheet.place, sheet.header[at], measure)
         found.append(Cells(asked, column, sheet, timeline, [cells[row] for row in timeline.order]))
@@ -207,7 +210,7 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     if timeline.uneven and timeline.kind != "times with a zone" and len(set(seconds)) < len(seconds):
         raise timeline.uneven
     late = f"Left out: the time before line {lines[0]} of {column.place}, where {asked.name} has no value."
-    if not asked.is_price and counters.is_counter(meant, is_borrowed, seconds, filled):
+    if asked.quantity == "power" and counters.is_counter(meant, is_borrowed, seconds, filled):
         reader.notes += [late] * bool(rows[0])
         edges, rates = counters.rates(meant, lines, seconds, filled, reader.notes)
         return Series(

@@ -91,7 +91,8 @@ def _notes(reader: Reader) -> list[str]:
 
 
 def _words(title: str) -> tuple[str, ...]:
-    return tuple(sorted(word for word in re.split(r"[\s_]+", _SOC.sub("level", title).casefold()) if word != "of"))
+    usual = re.sub(r"plugged[ _]in|connected", "plugged", _SOC.sub("level", title).casefold())
+    return tuple(sorted(word for word in re.split(r"[\s_]+", usual) if word != "of"))
 
 
 def _asking(wanted: Mapping[str, Wanted]) -> Asking:
@@ -107,7 +108,7 @@ def _asking(wanted: Mapping[str, Wanted]) -> Asking:
         for name, unit in [(written, ""), *([(last[1], last[2])] if last else ()), split_title(written)]:
             title = exact.get(" ".join(name.casefold().split())) or loose.get(_words(name))
             if title and (not unit or measure_of(unit).is_stated):
-                return Asked(title, unit, wanted[title].quantity == "price")
+                return Asked(title, unit, wanted[title].quantity)
         return None
 
     return ask

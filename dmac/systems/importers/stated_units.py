@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.measures import Measure, measure_of, split_title
 from dmac.systems.importers.sheets import Sheet
+from dmac_agent.units.base.table import Quantity
 from dmac_protocol.errors import DmacError
 
 _UNIT_TITLES = re.compile(r"(?i).*(?<![a-z])(units?|unit[eé]|uom|einheit|eenheid|unidad|ma(ss|ß)einheit)(?![a-z]).*")
@@ -37,11 +38,14 @@ def require_units_in_titles(sheet: Sheet) -> None:
             raise DmacError(f"{sheet.place}: line {line} names a unit, but not for which columns; {cure}")
 
 
-def stated_unit(sheet: Sheet, at: int, free: list[int], is_price: bool, notes: list[str]) -> tuple[Measure, list[int]]:
+def stated_unit(
+    sheet: Sheet, at: int, free: list[int], quantity: Quantity, notes: list[str]
+) -> tuple[Measure, list[int]]:
     """For a series whose title names none. Also returns the columns that said it."""
 
     def fits(text: str) -> bool:
-        return ("/" in text) == is_price
+        family = "price" if "/" in text else "temperature" if "°" in text else "power"
+        return family == ("power" if quantity == "energy" else quantity)
 
     titled = [each for each in free if _UNIT_TITLES.fullmatch(sheet.header[each])]
     columns = sorted({*unit_columns(sheet, free), *titled}, key=lambda each: (each != at + 1, each))

@@ -14,6 +14,7 @@ from dmac.systems.importers.series import Asked
 from dmac.systems.importers.sheets import Reader
 from dmac.systems.importers.unit_rows import LOAD, kind_of, unit_table
 from dmac.systems.importers.values import values_of
+from dmac_agent.units import KINDS
 from dmac_agent.units.base.unit import series
 from dmac_protocol.errors import DmacError, name_some
 
@@ -72,7 +73,7 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
 
 def _asked(name: str, record: Record, column: str) -> Asked:
     measure = record.columns[column].measure if column in record.columns else measure_of("")
-    return Asked(name, "", quantity_of(column) != "power", measure)
+    return Asked(name, "", quantity_of(column) or "power", measure)
 
 
 def _agent(
@@ -84,9 +85,12 @@ def _agent(
         values = values_of(record, profiles, convert)
         demands.append(values.pop("demand", 0.0))
         kind = kind_of(record, values)
+        if profiles.zone and kind in KINDS and "timezone" in KINDS[kind].columns:
+            values.setdefault("timezone", profiles.zone)
         table = unit_table(record, kind, values)
         if kind != LOAD:
             agent.setdefault(kind, []).append(table)
+    agent |= {kind: KINDS[kind].joined(tables) for kind, tables in agent.items() if kind in KINDS}
     if by_id:
         _require_a_clear_profile(agent, rows, demands)
         if any(isinstance(each, float) and each for each in demands):

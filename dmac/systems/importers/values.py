@@ -2,19 +2,22 @@
 
 import math
 import re
+from datetime import timedelta
 
 from dmac.systems.importers.cells import Percent
-from dmac.systems.importers.columns import COLUMNS, MAY_VARY, quantity_of
+from dmac.systems.importers.columns import COLUMNS, MAY_VARY, TEXTS, quantity_of
 from dmac.systems.importers.conversion import Column, Converter, Value
 from dmac.systems.importers.measures import plain
 from dmac.systems.importers.profiles import Profiles
 from dmac.systems.importers.records import Record
+from dmac.systems.importers.time_cells import date_orders, label_of, moment_of
 from dmac_agent.units.base.table import Values
 from dmac_protocol.errors import DmacError
 
 _SHARE_OF = {name: column.share_of for name, column in COLUMNS.items() if column.share_of}
 _ROUND_TRIP = re.compile(r"(?i)round|cycle|(?<![a-z])rte?(?![a-z])")
 _EFFICIENCIES = {name for name in COLUMNS if name.endswith("efficiency")}
+_LARGEST_LOSS = 0.1
 _FREE = ("free", "any", "open")
 
 
@@ -24,10 +27,12 @@ def values_of(record: Record, profiles: Profiles, convert: Converter) -> Values:
         quantity = quantity_of(column)
         if column == "end" and record.text(column).casefold() in _FREE:
             values[column] = "free"
+        elif column in TEXTS:
+            values[column] = _time(record, column) if TEXTS[column] == "time" else record.text(column)
         elif quantity:
             value, source = _number_or_profile(record, column, profiles, convert)
             whole = _SHARE_OF.get(column, "pmax" if column.startswith("step") else "")
-            capacity = 1.0 if quantity == "share" else values.get(whole)
+            capacity = 1.0 if quantity in ("share", "loss") else values.get(whole)
             if column == "ramp" and isinstance(capacity, list):
                 capacity = max(capacity)
             value = _as_meant(value, source, column, capacity, record.place)
@@ -39,6 +44,18 @@ def values_of(record: Record, profiles: Profiles, convert: Converter) -> Values:
     if steps := _steps(record, values, convert):
         values["steps"] = steps
     return values
+
+
+def _time(record: Record, column: str) -> str:
+    """In ISO form. A bare number is an hour of the day."""
+    text = record.text(column)
+    text = f"{text}:00" if text.isdigit() else text
+    moments = {moment_of(text, day_first) for day_first in date_orders([text])}
+    moment = moments.pop()
+    is_whole = moment <= timedelta(days=1) if isinstance(moment, timedelta) else ":" in text
+    if moments or moment is None or not is_whole:
+        raise DmacError(f"{record.place}: {column} is no clear time; write it as 18:00, or as 2026-01-31 18:00")
+    return label_of(moment)
 
 
 def _number_or_profile(record: Record, column: str, profiles: Profiles, convert: Converter) -> tuple[Value, Column]:
@@ -60,6 +77,10 @@ def _as_meant(value: Value, source: Column, column: str, capacity: Value | None,
     """An efficiency or a state of charge is often a percentage with no sign."""
     if source.measure.is_stated or isinstance(value, list | Percent) or not isinstance(capacity, float) or not value:
         return value
+    if column == "loss" and value > _LARGEST_LOSS:
+        raise DmacError(
+            f"{place}: {source.title!r} could be in per cent or a fraction; add (%/h) or (1/h) to its title"
+        )
     if column in _EFFICIENCIES:
         return Percent(value / 100) if 2 < value <= 100 else value
     if "soc" not in plain(source.title):

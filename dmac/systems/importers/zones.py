@@ -2,7 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 _REGIONS = {
     "Europe/Brussels": (1, "CET MEZ", "CEST MESZ"),
@@ -79,6 +79,17 @@ def placed(moments: list[datetime], zones: list[tzinfo | None]) -> list[datetime
 def at_offset(moment: datetime) -> datetime:
     """Python subtracts two times of one region by their clocks, and not by the time between them."""
     return moment.replace(tzinfo=timezone(moment.utcoffset() or timedelta()), fold=0)
+
+
+def zone_of(labels: list[str]) -> str:
+    """The offset of these ISO times; or, where it changes, a region whose clocks change just so."""
+    if len(offsets := {label[-6:] for label in labels}) < 2:
+        return "".join(offsets)
+    moments = list(map(datetime.fromisoformat, labels))
+    for name in [*_REGIONS, *sorted(name for name in available_timezones() if "/" in name)]:
+        if all(each.astimezone(ZoneInfo(name)).utcoffset() == each.utcoffset() for each in moments):
+            return name
+    return labels[0][-6:]
 
 
 def is_skipped(moment: datetime, zone: tzinfo) -> bool:

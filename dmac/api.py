@@ -185,7 +185,7 @@ class System:
         privacy: str | None = None,
         folder: StrPath | None = None,
     ) -> Self:
-        """One of `paper`, `day-ahead`, `general`, `emissions` and `feeder`."""
+        """One of `paper`, `day-ahead`, `general`, `emissions`, `feeder` and `street`, whose `agents` are its homes."""
         if name not in EXAMPLES:
             raise DmacError(f"no example is called {name!r}; choose one of {', '.join(EXAMPLES)}")
         draft = EXAMPLES[name](agents, random.Random(seed))

@@ -12,7 +12,7 @@ from dmac.cli import options
 from dmac.cli.output import finish
 from dmac.operation.summary import claim, essential_lines, search_lines, warning_lines
 from dmac_agent.algorithms.parameters import parameters_for
-from dmac_agent.privacy.claims import noise_warnings
+from dmac_agent.privacy.claims import lone_unit_warnings, noise_warnings
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import MODES
 from dmac_protocol.schema import FORMAT
@@ -23,7 +23,7 @@ from dmac_protocol.schema import FORMAT
 @options.source_options
 @click.option(
     "--example",
-    type=click.Choice(["paper", "day-ahead", "general", "emissions", "feeder"]),
+    type=click.Choice(["paper", "day-ahead", "general", "emissions", "feeder", "street"]),
     help="Generate this (paper).",
 )
 @options.agents_option
@@ -56,7 +56,7 @@ def init(
     \b
     Example:
       dmac init grid --from units.csv --privacy exact
-      dmac init tomorrow --example day-ahead
+      dmac init homes --example street
       dmac init town --from units.csv --profiles week.csv --horizon 24 --privacy exact
     """
     from dmac.api import designed
@@ -67,19 +67,26 @@ def init(
     from dmac.systems.horizon import over_horizon, read_source
     from dmac.systems.importers import ImportOptions
     from dmac.systems.modes import choose_mode
+    from dmac.systems.street import HOMES, street
 
     build.require_empty(system)
     if source and example:
         raise DmacError("give --from or --example, not both")
     horizon = reading["horizon"]
-    for_examples = ("agents", "horizon", "period_hours") if horizon else ("agents",)
+    for_examples = ("agents", "horizon", "period_hours") if horizon or example == "street" else ("agents",)
     if source:
         draft = read_source(source, ImportOptions(**reading))
     elif any(value for key, value in reading.items() if key not in for_examples):
         raise DmacError("the options for reading a file need --from")
     else:
-        draft = EXAMPLES[example or "paper"](reading["agents"] or 14, random.Random(seed))
-        draft.hours = reading["period_hours"] or draft.hours
+        rng, hours = random.Random(seed), reading["period_hours"]
+        if example == "street":
+            if not 0.25 <= (hours or 1.0) <= 6:
+                raise DmacError("--period-hours: the street has periods of 0.25 to 6 hours")
+            draft = street(reading["agents"] or HOMES, rng, hours or 1.0)
+        else:
+            draft = EXAMPLES[example or "paper"](reading["agents"] or 14, rng)
+        draft.hours = hours or draft.hours
         draft = over_horizon(draft, horizon, "the example") if horizon else draft
     whole = designed(draft, topology, seed, privacy, lines, limits, ImportOptions(**reading))
     whole = whole.with_options({"search": search})
@@ -93,6 +100,7 @@ def init(
     notes.append(f"Rule: {parameters.rule.name}. {claim(network, parameters)}")
     notes += essential_lines(network) * bool(horizon)
     notes += search_lines(parameters) + warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
+    notes += warning_lines([each for spec in draft.specs for each in lone_unit_warnings(spec, network, draft.specs)])
     if (room := headroom(whole.owners)) is not None and room < 0:
         short = network.shown.text(-room, spec=".5g")
         notes.append(f"Warning: demand lies {short} outside the units' limits, not counting batteries.")

@@ -5,6 +5,7 @@ import random
 from collections.abc import Callable
 
 from dmac.systems.draft import AgentData, Draft, draft_from
+from dmac.systems.street import street
 from dmac_protocol.grid_schema import Limit
 
 # c2, c1 and pmax of the five generators commonly used for the IEEE 14-bus dispatch example.
@@ -93,4 +94,9 @@ def feeder(size: int, rng: random.Random) -> Draft:
     return draft
 
 
-EXAMPLES = {"paper": paper, "day-ahead": day_ahead, "general": general, "emissions": emissions, "feeder": feeder}
+EXAMPLES: dict[str, Callable[[int, random.Random], Draft]] = {
+    "paper": paper,
+    "day-ahead": day_ahead,
+    "general": general,
+}
+EXAMPLES |= {"emissions": emissions, "feeder": feeder, "street": street}

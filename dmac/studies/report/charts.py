@@ -143,7 +143,7 @@ def over_slots(series: Series, unit: str, times: Sequence[str]) -> str:
     """Each value holds for its slot, and NaN leaves a gap."""
     axes = blank_axes("", unit, wide=True, height=2.4)
     for label, values in series.items():
-        axes.stairs(values, np.arange(1, len(times) + 2), baseline=None, linewidth=1.3, label=f" {label[:24]}")
+        axes.stairs(values, np.arange(1, len(times) + 2), baseline=None, linewidth=1.3, label=f" {label[:28]}")
     axes.set_xlim(1, len(times) + 1)
     _show_times(axes, times, 8)
     _legend(axes)

@@ -1,7 +1,7 @@
 """The parts that the report's views are made of."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +78,8 @@ def dispatch(
     if len(demand) == 1:
         return [_within_limits(owners, results, reference, shown)]
     supplies: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(demand)))
-    levels, rows = {}, []
+    levels, temperatures = (defaultdict[str, dict[str, list[float]]](dict) for _ in range(2))
+    rows = []
     for result in results:
         for unit in result.units:
             supply, name = shown.factor() * np.array(unit.supply), _name(result, unit.name, len(results))
@@ -86,7 +87,10 @@ def dispatch(
             energies = (owners[0].hours * (side * supply).clip(0).sum() for side in (1, -1))
             rows.append((name, *(f"{value:z,.3f}" for value in (*energies, supply.min(), supply.max()))))
             if unit.level:
-                levels[name] = [shown.factor() * level for level in unit.level]
+                levels[unit.kind][name] = [shown.factor() * level for level in unit.level]
+            if unit.temperature:
+                temperatures[unit.kind][name] = unit.temperature
+    times = results[0].times or [str(period + 1) for period in range(len(demand))]
     curves = {"demand": (shown.factor() * demand).tolist()}
     stack = charts.stacked(
         {label: values.tolist() for label, values in supplies.items()}, curves, shown.unit(), results[0].times
@@ -99,10 +103,22 @@ def dispatch(
         f"highest {shown.unit()}",
     )
     return [
-        *by_period("Storage levels", "At the end of each period.", levels, f"{shown.unit()}h", results[0].times),
+        *_by_kind("Levels", levels, shown.unit("energy"), times),
+        *_by_kind("Temperatures", temperatures, "°C", times),
         Section("Supply by period", "Charging, exports and flexible loads lie below the axis.", stack, True),
         Section("Dispatch", "Each unit over all the periods.", "", True, header, rows),
     ]
+
+
+def _by_kind(what: str, kinds: Mapping[str, charts.Series], unit: str, times: Sequence[str]) -> list[Section]:
+    return [
+        Section(kind_title(what, kind), "At the end of each period.", charts.over_slots(each, unit, times), True)
+        for kind, each in kinds.items()
+    ]
+
+
+def kind_title(what: str, kind: str) -> str:
+    return f"{what}: {kind.replace('_', ' ')}"
 
 
 def _name(result: Result, label: str, owners: int) -> str:

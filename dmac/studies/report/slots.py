@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 
-from dmac.studies.hindsight import cost_of
+from dmac.studies.hindsight import as_one_problem, cost_of
 from dmac.studies.report import charts, sections
 from dmac.studies.report.sections import Section
+from dmac.studies.report.street import street_sections
 from dmac.studies.report.views import Page
 from dmac.studies.schedule import account_lines
 from dmac.studies.served_slots import ServedSlots, kept
@@ -79,13 +80,33 @@ def _prices(plans: Sequence[Plan]) -> dict[str, float]:
     return {plan.slot: plan.price[0] for plan in plans if plan.price and plan.status == "agreed"}
 
 
-def _levels(plans: Sequence[Plan], prefix: str) -> dict[str, dict[str, float]]:
-    found: dict[str, dict[str, float]] = {}
-    for plan in plans:
-        for unit in plan.units:
-            if unit.level:
-                found.setdefault(prefix + unit.name, {})[plan.slot] = unit.level[0]
-    return found
+def _states(axis: Axis, plans: Sequence[Plan], with_owner: bool) -> list[Section]:
+    """Levels and temperatures, with a chart for each kind."""
+    found: dict[tuple[str, str, str], dict[str, dict[str, float]]] = {}
+    for plan, unit in [(each, unit) for each in plans for unit in each.units]:
+        name = f"{plan.id} {unit.name}" if with_owner else unit.name
+        for what, quantity, values in (
+            ("Levels", "energy", unit.level),
+            ("Temperatures", "temperature", unit.temperature),
+        ):
+            if values:
+                found.setdefault((what, unit.kind, quantity), {}).setdefault(name, {})[plan.slot] = values[0]
+    return [
+        section
+        for (what, kind, quantity), curves in sorted(found.items())
+        for section in axis.chart(sections.kind_title(what, kind), "At the end of each slot.", curves, quantity)
+    ]
+
+
+def _street(system: Path, served: ServedSlots, bills: dict[str, float]) -> list[Section]:
+    """Only where every owner has a plan for each slot."""
+    if (owners := as_one_problem(system, list(served.plans.values()))) is None:
+        return []
+    pairs = (
+        x for own in served.plans.values() for plan in own for x in zip(plan.inputs.units(), plan.units, strict=True)
+    )
+    drawn = [planned.supply[0] for unit, planned in pairs if unit.is_connection]
+    return street_sections(served.network, owners, bills, drawn, list(served.by_slot))
 
 
 def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
@@ -131,13 +152,13 @@ def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) 
         name: {plan.slot: "agreed" if name in plan.present else "left out" for plan in plans if plan.status == "agreed"}
         for name in network.ids
     }
-    levels, so_far = _levels(plans, ""), dict(zip(served.by_slot, bills, strict=True))
+    so_far = dict(zip(served.by_slot, bills, strict=True))
     kinds[agent_id] = {plan.slot: plan.status for plan in plans}
     page.sections = [
         *axis.chart("Price", "Of each agreed slot, at your own bus.", {"price": _prices(plans)}, "price"),
         axis.presence("Your own kind of plan, and with whom you agreed.", kinds),
         *axis.chart("Net export", "As planned for each slot.", powers, "power"),
-        *axis.chart("Storage levels", "At the end of each slot.", levels, "energy"),
+        *_states(axis, plans, with_owner=False),
         *axis.chart("Bill so far", " ".join(account_lines(account, network.shown)), {"bill": so_far}, "money"),
         _troubles(("slot", "plan", "why"), [(p.slot, p.status, p.reason) for p in plans if p.status != "agreed"]),
     ]
@@ -158,13 +179,14 @@ def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
     page.facts["balanced"] = f"{summary['balanced']:,}"
     off = {slot: round(each.imbalance, 6) for slot, each in served.balances.items()}
     kinds = {name: {plan.slot: str(plan.status) for plan in each} for name, each in served.plans.items()}
-    levels = {key: x for name, each in served.plans.items() for key, x in _levels(each, f"{name} ").items()}
+    accounts = served.accounts(system)
     page.sections = [
+        *_street(system, served, {each["owner"]: each["bill"] for each in accounts}),
         *axis.chart("Price", "Of each agreed slot.", {"price": _prices(plans)}, "price"),
         axis.presence("Each owner's kind of plan.", kinds),
         *axis.chart("Imbalance", "Of all owners' plans together, carried ones included.", {"imbalance": off}, "power"),
-        *axis.chart("Storage levels", "At the end of each slot.", levels, "energy"),
-        sections.accounts(served.accounts(system), len(served.plans), network.shown),
+        *_states(axis, plans, with_owner=True),
+        sections.accounts(accounts, len(served.plans), network.shown),
         _troubles(
             ("slot", "plan", "why"), [(p.slot, f"{p.id}: {p.status}", p.reason) for p in plans if p.status != "agreed"]
         ),

@@ -10,6 +10,7 @@ from dmac.operation.summary import Summary
 from dmac.studies.report import charts, sections
 from dmac.studies.report.lines import line_sections
 from dmac.studies.report.sections import Event, Section, in_units
+from dmac.studies.report.street import street_sections
 from dmac.studies.schedule import Schedule, present_result
 from dmac.studies.verification import verify, warnings_of
 from dmac_agent.algorithms.rules import RULES
@@ -179,7 +180,15 @@ def trusted_view(system: Path) -> Page:
     prices = {"run": summary["price"], "optimum": reference.price.tolist()}
     imbalance = {"imbalance": checked.imbalance.round(7 if shown.power == "kW" else 4).tolist()}
     accounts = [each.account() for each in checked.schedules()[: sections.MOST_ACCOUNTS]]
+    pairs = (
+        pair
+        for owner, result in zip(checked.whole.owners, checked.results, strict=True)
+        for pair in zip(owner.spec.units(), result.units, strict=True)
+    )
+    drawn = next((found.supply for unit, found in pairs if unit.is_connection), [])
+    bills = {each["owner"]: each["bill"] for each in accounts}
     page.sections = [
+        *street_sections(network, checked.whole.owners, bills, drawn, checked.schedules()[0].times),
         *logged[:2],
         sections.prices_by_round(checked.results, float(reference.price[0]), shown),
         *in_units("Price", "Beside the centralized optimum.", prices, "price", shown, first.times),

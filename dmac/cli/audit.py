@@ -78,6 +78,8 @@ def _units(curves: dict[str, Any]) -> list[str]:
         f"The others' units and demand, guessed by {curves['one']['attackers'][0]} from the {curves['search']} search:",
         *table(("", "of", "by name", "blind", "without names", "blind"), rows),
         "c2, wear and a battery's loss count within 1 %; a unit's capacity and an owner's mean demand within 5 %.",
+        *["car_hours are the periods in which a car arrives or has left, and count if exact."]
+        * ("car_hours" in curves["units"]),
         "By name, each right guess is given at random to one of the owners whom the totals cannot tell apart.",
         counted if curves["search"] == "newton" else "A miss is no proof of safety.",
         *(

@@ -68,9 +68,11 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     now: Annotated[NonNegative | None, doc("Its level, if it is plugged in when the first period begins, MWh")] = None
     begins: Annotated[str | None, doc("When the first period begins; the agent sets it")] = None
     away_until: Annotated[int | None, doc("It is not there before this time, in ms; the service sets it")] = None
+    overdue: Annotated[bool | None, doc("It should have left, and still lacks its target; the service sets it")] = None
 
-    kind, rating, state = "car", "charge", ("now", "begins", "away_until")
+    kind, rating, state = "car", "charge", ("now", "begins", "away_until", "overdue")
     service_note = "A car's clock times follow summer time only if its timezone names a region, as in Europe/Vienna."
+    verbs = "Feed back", "Charge"
     tells = "when it comes and goes"
     shortfall = "cannot reach its target before it leaves"
     words = 6, r"cars?|b?ev|phev|vehicle|wallbox|v2[gh]"
@@ -160,6 +162,9 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         if self.now is not None:
             unknown = Visit(0, periods, 0.0, self.energy if self.target is None else self.target, periods)
             found[:1] = [(found or [unknown])[0]._replace(first=0, start=self.now)]
+            if self.overdue and self.charge:  # It may go at any time, so it charges at full power.
+                needed = math.floor((found[0].target - self.now) / (hours * self.charge * self.efficiency))
+                found[0] = found[0]._replace(end=min(max(needed, 1), found[0].end), due=periods)
         return [each for each in found if each.first < periods]
 
     @property
@@ -214,6 +219,10 @@ class Car(StoreUnit, frozen=True, kw_only=True):
                 owed -= power[period]
         return power
 
+    @property
+    def is_away(self) -> bool:
+        return self.now is None
+
     def readings(self) -> dict[str, Wanted]:
         plugged = Wanted("number", None, (0.0, 1.0), _PLUGGED)
         return super().readings() | {"level": Wanted.level(self.energy), "plugged": plugged}
@@ -221,7 +230,7 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     def started(self, slot: Slot) -> Self:
         """Whether it is plugged in holds until the next such reading. With none, it keeps to its times."""
         car, last = replace(self.without_state(), begins=label_of(slot.start)), slot.last
-        arrives, leaves, start, _ = next(car._scheduled(slot.start, slot.start), (2**53, 2**53, self.start, 0.0))
+        arrives, leaves, start, target = next(car._scheduled(slot.start, slot.start), (2**53, 2**53, self.start, 0.0))
         plugged, before = slot.readings.get(f"plugged of {slot.label}"), last.unit if last else None
         was_there, is_same_stay = (
             isinstance(before, Car) and before.now is not None,
@@ -236,7 +245,13 @@ class Car(StoreUnit, frozen=True, kw_only=True):
             level = self.planned_level(last, slot.start)
         if reading := slot.reading("level"):
             level = reading.value + self.planned_rise(slot, reading.time)
-        return replace(car, now=min(max(start if level is None else level, 0.0), self.energy))
+        now = min(max(start if level is None else level, 0.0), self.energy)
+        has_stayed = last and was_there and plugged and last.period_at(slot.start) <= 1 and arrives > slot.start
+        was_due = last and (
+            getattr(before, "overdue", None)
+            or next(car._scheduled(last.start, last.start), (0, 2**53))[1] <= slot.start
+        )
+        return replace(car, now=now, overdue=bool(has_stayed and was_due and now < target - 1e-6 * self.energy))
 
     def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         stays = []

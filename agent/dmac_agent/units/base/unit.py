@@ -79,6 +79,10 @@ class Unit(Table, frozen=True, kw_only=True):
     """The fields that the service carries from slot to slot."""
     service_note: ClassVar[str] = ""
     """What `init` should say of it for a horizon of {periods}."""
+    verbs: ClassVar[tuple[str, str]] = "Supply", "Draw"
+    """What its owner is told to do with an output above 0, and below it."""
+    forecast_by_output: ClassVar[str] = ""
+    """The profile that its past output foretells, if any."""
     tells: ClassVar[str] = ""
     """For a kind that few owners have: what the totals can show of it."""
     is_connection: ClassVar[bool] = False
@@ -182,6 +186,11 @@ class Unit(Table, frozen=True, kw_only=True):
         return None
 
     # The service
+
+    @property
+    def is_away(self) -> bool:
+        """Once it is `started`."""
+        return False
 
     def readings(self) -> dict[str, Wanted]:
         """What measured.csv may say of it."""

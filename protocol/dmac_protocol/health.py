@@ -4,15 +4,11 @@ import math
 import os
 import re
 import socket
-import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from http.server import BaseHTTPRequestHandler, HTTPServer
-from socketserver import TCPServer
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
 
-from dmac_protocol.addresses import split_address
-from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.web import Response, serving
 
 _STUCK_SECONDS = 60.0
 _WATCHDOG_SECONDS = 5.0
@@ -54,54 +50,12 @@ class Health:
         return "\n".join([*lines, ""])
 
 
-class _Server(HTTPServer):
-    """It takes one request at a time, so callers cannot use up threads or files."""
-
-    def __init__(self, host: str, port: int, health: Health) -> None:
-        self.address_family, self.health = socket.AF_INET6 if ":" in host else socket.AF_INET, health
-        super().__init__((host, port), _Handler)
-
-    def server_bind(self) -> None:
-        TCPServer.server_bind(self)  # HTTPServer's own would look this host's name up, which can hang.
-
-    def handle_error(self, *_: object) -> None:
-        """A caller that hangs up is no fault of the service."""
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: _Server
-    timeout = 1.0
-
-    def do_GET(self) -> None:
-        health, path = self.server.health, self.path.partition("?")[0]
+def published(health: Health, address: str | None) -> AbstractContextManager[None]:
+    def respond(path: str, *_: object) -> Response:
         if path == "/metrics":
-            code, text = 200, health.metrics()
-        elif path == "/healthz":
-            code, text = (200, "ok\n") if health.is_alive else (503, "stuck\n")
-        else:
-            code, text = 404, "try /healthz or /metrics\n"
-        self.send_response(code)
-        self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-        self.end_headers()
-        self.wfile.write(text.encode())
+            return Response(200, health.metrics(), "text/plain; version=0.0.4; charset=utf-8")
+        if path == "/healthz":
+            return Response(200, "ok\n") if health.is_alive else Response(503, "stuck\n")
+        return Response(404, "try /healthz or /metrics\n")
 
-    def log_message(self, *_: object) -> None:
-        """Requests are not logged."""
-
-
-@contextmanager
-def published(health: Health, address: str | None) -> Iterator[None]:
-    """`address` is `host:port`, or a port on loopback."""
-    if address is None:
-        yield
-        return
-    try:
-        server = _Server(*split_address(f"127.0.0.1:{address}" if address.isdigit() else address, "--http"), health)
-    except OSError as error:
-        raise DmacError(f"--http {address}: {error.strerror}; choose another", ExitStatus.ADDRESS) from None
-    with server:
-        threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
-        try:
-            yield
-        finally:
-            server.shutdown()
+    return nullcontext() if address is None else serving(address, "--http", respond)

@@ -15,6 +15,7 @@ _ZONE = "Europe/Vienna"
 _FIRST = datetime(2026, 3, 24, 11, tzinfo=UTC)
 """Noon on a Tuesday, in a week that is sunny, still cold, and has a change of the clocks."""
 _KILO = 1e-3
+_OWN_TARIFF = {"buy": 360.0, "sell": 70.0}
 
 Shape = Callable[[float, int], float]
 """From the hour on the clock, and the day."""
@@ -40,6 +41,7 @@ def street(homes: int, rng: random.Random, hours: float = 1.0, first: datetime =
 
     cold = {"outdoor": profile(outdoor), "cop": profile(lambda hour, day: 2.9 + 0.08 * outdoor(hour, day))}
     agents = [_home(number, rng, profile, sun, cold) for number in range(homes)]
+    agents = [home | _OWN_TARIFF for home in agents]
     room = 12 * _KILO * homes
     mains = {"buy": profile(tariff), "sell": 70.0, "import_max": room, "export_max": room, "peak": 4400.0}
     agents.append({"id": "mains", "demand": 0.0, "grid": [{"name": "connection", "timezone": _ZONE, **mains}]})

@@ -56,6 +56,7 @@ def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
     """The draft's demand and units. What a table cannot say of a unit is kept, where its name and kind are the same."""
     new, earlier = own_spec(old.id, draft), dict(labelled(old))
     spec = replace(old, **{key: getattr(new, key) for key in _FROM_A_TABLE})
+    spec = spec if new.buy is None else replace(spec, buy=new.buy, sell=new.sell)
     if new.bus is not None:  # A MATPOWER case says where everything stands.
         return replace(spec, bus=new.bus, demand_at=new.demand_at)
 

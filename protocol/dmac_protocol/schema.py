@@ -103,9 +103,11 @@ def toml_bytes(table: Table, heading: str, spelled_out: tuple[str, ...] = ()) ->
 
 def _assignment(key: str, value: object) -> str:
     def literal(item: object) -> str:  # JSON's strings, numbers and arrays are TOML's too, but for DEL.
+        if isinstance(item, dict):
+            return f"{{ {', '.join(starmap(_assignment, item.items()))} }}"
         return json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")
 
-    if isinstance(value, list) and len(value) > 3 and isinstance(value[0], list | tuple):
+    if isinstance(value, list) and value and isinstance(value[0], list | tuple | dict if len(value) > 3 else dict):
         return "\n".join([f"{key} = [", *(f"  {literal(row)}," for row in value), "]"])
     return f"{key} = {literal(value)}"
 

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Self, TypeVar, cast
 from msgspec import Meta, defstruct
 from msgspec.structs import replace
 
+from dmac_agent.economics.mqtt_settings import Mqtt
 from dmac_agent.units import KINDS
 from dmac_agent.units.base.table import Quantity
 from dmac_agent.units.base.unit import Profile, Unit, series
+from dmac_agent.units.grid import Grid
 from dmac_protocol.grid_schema import Bus
 from dmac_protocol.schema import Format, NonNegative, Positive, Table, doc
 
@@ -17,6 +19,7 @@ T = TypeVar("T", bound=type[Table])
 U = TypeVar("U", bound=Unit)
 
 OWNER_PROFILES: dict[str, Quantity] = {"demand": "power", "import_max": "power", "export_max": "power"}
+OWNER_PROFILES |= {"buy": "price", "sell": "price"}
 
 
 def _with_a_list_for_each_kind(base: T) -> T:
@@ -64,12 +67,29 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         Annotated[int, Meta(ge=1)] | None,
         doc("Refuse a run that hides this owner among fewer owners, itself and colluders included"),
     ] = None
+    buy: Annotated[Profile | None, doc("What its own supplier charges, $/MWh. It only shows the saving")] = None
+    sell: Annotated[Profile | None, doc("What its own supplier pays, $/MWh; 0 if only `buy` is set")] = None
+    operator_sees_sums: Annotated[bool, doc("If all set this, `settle` tells the operator the community's sums")] = (
+        False
+    )
+    mqtt: Mqtt | None = None
     blur: Blur | None = None
     budget: Budget = Budget()
 
     @property
     def has_connection_limit(self) -> bool:
         return self.import_max is not None or self.export_max is not None
+
+    @property
+    def tariff(self) -> tuple[Profile | None, Profile | None]:
+        """Its own supplier's prices, or else those of its own grid connection."""
+        if self.buy is not None:
+            return self.buy, self.sell or 0.0
+        return next(((unit.buy, unit.sell) for unit in self.units_of(Grid)), (None, None))
+
+    def without_settings(self) -> Self:
+        """Those that no dispatch depends on."""
+        return replace(self, listen=None, crowd=None, budget=Budget(), mqtt=None, operator_sees_sums=False)
 
     def bus_of(self, unit: Unit) -> int | None:
         return self.bus if unit.bus is None else unit.bus

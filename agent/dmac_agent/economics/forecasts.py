@@ -93,7 +93,9 @@ def wanted_profiles(spec: AgentSpec) -> dict[str, Wanted]:
 
 
 def wanted_readings(spec: AgentSpec) -> dict[str, Wanted]:
-    return {f"{what} of {label}": x for label, unit in labelled(spec) for what, x in unit.readings().items()}
+    return {"demand": Wanted("power")} | {
+        f"{what} of {label}": x for label, unit in labelled(spec) for what, x in unit.readings().items()
+    }
 
 
 def quantity_of(title: str) -> Quantity:

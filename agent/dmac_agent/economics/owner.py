@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from dmac_agent.economics.agent_file import AgentSpec, Budget
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.best_response import OwnProblem, check_bounds
 from dmac_agent.economics.checks import check_times, load_spec
 from dmac_agent.economics.supply_curve import CurveProblem
@@ -100,7 +100,7 @@ class Owner:
 
     def digest(self) -> str:
         """Changes when anything that bears on the dispatch does."""
-        inputs = essence(msgspec.structs.replace(self.spec, listen=None, crowd=None, budget=Budget()))
+        inputs = essence(msgspec.structs.replace(self.spec.without_settings(), buy=None, sell=None))
         digest = hashlib.sha256(msgspec.json.encode([inputs, self.periods, self.hours]))
         for path in (path for unit in self.spec.units() for path in unit.files(self.folder)):
             digest.update(read_bytes(path))

@@ -85,6 +85,9 @@ def _agent(
         values = values_of(record, profiles, convert)
         demands.append(values.pop("demand", 0.0))
         kind = kind_of(record, values)
+        for key in values.keys() & {"buy", "sell"} if kind == LOAD else ():  # Its own supplier's tariff.
+            if agent.setdefault(key, value := values.pop(key)) != value:
+                raise DmacError(f"{record.place}: {key} differs from that of {name}'s other load; give it once")
         if profiles.zone and kind in KINDS and "timezone" in KINDS[kind].columns:
             values.setdefault("timezone", profiles.zone)
         table = unit_table(record, kind, values)

@@ -14,8 +14,8 @@ from dmac_agent.transport.links import Links
 _AWAY = """
 from dmac_agent.service.inputs import Inputs
 from dmac_protocol.errors import DmacError
-def at(self, slot, real=Inputs.at):
-    inputs = real(self, slot)
+def at(self, slot, live=None, real=Inputs.at):
+    inputs = real(self, slot, live)
     if (slot - {start}) // self.network.period_hours // 3_600_000 in {slots}.get(self.agent_id, ()):
         inputs.fault = DmacError("away")
     return inputs

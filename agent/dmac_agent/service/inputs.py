@@ -1,36 +1,26 @@
 """An owner's files as they are when a slot is planned. Where one has turned bad, its last good version stands in."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
 
 from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec, load_spec
-from dmac_agent.economics.forecasts import Forecast, profiles_of, wanted_profiles, wanted_readings, with_profiles
+from dmac_agent.economics.forecasts import Forecast, profiles_of, wanted_profiles, with_profiles
 from dmac_agent.economics.owner import Owner
-from dmac_agent.units.base.slot import Reading, Wanted
+from dmac_agent.service.measurements import Measurements, Readings, TableReader
+from dmac_agent.units.base.slot import Reading
 from dmac_agent.units.base.unit import INDIRECT_PRICE, Profile
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import version_of
 from dmac_protocol.grid_schema import FlowLimit, Limit
-from dmac_protocol.layout import AGENT_FILE, MEASURED_FILE, PROFILES_FILE
+from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE
 from dmac_protocol.network import Network
 from dmac_protocol.slots import label_of, length_of, parse_instant
-
-
-class TableReader(Protocol):
-    """The reader of users' tables, which lives above the agent. It gives MW, MWh and $/MWh by title, and warnings."""
-
-    def read_forecasts(
-        self, paths: Sequence[Path], wanted: Mapping[str, Wanted], hours: float, in_kilowatts: bool
-    ) -> tuple[dict[str, Forecast], list[str]]: ...
-
-    def read_readings(self, path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, list[Reading]], list[str]]: ...
 
 
 @dataclass
@@ -88,7 +78,7 @@ class Inputs:
     _version: object = None
 
     def __post_init__(self) -> None:
-        self.spec = self._load_spec()
+        self.spec, self.measurements = self._load_spec(), Measurements(self.folder, self.read)
 
     def follow(self, network: Network) -> None:
         """With other periods, the last good agent file is of no use."""
@@ -105,7 +95,8 @@ class Inputs:
             )
         return spec
 
-    def at(self, slot: int) -> SlotInputs:
+    def at(self, slot: int, live: Readings | None = None) -> SlotInputs:
+        """`live` are the readings that devices have sent since the last slot."""
         inputs = SlotInputs(self.spec, {}, [], None, self.network.periods)
         try:
             inputs.spec = self.spec = self._load_spec()
@@ -113,15 +104,13 @@ class Inputs:
             inputs.fault = error
         self._refresh_forecasts()
         inputs.warnings += self._notes
+        length = length_of(self.network.period_hours)
+        inputs.readings = self.measurements.latest(self.spec, slot, length, live or {}, inputs.warnings)
         try:
             self._move_to(slot, inputs)
         except DmacError as error:
             inputs.fault = inputs.fault or error
         self._warn_of_prices(inputs)
-        try:
-            self._measure(slot, inputs)
-        except DmacError as error:
-            inputs.warnings.append(f"no reading is used: {error}")
         return inputs
 
     def _warn_of_prices(self, inputs: SlotInputs) -> None:
@@ -151,12 +140,18 @@ class Inputs:
         # A service's `times` are one owner's, and say nothing of another's lists.
         first = inputs.spec.first_time or next(iter(() if self.network.service else self.network.times), None)
         used: dict[str, Forecast] = {}
+        from_history = self.measurements.forecasts(inputs.spec, slot, length, periods)
 
         def moved(title: str, value: Profile) -> Profile:
             if title in self._forecasts:
                 used[title] = self._forecasts[title].around(slot)
             elif isinstance(value, list) and len(value) > 1:
                 used[title] = forecast_of(value, first, hours)
+            if title in from_history and not (title in used and used[title].covers(slot, length)):
+                inputs.warnings += [f"no profile has the {title} now, so it is forecast from its readings"] * (
+                    title in used
+                )
+                used[title] = from_history[title]
             return used[title].over(slot, length, periods) if title in used else value
 
         spec, source = with_profiles(inputs.spec, moved), self.folder / PROFILES_FILE
@@ -196,21 +191,3 @@ class Inputs:
             self._check(held, "")
             inputs.spec, stand_in = held, "the last usable horizon" if self._last_good else stand_in
         inputs.warnings.append(f"the profiles cannot be used, so any plan alone is made from {stand_in}")
-
-    def _measure(self, slot: int, inputs: SlotInputs) -> None:
-        if not (path := self.folder / MEASURED_FILE).exists():
-            return
-        wanted = wanted_readings(inputs.spec)
-        found, notes = self.read.read_readings(path, wanted)
-        inputs.warnings += notes
-        for title, readings in found.items():
-            past, (low, high) = [each for each in readings if each.time <= slot], wanted[title].possible
-            if possible := [each for each in past if low <= each.value <= high]:
-                inputs.readings[title] = possible[-1]
-            if past[-1:] != possible[-1:]:
-                inputs.warnings.append(
-                    f"{MEASURED_FILE}: the {title} of {label_of(past[-1].time)} is impossible, so it is ignored; check "
-                    "the sensor, and the unit in the title"
-                )
-            elif readings and not past:
-                inputs.warnings.append(f"{MEASURED_FILE}: the {title} is dated after this slot, so it is not used")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from dmac_agent.economics.agent_file import AgentSpec, Budget
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.alone import dispatch_alone
 from dmac_agent.economics.forecasts import labelled, with_profiles
 from dmac_agent.economics.owner import Owner, earnings_of, supply_of
@@ -139,7 +139,7 @@ class Planner:
             warnings=self._warnings
             + [f"{name} charges and discharges at once, which no real one can" for name in wasteful],
             fast=self._timetable.fast,
-            inputs=replace(self._spec, listen=None, crowd=None, blur=None, budget=Budget(), first_time=None),
+            inputs=replace(self._spec.without_settings(), blur=None, first_time=None),
         )
 
     def _units(self, outputs: list[UnitOutput]) -> list[PlannedUnit]:

@@ -62,6 +62,7 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
     discharge_efficiency: Annotated[Efficiency | None, doc("If unset, `efficiency`")] = None
 
     kind, state = "battery", ("start",)
+    verbs = "Discharge", "Charge"
     tells = "its size, its losses and its wear"
     words = 1, r"batter(?:y|ies)|storage|b?ess|pumped|li ?ion|lithium|speicher|flywheel"
     columns = {"pmax": "power", "c1": "wear", "energy": "energy"} | {key: key for key in _COLUMNS}

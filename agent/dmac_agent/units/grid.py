@@ -34,6 +34,7 @@ class Grid(Unit, frozen=True, kw_only=True):
     kind, rating, is_connection, state = "grid", "import_max", True, ("highest", "months")
     profiles = {"import_max": "power", "export_max": "power", "buy": "price", "sell": "price"}
     may_be_infinite = {"import_max": 1, "export_max": 1}
+    verbs = "Import", "Export"
     words = 4, r"grid|utility|mains|pcc|import|connection"
     columns = {"buy": "buy", "sell": "sell", "import": "import_max", "export": "export_max"}
     columns |= {"peak": "peak", "timezone": "timezone"}

@@ -35,6 +35,7 @@ class HeatPump(StoreUnit, frozen=True, kw_only=True):
 
     kind, rating, state = "heat_pump", "pmax", ("now",)
     profiles = {"pmax": "power", "cop": "number", "heat": "power"}
+    verbs = "", "Heat at"
     tells = "its size, and when heat is used"
     shortfall = "cannot meet its heat demand"
     words = 6, r"heat ?pumps?|w(?:ä|ae)rmepumpe|water heater|hot water|heating rod"

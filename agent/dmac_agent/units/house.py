@@ -41,6 +41,7 @@ class House(StoreUnit, frozen=True, kw_only=True):
     kind, rating, state = "house", "pmax", ("now",)
     profiles = {"pmax": "power", "cop": "number", "gains": "power"}
     profiles |= dict.fromkeys(("outdoor", "comfort_min", "comfort_max"), "temperature")
+    verbs = "", "Heat at"
     tells = "its size, and the hours of its comfort band"
     shortfall = "cannot stay as warm as comfort_min"
     words = 7, r"house|building|space heating"

@@ -14,6 +14,7 @@ class Renewable(Unit, frozen=True, kw_only=True):
     c1: Annotated[Profile, doc("Cost of what is used, $/MWh")] = 0.0
 
     kind, rating = "renewable", "available"
+    forecast_by_output = "available"
     profiles = {"available": "power", "c1": "price"}
     words = 2, r"renewable|solar|pv|photovoltaics?|wind|onwind|offwind|run of river|ror"
     columns, needs = {"pmax": "available", "c1": "c1"}, ("pmax",)

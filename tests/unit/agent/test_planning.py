@@ -349,3 +349,29 @@ def test_a_months_peak_is_paid_for_once_and_begins_anew_with_the_month(tmp_path)
     assert site.plans[2].inputs.grid[0].months == [1, 3]
     site.write("measured.csv", "peak of mains", (last + 2.5, 5))
     assert site.plan(hour=last + 3).inputs.grid[0].highest == 5
+
+
+def test_a_car_that_outstays_its_time_without_its_target_goes_on_at_full_power(tmp_path):
+    site = Site(tmp_path, car=[CAR | {"arrives": "00:00", "leaves": "01:00"}])
+    site.write("measured.csv", "plugged of car", (0, 1))
+    assert charging(site, 4) == [2, 2, 1, 0]
+
+
+def test_with_only_readings_the_load_and_the_roof_are_forecast_from_their_history(tmp_path):
+    site = Site(tmp_path, renewable=[{"name": "roof", "available": 5.0}])
+    days = [(hour, f"{1 + hour % 24 + 2 * (hour < -24)},{3 * (hour % 24 in (1, 2))}") for hour in range(-48, 0)]
+    site.write("measured.csv", "demand,output of roof", *days[:-1], (-1, "33,0"))
+    inputs = site.plan().inputs
+    assert inputs.demand == pytest.approx([2 + 7 / 2, 3 + 7 / 4, 4 + 7 / 8, 5 + 7 / 16])
+    assert inputs.renewable[0].available == [0, 3, 3, 0]
+
+    site.inputs.measurements.save()
+    site.inputs = Inputs(site.folder, "a", site.network, service_tables)
+    site.write("measured.csv", "demand,output of roof", (1, "3,90"))
+    inputs = site.plan().inputs
+    assert (inputs.demand, inputs.renewable[0].available) == ([3, 4, 5, 6], [5, 5, 0, 0])
+
+    site.write("profiles.csv", "demand", *((hour, 9) for hour in range(6)))
+    assert site.plan().inputs.demand == [9] * 4
+    assert site.plan(hour=6).warnings[0] == "no profile has the demand now, so it is forecast from its readings"
+    assert site.found.fault is None

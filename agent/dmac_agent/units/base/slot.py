@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 
 from dmac_agent.units.base.table import Quantity
-from dmac_protocol.layout import MEASURED_FILE
 from dmac_protocol.size_limits import MAX_NUMBER
 from dmac_protocol.slots import label_of, length_of
 
@@ -84,9 +83,9 @@ class Slot:
         title = f"{what} of {self.label}"
         reading, oldest = self.readings.get(title), self.start - _FRESH_SLOTS * length_of(self.hours)
         if reading and self.last and reading.time < min(oldest, self.last.start):
-            self.warnings.append(f"{MEASURED_FILE}: the {title} of {label_of(reading.time)} is too old to use")
+            self.warnings.append(f"the reading of the {title} is from {label_of(reading.time)}, too old to use")
             return None
         return reading
 
     def warn_of_reading(self, what: str, ending: str) -> None:
-        self.warnings.append(f"{MEASURED_FILE}: the {what} of {self.label} is outside its limits{ending}")
+        self.warnings.append(f"the {what} of {self.label} is outside its limits{ending}")

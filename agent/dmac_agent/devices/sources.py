@@ -1,0 +1,100 @@
+"""Which topics give which readings, and a payload as a reading."""
+
+import json
+import math
+from datetime import datetime
+from typing import NamedTuple
+
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.forecasts import labelled, wanted_readings
+from dmac_agent.economics.mqtt_settings import MappedReading, Mqtt
+from dmac_agent.units.base.slot import Wanted
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.slots import instant_of
+
+_FACTORS: dict[str, dict[str | None, float]] = {
+    "power": {"W": 1e-6, "kW": 1e-3, "MW": 1.0},
+    "energy": {"Wh": 1e-6, "kWh": 1e-3, "MWh": 1.0},
+    "temperature": {"°C": 1.0},
+}
+_LATEST_UNIX_SECONDS = 1e11
+
+
+class Source(NamedTuple):
+    mapped: MappedReading
+    wanted: Wanted
+    factor: float
+    zero_is_unknown: bool = False
+
+    def read(self, payload: bytes) -> tuple[float | None, int | None]:
+        """The value, in MW, MWh or °C, and its own time if it has one. Raises ValueError for rubbish."""
+        mapped, text = self.mapped, payload.decode().strip()
+        try:
+            found = _at(json.loads(text), mapped.key) if mapped.key else text.strip('"')
+            when = _instant(_at(json.loads(text), mapped.time_key)) if mapped.time_key else None
+            word = str(found).casefold()
+            value = self.wanted.words[word] if word in self.wanted.words else float(word)
+        except (LookupError, TypeError, RecursionError, OverflowError):
+            raise ValueError from None
+        if not math.isfinite(value):
+            raise ValueError
+        return None if self.zero_is_unknown and not value else self.factor * value, when
+
+
+def _at(document: object, path: str) -> object:
+    """A key may itself hold a point."""
+    if isinstance(document, dict) and path in document:
+        return document[path]
+    for key in path.split("."):
+        document = document[int(key)] if isinstance(document, list) else document[key]  # type: ignore[index]
+    return document
+
+
+def _instant(stamp: object) -> int:
+    if isinstance(stamp, int | float):
+        return round(stamp * (1000 if stamp < _LATEST_UNIX_SECONDS else 1))
+    if (moment := datetime.fromisoformat(str(stamp))).tzinfo is None:
+        raise ValueError
+    return instant_of(moment)
+
+
+def sources_of(settings: Mqtt, spec: AgentSpec, place: str) -> list[Source]:
+    """The owner's own mappings replace evcc's."""
+    wanted, own = wanted_readings(spec), {each.of for each in settings.reading}
+    sources = [_source(each, wanted, place) for each in settings.reading]
+    for each in _evcc(settings.evcc, spec) if settings.evcc else ():
+        if each.of not in own:  # evcc gives 0 for a car whose level it does not know.
+            sources.append(_source(each, wanted, place)._replace(zero_is_unknown=each.topic.endswith("vehicleSoc")))
+    return sources
+
+
+def _source(mapped: MappedReading, titles: dict[str, Wanted], place: str) -> Source:
+    if (wanted := titles.get(mapped.of)) is None:
+        raise DmacError(f"{place}.reading: `of` is {mapped.of!r}; use one of {name_some(list(titles), 20)}")
+    if not is_plain_topic(mapped.topic):
+        raise DmacError(f"{place}.reading: the topic for {mapped.of} is empty or has a wildcard; give one topic")
+    factors = _FACTORS.get(wanted.quantity, {None: 1.0}) | ({"%": wanted.capacity / 100} if wanted.capacity else {})
+    if mapped.unit not in factors:
+        cure = f"give one of {', '.join(filter(None, factors))}" if None not in factors else "remove it"
+        raise DmacError(f"{place}.reading: the unit of {mapped.of} is missing or does not fit; {cure}")
+    return Source(mapped, wanted, factors[mapped.unit] * (-1 if mapped.negate else 1))
+
+
+def is_plain_topic(topic: str) -> bool:
+    return 0 < len(topic) < 1000 and topic.isprintable() and not {"+", "#"} & set(topic)
+
+
+def _evcc(root: str, spec: AgentSpec) -> list[MappedReading]:
+    """evcc sums its roofs and its batteries, so each is mapped only where there is one. Cars are its loadpoints."""
+    roofs, batteries, cars = (
+        [label for label, unit in labelled(spec) if unit.kind == kind] for kind in ("renewable", "battery", "car")
+    )
+    found = [MappedReading(of="demand", topic=f"{root}/site/homePower", unit="W")]
+    if len(roofs) == 1:
+        found.append(MappedReading(of=f"output of {roofs[0]}", topic=f"{root}/site/pvPower", unit="W"))
+    for path in ("battery/soc", "batterySoc") * (len(batteries) == 1):  # Older releases have the second.
+        found.append(MappedReading(of=f"level of {batteries[0]}", topic=f"{root}/site/{path}", unit="%"))
+    for number, car in enumerate(cars, 1):
+        found.append(MappedReading(of=f"plugged of {car}", topic=f"{root}/loadpoints/{number}/connected"))
+        found.append(MappedReading(of=f"level of {car}", topic=f"{root}/loadpoints/{number}/vehicleSoc", unit="%"))
+    return found

@@ -135,10 +135,12 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
 def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
     from dmac.systems.importers import service_tables
+    from dmac_agent.devices.bridge import connection_for
     from dmac_agent.service.inputs import Inputs, as_served
 
     folder, slot = agent_folder(system, agent_id), Timetable(network, Span()).next_to_agree(now())
     inputs = Inputs(folder, agent_id, network, service_tables).at(slot)
+    connection_for(folder, inputs.spec, network.shown)
     spec = inputs.spec.beginning_at(label_of(slot))
     note(*warning_lines(inputs.warnings + spec.warnings(network.periods, network.period_hours)))
     if inputs.fault:
@@ -211,9 +213,10 @@ def deploy(
     from dmac.operation.deploy import compose, write_deployment
     from dmac.operation.deploy.naming import PORT
     from dmac.systems import demo as demo_data
+    from dmac.systems.street import HOMES
 
     if demo:
-        click.echo(compose.demo_file(demo_data.demo_system().network.ids), nl=False)
+        click.echo(compose.demo_file(demo_data.demo_system().network.ids, HOMES + 1), nl=False)
     elif system is None:
         raise DmacError("give the system's folder, or --demo")
     elif fill_demo_volumes:

@@ -25,6 +25,9 @@ from dmac_protocol.slots import Span, Timetable, now
 @click.option("--fast", is_flag=True, help="Play the slots one after another, without waiting for the clock.")
 @options.listen_option
 @click.option("--http", metavar="[HOST:]PORT", help="Serve /healthz and /metrics there; a port alone is on loopback.")
+@click.option(
+    "--page", metavar="[HOST:]PORT", help="Serve the owner's private page there; several agents take the next ports."
+)
 @click.option("--keep", type=click.IntRange(min=2), default=KEEP, help=f"How many slots' plans to keep ({KEEP}).")
 @options.run_options
 @options.json_option
@@ -37,6 +40,7 @@ def serve(
     fast: bool,
     listen: str | None,
     http: str | None,
+    page: str | None,
     keep: int,
     as_json: bool,
     **given: Any,
@@ -61,8 +65,10 @@ def serve(
         agent_id = options.own_id(system, network, agent_id)
     if listen and not (agent_id or coordinator):
         raise DmacError("--listen is for one party; give --id or --coordinator too")
+    if page and coordinator:
+        raise DmacError("--page is an owner's; the operator has --http and `dmac report --view operator`")
     span, began = fixed_span(network, Span(start, slots, fast)), now()
-    table, own = Timetable(network, span), ServeOptions(stop, span, given, listen, http, keep)
+    table, own = Timetable(network, span), ServeOptions(stop, span, given, listen, http, keep, page)
     parameters = parameters_for(network)
     note(*briefing(network, parameters), *search_lines(parameters), *service_briefing(network, table))
     if agent_id or coordinator:

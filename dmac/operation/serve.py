@@ -20,9 +20,10 @@ from dmac_protocol.layout import AGENT_FILE, KEY_FILE, agent_folder
 from dmac_protocol.messages import MAX_BASELINE_BYTES
 from dmac_protocol.network import Network
 from dmac_protocol.service_options import NetworkFile, ServeOptions, StopSignal
+from dmac_protocol.web import host_and_port
 
 if TYPE_CHECKING:
-    from dmac_agent.service.inputs import TableReader
+    from dmac_agent.service.measurements import TableReader
 
 _START_UP = 2000
 
@@ -83,6 +84,8 @@ def serve_all(system: Path, options: ServeOptions, read: "TableReader") -> dict[
     """The coordinator, and each agent whose folder is here. Returns the exit status of those that failed."""
     file = network_file(system, options, lambda _: None)
     supervisor = os.getpid()
+    if options.page:
+        host_and_port(options.page, "--page")
     _preload(file.network)
 
     def ids() -> list[str]:
@@ -92,6 +95,9 @@ def serve_all(system: Path, options: ServeOptions, read: "TableReader") -> dict[
 
     def serve(name: str) -> int:
         own = replace(options, stop=StopSignal(supervisor), http=options.http if name == COORDINATOR else None)
+        if options.page and name != COORDINATOR:
+            host, port = host_and_port(options.page, "--page")
+            own = replace(own, page=f"{f'[{host}]' if ':' in host else host}:{port + file.network.ids.index(name)}")
         try:
             serve_party(system, name, own, read)
         except DmacError as error:

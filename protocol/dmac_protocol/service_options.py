@@ -43,6 +43,7 @@ class ServeOptions:
     listen: str | None
     http: str | None
     keep: int
+    page: str | None = None
 
 
 class NetworkFile:

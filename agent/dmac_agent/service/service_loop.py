@@ -5,19 +5,23 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import get_args
+from typing import Protocol, get_args
 
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.runs.context import open_inbox
-from dmac_agent.service.inputs import Inputs, TableReader
+from dmac_agent.service.inputs import Inputs, SlotInputs
+from dmac_agent.service.measurements import Readings, TableReader
 from dmac_agent.service.planning import Planner
 from dmac_agent.service.slot_run import AgentSockets, SlotRun
 from dmac_agent.storage.plans import LEARNED_FILE, PLAN_FILE, Plan, PlanStatus, SlotLearned, plans_in
 from dmac_agent.storage.positions import Positions
 from dmac_agent.storage.results import logged_fault
+from dmac_agent.storage.trades import record_trade
 from dmac_agent.transport.slot_reporter import SlotReporter
 from dmac_protocol import slots
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for, name_some
 from dmac_protocol.health import Health
 from dmac_protocol.keys import load_key
@@ -33,6 +37,16 @@ _LEARNED_BYTES_A_SLOT = 50_000
 """learned.json can be large, and is written only so often that it takes this much on average."""
 
 
+class Devices(Protocol):
+    """None of these may wait."""
+
+    def follow(self, spec: AgentSpec, shown: Display) -> None: ...
+
+    def take(self) -> tuple[Readings, list[str]]: ...
+
+    def publish(self, plan: Plan) -> None: ...
+
+
 class Service:
     def __init__(
         self,
@@ -41,12 +55,13 @@ class Service:
         file: NetworkFile,
         options: ServeOptions,
         read: TableReader,
+        devices: Devices,
         say: Callable[[str], None],
     ) -> None:
         self.health = Health(get_args(PlanStatus))
         self._folder, self._id, self._file, self._options, self._say = folder, agent_id, file, options, say
         self._stop, self._store = options.stop, plans_in(folder, options.keep)
-        self._inputs = Inputs(folder, agent_id, file.network, read)
+        self._inputs, self._devices = Inputs(folder, agent_id, file.network, read), devices
         self._ended: Ended | None = None
         self._warned: list[str] = []
         self._published: int | None = None
@@ -55,6 +70,7 @@ class Service:
 
     def run(self) -> None:
         """Until the last slot or the signal. Each new network file gets new sockets."""
+        self._devices.follow(self._inputs.spec, self._file.network.shown)
         try:
             while not self._stop:
                 with self._sockets() as sockets:
@@ -103,7 +119,7 @@ class Service:
                 self._drop_unpublished(table)
             elif plan and not (self._stop and not table.fast and table.begins_in(slot) > 0):
                 self._published = slot
-                self._write(PLAN_FILE, plan)
+                self._publish(plan)
         if not self._stop:
             self._say_goodbye(sockets)
         return True
@@ -157,7 +173,7 @@ class Service:
 
     def _settle(self, sockets: AgentSockets, slot: int) -> Plan | None:
         """The slot's plan, once it is stored. None if the agent was stopped first."""
-        inputs, table, plan, reason = self._inputs.at(slot), sockets.timetable, None, ""
+        inputs, table, plan, reason = self._read_inputs(slot), sockets.timetable, None, ""
         usable = (each for each in self._store.newest_first(slot) if table.fast or not each.fast)
         earlier = list(islice(usable, _REMEMBERED))[::-1]
         planner = Planner(self._folder, sockets.neighbourhood.network, table, slot, inputs, earlier)
@@ -185,6 +201,25 @@ class Service:
             self._allowance = min(self._allowance - size, _LEARNED_BYTES_A_SLOT)
             self._write_learned()
         return plan
+
+    def _read_inputs(self, slot: int) -> SlotInputs:
+        live, warnings = self._devices.take()
+        inputs = self._inputs.at(slot, live)
+        inputs.warnings += warnings
+        try:
+            self._devices.follow(self._inputs.spec, self._file.network.shown)
+        except DmacError as error:
+            inputs.warnings.append(f"the earlier [mqtt] stands: {error}")
+        return inputs
+
+    def _publish(self, plan: Plan) -> None:
+        self._write(PLAN_FILE, plan)
+        self._devices.publish(plan)
+        try:
+            record_trade(self._folder, plan)
+            self._inputs.measurements.save()
+        except OSError as error:
+            self._say(f"Error: the slot's price and readings are not kept: {self._on_disk_fault(error)}")
 
     def _keep(self, plan: Plan) -> None:
         plan.made = time.time()

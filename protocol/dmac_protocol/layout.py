@@ -12,6 +12,7 @@ NETWORK_FILE = "network.toml"
 AGENT_FILE = "agent.toml"
 PROFILES_FILE = "profiles.csv"
 MEASURED_FILE = "measured.csv"
+METERED_FILE = "metered.csv"
 KEY_FILE = "secret.key"
 OLD_KEY_FILE = "secret.key.old"
 

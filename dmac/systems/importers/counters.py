@@ -19,8 +19,8 @@ _FAR_ABOVE = 10
 """A counter that falls from this many usual rises, and is then back in one, only lost touch with its meter."""
 
 
-def is_counter(column: Column, is_borrowed: bool, seconds: list[float], values: list[float]) -> bool:
-    """It asks where a rising series could be either."""
+def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list[float], values: list[float]) -> bool:
+    """It asks where a rising series could be either. A row with a start and an end is seldom a counter's."""
     title, measure = column.title, column.measure
     is_energy = (measure.power, measure.time) == (1, 1)
     if _NOT.search(f"{title} {measure.text}") or not (is_energy or is_borrowed or not measure.is_stated):
@@ -37,7 +37,7 @@ def is_counter(column: Column, is_borrowed: bool, seconds: list[float], values: 
     is_named = bool(_SURELY.search(title) or (is_rising and re.search(r"(?i)meter.?reading|index", title)))
     if is_energy and (is_named or is_sure):
         return True
-    if is_named or (is_rising and (is_energy or is_sure or _PERHAPS.search(title))):
+    if is_named or (is_rising and not has_spans and (is_energy or is_sure or _PERHAPS.search(title))):
         name, unit = split_title(title)[0], measure.text if is_energy else "kWh"
         other = f"{unit} a period" if is_energy else "kW"
         raise DmacError(

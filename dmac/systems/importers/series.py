@@ -210,7 +210,7 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     if timeline.uneven and timeline.kind != "times with a zone" and len(set(seconds)) < len(seconds):
         raise timeline.uneven
     late = f"Left out: the time before line {lines[0]} of {column.place}, where {asked.name} has no value."
-    if asked.quantity == "power" and counters.is_counter(meant, is_borrowed, seconds, filled):
+    if asked.quantity == "power" and counters.is_counter(meant, is_borrowed, timeline.has_spans, seconds, filled):
         reader.notes += [late] * bool(rows[0])
         edges, rates = counters.rates(meant, lines, seconds, filled, reader.notes)
         return Series(
@@ -232,6 +232,8 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
             asked.name, column, timeline, [*seconds, end], filled, _usual_step(timeline.seconds), "", True, True
         )
     if timeline.uneven:
+        if reader.options.allows_gaps and (gappy := _with_gaps(found, values)):
+            return gappy
         raise timeline.uneven
     every = _coarser_by(found, rows)
     kept = range(rows[0] % every, len(values), every)
@@ -241,6 +243,20 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     edges = [first + step * every * place for place in range(len(kept) + 1)]
     column = replace(column, hours=step * every / 3600) if timeline.hours else column
     return Series(asked.name, column, timeline, edges, [values[row] for row in kept], step * every, hole)
+
+
+def _with_gaps(found: Cells, values: list[float]) -> Series | None:
+    """None unless the times are even but for gaps."""
+    timeline, steps = found.timeline, [b - a for a, b in pairwise(found.timeline.seconds)]
+    if not (step := min(steps)) or any(each % step for each in steps) or 4 * steps.count(step) < len(steps):
+        return None
+    edges, filled = [timeline.seconds[0] - step * timeline.marks_ends], list[float]()
+    for value, taken in zip(values, [step, *steps], strict=True):
+        if taken > step:
+            edges, filled = [*edges, edges[-1] + taken - step], [*filled, math.nan]
+        edges.append(edges[-1] + step)
+        filled.append(value)
+    return Series(found.asked.name, replace(found.column, hours=step / 3600), timeline, edges, filled, step)
 
 
 def _usual_step(seconds: list[float]) -> float | None:

@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,9 +35,8 @@ def read_forecasts(
     in_kilowatts: bool = False,
     options: ImportOptions | None = None,
 ) -> tuple[dict[str, Forecast], list[str]]:
-    """A column of numbers that is not wanted is refused, since a mistyped title would leave an old value in force."""
     reader, forecasts, convert = Reader(replace(options or ImportOptions(), horizon=1)), {}, Converter(hours)
-    for each in (each for path in paths for each in _series_in(path, wanted, reader)):
+    for each in (each for path in paths for each in dated_series(path, _asking(wanted), wanted, reader)):
         column, quantity = each.column, wanted[each.name].quantity
         if each.name in forecasts:
             raise DmacError(f"{column.place}: two columns give the {each.name}; keep one")
@@ -54,15 +53,16 @@ def read_forecasts(
             unit = "a price per MWh" if quantity == "price" else "MW"
             reader.notes.append(f"{column.title!r} names no unit, so it is {unit}; put any other in its title")
     convert.finish()
-    return forecasts, _notes(reader)
+    return forecasts, notes_of(reader)
 
 
-def _series_in(path: Path, wanted: Mapping[str, Wanted], reader: Reader) -> Iterator[Series]:
-    ask, columns = _asking(wanted), []
-    for sheet in tables_in(reader, path, ask, f"time and {name_some(list(wanted), 3)}", any_timed=True):
-        own, strays = _dated_columns(sheet, ask, reader, wanted)
+def dated_series(path: Path, ask: Asking, titles: Collection[str], reader: Reader) -> Iterator[Series]:
+    """A column of numbers that is not asked for is refused, since a mistyped title would pass unseen."""
+    columns = []
+    for sheet in tables_in(reader, path, ask, f"time and {name_some(list(titles), 3)}", any_timed=True):
+        own, strays = _dated_columns(sheet, ask, reader, titles)
         if strays or not own:
-            raise DmacError(next(iter(strays), f"{path}: it has no profile; use one of {name_some(list(wanted))}"))
+            raise DmacError(next(iter(strays), f"{path}: it has no known column; use {name_some(list(titles))}"))
         columns += own
     return series_of(columns, reader)
 
@@ -81,10 +81,10 @@ def read_readings(path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, l
                 found[each.asked.name] = _readings(each, wanted[each.asked.name], reader.notes)
             except DmacError as error:
                 reader.notes.append(f"no {each.asked.name} is used: {error}")
-    return found, _notes(reader)
+    return found, notes_of(reader)
 
 
-def _notes(reader: Reader) -> list[str]:
+def notes_of(reader: Reader) -> list[str]:
     """They become each plan's warnings, so what needs nobody's attention is not among them."""
     quiet = ("Left out: the series", "The rows of", "Each value of")
     return [note.removesuffix(".") for note in reader.finish() if not note.startswith(quiet)]
@@ -114,9 +114,7 @@ def _asking(wanted: Mapping[str, Wanted]) -> Asking:
     return ask
 
 
-def _dated_columns(
-    sheet: Sheet, ask: Asking, reader: Reader, wanted: Mapping[str, Wanted]
-) -> tuple[list[Cells], list[str]]:
+def _dated_columns(sheet: Sheet, ask: Asking, reader: Reader, wanted: Collection[str]) -> tuple[list[Cells], list[str]]:
     """Also says what is wrong with each other column that holds numbers."""
     columns, unused = columns_of(sheet, ask, reader)
     for each in columns[:1]:
@@ -132,11 +130,11 @@ def _dated_columns(
     return columns, [_unknown(sheet, at, wanted) for at in numbered if not sheet.has_states]
 
 
-def _unknown(sheet: Sheet, at: int, wanted: Mapping[str, Wanted]) -> str:
+def _unknown(sheet: Sheet, at: int, wanted: Collection[str]) -> str:
     if UNDECODED in sheet.written[at]:
         return f"{sheet.place}: the title of column {at + 1} is not UTF-8; save the file so"
     titles = {title.casefold(): title for title in wanted}
-    close = difflib.get_close_matches(_SOC.sub("level", sheet.header[at]).casefold(), titles, 1)
+    close = difflib.get_close_matches(_SOC.sub("level", split_title(sheet.header[at])[0]).casefold(), titles, 1)
     cure = f"did you mean {titles[close[0]]!r}?" if close else f"remove it, or use one of {name_some(list(wanted))}"
     return f"{sheet.place}: unknown column {sheet.header[at]!r}; {cure}"
 

@@ -26,6 +26,7 @@ class Timeline:
     labels: list[str] = field(default_factory=list)
     moments: list[Moment] = field(default_factory=list)
     marks_ends: bool = False
+    has_spans: bool = False
     region: str = ""
     columns: list[int] = field(default_factory=list)
     title: str = ""
@@ -75,6 +76,7 @@ def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline
         timeline.moments, timeline.marks_ends = [], False
         timeline.labels = [" ".join(text_of(sheet.column(at)[row]) for at in columns.used) for row in timeline.order]
     timeline.columns, timeline.region, timeline.notes = columns.used, columns.region, list(dict.fromkeys(columns.notes))
+    timeline.has_spans = columns.has_spans
     if timeline.order != sorted(timeline.order):
         timeline.notes.append(f"The rows of {sheet.place} were put in order of time.")
     if timeline.hours and given and abs(timeline.hours / given - 1) > 1e-3 and not timeline.is_dated:

@@ -1,0 +1,40 @@
+"""What all parties to a settlement must have alike."""
+
+import hashlib
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from dmac_protocol.network import Network, Solver
+from dmac_protocol.releases import stamped
+from dmac_protocol.slots import label_of
+
+RUN = "5e771e000000"
+"""Every settlement has this run, so that a party with other terms is heard, and told of it."""
+
+
+class Terms(NamedTuple):
+    """Times are in milliseconds, and prices in $/MWh. With no `price`, each slot has the one that was agreed."""
+
+    start: int
+    length: int
+    slots: int
+    price: float | None
+    fee: float
+
+    @property
+    def starts(self) -> range:
+        return range(self.start, self.end, self.length)
+
+    @property
+    def end(self) -> int:
+        return self.start + self.slots * self.length
+
+    @property
+    def name(self) -> str:
+        """For its files."""
+        return f"{label_of(self.start).replace(':', '').replace('-', '')}-{self.slots}"
+
+    def fingerprint(self, network: Network) -> bytes:
+        alike = replace(network, solver=Solver(rule="totals"))  # Each party may wait as long as it likes.
+        return stamped(hashlib.sha256(alike.fingerprint() + repr(tuple(self)).encode()).digest()[:16])

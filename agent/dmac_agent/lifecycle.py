@@ -1,4 +1,4 @@
-"""An agent's life: open its files and sockets, take part in a run or serve, and keep its faults private."""
+"""An agent's life: open its files and sockets, take part in a run, serve or settle, and keep its faults private."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -15,15 +15,19 @@ from dmac_agent.runs.start_or_resume import take_part
 from dmac_agent.storage.lock import locked
 from dmac_agent.storage.results import Result, logged_fault
 from dmac_agent.transport.run_reporter import RunReporter
-from dmac_protocol.errors import DmacError, cure_for, require_unix
+from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.messages import Outcome
 from dmac_protocol.service_options import NetworkFile, ServeOptions
+from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.sockets import open_sockets
 
 if TYPE_CHECKING:
-    from dmac_agent.service.inputs import TableReader
+    from dmac_agent.service.measurements import TableReader
+    from dmac_agent.settlement.member import ReadMeter
+    from dmac_agent.settlement.session import SettleOptions
+    from dmac_agent.settlement.statement import Statement
 
 _WRITABLE = "make the folder writable, with room to spare"
 
@@ -68,19 +72,47 @@ def serve_agent(
     say: Callable[[str], None],
 ) -> dict[str, int]:
     """Until the last slot or the signal. Returns how many plans of each kind it made."""
+    from dmac_agent.devices.bridge import Bridge
     from dmac_agent.service.service_loop import Service
     from dmac_protocol.health import published
 
     folder = agent_folder(system, agent_id)
     try:
-        service = Service(folder, agent_id, file, options, read, say)
-        with locked(folder), published(service.health, options.http):
+        with ExitStack() as stack:
+            stack.enter_context(locked(folder))
+            service = Service(folder, agent_id, file, options, read, stack.enter_context(closing(Bridge(folder))), say)
+            stack.enter_context(published(service.health, options.http))
+            if options.page:
+                from dmac_agent.devices.page_server import page_served
+
+                stack.enter_context(page_served(folder, lambda: file.network, options.page, say))
             service.run()
     except DmacError:
         raise
     except Exception as error:
         raise _without_secrets(error, folder) from None
     return service.health.counts
+
+
+def settle_agent(
+    system: Path,
+    near: Neighbourhood,
+    terms: Terms,
+    options: "SettleOptions",
+    read: "ReadMeter",
+    say: Callable[[str], None],
+) -> "tuple[Statement, Path] | None":
+    from dmac_agent.settlement.session import settle_as
+
+    folder = agent_folder(system, near.member.id)
+    try:
+        return settle_as(folder, near, terms, options, read, say)
+    except DmacError as error:
+        if error.status is ExitStatus.ADDRESS:
+            raise DmacError(f"{error}. Beside `dmac serve`, all give one --port-offset", error.status) from None
+        raise
+    except Exception as error:
+        raise _without_secrets(error, folder) from None
 
 
 def _without_secrets(error: Exception, folder: Path) -> DmacError:

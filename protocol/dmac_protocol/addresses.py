@@ -33,3 +33,10 @@ def endpoint(address: str) -> tuple[str, bool]:
     if ":" in host:
         return f"tcp://[{host}]:{port}", True
     return (f"tcp://{host}:{port}", False) if is_ip(host) else (f"tcp://*:{port}", True)
+
+
+def with_port_offset(address: str, offset: int) -> str:
+    host, _, port = address.rpartition(":")
+    moved = f"{host}:{int(port) + offset}" if port.isdigit() else address
+    split_address(moved, "--port-offset")
+    return moved

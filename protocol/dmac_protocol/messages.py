@@ -33,6 +33,7 @@ Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
 Name = Annotated[str, Meta(max_length=MAX_ID_LENGTH, pattern=r"\A[^\x00-\x1f\x7f-\x9f]*\Z")]
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
+Amount = Annotated[float, Meta(ge=0, le=VALUE_LIMIT)]
 Level = Annotated[int, Meta(ge=0, le=MAX_LEVEL)]
 Values = Annotated[list[Annotated[float, Meta(ge=-VALUE_LIMIT, le=VALUE_LIMIT)]], Meta(max_length=MAX_PERIODS)]
 Flags = tuple[Level, Level, Level, Level]
@@ -212,6 +213,24 @@ class Call(Message, tag=9):
     baseline: Baseline | None = None
 
 
+class Sums(Struct, frozen=True, forbid_unknown_fields=True):
+    """The community's, over a whole span: three in MWh, and the fees in $."""
+
+    imported: Amount
+    exported: Amount
+    shared: Amount
+    fees: Amount
+
+
+class Settled(Message, tag=10):
+    """How a settlement ended for an agent. The coordinator answers with an empty one."""
+
+    fingerprint: Token
+    code: ExitStatus
+    culprit: Name | None
+    sums: Sums | None
+
+
 def as_bits(ids: list[str], chosen: Collection[str]) -> bytes:
     return sum(1 << place for place, name in enumerate(ids) if name in chosen).to_bytes(len(ids) // 8 + 1, "little")
 
@@ -245,3 +264,4 @@ decode_report = Decoder[Report | OptionDigests](Report | OptionDigests).__call__
 decode_ack = Decoder[Ack | OptionDigests](Ack | OptionDigests).__call__
 decode_presence = Decoder[Presence](Presence).__call__
 decode_call = Decoder[Call](Call).__call__
+decode_settled = Decoder[Settled](Settled).__call__

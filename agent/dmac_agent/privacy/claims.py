@@ -140,6 +140,22 @@ def refuse_swamping(network: Network, imbalance_rms: float) -> None:
         )
 
 
+def require_settling_crowd(spec: AgentSpec, network: Network, members: int, folder: Path) -> None:
+    """A settlement's totals are exact, and the holder of the only grid connection hides nobody in them."""
+    privacy, budget = network.privacy, spec.budget
+    if budget.epsilon is not None and not budget.allow_exact:
+        cure = "a settlement's totals have no noise, which no budget counts; set budget.allow_exact to accept"
+    elif (spec.crowd or 1) > 1 and (members < (spec.crowd or 1) or privacy.mode == "none" or not privacy.colluders):
+        cure = f"crowd is not met by {members} member(s) in {privacy.mode} mode; lower it, or wait for more"
+    elif budget.epsilon is not None and (privacy.colluders < budget.colluders or privacy.mode == "none"):
+        cure = "budget.colluders is not met; raise colluders in network.toml"
+    elif privacy.mode != "none" and members < privacy.colluders + 2:
+        cure = f"among {members} member(s), the totals would show a meter; to accept that, use `none` mode"
+    else:
+        return
+    raise DmacError(f"{folder / AGENT_FILE}: {cure}", ExitStatus.BUDGET)
+
+
 def require_crowd(spec: AgentSpec, network: Network, shows: RuleShows, alike: int, folder: Path) -> None:
     """`alike` counts the owners whom the totals cannot tell from this one, itself included."""
     privacy, crowd = network.privacy, spec.crowd or 1

@@ -1,0 +1,1 @@
+"""One member's part in settling metered energy, over masked totals."""

@@ -1,0 +1,126 @@
+"""One owner's steps in a settlement. No reading enters a total until every owner is ready, and has consented."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.privacy.claims import require_settling_crowd
+from dmac_agent.settlement import consent
+from dmac_agent.settlement.cents import in_cents
+from dmac_agent.settlement.statement import Row, Statement, Tariff, row_of, statement_of
+from dmac_agent.settlement.totals import Totals
+from dmac_agent.storage.plans import plans_in
+from dmac_agent.storage.trades import Trade, read_trades
+from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.layout import METERED_FILE
+from dmac_protocol.messages import Sums
+from dmac_protocol.network import Network
+from dmac_protocol.schema import FORMAT
+from dmac_protocol.settlement_terms import Terms
+from dmac_protocol.slots import label_of
+
+_PER_MWH = 10**9
+_PER_PRICE = 10**6
+
+
+class Metered(NamedTuple):
+    """MWh in each slot."""
+
+    imports: list[float]
+    exports: list[float]
+    warnings: list[str]
+
+
+ReadMeter = Callable[[Path, Terms], Metered]
+
+
+class Share(NamedTuple):
+    """One who is no member has no statement. The operator gets `sums` only if all allow it."""
+
+    statement: Statement | None
+    rows: list[Row]
+    sums: Sums | None
+
+
+class SharedRefusal(DmacError):
+    """Every owner reaches it from the same totals, so nobody needs to be told."""
+
+
+@dataclass
+class Member:
+    folder: Path
+    spec: AgentSpec
+    network: Network
+    terms: Terms
+    consents: bool
+    read: ReadMeter
+
+    def __post_init__(self) -> None:
+        """All that is slow is done before the others wait. A bad meter file matters only if it is a member's."""
+        self._trades, self._has_connection = self._own_trades(), any(unit.is_connection for unit in self.spec.units())
+        self.metered: Metered | DmacError
+        try:
+            self.metered = self.read(self.folder / METERED_FILE, self.terms)
+        except DmacError as error:
+            self.metered = error
+
+    def _own_trades(self) -> list[Trade | None]:
+        found, plans = read_trades(self.folder, self.terms.start, self.terms.end), plans_in(self.folder)
+        for slot in set(plans.slots(self.terms.start, self.terms.end)) - found.keys():
+            if plan := plans.get(slot):
+                found[slot] = Trade.of(plan)
+        return [found.get(slot) for slot in self.terms.starts]
+
+    def settle(self, totals: Totals) -> Share:
+        terms, (connections,) = self.terms, totals.of([int(self._has_connection)])
+        is_member = not (self._has_connection and connections == 1)
+        require_settling_crowd(self.spec, self.network, len(self.network.agents) - (connections == 1), self.folder)
+        prices = self._agreed_prices(totals) if terms.price is None else [terms.price] * terms.slots
+        metered = self.metered if is_member else Metered([0.0] * terms.slots, [0.0] * terms.slots, [])
+        if isinstance(metered, DmacError):
+            raise metered
+        imports, exports = ([round(_PER_MWH * each) for each in side] for side in metered[:2])
+        roster = sorted(self.network.ids), connections == 1, is_member
+        own = consent.Contribution(FORMAT, roster, terms.start, terms.length, imports, exports)
+        objections = consent.has_changed(self.folder, own), not self.consents, not self.spec.operator_sees_sums
+        is_correction, lacks_consent, is_withheld = totals.anyone(*objections)
+        if is_correction and lacks_consent:
+            raise SharedRefusal(
+                "some member's meter data have changed since these slots were settled. New totals would show every "
+                "owner that change, slot by slot, though not whose it is; to consent, every owner adds --again",
+                ExitStatus.BUDGET,
+            )
+        consent.record(self.folder, own)
+        joint = [each / _PER_MWH for each in totals.of(imports + exports)]
+        joint_pairs = list(zip(joint[: terms.slots], joint[terms.slots :], strict=True))
+        own_pairs = ((into / _PER_MWH, out / _PER_MWH) for into, out in zip(imports, exports, strict=True))
+        rows = [row_of(*each, terms.fee) for each in zip(own_pairs, joint_pairs, prices, strict=True)]
+        statement = statement_of(self.spec.id, terms, rows, self._tariffs())
+        statement.payment = in_cents(statement.earnings, totals.of) / 100
+        statement.is_correction, statement.warnings = is_correction, metered.warnings
+        shared = math.fsum(map(min, joint_pairs))
+        sums = Sums(math.fsum(joint[: terms.slots]), math.fsum(joint[terms.slots :]), shared, terms.fee * shared)
+        return Share(statement if is_member else None, rows, None if is_withheld else sums)
+
+    def _agreed_prices(self, totals: Totals) -> list[float]:
+        """An absent owner never heard a slot's price. It is the mean of those who did, or else of those who carried."""
+        numbers = []
+        for trade in self._trades:
+            price = [round(_PER_PRICE * trade.price), 1] if trade and trade.price is not None else [0, 0]
+            numbers += [*price, 0, 0] if trade and trade.status == "agreed" else [0, 0, *price]
+        sums, prices = totals.of(numbers), []
+        for slot, at in zip(self.terms.starts, range(0, len(sums), 4), strict=True):
+            total, count = sums[at : at + 2] if sums[at + 1] else sums[at + 2 : at + 4]
+            if not count:
+                raise SharedRefusal(f"no owner has a price for {label_of(slot)}; give --price, or settle other slots")
+            prices.append(total / count / _PER_PRICE)
+        return prices
+
+    def _tariffs(self) -> list[Tariff]:
+        """As they were in each slot, or else as the agent file has them now."""
+        buy, sell = self.spec.tariff
+        usual: Tariff = (buy, sell) if isinstance(buy, float) and isinstance(sell, float) else (None, None)
+        return [(trade.buy, trade.sell) if trade and trade.buy is not None else usual for trade in self._trades]

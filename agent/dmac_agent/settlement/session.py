@@ -1,0 +1,71 @@
+"""A settlement from one owner's side: its files and sockets, its statement, and its word to the operator."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import NamedTuple
+
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
+from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.settlement.member import Member, ReadMeter, SharedRefusal
+from dmac_agent.settlement.statement import STATEMENTS_FOLDER, Statement, write_statement
+from dmac_agent.settlement.totals import Totals
+from dmac_agent.storage.lock import locked
+from dmac_agent.transport.neighbour_sockets import Inbox
+from dmac_agent.transport.settlement_reporter import SettlementReporter
+from dmac_protocol.addresses import with_port_offset
+from dmac_protocol.errors import DmacError
+from dmac_protocol.keys import load_key
+from dmac_protocol.layout import AGENT_FILE
+from dmac_protocol.schema import read_toml
+from dmac_protocol.settlement_terms import Terms
+from dmac_protocol.sockets import open_sockets
+
+
+class SettleOptions(NamedTuple):
+    consents: bool = False
+    listen: str | None = None
+    port_offset: int = 0
+
+
+def settle_as(
+    folder: Path, near: Neighbourhood, terms: Terms, options: SettleOptions, read: ReadMeter, say: Callable[[str], None]
+) -> tuple[Statement, Path] | None:
+    """The statement and its page. None for the holder of the only grid connection."""
+    network, spec = near.network, read_toml(folder / AGENT_FILE, AgentSpec)
+    near, key = (
+        dataclasses.replace(near, fingerprint=terms.fingerprint(network)),
+        load_key(folder, near.member.public_key),
+    )
+    member = Member(folder, spec, network, terms, options.consents, read)
+    address = options.listen or (
+        with_port_offset(spec.listen, options.port_offset) if spec.listen else near.member.address
+    )
+    (folder / STATEMENTS_FOLDER).mkdir(mode=0o700, exist_ok=True)
+    with ExitStack() as stack:
+        stack.enter_context(locked(folder / STATEMENTS_FOLDER))
+        factory = stack.enter_context(open_sockets(key, [peer.public_key for peer in near.peers], near.fingerprint))
+        reporter = SettlementReporter(factory, network, near.fingerprint, say)
+        # Each slot has up to four numbers in one total.
+        inbox = stack.enter_context(
+            closing(Inbox(factory, address, 2 * terms.slots + 256, 0, len(near.peers), reporter))
+        )
+        totals = Totals(near, key, inbox)
+        try:
+            totals.greet()
+            statement, rows, sums = member.settle(totals)
+            totals.confirm()
+        except SharedRefusal as error:
+            totals.confirm()
+            totals.leave()
+            reporter.finish(error.status)
+            raise
+        except DmacError as error:
+            totals.call_off(error)
+            reporter.finish(error.status, culprit=getattr(error, "peer", None))
+            raise
+        found = (statement, write_statement(folder, statement, terms, rows, network.shown)) if statement else None
+        totals.leave()
+        reporter.finish(sums=sums)
+        return found

@@ -1,0 +1,114 @@
+"""A member's statement. In each slot the lesser of all imports and all exports is shared, pro rata on each side."""
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from dmac_agent.templates import rendered
+from dmac_protocol.display import Display
+from dmac_protocol.files import keep_copy, write_durably
+from dmac_protocol.schema import FORMAT, write_json
+from dmac_protocol.settlement_terms import Terms
+from dmac_protocol.slots import label_of
+
+STATEMENTS_FOLDER = "statements"
+
+Tariff = tuple[float | None, float | None]
+
+_QUANTITIES = dict.fromkeys(("import", "export", "shared_import", "shared_export"), "energy")
+_QUANTITIES |= {"price": "price", "earnings": "money", "fees": "money"}
+
+
+class Row(NamedTuple):
+    """One slot, in MWh, $/MWh and $."""
+
+    imported: float
+    exported: float
+    shared_import: float
+    shared_export: float
+    price: float
+    earnings: float
+    fees: float
+
+
+class Statement(Struct, kw_only=True):
+    """In MWh and $. docs/settlement.md has each key."""
+
+    format: int
+    id: str
+    start: str
+    end: str
+    slots: int
+    imported: float
+    exported: float
+    shared_import: float
+    shared_export: float
+    residual_import: float
+    residual_export: float
+    earnings: float
+    payment: float = 0.0
+    fees: float
+    saving: float | None
+    is_correction: bool = False
+    warnings: list[str] = []
+
+
+def row_of(own: tuple[float, float], joint: tuple[float, float], price: float, fee: float) -> Row:
+    """Each pair is an import and an export."""
+    taken, given = (min(joint) * part / whole if part else 0.0 for part, whole in zip(own, joint, strict=True))
+    return Row(*own, taken, given, price, price * (given - taken), fee * taken)
+
+
+def statement_of(name: str, terms: Terms, rows: Sequence[Row], tariffs: Sequence[Tariff]) -> Statement:
+    sums = Row(*map(math.fsum, zip(*rows, strict=True)))
+    shared = [
+        (row, *tariff) for row, tariff in zip(rows, tariffs, strict=True) if row.shared_import or row.shared_export
+    ]
+    avoided = math.fsum(
+        (buy or 0.0) * row.shared_import - (sell or 0.0) * row.shared_export for row, buy, sell in shared
+    )
+    return Statement(
+        format=FORMAT,
+        id=name,
+        start=label_of(terms.start),
+        end=label_of(terms.end),
+        slots=terms.slots,
+        imported=sums.imported,
+        exported=sums.exported,
+        shared_import=sums.shared_import,
+        shared_export=sums.shared_export,
+        residual_import=max(sums.imported - sums.shared_import, 0.0),
+        residual_export=max(sums.exported - sums.shared_export, 0.0),
+        earnings=sums.earnings,
+        fees=round(sums.fees, 2),
+        saving=None if any(buy is None for _, buy, _ in shared) else avoided + sums.earnings - sums.fees,
+    )
+
+
+def write_statement(folder: Path, statement: Statement, terms: Terms, rows: Sequence[Row], shown: Display) -> Path:
+    """Returns the page's path. The JSON comes last, so it marks a whole statement."""
+    (folder / STATEMENTS_FOLDER).mkdir(mode=0o700, exist_ok=True)
+    table, page, data = (folder / STATEMENTS_FOLDER / f"{terms.name}.{kind}" for kind in ("csv", "html", "json"))
+    text, factors = io.StringIO(), list(map(shown.factor, _QUANTITIES.values()))
+    titles = (f"{title.replace('_', ' ')} ({shown.unit(what)})" for title, what in _QUANTITIES.items())
+    lines = (
+        [
+            label_of(start),
+            label_of(start + terms.length),
+            *(f"{k * x:z.10g}" for k, x in zip(factors, row, strict=True)),
+        ]
+        for start, row in zip(terms.starts, rows, strict=True)
+    )
+    csv.writer(text, lineterminator="\n").writerows([["start", "end", *titles], *lines])
+    html = rendered("settlement/statement.html", name=statement.id, statement=statement, terms=terms, shown=shown)
+    for path in (table, page, data) if statement.is_correction else ():
+        keep_copy(path)
+    write_durably(table, text.getvalue().encode())
+    write_durably(page, html.encode())
+    write_json(data, statement)
+    return page

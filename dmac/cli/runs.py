@@ -9,6 +9,7 @@ import click
 from dmac.cli import options
 from dmac.cli.output import comparison_lines, finish, note, run_lines, served_lines
 from dmac.cli.serve import serve
+from dmac.cli.settle import settle
 from dmac.operation import launch
 from dmac.operation.summary import anonymity_lines, anonymity_of, briefing, note_lines, search_lines, settings_of
 from dmac_agent.algorithms.parameters import parameters_for
@@ -109,4 +110,4 @@ def verify(system: Path, csv_path: Path | None, start: int | None, slots: int | 
     finish(summary, as_json, comparison_lines(summary, network.shown))
 
 
-COMMANDS = (demo, run, serve, verify)
+COMMANDS = (demo, run, serve, settle, verify)

@@ -1,0 +1,67 @@
+"""Makes a community with made-up meter files, settles it, and compares that with a central calculation.
+
+python scripts/settlement_month.py FOLDER [MEMBERS [SLOTS]]
+"""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from dmac.operation.launch import dmac_command
+from dmac.systems import build
+from dmac.systems.draft import draft_from
+from dmac_protocol.slots import label_of, parse_instant
+
+START, QUARTER = parse_instant("2026-01-01T00:00Z"), 900_000
+
+
+def community(system, members, slots, **options):
+    """Returns each member's imports and exports, in kWh."""
+    rng, names = np.random.default_rng(0), [f"m{number:02}" for number in range(members)]
+    mains = {"id": "mains", "demand": 0.0, "grid": [{"buy": 300.0, "import_max": 1.0}]}
+    agents = [*({"id": name, "demand": 0.001, "buy": 320.0, "sell": 70.0} for name in names), mains]
+    whole = build.design(draft_from(agents, "made up", 1, 0.25), privacy="exact")
+    build.save(whole.with_options(options), system)
+    sun = np.sin(np.arange(slots) * np.pi / 48 + 1).clip(0) * (np.arange(members) % 2 == 0)[:, None]
+    net = (rng.gamma(2, 0.1, (members, slots)) - sun * rng.uniform(0, 1.2, (members, slots))).round(3)
+    for name, own in zip(names, net, strict=True):
+        write_meter(system, name, own.clip(0), (-own).clip(0))
+    return dict(zip(names, np.stack([net.clip(0), (-net).clip(0)], axis=1), strict=True))
+
+
+def write_meter(system, name, imports, exports):
+    edges = [label_of(START + QUARTER * slot) for slot in range(len(imports) + 1)]
+    rows = (",".join(map(str, row)) for row in zip(edges, edges[1:], imports, exports, strict=False))
+    (system / "agents" / name / "metered.csv").write_text("\n".join(["start,end,import (kWh),export (kWh)", *rows]))
+
+
+def central(meters, price):
+    """Each member's shared import and export in MWh, and its earnings."""
+    joint = sum(meters.values())
+    shares = np.divide(joint.min(axis=0), joint, out=np.zeros_like(joint), where=joint > 0) / 1000
+    return {
+        name: (*(own * shares).sum(axis=1), ((own * shares * price).T @ [-1, 1]).sum()) for name, own in meters.items()
+    }
+
+
+def statements(system):
+    return {path.parts[-3]: json.loads(path.read_text()) for path in sorted(system.glob("agents/*/statements/*.json"))}
+
+
+def main(system, members=54, slots=2976):
+    meters, began = community(system, members, slots), time.monotonic()
+    terms = f"--start={label_of(START)}", f"--slots={slots}", "--price=170", "--fee=20"
+    subprocess.run(dmac_command("settle", str(system), *terms), check=True)
+    seconds, found, right = time.monotonic() - began, statements(system), central(meters, 170)
+    for key in ("earnings", "payment"):
+        worst = max(abs(found[name][key] - right[name][2]) for name in meters)
+        print(f"{key}: off by at most {worst:.2g}, and sum to {sum(each[key] for each in found.values()):.2g}")
+    print(f"{seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))

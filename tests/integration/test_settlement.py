@@ -1,0 +1,219 @@
+"""`dmac settle`, as real processes beside a central calculation."""
+
+import base64
+import csv
+import os
+import random
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+from dmac import DmacError
+from dmac.systems.importers.meter_table import read_meter
+from dmac_agent.privacy.masked_sum import Layout
+from dmac_agent.settlement.cents import in_cents
+from dmac_protocol.settlement_terms import Terms
+from dmac_protocol.slots import label_of
+from settlement_month import QUARTER, START, central, community, statements, write_meter
+from support import cli, edit, finished, started
+
+SLOTS = 24
+SPAN = f"--start={label_of(START)}", f"--slots={SLOTS}"
+PRICED = (*SPAN, "--price=170", "--fee=20")
+LOG_SENT = """
+import base64, os
+from dmac_agent.transport.links import Links
+def send(self, message, places, real=Links.send):
+    with open(os.path.join({folder!r}, "sent"), "a") as file:
+        file.write(f"{{self._name}} {{base64.b64encode(message.value).decode()}}\\n" * bool(places))
+    real(self, message, places)
+Links.send = send
+"""
+
+
+@pytest.fixture
+def town(tmp_path):
+    return tmp_path / "s", community(tmp_path / "s", 4, SLOTS)
+
+
+def allow_sums(system, names):
+    for name in names:
+        edit(system / "agents" / name / "agent.toml", "format = 1", "format = 1\noperator_sees_sums = true")
+
+
+def test_statements_equal_a_central_calculation_and_no_message_holds_a_reading(town, tmp_path):
+    system, meters = town
+    (tmp_path / "sitecustomize.py").write_text(LOG_SENT.format(folder=str(tmp_path)))
+    allow_sums(system, meters)
+    done = cli("settle", system, *PRICED, "--json", env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert done.json["sums"] is None  # The mains has not allowed it.
+    found = statements(system)
+    assert found.keys() == meters.keys()
+    for name, (taken, given, earnings) in central(meters, 170).items():
+        own, saving = found[name], earnings + 300 * taken - 70 * given
+        assert [own[key] for key in ("shared_import", "shared_export", "earnings", "saving")] == pytest.approx(
+            [taken, given, earnings, saving]
+        )
+        assert (own["residual_import"], own["fees"]) == (
+            pytest.approx(meters[name][0].sum() / 1000 - taken),
+            round(20 * taken, 2),
+        )
+        assert abs(own["payment"] - earnings) < 0.01
+    assert sum(round(100 * own["payment"]) for own in found.values()) == 0
+    table, page = (next((system / "agents/m01/statements").glob(f"*.{kind}")).read_text() for kind in ("csv", "html"))
+    assert sum(float(row["earnings ($)"]) for row in csv.DictReader(table.splitlines())) == pytest.approx(
+        found["m01"]["earnings"]
+    )
+    assert f"{-found['m01']['payment']:.2f} $" in page
+
+    layout, sent = Layout(5, 2 * SLOTS, 0), [line.split() for line in (tmp_path / "sent").read_text().splitlines()]
+    values = {base64.b64decode(text) for _, text in sent if len(base64.b64decode(text)) == layout.size}
+    (total,) = filter(None, map(layout.unpack, values))
+    assert total == (1e6 * sum(meters.values())).round().ravel().tolist()
+    masked = np.frombuffer(b"".join(each for each in values if not layout.unpack(each)), np.uint8)
+    assert len(masked) == 4 * layout.size
+    assert np.bincount(masked).max() < 3 * len(masked) / 256  # A plain reading is mostly one byte, over and over.
+
+
+def test_a_correction_is_settled_only_if_all_consent_and_never_among_other_owners(town):
+    system, meters = town
+    cli("settle", system, *PRICED)
+    cli("settle", system, *SPAN, "--price=100")  # The same totals show nothing new.
+    before = statements(system)
+    meters["m01"][0, 5] += 2
+    write_meter(system, "m01", *meters["m01"])
+    assert "every owner adds --again" in cli("settle", system, *PRICED, status=7).err
+    assert statements(system) == before
+    cli("settle", system, *PRICED, "--again")
+    assert statements(system)["m02"]["earnings"] == pytest.approx(central(meters, 170)["m02"][2])
+    assert statements(system)["m02"]["is_correction"]
+    cli("network", "remove", system, "m03")
+    assert "two rosters would show a meter" in cli("settle", system, *PRICED, "--again", status=7).err
+
+
+def separately(system, flags):
+    with ExitStack() as stack:
+        parties = {
+            name: stack.enter_context(
+                started("settle", system, f"--id={name}" if name else "--coordinator", "--json", *own)
+            )
+            for name, own in flags.items()
+        }
+        return {name: finished(process) for name, process in parties.items()}
+
+
+def test_on_separate_machines_a_gap_is_named_to_its_owner_alone_and_the_operator_gets_only_sums(town):
+    system, meters = town
+    flags, path = dict.fromkeys(["", *meters, "mains"], PRICED), system / "agents/m02/metered.csv"
+    whole = path.read_text()
+    path.write_text("\n".join(line for line in whole.splitlines() if not line.startswith("2026-01-01T01:15")))
+    done = separately(system, flags)
+    assert "m02/metered.csv: there is no import for 2026-01-01T01:15:00Z" in done.pop("m02").err
+    for each in done.values():
+        assert (each.status > 0, "m02 stopped" in each.err, "01:15" in each.out + each.err) == (True, True, False)
+    assert list(system.glob("agents/*/settled/*")) == []
+
+    path.write_text(whole)
+    allow_sums(system, [*meters, "mains"])
+    done, joint = separately(system, flags), sum(meters.values()) / 1000
+    shared = joint.min(axis=0).sum()
+    assert done[""].json["sums"] == pytest.approx(
+        {"imported": joint[0].sum(), "exported": joint[1].sum(), "shared": shared, "fees": 20 * shared}
+    )
+    assert done["m01"].json["earnings"] == pytest.approx(central(meters, 170)["m01"][2])
+
+
+@pytest.mark.slow
+def test_one_owners_consent_or_terms_stop_all(town):
+    system, meters = town
+    flags = dict.fromkeys([*meters, "mains"], (*PRICED, "--again", "--patience=3"))
+    done = separately(system, flags | {"m03": (*SPAN, "--price=171", "--patience=3")})
+    assert {each.status for each in done.values()} <= {5, 9}
+    assert "--price" in done["m03"].err
+    cli("settle", system, *PRICED)
+    write_meter(system, "m01", *(2 * meters["m01"]))
+    assert {each.status for each in separately(system, flags | {"m03": PRICED}).values()} == {7}
+
+
+def test_the_default_price_is_each_slots_agreed_one_even_for_an_owner_who_missed_it(town):
+    system, meters = town
+    prices = "".join(f"{label_of(START + QUARTER * slot)},{100 + slot}\n" for slot in range(5))
+    (system / "agents/mains/profiles.csv").write_text(f"time,buy of grid #1\n{prices}")
+    cli("network", "set", system, "--price-min=0")
+    cli("serve", system, SPAN[0], "--slots=4", "--fast", "--keep=2")
+    (system / "agents/m01/trades.jsonl").unlink()
+    assert "no owner has a price for 2026-01-01T01:00:00Z" in cli("settle", system, *SPAN, status=2).err
+    cli("settle", system, SPAN[0], "--slots=4")
+    right = central({name: own[:, :4] for name, own in meters.items()}, 100 + np.arange(4))
+    assert {name: own["earnings"] for name, own in statements(system).items()} == pytest.approx(
+        {name: x[2] for name, x in right.items()}
+    )
+
+
+def test_too_few_members_are_refused(tmp_path):
+    community(tmp_path / "s", 2, SLOTS)
+    assert "among 2 member(s), the totals would show a meter" in cli("settle", tmp_path / "s", *PRICED, status=7).err
+
+
+@pytest.mark.parametrize(
+    "amounts", [[0.0] * 3, [0.005] * 4 + [-0.02], [1 / 3] * 3 + [-1, 0], [0.07, -0.07, 0.0], "random"]
+)
+def test_payments_are_whole_cents_that_cancel(amounts):
+    if amounts == "random":
+        amounts = [random.Random(seed).uniform(-90, 90) for seed in range(20)]
+        amounts.append(-sum(amounts))
+    parts, barrier = {}, threading.Barrier(len(amounts), timeout=10)
+
+    def total_of(numbers):
+        parts[threading.get_ident()] = numbers
+        barrier.wait()
+        total = list(map(sum, zip(*parts.values(), strict=True)))
+        barrier.wait()
+        return total
+
+    with ThreadPoolExecutor(len(amounts)) as pool:
+        cents = list(pool.map(in_cents, amounts, [total_of] * len(amounts)))
+    assert sum(cents) == 0
+    assert np.abs(np.array(cents) - 100 * np.array(amounts)).max() < 0.9
+
+
+def meter(tmp_path, header, rows):
+    lines = (f"{label_of(START + round(QUARTER * slot))},{cells}" for slot, cells in rows)
+    (tmp_path / "metered.csv").write_text("\n".join([header, *lines]))
+    return read_meter(tmp_path / "metered.csv", Terms(START, QUARTER, 3, None, 0.0))
+
+
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("time,Consumption (kW)", [(0, 4), (1, 8), (2, 12)]),
+        ("end,import (Wh a period)", [(-9, 5), (1, 1000), (2, 2000), (3, 3000), (9, "n/a")]),
+        ("time,import (kWh counter)", [(0, 50), (1, 51), (2, 53), (3, 56), (7, 99)]),
+        ("time,import (kW)", [(slot / 3, 4 * (1 + slot // 3)) for slot in range(9)]),
+    ],
+)
+def test_a_meter_file_is_read_as_any_table_is(tmp_path, header, rows):
+    imports, exports, warnings = meter(tmp_path, header, rows)
+    assert (imports, exports) == (pytest.approx([0.001, 0.002, 0.003]), [0] * 3)
+    assert "metered.csv has no export, so that is 0" in warnings
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "message"),
+    [
+        ("time,import (kWh)", [(0, 2), (1, ""), (2, 1)], "no import for 2026-01-01T00:15"),
+        ("time,import (kWh)", [(1, 2), (2, 1)], "no import for 2026-01-01T00:00"),
+        ("time,import (kWh)", [(0, 2), (1, 1)], "no import for 2026-01-01T00:30"),
+        ("time,import (kWh counter)", [(-1, 49), (0, 50), (1, 51), (3, 56)], "no import for 2026-01-01T00:15"),
+        ("time,import (kWh)", [(0, 2), (1, 1), (1, 1), (2, 1)], "repeats a time"),
+        ("time,import (kWh)", [(0, 2), (1, -1), (2, 1)], "is negative"),
+        ("time,import", [(0, 2), (1, 1), (2, 1)], "names no unit"),
+        ("time,import (kWh),exprot (kWh)", [(0, "2,1"), (1, "1,1"), (2, "1,1")], "did you mean 'export'"),
+    ],
+)
+def test_a_meter_file_with_a_gap_or_a_doubt_is_refused(tmp_path, header, rows, message):
+    with pytest.raises(DmacError, match=f"metered.csv.*{message}"):
+        meter(tmp_path, header, rows)

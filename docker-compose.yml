@@ -140,6 +140,40 @@ services:
       'mg03:/system/agents/mg03:ro', 'mg04:/system/agents/mg04:ro', 'mg05:/system/agents/mg05:ro', 'mg06:/system/agents/mg06:ro',
       'mg07:/system/agents/mg07:ro', 'mg08:/system/agents/mg08:ro', 'mg09:/system/agents/mg09:ro', 'mg10:/system/agents/mg10:ro',
       'mg11:/system/agents/mg11:ro', 'mg12:/system/agents/mg12:ro', 'mg13:/system/agents/mg13:ro', 'mg14:/system/agents/mg14:ro']
+  street-broker:
+    profiles: [street]
+    image: eclipse-mosquitto:2
+    command: [mosquitto, -c, /mosquitto-no-auth.conf]
+  street-setup:
+    profiles: [street]
+    image: diff-dmac-street
+    pull_policy: build
+    cap_drop: [ALL]
+    volumes: ['street:/street']
+    entrypoint: [python, -m, dmac.studies.street_demo]
+    build: .
+    command: [setup, /street, 'street-broker:1883']
+  street-agents:
+    profiles: [street]
+    image: diff-dmac-street
+    pull_policy: never
+    cap_drop: [ALL]
+    volumes: ['street:/street']
+    depends_on:
+      street-setup: {condition: service_completed_successfully}
+    command: [serve, /street, '--page=0.0.0.0:8001']
+    ports: ['127.0.0.1:8001-8013:8001-8013']
+  street:
+    profiles: [street]
+    image: diff-dmac-street
+    pull_policy: never
+    cap_drop: [ALL]
+    volumes: ['street:/street']
+    entrypoint: [python, -m, dmac.studies.street_demo]
+    command: [devices, /street, 'street-broker:1883']
+    depends_on:
+      street-broker: {condition: service_started}
+      street-agents: {condition: service_started}
 volumes:
   public: {}
   coordinator: {}
@@ -157,3 +191,4 @@ volumes:
   mg12: {}
   mg13: {}
   mg14: {}
+  street: {}

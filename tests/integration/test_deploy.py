@@ -37,6 +37,8 @@ def test_the_root_compose_file_is_deploys_output():
 
 def test_in_the_demo_each_container_mounts_only_its_own():
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    street = {name: services.pop(name) for name in list(services) if services[name].get("profiles") == ["street"]}
+    assert street["street-agents"]["ports"] == ["127.0.0.1:8001-8013:8001-8013"]
     assert [name for name, service in services.items() if "build" in service] == ["setup"]
     assert {service["pull_policy"] for service in services.values()} == {"build", "never"}
     parties = services.keys() - {"setup", "verifier"}

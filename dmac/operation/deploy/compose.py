@@ -6,7 +6,7 @@ from typing import Any
 import yaml
 
 from dmac.operation.deploy import naming
-from dmac.operation.deploy.naming import CONTAINER_USER, HTTP_PORT, MOUNT, PORT
+from dmac.operation.deploy.naming import CONTAINER_USER, HTTP_PORT, MOUNT, PAGE_PORT, PORT
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import KEY_FILE, NETWORK_FILE, folder_name
 from dmac_protocol.network import Network
@@ -51,7 +51,26 @@ def _after(service: str) -> dict[str, Any]:
     return {"depends_on": {service: {"condition": "service_completed_successfully"}}}
 
 
-def demo_file(ids: list[str]) -> str:
+def _street(owners: int) -> dict[str, Any]:
+    """One container serves all owners, and they share one broker. In a real community each has its own of both."""
+    image, broker, folder = f"{_DEMO_IMAGE}-street", "street-broker:1883", "/street"
+    profile, pages = {"profiles": ["street"]}, f"{PAGE_PORT}-{PAGE_PORT + owners - 1}"
+    own = profile | {"image": image, "pull_policy": "never", "cap_drop": ["ALL"], "volumes": [f"street:{folder}"]}
+    demo = own | {"entrypoint": ["python", "-m", "dmac.studies.street_demo"]}
+    started = {"condition": "service_started"}
+    return {
+        "street-broker": profile
+        | {"image": "eclipse-mosquitto:2", "command": ["mosquitto", "-c", "/mosquitto-no-auth.conf"]},
+        "street-setup": demo | {"build": ".", "pull_policy": "build", "command": ["setup", folder, broker]},
+        "street-agents": own
+        | _after("street-setup")
+        | {"command": ["serve", folder, f"--page=0.0.0.0:{PAGE_PORT}"], "ports": [f"127.0.0.1:{pages}:{pages}"]},
+        "street": demo
+        | {"command": ["devices", folder, broker], "depends_on": {"street-broker": started, "street-agents": started}},
+    }
+
+
+def demo_file(ids: list[str], street_owners: int) -> str:
     folders = _folders(ids)
     own = {name: f"{name}:{MOUNT}/{folder}" for name, folder in folders.items()}
     public = f"public:{MOUNT}"
@@ -66,7 +85,8 @@ def demo_file(ids: list[str]) -> str:
     services = _services(common, f"{public}:ro", dict(own), [f"{mount}:ro" for mount in (public, *own.values())])
     for name in folders:
         services[name]["command"].append("--privacy=${DMAC_PRIVACY:-paper}")
-    document = {"services": {"setup": setup} | services, "volumes": {name: {} for name in ("public", *own)}}
+    document = {"services": {"setup": setup} | services | _street(street_owners)}
+    document["volumes"] = {name: {} for name in ("public", *own, "street")}
     return _text(
         document,
         "The 14-agent demo: the output of `dmac deploy --demo`. For another mode: DMAC_PRIVACY=exact docker compose up",

@@ -10,6 +10,7 @@ from dmac_protocol.schema import toml_bytes
 
 PORT = 7000
 HTTP_PORT = 9100
+PAGE_PORT = 8001
 CONTAINER_USER = 10001
 MOUNT = "/system"
 

@@ -69,7 +69,7 @@ def solve_by_clarabel(
         _solve_qp, constraints, np.array([bound for _, bound in rows]), cones, float(np.abs(demand).max()) or 1.0
     )
     quadratic, linear = _matrix(program.c2, (size, size)), np.array(program.c1)
-    low, high = np.array(program.limits).T
+    low, high = np.array(program.limits).reshape(-1, 2).T
 
     def cost(x: Array) -> float:
         smooth = sum(function(x[xs])[0] for xs, function in program.smooth)

@@ -55,7 +55,9 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     efficiency: Annotated[Efficiency, doc("One way: applies on charge and on discharge")] = 1.0
     start: Annotated[NonNegative, doc("The level with which it comes, MWh")] = 0.0
     target: Annotated[NonNegative | None, doc("The least with which it leaves, MWh; if unset, `energy`")] = None
-    min_level: Annotated[NonNegative, doc("It does not feed back below this, MWh")] = 0.0
+    min_level: Annotated[
+        NonNegative, doc("It does not feed back below this, nor in a stay that it begins below, MWh")
+    ] = 0.0
     wear: Annotated[NonNegative, doc("Cost of each MWh fed back, $/MWh")] = 0.0
     arrives: Annotated[str | None, doc("A clock time such as `18:00`, which repeats daily")] = None
     leaves: Annotated[str | None, doc("The same")] = None
@@ -63,7 +65,8 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         list[Stay], doc("In place of those two: [arrives, leaves] with dates, each perhaps with its start and target")
     ] = []
     timezone: Annotated[
-        str | None, doc("Of its times, as `Europe/Vienna` or `+01:00`; if unset, that of the network's times")
+        str | None,
+        doc("Of its times, as `Europe/Vienna` or `+01:00`; if unset, the network's offset, and in the service UTC"),
     ] = None
     now: Annotated[NonNegative | None, doc("Its level, if it is plugged in when the first period begins, MWh")] = None
     begins: Annotated[str | None, doc("When the first period begins; the agent sets it")] = None
@@ -71,7 +74,9 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     overdue: Annotated[bool | None, doc("It should have left, and still lacks its target; the service sets it")] = None
 
     kind, rating, state = "car", "charge", ("now", "begins", "away_until", "overdue")
-    service_note = "A car's clock times follow summer time only if its timezone names a region, as in Europe/Vienna."
+    service_note = (
+        "A car's times are in UTC unless it has a timezone. Only a region, as Europe/Vienna, has summer time."
+    )
     verbs = "Feed back", "Charge"
     tells = "when it comes and goes"
     shortfall = "cannot reach its target before it leaves"
@@ -167,6 +172,16 @@ class Car(StoreUnit, frozen=True, kw_only=True):
                 found[0] = found[0]._replace(end=min(max(needed, 1), found[0].end), due=periods)
         return [each for each in found if each.first < periods]
 
+    def warnings(self, periods: int, hours: float) -> list[str]:
+        found, begins, length = super().warnings(periods, hours), self._first_instant, length_of(hours)
+        for arrives, leaves, *_ in self._scheduled(begins, begins + periods * length):
+            if (part := (leaves - begins) % length) and leaves < begins + periods * length:
+                if arrives > leaves - part:
+                    found.append("a stay holds no period's start, so it is left out; use shorter periods")
+                else:
+                    found.append("it leaves within a period, which counts whole; set leaves to that period's start")
+        return list(dict.fromkeys(found))
+
     @property
     def first_level(self) -> float:
         return self.now or 0.0
@@ -185,9 +200,10 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         """While it is away, its level counts as 0. Of a stay that runs past the horizon, its share by time is due."""
         into, out, floors, ceilings, keep, added = ([0.0] * periods for _ in range(6))
         for visit in self.visits(periods, hours):
-            last = min(visit.end, periods) - 1
+            # A floor that holds only once it is passed would not be convex.
+            last, discharge = min(visit.end, periods) - 1, self.discharge * (visit.start >= self.min_level)
             for period in range(visit.first, last + 1):
-                into[period], out[period] = self.charge, self.discharge * (period >= visit.due)
+                into[period], out[period] = self.charge, discharge * (period >= visit.due)
                 floors[period], ceilings[period], keep[period] = min(self.min_level, visit.start), self.energy, 1.0
             keep[visit.first], added[visit.first] = 0.0, visit.start
             share = (last + 1 - visit.first) / (visit.end - visit.first)
@@ -230,6 +246,8 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     def started(self, slot: Slot) -> Self:
         """Whether it is plugged in holds until the next such reading. With none, it keeps to its times."""
         car, last = replace(self.without_state(), begins=label_of(slot.start)), slot.last
+        if self.timezone is None and not (self.stays and datetime.fromisoformat(self.stays[0].arrives).tzinfo):
+            slot.warnings.append(f"{slot.label}: it has no timezone, so its times are read as UTC; give it one")
         arrives, leaves, start, target = next(car._scheduled(slot.start, slot.start), (2**53, 2**53, self.start, 0.0))
         plugged, before = slot.readings.get(f"plugged of {slot.label}"), last.unit if last else None
         was_there, is_same_stay = (

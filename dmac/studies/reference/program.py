@@ -129,11 +129,12 @@ class Program:
         for visit in unit.visits(self.periods, self.hours):
             periods, before = range(visit.first, min(visit.end, self.periods)), Terms()
             owed = (visit.target - visit.start) * len(periods) / (visit.end - visit.first)
+            may_feed = visit.start >= unit.min_level
             for period in periods:
                 low = min(unit.min_level - visit.start, 0.0)
                 low = max(low, min(owed, len(periods) * gain * unit.charge)) if period == periods[-1] else low
                 into, gained = self.variable(0.0, unit.charge), self.variable(low, unit.energy - visit.start)
-                out = self.variable(0.0, unit.discharge * (period >= visit.due), unit.wear)
+                out = self.variable(0.0, unit.discharge * (period >= visit.due and may_feed), unit.wear)
                 self.equal.append(([*before, (into, gain), (out, -self.hours / unit.efficiency), (gained, -1.0)], 0.0))
                 before, outputs[period] = [(gained, 1.0)], [(out, 1.0), (into, -1.0)]
                 self.supplies(period, outputs[period])

@@ -40,6 +40,8 @@ def home(prices=PRICES, demand=0.0, peak=0.0, **units):
         ({"car": [CAR | {"arrives": "04:00", "leaves": "08:00"}]}, [0, 0, 0, 0, 0, 1.5]),
         ({"car": [CAR | {"arrives": "22:00", "leaves": "02:00", "now": 5.0}]}, [1, 0, 0, 0, 0, 0]),
         ({"car": [CAR | {"discharge": 1.0, "target": 3.0}], "demand": 1.0}, [1, 0, 1, 3, 0, 1]),
+        ({"car": [CAR | {"discharge": 1.0, "min_level": 4.0}], "demand": 1.0}, [1, 1, 2, 3, 1, 1]),
+        ({"car": [CAR | {"arrives": "10:00", "leaves": "12:00"}], "demand": 1.0}, [1] * 6),
         (
             {"car": [CAR | {"discharge": 1.0, "target": 3.0, "min_level": 3.0, "wear": 25.0}], "demand": 1.0},
             [1, 1, 1, 2, 0, 1],
@@ -94,6 +96,15 @@ def test_what_cannot_be_met_draws_a_warning():
         "car #1: it cannot reach its target before it leaves, so it runs at full power",
         "house #1: it cannot stay as warm as comfort_min, so it runs at full power",
     ]
+
+
+@pytest.mark.parametrize(
+    ("arrives", "leaves", "warning"),
+    [("01:00", "04:10", "it leaves within a period"), ("01:10", "01:50", "a stay holds no period's start")],
+)
+def test_times_that_the_periods_cannot_follow_draw_a_warning(arrives, leaves, warning):
+    (found,) = home(car=[CAR | {"arrives": arrives, "leaves": leaves}]).owners[0].spec.warnings(6, 1.0)
+    assert warning in found
 
 
 @pytest.mark.parametrize(

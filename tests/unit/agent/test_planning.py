@@ -287,6 +287,7 @@ def test_profiles_csv_is_read_as_any_table_of_profiles_is(tmp_path, text):
 
 
 CAR = {"name": "car", "charge": 2.0, "energy": 10.0, "start": 3.0, "target": 8.0, "arrives": "01:00", "leaves": "07:00"}
+CAR["timezone"] = "UTC"
 LATER_IS_CHEAPER = [4, 3, 2, 1]
 
 

@@ -44,6 +44,7 @@ def draft_from(
     hours: float = 1.0,
     times: Sequence[str] = (),
     checked: bool = True,
+    begins: str | None = None,
 ) -> Draft:
     if not 0 < len(agents) <= MAX_AGENTS:
         raise DmacError(f"{source}: there are {len(agents):,} agents; give 1 to {MAX_AGENTS:,}")
@@ -53,7 +54,9 @@ def draft_from(
     for data in agents:
         check_id(str(data.get("id", "")), source)
         place = f"{source}: agent {data['id']}"
-        draft.specs.append(convert({"format": FORMAT, **data}, AgentSpec, place).beginning_at(next(iter(times), None)))
+        draft.specs.append(
+            convert({"format": FORMAT, **data}, AgentSpec, place).beginning_at(next(iter(times), begins))
+        )
         if checked:
             check_spec(draft.specs[-1], periods, hours, place)
             check_times(draft.specs[-1], place)

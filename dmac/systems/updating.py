@@ -36,7 +36,9 @@ def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
         raise DmacError(f"--horizon: network.toml plans {periods} periods; give that, or drop the option")
     horizon = periods if network.service else options.horizon
     implied = None if profiles or hours == 1 else hours
-    options = dataclasses.replace(options, horizon=horizon, period_hours=options.period_hours or implied)
+    options = dataclasses.replace(
+        options, horizon=horizon, period_hours=options.period_hours or implied, begins=network.begins
+    )
     draft = read_source(source, options)
     if length_of(draft.hours) != length_of(hours) and draft.times and parse_instant(draft.times[0]) is not None:
         draft = read_source(source, dataclasses.replace(options, period_hours=hours))
@@ -64,7 +66,9 @@ def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
         before, given = earlier.get(label), ("name", *(unit.columns.values() or asdict(unit)))
         if before is None or before.kind != unit.kind:
             return unit
-        return replace(before, **{key: getattr(unit, key) for key in given})
+        values = {key: getattr(unit, key) for key in given}
+        # A zone mostly comes from the profiles, so a table without them says nothing of it.
+        return replace(before, **{key: value for key, value in values.items() if key != "timezone" or value})
 
     return spec.with_units(starmap(completed, labelled(spec)))
 

@@ -40,6 +40,16 @@ def test_a_street_is_run_scheduled_and_compared_with_its_homes_alone(street):
     assert re.search(r"<td>a</td><td>\S+?</td><td>6.30</td><td>\S+?</td><td>8.50</td>", page)
 
 
+def test_an_update_with_no_profiles_keeps_a_cars_zone_and_a_car_that_never_comes_is_reported(street):
+    edit(street / "agents/a/agent.toml", 'timezone = "+00:00"', 'timezone = "Europe/Vienna"')
+    table = street.parent / "a.csv"
+    table.write_text("id,kind,name,charge (kW),energy (kWh),start (kWh),arrives,leaves\na,car,car,4,40,9,12:00,22:00\n")
+    assert "timezone" not in cli("update", street, "--id=a", "--from", table).out
+    assert 'timezone = "Europe/Vienna"' in (street / "agents/a/agent.toml").read_text()
+    assert run_and_verify(street)["dispatch"]["a"] == [0] * 5
+    cli("report", street)
+
+
 def test_an_owners_fault_reaches_the_others_with_no_value_of_its_own(street):
     edit(street / "agents/a/agent.toml", "target = 0.0177", "target = 0.0577")
     done = cli("run", street, "--json", status=2)

@@ -33,6 +33,8 @@ class ImportOptions:
     """Each title, and what to read it as; nothing, to leave the column out."""
     horizon: int | None = None
     """For the service. The profiles may then be of any length, and the draft is left for `over_horizon` to check."""
+    begins: str | None = None
+    """When the first period begins, if no profile says."""
     allows_gaps: bool = False
     """Rows that are missing then have no value, and are no fault."""
 

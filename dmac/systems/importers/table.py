@@ -64,7 +64,7 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
         convert.finish() + reader.finish() + [f"No demand is given for {name_some(blank)}, so it is 0."] * bool(blank)
     )
 
-    draft = draft_from(agents, place, periods, hours or 1.0, profiles.labels, checked=not options.horizon)
+    draft = draft_from(agents, place, periods, hours or 1.0, profiles.labels, not options.horizon, options.begins)
     draft.notes += notes
     draft.display = convert.display
     draft.has_own_hours = bool(options.period_hours) or hours not in (None, 1) or convert.depends_on_hours

@@ -137,8 +137,11 @@ def _uneven(sheet: Sheet, times: RowTimes, at: int) -> DmacError:
             what = "repeats a time" if is_repeat else "follows a gap" if taken > step else "comes too soon"
             faults.append(f"line {sheet.rows[row][0]} ({times.labels[row]}, after {times.labels[before]}) {what}")
     title = sheet.written[at]
+    cure = f"name the zone in its title, as in `{title or 'time'} (Europe/Vienna)`"
+    if getattr(times.moments[order[0]], "tzinfo", None):
+        cure = "rows of more than an hour are uneven that day, so give hours"
     return DmacError(
         f"{sheet.place}: {title or 'the time'} does not rise evenly: {'; '.join(faults)}. Give one row to each period. "
-        f"If the clocks changed, name the zone in its title, as in `{title or 'time'} (Europe/Vienna)`, or read the "
-        f"rows as they stand with --column {title + '='!r} and --period-hours"
+        f"If the clocks changed, {cure}, or read the rows as they stand with --column {title + '='!r} and "
+        "--period-hours"
     )

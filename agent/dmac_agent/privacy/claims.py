@@ -33,7 +33,7 @@ _LESS_NOISE = "use --privacy exact, which adds none, or lower --delta"
 
 def protection(network: Network, shows: RuleShows, newton_shows: NewtonShows) -> str:
     is_claimed = network.privacy.noise_seed is None and network.privacy.mode != "none"
-    shown = f" Newton steps can show every unit's costs, size and efficiency, {newton_shows}."
+    shown = f" Newton steps can show every unit's costs, size, efficiency and hours, {newton_shows}."
     return _by_mode(network, shows) + (shown if newton_shows and is_claimed else "")
 
 
@@ -76,8 +76,9 @@ def in_one_sentence(network: Network, shows: RuleShows, newton_shows: NewtonShow
     if not is_usual or network.constraints() > 1 or newton_shows == "by name":
         return None
     return (
-        f"The others see the community's totals, which can show a unit's costs and size, but not whose demand or unit "
-        f"is whose, unless more than {privacy.colluders} of them pool what they see. For the rest, see `dmac run DIR "
+        f"The others see the community's totals, which can show a unit's costs, size and hours, but not whose demand "
+        f"or unit is whose, unless more than {privacy.colluders} of them pool what they see or know who has such a "
+        "unit. For the rest, see `dmac run DIR "
         "--dry-run` and docs/privacy.md."
     )
 
@@ -96,7 +97,7 @@ def lone_unit_warnings(spec: AgentSpec, network: Network, others: Sequence[Agent
     only = "may well be" if others is None else "is"
     return [
         f"{spec.id}'s {kind.replace('_', ' ')} {only} the only one among the {len(alike) + 1} owner(s) who hide each "
-        f"other, so whoever knows that can read from the totals {tells}"
+        f"other, so whoever knows that can read from the totals or the prices {tells}"
         for kind, tells in kinds.items()
     ]
 

@@ -43,7 +43,7 @@ def test_on_loopback_the_page_is_served_only_under_loopbacks_names(home):
     with page_served(*home, str(port := free_port()), print):
         status, page = get(port)
         assert status == 200
-        assert [x for x in ("Discharge 2.00 kW", "Take 1.00 kW", "50 % full", "0.20 $") if x not in page] == []
+        assert [x for x in ("Discharge 2.00\xa0kW", "Take 1.00\xa0kW", "50 % full", "0.20 $") if x not in page] == []
         assert json.loads(get(port, "/plan.json", Host=f"localhost:{port}")[1])["id"] == HOME
         assert get(port, "/../secret.key")[0] == 404
         for name in ("evil.example", f"localhost.evil.example:{port}", "127.0.0.1.evil.example", ""):

@@ -80,7 +80,8 @@ def _local(instant: int, zone: tzinfo | None) -> datetime:
 
 def _power(megawatts: float, shown: Display) -> str | None:
     """None for what rounds to nothing."""
-    return shown.text(abs(megawatts), spec=",.2f") if abs(megawatts) * shown.factor() >= 0.005 else None
+    text = shown.text(abs(megawatts), spec=",.2f").replace(" ", "\N{NO-BREAK SPACE}")
+    return text if abs(megawatts) * shown.factor() >= 0.005 else None
 
 
 def _card(planned: PlannedUnit, table: Unit, shown: Display) -> Card:
@@ -111,7 +112,7 @@ def _today(folder: Path, plan: Plan, shown: Display, zone: tzinfo | None) -> Car
         hint = "for your saving, put your tariff in agent.toml as buy and sell"
         return Card("Earned today" if total > 0 else "Paid today", shown.money(abs(total)), hint * (None in own))
     at_home = math.fsum(plan.period_hours * x.net * (price or 0.0) for (x, _), price in zip(earned, own, strict=True))
-    return Card("Saved today", shown.money(total - at_home), "against your own tariff")
+    return Card("Saved today", shown.money(total - at_home), "against your own tariff, without its peak charge")
 
 
 def _strips(plan: Plan, periods: int, shown: Display) -> Iterator[Strip]:

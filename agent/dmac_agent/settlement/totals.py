@@ -56,7 +56,7 @@ class Totals:
         return sums
 
     def anyone(self, *holds: bool) -> list[bool]:
-        """Whether each holds for some owner. It does not show for how many."""
+        """Whether each holds for some owner. The sum only hints at how many."""
         return list(map(bool, self.of([each * (1 + int.from_bytes(os.urandom(_VETO_BYTES))) for each in holds])))
 
     def confirm(self) -> None:

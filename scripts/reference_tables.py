@@ -32,8 +32,9 @@ def keys(kind: type[msgspec.Struct], prefix: str = "") -> Iterator[tuple[str, ..
     for key, (field, description) in fields_of(kind).items():
         if inner := subtable(field.type):
             repeated = isinstance(getattr(field.type, "type", field.type), msgspec.inspect.ListType)
-            yield (f"**`[[{key}]]`**" if repeated else f"**`[{key}]`**", "required" * field.required, description)
-            yield from keys(inner, f"{key}.")
+            name = f"[[{prefix}{key}]]" if repeated else f"[{prefix}{key}]"
+            yield f"**`{name}`**", "required" * field.required, description
+            yield from keys(inner, f"{prefix}{key}.")
         else:
             unset = field.default in (None, msgspec.NODEFAULT, "")
             default = "required" if field.required else "" if unset else f"`{json.dumps(field.default)}`"
@@ -58,6 +59,7 @@ def tables() -> dict[str, str]:
         "watched lines, limits and islands, times periods": limits.MAX_FLOWS,
         "the same, for Newton steps": limits.MAX_NEWTON_FLOWS,
         "totals in one run": limits.MAX_TOTALS,
+        "slots in one settlement": limits.MAX_SETTLED_SLOTS,
         "periods": limits.MAX_PERIODS,
         "characters in an id": limits.MAX_ID_LENGTH,
         "the size of any number": int(limits.MAX_NUMBER),

@@ -1,5 +1,6 @@
 """The manual is true: `sh` and `python` blocks run, and what it names exists."""
 
+import json
 import os
 import re
 import shutil
@@ -17,7 +18,7 @@ from dmac.cli import dmac
 from dmac.systems.build import free_addresses
 from dmac.systems.examples import microgrids
 from dmac_agent.storage.results import read_result
-from dmac_protocol.slots import label_of, now
+from dmac_protocol.slots import label_of, now, parse_instant
 from support import ROOT, plans_of, statuses_of
 from testbed import Testbed, unavailable
 
@@ -116,15 +117,15 @@ def test_the_guide_to_separate_machines_as_written(tmp_path):
 @pytest.mark.slow
 def test_the_guide_to_starting_a_community_as_written(tmp_path):
     """Its slots last four seconds here, since the profiles' rows set their length."""
-    keygen, assemble, accept, serve, coordinate, look, add, switch = (
+    keygen, assemble, accept, serve, coordinate, look, add, switch, hear, settle = (
         code for _, code in blocks(ROOT / "docs" / "community.md")
     )
     names, first = ["north", "south", "east", "west", "fifth"], now() // 4000 * 4000
-    addresses = dict(zip(["operator", *names], free_addresses(6), strict=True))
+    addresses, span = dict(zip(["operator", *names], free_addresses(6), strict=True)), first
     (tmp_path / "operator" / "cards").mkdir(parents=True)
 
     def shell(name, code):
-        environment = ENVIRONMENT | {"ID": name, "ADDRESS": addresses[name]}
+        environment = ENVIRONMENT | {"ID": name, "ADDRESS": addresses[name], "START": label_of(span), "SLOTS": "1"}
         return {"args": ["bash", "-ec", code], "cwd": tmp_path / name, "env": environment}
 
     def run(name, code):
@@ -169,6 +170,14 @@ def test_the_guide_to_starting_a_community_as_written(tmp_path):
         wait_until(lambda: "agreed" in statuses_of(tmp_path / "north" / "grid", "north")[before + 1 :])
         run("operator", switch)
         wait_for(names)
+        span = parse_instant([x for x in plans_of(tmp_path / "north" / "grid", "north") if x["price"]][-1]["slot"])
+        for name in names:
+            row = f"{label_of(span)},{'0,2000' if name == 'north' else '1000,0'}"
+            (tmp_path / name / f"grid/agents/{name}/metered.csv").write_text(f"start,import (kWh),export (kWh)\n{row}")
+        settling = [start("operator", hear), *(start(name, settle) for name in names)]
+        assert [party.wait(60) for party in settling] == [0] * 6
+        (statement,) = tmp_path.glob("north/grid/agents/north/statements/*.json")
+        assert json.loads(statement.read_text())["earnings"] > 2 * 4  # The lowest c1 is 4.
         for party in parties:
             party.terminate()
         assert [party.wait(10) for party in parties] == [0] * 6

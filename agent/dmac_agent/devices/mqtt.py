@@ -22,7 +22,7 @@ from dmac_agent.storage.plans import Plan
 from dmac_agent.units.base.slot import Reading
 from dmac_protocol.addresses import split_address
 from dmac_protocol.display import Display
-from dmac_protocol.errors import DmacError
+from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import read_text
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.slots import length_of, now
@@ -35,6 +35,7 @@ _PAUSE_A_MESSAGE = 0.002
 """A flood then backs up in the broker, and takes little of the agent's time."""
 _GOODBYE = 2.0
 _CLOCKS_DIFFER = 60_000
+_LONGEST_SILENCE = 600
 
 
 class Connection:
@@ -57,6 +58,7 @@ class Connection:
         self._readings: defaultdict[str, deque[Reading]] = defaultdict(lambda: deque(maxlen=_MOST_READINGS))
         self._payloads: dict[str, bytes] = {}
         self._faults: dict[str, str] = {}
+        self._unheard = {source.mapped.of for sources in self._sources.values() for source in sources}
         self._announced: dict[str, str] = {}
         self._refusal, self._lost_at, self._started_at = "", now(), time.monotonic()
         self._timer: threading.Timer | None = None
@@ -105,7 +107,10 @@ class Connection:
                 continue
             self._faults.pop(topic, None)
             when = self._time_of(message, source) if own_time is None else own_time
-            if value is not None and when is not None and when < now() + _CLOCKS_DIFFER:
+            if when is None or when >= now() + _CLOCKS_DIFFER:
+                continue
+            self._unheard.discard(source.mapped.of)
+            if value is not None:
                 with self._lock:
                     self._readings[source.mapped.of].append(Reading(min(when, now()), value))
         self._payloads |= {topic: payload} if topic in self._sources else {}
@@ -131,6 +136,8 @@ class Connection:
                 else "check broker and tls"
             )
             warnings.append(f"mqtt: the broker is not connected, so no set point goes out: {why}")
+        elif self._unheard and time.monotonic() > self._started_at + _LONGEST_SILENCE:
+            warnings.append(f"mqtt: no fresh {name_some(sorted(self._unheard.copy()))} has come yet; check the topics")
         return found, warnings
 
     def publish(self, plan: Plan) -> None:

@@ -46,6 +46,16 @@ def test_evccs_topics_are_a_ready_mapping(tmp_path):
     assert warnings == []
 
 
+def test_a_topic_that_stays_silent_is_a_warning(tmp_path):
+    mapped = [{"of": title, "topic": title, "unit": "W"} for title in ("demand", "output of roof")]
+    connection = connection_for(tmp_path, spec_with(reading=mapped), Display())
+    connection._received(None, None, SimpleNamespace(topic="demand", payload=b"1", retain=False))
+    connection._is_up = True
+    assert connection.take()[1] == []
+    connection._started_at -= 601
+    assert connection.take()[1] == ["mqtt: no fresh output of roof has come yet; check the topics"]
+
+
 def test_a_retained_reading_counts_only_by_its_own_time_or_if_it_is_a_state(tmp_path):
     timed = {"of": "demand", "topic": "m", "key": "p.0", "unit": "kW", "time_key": "t", "negate": True}
     messages = [("e/site/battery/soc", b"62", True), ("e/loadpoints/1/connected", b"false", True)]

@@ -376,3 +376,10 @@ def test_with_only_readings_the_load_and_the_roof_are_forecast_from_their_histor
     assert site.plan().inputs.demand == [9] * 4
     assert site.plan(hour=6).warnings[0] == "no profile has the demand now, so it is forecast from its readings"
     assert site.found.fault is None
+
+
+def test_a_roof_whose_last_sun_is_a_rounding_error_does_not_stop_the_solver(tmp_path):
+    roof = {"name": "roof", "available": [4.0, 2.0, 7e-24, 0.0]}
+    plan = Site(tmp_path, battery=[STORE], renewable=[roof], car=[CAR]).plan()
+    assert [each for each in plan.warnings if "solver" in each] == []
+    assert plan.unit("roof").output == pytest.approx([4, 2, 0, 0], abs=1e-6)

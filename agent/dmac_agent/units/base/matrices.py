@@ -64,7 +64,12 @@ def offer_matrices(offer: Offer) -> UnitMatrices:
     return UnitMatrices(width, diagonal(rise), marginal, offer.a * pick, offer.a * lows, lows, pick)
 
 
+_SMALLEST_SHARE = 1e-6
+
+
 def with_tie_break(part: UnitMatrices, price: float) -> UnitMatrices:
     """Each power with a flat cost gets price·x²/(2·limit), so that units which are alike take like shares."""
     is_flat = (abs(part.coupling).sum(axis=0) > 0) & (part.hessian.diagonal() == 0) & (part.width > 0)
-    return replace(part, hessian=part.hessian + diagonal(price * is_flat / np.where(is_flat, part.width, 1.0)))
+    # A roof's 1e-20 MW at dusk would be so steep that no solver could cope.
+    limits = part.width.clip(_SMALLEST_SHARE * part.width[is_flat].max(initial=0.0))
+    return replace(part, hessian=part.hessian + diagonal(price * is_flat / np.where(is_flat, limits, 1.0)))

@@ -45,7 +45,7 @@ def _outcome(network: Network, fingerprint: bytes, heard: dict[str, Settled]) ->
     if failed:
         name, code = heard[failed[0][1]].culprit or failed[0][1], heard[failed[0][1]].code
         if sum(not is_told for is_told, _ in failed) == len(network.agents):
-            raise DmacError(f"nothing was settled, and each owner was told why: {code.meaning}", code)
+            raise DmacError("nothing was settled, and each owner was told why", code)
         raise PeerError(f"nothing was settled, since {name} stopped: {code.meaning}", name, code)
     if silent := [name for name in network.ids if name not in heard]:
         raise PeerError(f"no word came from {name_some(silent)}; start the coordinator before the owners", silent[0])

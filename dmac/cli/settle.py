@@ -20,8 +20,8 @@ from dmac_protocol.slots import Span, Timetable, label_of
 
 _MOST_PRICE = 1e9
 _SHOWS = (
-    "Every owner sees the community's import and export in each slot, and no one meter. Nothing checks a member's "
-    "meter file. docs/settlement.md has the rest."
+    "Every owner sees the community's import and export in each slot, and so a meter that stands out. Nothing checks "
+    "a member's meter file. docs/settlement.md has the rest."
 )
 
 
@@ -72,10 +72,10 @@ def settle(
         raise DmacError("--price must be a number, and --fee one of 0 or more; both are per MWh")
     if agent_id is not None and coordinator:
         raise DmacError("give --id or --coordinator, not both")
-    network, own = (
-        settling_network(load_network(system), port_offset, patience),
-        SettleOptions(again, listen, port_offset),
-    )
+    planned = load_network(system)
+    network = settling_network(planned, port_offset, patience)
+    behind = frozenset(name for limit in planned.limits for name in limit.owners)
+    own = SettleOptions(again, listen, port_offset, behind if len(behind) < len(network.agents) else frozenset())
     terms, shown = Terms(start, Timetable(network, Span(start, slots)).length, slots, price, fee), network.shown
     note(_SHOWS, *_price_warnings({"--price": price, "--fee": fee}, shown))
     summary: Summary = {"format": FORMAT, "status": "settled", "exit_status": 0}

@@ -1,25 +1,26 @@
-"""Payments in whole cents that still cancel: those with the largest remainders are rounded up."""
+"""Payments in whole cents that still cancel. Each is rounded to the nearest, and then a few by lot the other way."""
 
-import math
-import random
 from collections.abc import Callable, Sequence
 
 _BINS = 256
 _ROUNDS = 5
-_DITHER = 1e-4
-"""Of a cent. It parts equal remainders."""
 
 
-def in_cents(amount: float, total_of: Callable[[Sequence[int]], list[int]]) -> int:
-    """The amounts must sum to 0. The totals count the remainders in ever finer bins, until one edge parts them."""
-    cents = 100 * amount + _DITHER * random.SystemRandom().random()
-    whole, remainder = math.floor(cents), cents % 1
-    (owed,), low, width = total_of([-whole]), 0.0, 1.0
+def in_cents(amount: float, lot: float, total_of: Callable[[Sequence[int]], list[int]]) -> int:
+    """The amounts must sum to 0. The totals count the lots, in [0, 1), in ever finer bins until one edge parts them.
+
+    To rank the remainders instead would show them, and at a low price a remainder is a meter's reading.
+    """
+    cents = round(100 * amount)
+    (excess,), low, width = total_of([cents]), 0.0, 1.0
+    if not excess:
+        return cents
+    lot = lot if (cents - 100 * amount) * excess > 0 else -1.0
     for _ in range(_ROUNDS):
         width /= _BINS
         edges = [low + width * place for place in range(_BINS)]
-        above = total_of([int(remainder >= edge) for edge in edges])
-        low = max((edge for edge, count in zip(edges, above, strict=True) if count >= owed), default=low)
-        if owed in above or owed <= 0:
+        above = total_of([int(lot >= edge) for edge in edges])
+        low = max((edge for edge, count in zip(edges, above, strict=True) if count >= abs(excess)), default=low)
+        if abs(excess) in above:
             break
-    return whole + (owed > 0 and remainder >= low)
+    return cents - (lot >= low) * (1 if excess > 0 else -1)

@@ -47,7 +47,8 @@ def has_changed(folder: Path, new: Contribution) -> bool:
         if old.roster != new.roster:
             raise DmacError(
                 f"{folder / _FOLDER}: {label_of(max(old.start, new.start))} was settled among other owners, and two "
-                "rosters would show a meter; settle it with the network.toml of that time, or choose later slots",
+                "rosters would show a meter; settle it with the owners and grid connections of that time, or choose "
+                "later slots",
                 ExitStatus.BUDGET,
             )
         has_other_slots |= old.length != new.length

@@ -24,6 +24,8 @@ from dmac_protocol.slots import label_of
 
 _PER_MWH = 10**9
 _PER_PRICE = 10**6
+_LARGEST_READING = 100
+"""Times the largest power that the network's bounds speak of."""
 
 
 class Metered(NamedTuple):
@@ -57,15 +59,28 @@ class Member:
     terms: Terms
     consents: bool
     read: ReadMeter
+    has_own_price: bool
+    """Behind a feeder's limit, an owner's price may differ from the community's."""
 
     def __post_init__(self) -> None:
         """All that is slow is done before the others wait. A bad meter file matters only if it is a member's."""
         self._trades, self._has_connection = self._own_trades(), any(unit.is_connection for unit in self.spec.units())
         self.metered: Metered | DmacError
         try:
-            self.metered = self.read(self.folder / METERED_FILE, self.terms)
+            self.metered = self._possible(self.read(self.folder / METERED_FILE, self.terms))
         except DmacError as error:
             self.metered = error
+
+    def _possible(self, metered: Metered) -> Metered:
+        bounds, hours = self.network.bounds, self.network.period_hours
+        most = _LARGEST_READING * (bounds.range_max + bounds.demand_scale) * hours
+        for slot, *energies in zip(self.terms.starts, metered.imports, metered.exports, strict=True):
+            if max(energies) > most:
+                raise DmacError(
+                    f"{self.folder / METERED_FILE}: the reading for {label_of(slot)} is far beyond the bounds in "
+                    "network.toml; correct it or its unit, or title a counter as in `import (kWh counter)`"
+                )
+        return metered
 
     def _own_trades(self) -> list[Trade | None]:
         found, plans = read_trades(self.folder, self.terms.start, self.terms.end), plans_in(self.folder)
@@ -89,8 +104,9 @@ class Member:
         is_correction, lacks_consent, is_withheld = totals.anyone(*objections)
         if is_correction and lacks_consent:
             raise SharedRefusal(
-                "some member's meter data have changed since these slots were settled. New totals would show every "
-                "owner that change, slot by slot, though not whose it is; to consent, every owner adds --again",
+                "some member's meter data, or the slots' length, have changed since these slots were settled. New "
+                "totals would show that change to every owner, slot by slot, and to an operator who gets sums; to "
+                "consent, every owner adds --again",
                 ExitStatus.BUDGET,
             )
         consent.record(self.folder, own)
@@ -99,7 +115,7 @@ class Member:
         own_pairs = ((into / _PER_MWH, out / _PER_MWH) for into, out in zip(imports, exports, strict=True))
         rows = [row_of(*each, terms.fee) for each in zip(own_pairs, joint_pairs, prices, strict=True)]
         statement = statement_of(self.spec.id, terms, rows, self._tariffs())
-        statement.payment = in_cents(statement.earnings, totals.of) / 100
+        statement.payment = in_cents(statement.earnings, totals.lot, totals.of) / 100
         statement.is_correction, statement.warnings = is_correction, metered.warnings
         shared = math.fsum(map(min, joint_pairs))
         sums = Sums(math.fsum(joint[: terms.slots]), math.fsum(joint[terms.slots :]), shared, terms.fee * shared)
@@ -107,16 +123,21 @@ class Member:
 
     def _agreed_prices(self, totals: Totals) -> list[float]:
         """An absent owner never heard a slot's price. It is the mean of those who did, or else of those who carried."""
-        numbers = []
-        for trade in self._trades:
+        numbers, trades = [], [None] * self.terms.slots if self.has_own_price else self._trades
+        for trade in trades:
             price = [round(_PER_PRICE * trade.price), 1] if trade and trade.price is not None else [0, 0]
             numbers += [*price, 0, 0] if trade and trade.status == "agreed" else [0, 0, *price]
-        sums, prices = totals.of(numbers), []
-        for slot, at in zip(self.terms.starts, range(0, len(sums), 4), strict=True):
+        sums, prices, disputed = totals.of(numbers), [], []
+        for slot, trade, at in zip(self.terms.starts, trades, range(0, len(sums), 4), strict=True):
             total, count = sums[at : at + 2] if sums[at + 1] else sums[at + 2 : at + 4]
             if not count:
                 raise SharedRefusal(f"no owner has a price for {label_of(slot)}; give --price, or settle other slots")
             prices.append(total / count / _PER_PRICE)
+            if trade and trade.status == "agreed" and trade.price is not None:
+                disputed += [label_of(slot)] * (not math.isclose(prices[-1], trade.price, rel_tol=1e-3, abs_tol=0.01))
+        if totals.anyone(bool(disputed))[0]:
+            where = f", first for {disputed[0]}" if disputed else ""
+            raise SharedRefusal(f"the owners' records of the agreed prices differ{where}; give --price")
         return prices
 
     def _tariffs(self) -> list[Tariff]:

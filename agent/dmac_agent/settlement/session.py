@@ -27,6 +27,7 @@ class SettleOptions(NamedTuple):
     consents: bool = False
     listen: str | None = None
     port_offset: int = 0
+    behind_limits: frozenset[str] = frozenset()
 
 
 def settle_as(
@@ -38,7 +39,7 @@ def settle_as(
         dataclasses.replace(near, fingerprint=terms.fingerprint(network)),
         load_key(folder, near.member.public_key),
     )
-    member = Member(folder, spec, network, terms, options.consents, read)
+    member = Member(folder, spec, network, terms, options.consents, read, near.member.id in options.behind_limits)
     address = options.listen or (
         with_port_offset(spec.listen, options.port_offset) if spec.listen else near.member.address
     )

@@ -106,7 +106,7 @@ def write_statement(folder: Path, statement: Statement, terms: Terms, rows: Sequ
     )
     csv.writer(text, lineterminator="\n").writerows([["start", "end", *titles], *lines])
     html = rendered("settlement/statement.html", name=statement.id, statement=statement, terms=terms, shown=shown)
-    for path in (table, page, data) if statement.is_correction else ():
+    for path in (table, page, data) if table.exists() and table.read_bytes() != text.getvalue().encode() else ():
         keep_copy(path)
     write_durably(table, text.getvalue().encode())
     write_durably(page, html.encode())

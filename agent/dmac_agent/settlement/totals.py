@@ -55,6 +55,12 @@ class Totals:
         self._masks.record(context, total.value)
         return sums
 
+    @property
+    def lot(self) -> float:
+        """In [0, 1), and secret. The same terms draw the same, so a statement that is made again is the same."""
+        drawn = hashlib.blake2b(self._near.fingerprint, key=self._key.secret, person=b"lot", digest_size=6)
+        return int.from_bytes(drawn.digest()) / 2**48
+
     def anyone(self, *holds: bool) -> list[bool]:
         """Whether each holds for some owner. The sum only hints at how many."""
         return list(map(bool, self.of([each * (1 + int.from_bytes(os.urandom(_VETO_BYTES))) for each in holds])))

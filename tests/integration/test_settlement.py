@@ -83,6 +83,9 @@ def test_a_correction_is_settled_only_if_all_consent_and_never_among_other_owner
     cli("settle", system, *PRICED)
     cli("settle", system, *SPAN, "--price=100")  # The same totals show nothing new.
     before = statements(system)
+    assert len(list(system.glob("agents/m01/statements/*.old"))) == 3
+    write_meter(system, "m01", *(1e9 * meters["m01"]))
+    assert "is far beyond the bounds" in cli("settle", system, *PRICED, status=2).err
     meters["m01"][0, 5] += 2
     write_meter(system, "m01", *meters["m01"])
     assert "every owner adds --again" in cli("settle", system, *PRICED, status=7).err
@@ -151,6 +154,10 @@ def test_the_default_price_is_each_slots_agreed_one_even_for_an_owner_who_missed
     assert {name: own["earnings"] for name, own in statements(system).items()} == pytest.approx(
         {name: x[2] for name, x in right.items()}
     )
+    (system / "agents/m01/trades.jsonl").write_text(f'[{START},"agreed",true,-400.0,0.0,null,null]')
+    assert (
+        "agreed prices differ, first for 2026-01-01T00:00" in cli("settle", system, SPAN[0], "--slots=1", status=2).err
+    )
 
 
 def test_too_few_members_are_refused(tmp_path):
@@ -158,26 +165,40 @@ def test_too_few_members_are_refused(tmp_path):
     assert "among 2 member(s), the totals would show a meter" in cli("settle", tmp_path / "s", *PRICED, status=7).err
 
 
-@pytest.mark.parametrize(
-    "amounts", [[0.0] * 3, [0.005] * 4 + [-0.02], [1 / 3] * 3 + [-1, 0], [0.07, -0.07, 0.0], "random"]
-)
-def test_payments_are_whole_cents_that_cancel(amounts):
-    if amounts == "random":
-        amounts = [random.Random(seed).uniform(-90, 90) for seed in range(20)]
-        amounts.append(-sum(amounts))
+def rounded(amounts):
+    """The payments, and the totals that it took."""
+    lots, seen = np.random.default_rng(0).random(len(amounts)).tolist(), []
     parts, barrier = {}, threading.Barrier(len(amounts), timeout=10)
 
     def total_of(numbers):
         parts[threading.get_ident()] = numbers
         barrier.wait()
         total = list(map(sum, zip(*parts.values(), strict=True)))
+        seen.append(total)
         barrier.wait()
         return total
 
     with ThreadPoolExecutor(len(amounts)) as pool:
-        cents = list(pool.map(in_cents, amounts, [total_of] * len(amounts)))
+        return list(pool.map(in_cents, amounts, lots, [total_of] * len(amounts))), seen[:: len(amounts)]
+
+
+@pytest.mark.parametrize(
+    "amounts", [[0.0] * 3, [0.005] * 4 + [-0.02], [1 / 3] * 3 + [-1, 0], [-1 / 3] * 3 + [1, 0], [0.07, -0.07], "random"]
+)
+def test_payments_are_whole_cents_that_cancel(amounts):
+    if amounts == "random":
+        amounts = [random.Random(seed).uniform(-90, 90) for seed in range(20)]
+        amounts.append(-sum(amounts))
+    cents, _ = rounded(amounts)
     assert sum(cents) == 0
-    assert np.abs(np.array(cents) - 100 * np.array(amounts)).max() < 0.9
+    assert np.abs(np.array(cents) - 100 * np.array(amounts)).max() < 1
+
+
+def test_rounding_to_cents_shows_no_remainder():
+    """At 1 $/MWh these are readings of 2, 1 and 4 kWh, and of 3, 3 and 1."""
+    one, other = rounded([-0.002, -0.001, -0.004, 0.007])[1], rounded([-0.003, -0.003, -0.001, 0.007])[1]
+    assert one == other
+    assert len(one) > 1
 
 
 def meter(tmp_path, header, rows):
@@ -201,6 +222,11 @@ def test_a_meter_file_is_read_as_any_table_is(tmp_path, header, rows):
     assert "metered.csv has no export, so that is 0" in warnings
 
 
+def test_one_row_is_spread_from_its_start_to_its_end(tmp_path):
+    rows = [(0, f"{label_of(START + 4 * QUARTER)},8")]
+    assert meter(tmp_path, "start,end,import (kWh)", rows).imports == pytest.approx([0.002] * 3)
+
+
 @pytest.mark.parametrize(
     ("header", "rows", "message"),
     [
@@ -210,6 +236,13 @@ def test_a_meter_file_is_read_as_any_table_is(tmp_path, header, rows):
         ("time,import (kWh counter)", [(-1, 49), (0, 50), (1, 51), (3, 56)], "no import for 2026-01-01T00:15"),
         ("time,import (kWh)", [(0, 2), (1, 1), (1, 1), (2, 1)], "repeats a time"),
         ("time,import (kWh)", [(0, 2), (1, -1), (2, 1)], "is negative"),
+        ("time,import (kW)", [(slot / 3, 4 - 5 * (slot == 4)) for slot in range(9)], "00:20:00Z is negative"),
+        ("start,end,import (kWh)", [(0, f"{label_of(START + QUARTER)},3")], "no import for 2026-01-01T00:15"),
+        (
+            "start,end,import (kWh)",
+            [(slot, f"{label_of(START + QUARTER * (slot + 1))},{12_000 + slot}") for slot in range(3)],
+            "could be a meter's counter.*change the file itself",
+        ),
         ("time,import", [(0, 2), (1, 1), (2, 1)], "names no unit"),
         ("time,import (kWh),exprot (kWh)", [(0, "2,1"), (1, "1,1"), (2, "1,1")], "did you mean 'export'"),
     ],

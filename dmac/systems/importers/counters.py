@@ -37,7 +37,10 @@ def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list
     is_named = bool(_SURELY.search(title) or (is_rising and re.search(r"(?i)meter.?reading|index", title)))
     if is_energy and (is_named or is_sure):
         return True
-    if is_named or (is_rising and not has_spans and (is_energy or is_sure or _PERHAPS.search(title))):
+    is_far_from_zero = min(values) > _FAR_ABOVE**2 * max((b - a for a, b in pairwise(values)), default=0.0)
+    if is_named or (
+        is_rising and (is_far_from_zero or not has_spans) and (is_energy or is_sure or _PERHAPS.search(title))
+    ):
         name, unit = split_title(title)[0], measure.text if is_energy else "kWh"
         other = f"{unit} a period" if is_energy else "kW"
         raise DmacError(

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -24,6 +25,14 @@ _SIDES = {
 
 
 def read_meter(path: Path, terms: Terms) -> Metered:
+    try:
+        return _metered(path, terms)
+    except DmacError as error:
+        hint = ". `dmac settle` has no such option, so change the file itself" * (" --" in str(error))
+        raise DmacError(f"{error}{hint}") from None
+
+
+def _metered(path: Path, terms: Terms) -> Metered:
     if not path.exists():
         raise DmacError(f"{path}: no such file; write it with the columns start,end,import (kWh),export (kWh)")
     reader, found = Reader(ImportOptions(horizon=1, allows_gaps=True)), dict[str, list[float]]()
@@ -46,14 +55,18 @@ def _energies(series: Series, terms: Terms, notes: list[str]) -> list[float]:
     if not column.measure.is_stated:
         raise DmacError(f"{column.place}: {column.title!r} names no unit; put it in its title, as in `import (kWh)`")
     if len(series.timeline.order) == 1:
-        first_edge = series.timeline.seconds[0] - length * series.timeline.marks_ends
-        series.edges = [first_edge, first_edge + length]
+        own = series.timeline.first_length or length
+        series.step = length if length - 60 <= own < length else own  # An end may be written as the last minute.
+        first_edge = series.timeline.seconds[0] - series.step * series.timeline.marks_ends
+        series.edges, column = [first_edge, first_edge + series.step], replace(column, hours=series.step / 3600)
     values = series.over(first, length, terms.slots)
     if (gap := _first_gap(series, values, first, length)) is not None:
         raise DmacError(f"{column.place}: there is no {series.name} for {label_of(round(1000 * gap))}; fill the gap")
-    if negative := [slot for slot, value in zip(terms.starts, values, strict=True) if value < 0]:
-        raise DmacError(f"{column.place}: the {series.name} of {label_of(negative[0])} is negative; give 0 or more")
-    if series.step and series.step > length and len(series.timeline.order) > 1:
+    for (start, end), value in zip(pairwise(series.edges), series.values, strict=False):
+        if value < 0 and end > first and start < terms.end / 1000:
+            when = label_of(round(1000 * start))
+            raise DmacError(f"{column.place}: the {series.name} of {when} is negative; give 0 or more")
+    if series.step and series.step > length:
         notes.append(f"each {series.name} is for more than a slot, so it is spread evenly")
     powers = Converter(length / 3600)(values, column, "power", None, column.place)
     assert isinstance(powers, list)

@@ -185,7 +185,8 @@ def _values(found: Cells, number: NumberReader) -> list[float]:
         value = math.nan if is_missing(cell) else number(cell)
         if value is None or abs(value) > MAX_NUMBER:
             raise DmacError(
-                f"{found.column.place}: line {line}: {found.asked.name} {number.fault(cell)}, or remove the row"
+                f"{found.column.place}: line {line}: {found.asked.name} {number.fault(cell)}"
+                + ", or remove the row" * (not found.timeline.is_dated)
             )
         values.append(value)
     if all(map(math.isnan, values)):
@@ -210,7 +211,9 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     if timeline.uneven and timeline.kind != "times with a zone" and len(set(seconds)) < len(seconds):
         raise timeline.uneven
     late = f"Left out: the time before line {lines[0]} of {column.place}, where {asked.name} has no value."
-    if asked.quantity == "power" and counters.is_counter(meant, is_borrowed, timeline.has_spans, seconds, filled):
+    if asked.quantity == "power" and counters.is_counter(
+        meant, is_borrowed, bool(timeline.first_length), seconds, filled
+    ):
         reader.notes += [late] * bool(rows[0])
         edges, rates = counters.rates(meant, lines, seconds, filled, reader.notes)
         return Series(

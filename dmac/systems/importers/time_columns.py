@@ -66,7 +66,7 @@ class TimeColumns:
     def __init__(self, sheet: Sheet, free: list[int], options: ImportOptions) -> None:
         self.used: list[int] = []
         self.notes: list[str] = []
-        self.has_spans = False
+        self.first_length: float | None = None
         self.region = ""
         """The zone, if the table names one whose clocks change."""
         self._sheet, self._given_hours = sheet, options.period_hours
@@ -144,7 +144,7 @@ class TimeColumns:
                 f"{self._sheet.place}: by {self._sheet.written[end]!r}, each row ends before the next begins; fill "
                 f"the gaps, or leave that column out with --column {self._sheet.written[end] + '='!r}"
             )
-        self.used, self.has_spans = [end, *self.used], True
+        self.used, self.first_length = [end, *self.used], length if length > 0 else length % DAY
 
     def _beside_dates(self, times: RowTimes, days: list[Moment]) -> RowTimes:
         labels = [f"{label_of(day)[:10]} {label}" for day, label in zip(days, times.labels, strict=True)]

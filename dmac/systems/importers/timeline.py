@@ -26,7 +26,8 @@ class Timeline:
     labels: list[str] = field(default_factory=list)
     moments: list[Moment] = field(default_factory=list)
     marks_ends: bool = False
-    has_spans: bool = False
+    first_length: float | None = None
+    """In seconds, if the rows have an end beside their start."""
     region: str = ""
     columns: list[int] = field(default_factory=list)
     title: str = ""
@@ -76,7 +77,7 @@ def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline
         timeline.moments, timeline.marks_ends = [], False
         timeline.labels = [" ".join(text_of(sheet.column(at)[row]) for at in columns.used) for row in timeline.order]
     timeline.columns, timeline.region, timeline.notes = columns.used, columns.region, list(dict.fromkeys(columns.notes))
-    timeline.has_spans = columns.has_spans
+    timeline.first_length = columns.first_length
     if timeline.order != sorted(timeline.order):
         timeline.notes.append(f"The rows of {sheet.place} were put in order of time.")
     if timeline.hours and given and abs(timeline.hours / given - 1) > 1e-3 and not timeline.is_dated:
@@ -138,7 +139,7 @@ def _uneven(sheet: Sheet, times: RowTimes, at: int) -> DmacError:
             faults.append(f"line {sheet.rows[row][0]} ({times.labels[row]}, after {times.labels[before]}) {what}")
     title = sheet.written[at]
     cure = f"name the zone in its title, as in `{title or 'time'} (Europe/Vienna)`"
-    if getattr(times.moments[order[0]], "tzinfo", None):
+    if any(getattr(each, "tzinfo", None) for each in times.moments):
         cure = "rows of more than an hour are uneven that day, so give hours"
     return DmacError(
         f"{sheet.place}: {title or 'the time'} does not rise evenly: {'; '.join(faults)}. Give one row to each period. "

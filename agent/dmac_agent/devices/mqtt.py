@@ -47,6 +47,8 @@ class Connection:
             raise DmacError(f"{place}.broker: write only host:port, and use username and password_file")
         if settings.discovery and not is_plain_topic(settings.discovery):
             raise DmacError(f"{place}.discovery: it has a wildcard; give a plain prefix, such as homeassistant")
+        if ":" not in settings.broker:
+            raise DmacError(f"{place}.broker: it has no port; add :1883, or :8883 for TLS")
         self._address = split_address(settings.broker, f"{place}.broker")
         self._settings, self._shown, self._id = settings, shown, spec.id
         self._sources: defaultdict[str, list[Source]] = defaultdict(list)

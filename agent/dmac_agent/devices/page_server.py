@@ -4,8 +4,8 @@ import hmac
 import ipaddress
 import re
 import secrets
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from email.message import Message
 from pathlib import Path
 from urllib.parse import parse_qs
@@ -29,9 +29,10 @@ _HEADERS = {
 }
 
 
+@contextmanager
 def page_served(
     folder: Path, network: Callable[[], Network], address: str, say: Callable[[str], None]
-) -> AbstractContextManager[None]:
+) -> Iterator[None]:
     host, port = host_and_port(address, "--page")
     is_local = _is_loopback(host)
     token = token_of(folder) if not is_local or (folder / TOKEN_FILE).exists() else None
@@ -55,8 +56,9 @@ def page_served(
             return Response(503, "There is no plan yet.\n")
 
     where = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
-    say(f"The page is at {where}" + ("" if is_local else f"?token=… with the token in {folder / TOKEN_FILE}"))
-    return serving(address, "--page", lambda *request: respond(*request)._replace(headers=_HEADERS))
+    with serving(address, "--page", lambda *request: respond(*request)._replace(headers=_HEADERS)):
+        say(f"The page is at {where}" + ("" if is_local else f"?token=… with the token in {folder / TOKEN_FILE}"))
+        yield
 
 
 def token_of(folder: Path) -> str:

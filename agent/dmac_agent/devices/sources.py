@@ -62,7 +62,7 @@ def sources_of(settings: Mqtt, spec: AgentSpec, place: str) -> list[Source]:
     """The owner's own mappings replace evcc's."""
     wanted, own = wanted_readings(spec), {each.of for each in settings.reading}
     sources = [_source(each, wanted, place) for each in settings.reading]
-    for each in _evcc(settings.evcc, spec) if settings.evcc else ():
+    for each in _evcc(settings.evcc.rstrip("/"), spec) if settings.evcc else ():
         if each.of not in own:  # evcc gives 0 for a car whose level it does not know.
             sources.append(_source(each, wanted, place)._replace(zero_is_unknown=each.topic.endswith("vehicleSoc")))
     return sources

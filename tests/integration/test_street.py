@@ -43,7 +43,8 @@ def test_a_street_is_run_scheduled_and_compared_with_its_homes_alone(street):
 def test_an_update_with_no_profiles_keeps_a_cars_zone_and_a_car_that_never_comes_is_reported(street):
     edit(street / "agents/a/agent.toml", 'timezone = "+00:00"', 'timezone = "Europe/Vienna"')
     table = street.parent / "a.csv"
-    table.write_text("id,kind,name,charge (kW),energy (kWh),start (kWh),arrives,leaves\na,car,car,4,40,9,12:00,22:00\n")
+    header = "id,kind,name,charge (kW),energy (kWh),start (kWh),arrives,leaves,demand"
+    table.write_text(f"{header}\na,car,car,4,40,9,12:00,22:00,0\n")
     assert "timezone" not in cli("update", street, "--id=a", "--from", table).out
     assert 'timezone = "Europe/Vienna"' in (street / "agents/a/agent.toml").read_text()
     assert run_and_verify(street)["dispatch"]["a"] == [0] * 5

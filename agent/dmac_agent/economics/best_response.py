@@ -14,7 +14,10 @@ Respond = Callable[[Vector, Vector], Vector]
 """From a price v and a penalty ρ, the supply P = A·x − origin that minimises f(x) − vᵀP + ρ/2·‖P‖²."""
 
 _COSTS = "a marginal cost (c1, c2 or points between the limits, or a grid's buy or sell)"
-_RANGES = "the units' joint range in MW (pmin to pmax, available, charge plus discharge, import_max plus export_max)"
+_RANGES = (
+    "the units' joint range in MW (pmin to pmax, available, twice a battery's power, charge plus discharge, "
+    "import_max plus export_max)"
+)
 _FLAT = "c2 is too small, or some unit has none"
 
 

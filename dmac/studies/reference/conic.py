@@ -123,7 +123,7 @@ def _solve_qp(
         statuses.append(str(answer.status))
         x = unit * np.array(answer.x)
         # Its residuals are relative to its own iterate, so one that has run away can pass for solved.
-        if statuses[-1] == "Solved" and np.abs(x).max() <= 1e9 * np.abs(bounds).max(initial=size):
+        if statuses[-1] == "Solved" and np.abs(x).max(initial=0.0) <= 1e9 * np.abs(bounds).max(initial=size):
             return x, np.array(answer.z)
         if statuses[-2:] == ["PrimalInfeasible"] * 2:
             break

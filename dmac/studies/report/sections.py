@@ -118,7 +118,7 @@ def _by_kind(what: str, kinds: Mapping[str, charts.Series], unit: str, times: Se
 
 
 def kind_title(what: str, kind: str) -> str:
-    return f"{what}: {kind.replace('_', ' ')}"
+    return "Storage levels" if kind == "battery" else f"{what}: {kind.replace('_', ' ')}"
 
 
 def _name(result: Result, label: str, owners: int) -> str:

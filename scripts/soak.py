@@ -73,15 +73,18 @@ def play(system: Path, flags: list[str], prefixes: dict[str, list[str]], rng: ra
     return " ".join(story)
 
 
-def soak(runs: int, seed: int, namespaces: bool, only_totals: bool = False) -> int:
+def soak(runs: int, seed: int, namespaces: bool, only_totals: bool = False, agents: int = 14) -> int:
     """How many runs gave another result than the undisturbed one."""
     differing, expected = 0, {}
     kinds = [("day-ahead", "exact"), ("paper", "exact"), ("paper", "shared"), ("day-ahead", "shared")]
     kinds += [] if only_totals else [("paper", mode) for mode in ("paper", "local", "none")]
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        testbed = stack.enter_context(Testbed(15)) if namespaces else None
-        systems = {name: dmac.System.example(name, folder=scratch / name).folder for name in ("paper", "day-ahead")}
+        testbed = stack.enter_context(Testbed(agents + 1)) if namespaces else None
+        systems = {
+            name: dmac.System.example(name, agents=agents, folder=scratch / name).folder
+            for name in ("paper", "day-ahead")
+        }
         prefixes = {name: testbed.set_peers(system) if testbed else {} for name, system in systems.items()}
         for number in range(runs):
             name, mode = kind = kinds[number % len(kinds)]

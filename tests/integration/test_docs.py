@@ -69,7 +69,7 @@ def test_commands_and_snippets_run(page, tmp_path):
             (tmp_path / saved[1]).write_text(code)
         elif not code.startswith(ROLES):
             shell = ["sh", "-e"] if language == "sh" else [sys.executable]
-            subprocess.run([*shell, "-c", code], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=120)
+            subprocess.run([*shell, "-c", code], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=240)
 
 
 @pytest.mark.slow

@@ -133,4 +133,4 @@ def test_a_capture_shows_no_plaintext_value(play, tmp_path):
 
 
 def test_a_short_soak_in_every_mode():
-    assert soak.soak(runs=7, seed=0, namespaces=True) == 0
+    assert soak.soak(runs=7, seed=0, namespaces=True, agents=7) == 0

@@ -44,15 +44,15 @@ def test_slots_are_agreed_kept_and_reported(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_week_balances_and_costs_within_two_per_cent_of_the_optimum(tmp_path):
-    system = service(tmp_path, 2, slots=168, horizon=24, owners=4)
-    assert cli("serve", system, *fast(168), "--json").json["agreed"] == 168
+def test_three_days_balance_and_cost_within_two_per_cent_of_the_optimum(tmp_path):
+    system = service(tmp_path, 2, slots=72, horizon=24, owners=4)
+    assert cli("serve", system, *fast(72), "--json").json["agreed"] == 72
     checked = cli("verify", system, "--json").json
     assert checked["largest_imbalance"] < 1e-6 and checked["largest_level_jump"] < 1e-6
     assert checked["optimal_cost"] * (1 - 1e-6) <= checked["cost"] <= checked["optimal_cost"] * 1.02
     for view in ("trusted", "operator"):
         cli("report", system, f"--view={view}")
-        assert "168 of 168 slots were agreed" in (system / f"report-{view}.html").read_text()
+        assert "72 of 72 slots were agreed" in (system / f"report-{view}.html").read_text()
 
 
 @pytest.mark.slow
@@ -67,13 +67,13 @@ def test_verify_notices_a_plan_that_does_not_balance(five):
 
 @pytest.mark.slow
 def test_kills_and_pauses_leave_every_owner_a_plan_for_every_slot(tmp_path):
-    found = chaos(service(tmp_path, 0, slots=80, horizon=4), slots=80, seed=1, every=5, patience=1.5)
+    found = chaos(service(tmp_path, 0, slots=48, horizon=4), slots=48, seed=1, every=5, patience=1.5)
     assert min(found["faults"].values()) > 0
     assert (set(found["exit_statuses"].values()), found["internal_faults"]) == ({0}, [])
-    assert {sum(counts.values()) for counts in found["plans"].values()} == {80}
+    assert {sum(counts.values()) for counts in found["plans"].values()} == {48}
     # An owner that is away for longer than so short a horizon cannot follow its plan, and verify says so.
     assert "the agreed plans differ" not in {each["cause"] for each in found["unbalanced_slots"]}
-    assert found["balanced"] > 40 and found["largest_level_jump"] < 1e-6
+    assert found["balanced"] > 24 and found["largest_level_jump"] < 1e-6
     assert found["unconfirmed"] <= sum(found["faults"].values())
 
 

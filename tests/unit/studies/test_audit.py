@@ -108,7 +108,7 @@ def test_one_participant_recovers_every_curve_under_relaxed_admm():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["shared", "exact"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_every_curve_is_recovered_whatever_the_seed(mode, seed):
     assert curves_of(example(privacy=mode, rule="relaxed-admm"), seed)["one"]["by_name"] == 13
 

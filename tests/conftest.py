@@ -2,9 +2,12 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of many hundred processes compiles the source anew.
+# A port is bound some time after it was found free, so each worker keeps to ports of its own.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 3
+os.environ["DMAC_PORTS"] = f"{10_000 + 7_500 * _WORKER}-{16_900 + 7_500 * _WORKER}"
 
-import pytest
-from hypothesis import HealthCheck, settings
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
 
 pytest.register_assert_rewrite("support")
 

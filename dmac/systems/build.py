@@ -1,6 +1,8 @@
 """From private inputs to a system on disk: its graph, bounds, keys and ports."""
 
+import os
 import random
+import re
 import shutil
 import socket
 from collections.abc import Callable, Mapping
@@ -25,7 +27,7 @@ from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
 
-_PORTS = range(10_000, 32_000)  # Below the ports that Linux hands to outgoing connections.
+_PORTS = "10000-31999"  # Below the ports that Linux hands to outgoing connections.
 _PORTS_A_HOST = 5_000
 
 
@@ -125,8 +127,12 @@ def write_spec(folder: Path, spec: AgentSpec, replacing: bool = False) -> None:
 
 def free_addresses(count: int) -> list[str]:
     """Loopback addresses from a random place in the range, so that two systems rarely share a port."""
-    start = random.SystemRandom().randrange(len(_PORTS))
-    candidates = (_PORTS[(start + step) % len(_PORTS)] for step in range(len(_PORTS)))
+    ends = re.fullmatch(r"([0-9]{1,5})-([0-9]{1,5})", os.environ.get("DMAC_PORTS") or _PORTS)
+    if not ends or not 0 < int(ends[1]) <= int(ends[2]) < 65_536:
+        raise DmacError(f"DMAC_PORTS: this is no range of ports; write it as {_PORTS}")
+    allowed = range(int(ends[1]), int(ends[2]) + 1)
+    start = random.SystemRandom().randrange(len(allowed))
+    candidates = (allowed[(start + step) % len(allowed)] for step in range(len(allowed)))
     ports = []
     for port in candidates:
         with socket.socket() as probe:
@@ -137,4 +143,6 @@ def free_addresses(count: int) -> list[str]:
         ports.append(port)
         if len(ports) == min(count, _PORTS_A_HOST):
             break
+    if count and not ports:
+        raise DmacError(f"no port in {ends[0]} is free; set DMAC_PORTS to another range")
     return [f"127.0.0.{1 + number // len(ports)}:{ports[number % len(ports)]}" for number in range(count)]

@@ -15,6 +15,7 @@ from dmac_agent.privacy.claims import refuse_swamping
 from dmac_coordinator.service_loop import serve_coordinator
 from dmac_coordinator.supervisor import COORDINATOR, supervise
 from dmac_protocol import slots
+from dmac_protocol.addresses import join_address
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for, require_unix
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, agent_folder
 from dmac_protocol.messages import MAX_BASELINE_BYTES
@@ -97,7 +98,7 @@ def serve_all(system: Path, options: ServeOptions, read: "TableReader") -> dict[
         own = replace(options, stop=StopSignal(supervisor), http=options.http if name == COORDINATOR else None)
         if options.page and name != COORDINATOR:
             host, port = host_and_port(options.page, "--page")
-            own = replace(own, page=f"{f'[{host}]' if ':' in host else host}:{port + file.network.ids.index(name)}")
+            own = replace(own, page=join_address(host, port + file.network.ids.index(name)))
         try:
             serve_party(system, name, own, read)
         except DmacError as error:

@@ -19,6 +19,10 @@ def split_address(address: str, place: str = "address") -> tuple[str, int]:
     return "127.0.0.1" if host.lower() == "localhost" else host, int(found["port"])
 
 
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def is_ip(host: str) -> bool:
     try:
         ipaddress.ip_address(host)

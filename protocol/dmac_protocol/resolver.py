@@ -7,7 +7,7 @@ import socket
 import threading
 import time
 
-from dmac_protocol.addresses import is_ip, split_address
+from dmac_protocol.addresses import is_ip, join_address, split_address
 from dmac_protocol.errors import DmacError
 
 _CONNECT_SECONDS = 1.0
@@ -41,7 +41,7 @@ class Resolver:
         except (OSError, UnicodeError):
             return
         hosts = {str(record[4][0]) for record in records}
-        addresses = [f"[{host}]:{self._port}" if ":" in host else f"{host}:{self._port}" for host in sorted(hosts)]
+        addresses = [join_address(host, self._port) for host in sorted(hosts)]
         for address in sorted(addresses, key=lambda each: each != self.found):
             if len(addresses) == 1 or answers(address, _CONNECT_SECONDS):
                 self.found = address

@@ -12,6 +12,7 @@ from urllib.parse import parse_qs
 
 from dmac_agent.devices.page import render
 from dmac_agent.storage.plans import PLAN_FILE
+from dmac_protocol.addresses import join_address
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_bytes, read_text, write_new
 from dmac_protocol.network import Network
@@ -55,7 +56,7 @@ def page_served(
         except DmacError:
             return Response(503, "There is no plan yet.\n")
 
-    where = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
+    where = f"http://{join_address(host, port)}/"
     with serving(address, "--page", lambda *request: respond(*request)._replace(headers=_HEADERS)):
         say(f"The page is at {where}" + ("" if is_local else f"?token=… with the token in {folder / TOKEN_FILE}"))
         yield

@@ -14,11 +14,13 @@ from dmac_agent.algorithms.rules import OWN_RULES
 from dmac_agent.algorithms.verdict import explain, price_warnings, search_notes
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.claims import refuse_swamping
+from dmac_agent.privacy.masks import pair_secret
 from dmac_agent.runs.context import AgentOptions
 from dmac_coordinator.launcher import Launcher
 from dmac_coordinator.run_loop import coordinate
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError, require_unix
+from dmac_protocol.keys import KeyPair
 from dmac_protocol.network import Network
 from dmac_protocol.size_limits import MAX_LOCAL_AGENTS
 
@@ -102,7 +104,8 @@ def preload(network: Network, parameters: Parameters) -> None:
     if parameters.matrix_rows:
         importlib.import_module("dmac_agent.algorithms.totals.newton_agent")
     if parameters.account.mask_scale or parameters.tree:
-        importlib.import_module("cryptography.hazmat.primitives.asymmetric.x25519")
+        throwaway = KeyPair.from_secret(bytes(32))
+        pair_secret(throwaway, b"", throwaway.public, b"")  # Most of that library loads on first use.
 
 
 def _run_to_resume(system: Path) -> str:

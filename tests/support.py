@@ -21,12 +21,16 @@ from dmac.systems.examples import microgrids
 from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.modes import suits_the_paper
 from dmac_protocol.sockets import secure_client
+from forked import forked
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 CASES = ROOT.parent / "shared" / "cases"
 INPUTS = CASES.with_name("inputs")
 needs_cases = pytest.mark.skipif(not CASES.exists(), reason="the published test cases are not beside this checkout")
+
+DEADLINE = 300
+"""Seconds after which a command is taken to hang. The longest take 30 alone, and four times that beside other tests."""
 
 LONG_RUN = ("--q=0.996", "--d-zeta=0.2")
 """Paper mode for about 2,300 rounds: long enough to be disturbed."""
@@ -102,17 +106,26 @@ def started(*arguments, **popen):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
-def finished(process):
-    """Every command must end in time, show no traceback, and leave no process behind."""
-    out, err = process.communicate(timeout=120)
+def _cleanly(pid, status, out, err):
+    """Every command must show no traceback, and leave no process behind."""
     assert "Traceback" not in err, err
-    assert not members_of(process.pid)
-    return Done(process.returncode, out, err)
+    assert not members_of(pid)
+    return Done(status, out, err)
+
+
+def finished(process):
+    out, err = process.communicate(timeout=DEADLINE)
+    return _cleanly(process.pid, process.returncode, out, err)
 
 
 def cli(*arguments, status=0, **popen):
-    with started(*arguments, **popen) as process:
-        done = finished(process)
+    """With any of Popen's options, it gets a new interpreter."""
+    if popen:
+        with started(*arguments, **popen) as process:
+            done = finished(process)
+    else:
+        with forked(list(map(str, arguments)), DEADLINE) as ending:
+            done = _cleanly(*ending)
     assert done.status == status, done.err
     return done
 

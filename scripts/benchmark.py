@@ -320,7 +320,7 @@ def delay(scratch: Path, _: Path | None) -> None:
     for system, mode in ((hour, "exact"), (hour, "local"), (hour, "paper"), *[(day, "exact")] * 3):
         with Testbed(len(load_network(system).agents) + 1) as testbed:
             testbed.delay(20, 0)
-            with Cluster(system, [f"--privacy={mode}"], testbed.set_peers(system)) as cluster:
+            with Cluster(system, [f"--privacy={mode}"], testbed.assign_hosts(system)) as cluster:
                 cluster.start()
                 cluster.wait(seconds=600)
             result = read_result(agent_folder(system, cluster.network.ids[0]))

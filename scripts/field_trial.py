@@ -118,7 +118,7 @@ def trial(folder: Path, slots: int, seconds: int, horizon: int, seed: int) -> di
     system, length = folder / "system", 1000 * seconds
     first = make(system, slots, length, horizon)
     with testbed.Testbed(41) as hosts:
-        prefixes = hosts.set_peers(system)
+        prefixes = hosts.assign_hosts(system)
         clocks = Clocks(folder, list(prefixes))
         prefixes = {name: prefix + clocks.prefixes[name] for name, prefix in prefixes.items()}
         # With no --slots, an owner whose clock runs ahead does not take the trial to be over.

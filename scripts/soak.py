@@ -85,7 +85,7 @@ def soak(runs: int, seed: int, namespaces: bool, only_totals: bool = False, agen
             name: dmac.System.example(name, agents=agents, folder=scratch / name).folder
             for name in ("paper", "day-ahead")
         }
-        prefixes = {name: testbed.set_peers(system) if testbed else {} for name, system in systems.items()}
+        prefixes = {name: testbed.assign_hosts(system) if testbed else {} for name, system in systems.items()}
         for number in range(runs):
             name, mode = kind = kinds[number % len(kinds)]
             system, flags = systems[name], [f"--privacy={mode}", f"--noise-seed={seed}", "--patience=30"]

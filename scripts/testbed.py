@@ -101,7 +101,7 @@ class Testbed(AbstractContextManager["Testbed"]):
         """What to put before a command so that it runs on host k, or on the switch."""
         return ["ip", "netns", "exec", self.switch if k is None else self.hosts[k]]
 
-    def set_peers(self, system: Path) -> dict[str, list[str]]:
+    def assign_hosts(self, system: Path) -> dict[str, list[str]]:
         """Move the coordinator to host 0 and each agent to its own. Returns each party's command prefix."""
         network = load_network(system)
         agents = [replace(member, address=f"{self.ipv4(k)}:{PORT}") for k, member in enumerate(network.agents, 1)]

@@ -36,7 +36,7 @@ def play(tmp_path):
     def play(flags, before=lambda testbed: None, during=lambda testbed, cluster: None):
         cli("run", system, *flags)
         expected = results_of(system)
-        with Testbed(15) as testbed, Cluster(system, flags, testbed.set_peers(system)) as cluster:
+        with Testbed(15) as testbed, Cluster(system, flags, testbed.assign_hosts(system)) as cluster:
             before(testbed)
             cluster.start(*cluster.network.ids, flags=["--keep-journal"])
             cluster.start("coordinator")

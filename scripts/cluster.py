@@ -17,12 +17,12 @@ from dmac_protocol.network import load_network
 from dmac_topologies.connectivity import adjacency
 
 
-def wait_until(condition: Callable[[], object], seconds: float = 60) -> None:
+def wait_until(condition: Callable[[], object], seconds: float = 60, every: float = 0.002) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds} s in vain")
-        time.sleep(0.002)
+        time.sleep(every)
 
 
 def results_of(system: Path) -> dict[str, tuple[object, ...]]:
@@ -67,10 +67,10 @@ class Cluster(AbstractContextManager["Cluster"]):
         for name in names:
             self.processes[name].wait()
 
-    def wait(self, *names: str, seconds: float = 90) -> dict[str, int]:
+    def wait(self, *names: str, seconds: float = 300) -> dict[str, int]:
         """The exit statuses of these parties, or of all."""
         waited = {name: self.processes[name] for name in names or self.processes}
-        wait_until(lambda: all(process.poll() is not None for process in waited.values()), seconds)
+        wait_until(lambda: all(process.poll() is not None for process in waited.values()), seconds, 0.02)
         return {name: process.returncode for name, process in waited.items()}
 
     def output(self, name: str) -> str:

@@ -4,6 +4,8 @@
 """
 
 import random
+import shutil
+import subprocess
 import sys
 import tempfile
 import time
@@ -14,6 +16,7 @@ import click
 
 import dmac
 from cluster import Cluster, results_of, wait_until
+from dmac.operation.launch import dmac_command
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.results import read_result
 from dmac_agent.storage.run_state import JOURNAL_FILE, STATE_FILE
@@ -57,7 +60,7 @@ def _has_left(cluster: Cluster, name: str) -> bool:
     return bool(result and result.run) and not (folder / STATE_FILE).exists()
 
 
-def play(system: Path, flags: list[str], prefixes: dict[str, list[str]], rng: random.Random | None, rounds: int) -> str:
+def play(system: Path, flags: list[str], prefixes: dict[str, list[str]], rng: random.Random, rounds: int) -> str:
     """One run. Raises if an agent hangs, fails, or is charged other than once."""
     with Cluster(system, flags, prefixes) as cluster:
         folders = [agent_folder(system, name) for name in cluster.network.ids]
@@ -65,7 +68,7 @@ def play(system: Path, flags: list[str], prefixes: dict[str, list[str]], rng: ra
             for record in ("result.json", "ledger.json"):
                 (folder / record).unlink(missing_ok=True)
         cluster.start()
-        story = disturb(cluster, rounds, rng) if rng else []
+        story = disturb(cluster, rounds, rng)
         statuses = cluster.wait(*cluster.network.ids)
         failed = [name for name, status in statuses.items() if status > 0]
         if failed or any(len(read_ledger(folder).spends) != 1 for folder in folders):
@@ -85,13 +88,17 @@ def soak(runs: int, seed: int, namespaces: bool, only_totals: bool = False, agen
             name: dmac.System.example(name, agents=agents, folder=scratch / name).folder
             for name in ("paper", "day-ahead")
         }
+        on_loopback = {
+            name: shutil.copytree(system, scratch / f"{name}-undisturbed") for name, system in systems.items()
+        }
         prefixes = {name: testbed.assign_hosts(system) if testbed else {} for name, system in systems.items()}
         for number in range(runs):
             name, mode = kind = kinds[number % len(kinds)]
             system, flags = systems[name], [f"--privacy={mode}", f"--noise-seed={seed}", "--patience=30"]
             if kind not in expected:
-                play(system, flags, prefixes[name], None, 0)
-                expected[kind] = results_of(system)
+                command = dmac_command("run", str(on_loopback[name]), *flags)
+                subprocess.run(command, check=True, capture_output=True, timeout=300)
+                expected[kind] = results_of(on_loopback[name])
             began, rounds = time.monotonic(), expected[kind]["mg01"][1]
             story = play(system, flags, prefixes[name], random.Random(f"{seed} {number}"), rounds)
             same = results_of(system) == expected[kind]

@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 pytest.register_assert_rewrite("support")
 
-from support import fourteen, saved  # noqa: E402
+from cluster import results_of  # noqa: E402
+from support import LONG_RUN, cli, fourteen, saved  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -28,3 +29,11 @@ def grid(tmp_path):
 def small(tmp_path):
     """Five agents on a ring."""
     return saved(fourteen(5, topology="ring"), tmp_path)
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory):
+    """The results of a long run of `small` with noise seed 1."""
+    system = saved(fourteen(5, topology="ring"), tmp_path_factory.mktemp("undisturbed"))
+    cli("run", system, *LONG_RUN, "--noise-seed=1")
+    return results_of(system)

@@ -57,7 +57,8 @@ def test_balance_and_feeder_hold_through_short_and_long_absences(tmp_path):
 
 @pytest.mark.slow
 def test_a_feeders_flow_is_known_to_one_who_returns_while_all_behind_it_are_away(tmp_path):
-    system = homes(tmp_path, [Limit(name="lane", owners=["home2", "home3"], import_max=0.012, export_max=0.002)])
+    feeder = Limit(name="lane", owners=["home2", "home3"], import_max=0.012, export_max=0.002)
+    system = homes(tmp_path, [feeder], search="newton")
     cli("serve", system, *fast(1))
     path = system / "agents" / "home3" / "agent.toml"
     path.write_text(re.sub(r"demand = \[.*?\]", "demand = 0.0001", path.read_text(), flags=re.S))

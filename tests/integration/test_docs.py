@@ -19,7 +19,7 @@ from dmac.systems.build import free_addresses
 from dmac.systems.examples import microgrids
 from dmac_agent.storage.results import read_result
 from dmac_protocol.slots import label_of, now, parse_instant
-from support import ROOT, plans_of, statuses_of
+from support import DEADLINE, ROOT, plans_of, statuses_of
 from testbed import Testbed, unavailable
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -65,11 +65,13 @@ def test_links_and_named_tests_exist(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_commands_and_snippets_run(page, tmp_path):
     for language, code in blocks(page):
+        if code.startswith("dmac figures") or (page != PAGES[0] and (language, code) in blocks(PAGES[0])):
+            continue  # test_figures.py runs the first, and the README's turn the rest.
         if saved := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / saved[1]).write_text(code)
         elif not code.startswith(ROLES):
             shell = ["sh", "-e"] if language == "sh" else [sys.executable]
-            subprocess.run([*shell, "-c", code], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=240)
+            subprocess.run([*shell, "-c", code], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=DEADLINE)
 
 
 @pytest.mark.slow

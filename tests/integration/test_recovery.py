@@ -23,13 +23,6 @@ def journal_of(system, name):
     return system / "agents" / name / "journal.bin"
 
 
-@pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
-    system = saved(fourteen(5, topology="ring"), tmp_path_factory.mktemp("undisturbed"))
-    cli("run", system, *SEEDED)
-    return results_of(system)
-
-
 @pytest.mark.parametrize("damage", ["none", "torn", "lost tail", "lost journal"])
 @pytest.mark.slow
 def test_two_neighbours_die_together_and_the_result_is_the_same(small, undisturbed, damage):

@@ -23,10 +23,8 @@ SEEDED = (*LONG_RUN, "--noise-seed=1")
 
 
 @contextlib.contextmanager
-def paused_run(system):
+def paused_run(system, expected):
     """A run held still by a stopped agent, and which must afterwards end as an undisturbed one does."""
-    cli("run", system, *SEEDED)
-    expected = results_of(system)
     with Cluster(system, SEEDED) as cluster:
         cluster.start()
         cluster.reach("mg01", 100)
@@ -39,8 +37,8 @@ def paused_run(system):
 
 
 @pytest.mark.slow
-def test_junk_changes_no_result_and_is_logged_rarely(small):
-    with paused_run(small) as (cluster, run):
+def test_junk_changes_no_result_and_is_logged_rarely(small, undisturbed):
+    with paused_run(small, undisturbed) as (cluster, run):
         target, now = cluster.network.agents[0], cluster.round_of("mg01")
         plausible = [msgpack.packb(round_message(run, number)) for number in range(now, now + 60)]
         for outsider in (KeyPair.from_secret(b"s" * 32), load_key(small / "agents" / "mg03")):
@@ -74,8 +72,12 @@ def test_junk_changes_no_result_and_is_logged_rarely(small):
 
 
 @pytest.mark.slow
-def test_a_routing_id_does_not_make_one_agent_another(small):
-    with paused_run(small) as (cluster, run), zmq.Context() as context, context.socket(zmq.DEALER) as connection:
+def test_a_routing_id_does_not_make_one_agent_another(small, undisturbed):
+    with (
+        paused_run(small, undisturbed) as (cluster, run),
+        zmq.Context() as context,
+        context.socket(zmq.DEALER) as connection,
+    ):
         connection.routing_id, connection.linger = b"mg01", 0
         secure_client(connection, load_key(small / "agents" / "mg04"), cluster.network.coordinator.public_key)
         connection.connect(f"tcp://{cluster.network.coordinator.address}")
@@ -89,9 +91,9 @@ def test_a_routing_id_does_not_make_one_agent_another(small):
 
 @pytest.mark.skipif(not psutil.LINUX, reason="reads memory from /proc")
 @pytest.mark.slow
-def test_an_endless_multipart_message_cannot_fill_memory(small):
+def test_an_endless_multipart_message_cannot_fill_memory(small, undisturbed):
     """libzmq hands over no part of a message until its last, so the parts are spoken here by hand."""
-    with paused_run(small) as (cluster, _):
+    with paused_run(small, undisturbed) as (cluster, _):
         agent, sizes = psutil.Process(cluster.processes["mg01"].pid), []
         deadline = time.monotonic() + 60
         while len(sizes) < 300 and time.monotonic() < deadline:
@@ -108,8 +110,8 @@ def test_an_endless_multipart_message_cannot_fill_memory(small):
 
 
 @pytest.mark.slow
-def test_a_round_whose_mismatch_alone_has_the_wrong_length_is_junk(small):
-    with paused_run(small) as (cluster, run):
+def test_a_round_whose_mismatch_alone_has_the_wrong_length_is_junk(small, undisturbed):
+    with paused_run(small, undisturbed) as (cluster, run):
         message = round_message(run, cluster.round_of("mg01") + 5, mismatch=[1.0, 2.0])
         with client(zmq.PUSH, cluster.network.agents[0], load_key(small / "agents" / "mg02")) as connection:
             connection.send(msgpack.packb(message))

@@ -15,10 +15,9 @@ from dmac_protocol.messages import Sums
 from dmac_protocol.network import load_network
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.settlement_terms import Terms
-from dmac_protocol.size_limits import MAX_SETTLED_SLOTS
+from dmac_protocol.size_limits import MAX_SETTLED_PRICE, MAX_SETTLED_SLOTS
 from dmac_protocol.slots import Span, Timetable, label_of
 
-_MOST_PRICE = 1e9
 _SHOWS = (
     "Every owner sees the community's import and export in each slot, and so a meter that stands out. Nothing checks "
     "a member's meter file. docs/settlement.md has the rest."
@@ -68,7 +67,7 @@ def settle(
 
     if start is None or slots is None or slots > MAX_SETTLED_SLOTS:
         raise DmacError(f"give --start, and --slots up to {MAX_SETTLED_SLOTS:,}")
-    if not (abs(price or 0.0) <= _MOST_PRICE and 0 <= fee <= _MOST_PRICE):
+    if not (abs(price or 0.0) <= MAX_SETTLED_PRICE and 0 <= fee <= MAX_SETTLED_PRICE):
         raise DmacError("--price must be a number, and --fee one of 0 or more; both are per MWh")
     if agent_id is not None and coordinator:
         raise DmacError("give --id or --coordinator, not both")

@@ -46,9 +46,8 @@ def allow_sums(system, names):
 
 def test_statements_equal_a_central_calculation_and_no_message_holds_a_reading(town, tmp_path):
     system, meters = town
-    (tmp_path / "sitecustomize.py").write_text(LOG_SENT.format(folder=str(tmp_path)))
     allow_sums(system, meters)
-    done = cli("settle", system, *PRICED, "--json", env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    done = cli("settle", system, *PRICED, "--json", env=running(tmp_path, LOG_SENT.format(folder=str(tmp_path))))
     assert done.json["sums"] is None  # The mains has not allowed it.
     found = statements(system)
     assert found.keys() == meters.keys()
@@ -158,6 +157,63 @@ def test_the_default_price_is_each_slots_agreed_one_even_for_an_owner_who_missed
     assert (
         "agreed prices differ, first for 2026-01-01T00:00" in cli("settle", system, SPAN[0], "--slots=1", status=2).err
     )
+
+
+LIAR = """
+from dmac_agent.settlement.totals import Totals
+def of(self, numbers, real=Totals.of):
+    if self._near.member.id == "m00":
+        {lie}
+    return real(self, numbers)
+Totals.of = of
+"""
+ERASES_VETOES = """
+from dmac_agent.privacy.masked_sum import Layout
+layout = Layout(5, 3, 0)
+def add(self, own, below, real=Layout.add):
+    total = real(self, own, below)
+    return layout.as_bytes(5 * layout.pack([0] * 3)) if self.size == layout.size and self.unpack(total) else total
+Layout.add = add
+"""
+
+
+def running(folder, code):
+    (folder / "sitecustomize.py").write_text(code)
+    return os.environ | {"PYTHONPATH": str(folder)}
+
+
+@pytest.mark.slow
+def test_a_root_that_erases_the_vetoes_gets_no_corrected_reading(town, tmp_path):
+    system, meters = town
+    cli("settle", system, *PRICED)
+    write_meter(system, "m01", *(2 * meters["m01"]))
+    assert (
+        "a total cannot be true" in cli("settle", system, *PRICED, status=11, env=running(tmp_path, ERASES_VETOES)).err
+    )
+    assert len(list(system.glob("agents/m01/settled/*"))) == 1
+
+
+@pytest.mark.slow
+def test_false_totals_of_readings_make_no_owner_fail_by_its_own_reading(town, tmp_path):
+    """One that did would be named, and a search over the lie would read its meter."""
+    system, meters = town
+    imports = round(1e6 * sum(meters.values())[0, 0])
+    lie = f"numbers[0] -= {imports} * (len(numbers) == {2 * SLOTS})"
+    cli("settle", system, *PRICED, env=running(tmp_path, LIAR.format(lie=lie)))
+    lie = f"if len(numbers) == {2 * SLOTS}: numbers[0] -= {imports - 1}; numbers[{SLOTS}] -= 10**33"
+    done = cli("settle", system, *PRICED, status=11, env=running(tmp_path, LIAR.format(lie=lie)))
+    assert "a total cannot be true" in done.err and "stopped" not in done.err
+
+
+@pytest.mark.slow
+def test_a_liar_cannot_make_several_holders_of_a_connection_count_zero(town, tmp_path):
+    system, meters = town
+    for name in ("m01", "m02"):
+        path = system / "agents" / name / "agent.toml"
+        path.write_text(f"{path.read_text()}\n[[grid]]\nbuy = 300.0\nimport_max = 1.0\n")
+    write_meter(system, "mains", *(0 * meters["m01"]))
+    cli("settle", system, *PRICED, env=running(tmp_path, LIAR.format(lie="numbers[0] -= 2 * (not self._sent)")))
+    assert statements(system).keys() == {*meters, "mains"}
 
 
 def test_too_few_members_are_refused(tmp_path):

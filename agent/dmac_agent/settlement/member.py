@@ -11,7 +11,7 @@ from dmac_agent.privacy.claims import require_settling_crowd
 from dmac_agent.settlement import consent
 from dmac_agent.settlement.cents import in_cents
 from dmac_agent.settlement.statement import Row, Statement, Tariff, row_of, statement_of
-from dmac_agent.settlement.totals import Totals
+from dmac_agent.settlement.totals import FALSE_TOTAL, Totals
 from dmac_agent.storage.plans import plans_in
 from dmac_agent.storage.trades import Trade, read_trades
 from dmac_protocol.errors import DmacError, ExitStatus
@@ -20,6 +20,7 @@ from dmac_protocol.messages import Sums
 from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.settlement_terms import Terms
+from dmac_protocol.size_limits import MAX_SETTLED_PRICE
 from dmac_protocol.slots import label_of
 
 _PER_MWH = 10**9
@@ -90,8 +91,8 @@ class Member:
         return [found.get(slot) for slot in self.terms.starts]
 
     def settle(self, totals: Totals) -> Share:
-        terms, (connections,) = self.terms, totals.of([int(self._has_connection)])
-        is_member = not (self._has_connection and connections == 1)
+        connections, has_the_only_one = totals.count(self._has_connection)
+        terms, is_member = self.terms, not has_the_only_one
         require_settling_crowd(self.spec, self.network, len(self.network.agents) - (connections == 1), self.folder)
         prices = self._agreed_prices(totals) if terms.price is None else [terms.price] * terms.slots
         metered = self.metered if is_member else Metered([0.0] * terms.slots, [0.0] * terms.slots, [])
@@ -111,11 +112,13 @@ class Member:
             )
         consent.record(self.folder, own)
         joint = [each / _PER_MWH for each in totals.of(imports + exports)]
+        if min(joint) < 0:
+            raise SharedRefusal(FALSE_TOTAL, ExitStatus.SPOILED)
         joint_pairs = list(zip(joint[: terms.slots], joint[terms.slots :], strict=True))
         own_pairs = ((into / _PER_MWH, out / _PER_MWH) for into, out in zip(imports, exports, strict=True))
         rows = [row_of(*each, terms.fee) for each in zip(own_pairs, joint_pairs, prices, strict=True)]
         statement = statement_of(self.spec.id, terms, rows, self._tariffs())
-        statement.payment = in_cents(statement.earnings, totals.lot, totals.of) / 100
+        statement.payment = in_cents(statement.earnings, totals.lot((terms, prices, joint)), totals.of) / 100
         statement.is_correction, statement.warnings = is_correction, metered.warnings
         shared = math.fsum(map(min, joint_pairs))
         sums = Sums(math.fsum(joint[: terms.slots]), math.fsum(joint[terms.slots :]), shared, terms.fee * shared)
@@ -133,6 +136,8 @@ class Member:
             if not count:
                 raise SharedRefusal(f"no owner has a price for {label_of(slot)}; give --price, or settle other slots")
             prices.append(total / count / _PER_PRICE)
+            if abs(prices[-1]) > MAX_SETTLED_PRICE:  # Or an owner's earnings could overflow, and so name it.
+                raise SharedRefusal(FALSE_TOTAL, ExitStatus.SPOILED)
             if trade and trade.status == "agreed" and trade.price is not None:
                 disputed += [label_of(slot)] * (not math.isclose(prices[-1], trade.price, rel_tol=1e-3, abs_tol=0.01))
         if totals.anyone(bool(disputed))[0]:

@@ -59,8 +59,9 @@ class Statement(Struct, kw_only=True):
 
 
 def row_of(own: tuple[float, float], joint: tuple[float, float], price: float, fee: float) -> Row:
-    """Each pair is an import and an export."""
-    taken, given = (min(joint) * part / whole if part else 0.0 for part, whole in zip(own, joint, strict=True))
+    """Each pair is an import and an export. To fail on a false total that is below its own part would name an owner."""
+    shares = (part / max(whole, part) if part else 0.0 for part, whole in zip(own, joint, strict=True))
+    taken, given = (min(joint) * share for share in shares)
     return Row(*own, taken, given, price, price * (given - taken), fee * taken)
 
 
@@ -106,9 +107,11 @@ def write_statement(folder: Path, statement: Statement, terms: Terms, rows: Sequ
     )
     csv.writer(text, lineterminator="\n").writerows([["start", "end", *titles], *lines])
     html = rendered("settlement/statement.html", name=statement.id, statement=statement, terms=terms, shown=shown)
-    for path in (table, page, data) if table.exists() and table.read_bytes() != text.getvalue().encode() else ():
-        keep_copy(path)
-    write_durably(table, text.getvalue().encode())
-    write_durably(page, html.encode())
+    new = {table: text.getvalue().encode(), page: html.encode()}
+    if any(path.exists() and path.read_bytes() != content for path, content in new.items()):
+        for path in (table, page, data):
+            keep_copy(path)
+    for path, content in new.items():
+        write_durably(path, content)
     write_json(data, statement)
     return page

@@ -14,7 +14,13 @@ from dmac_protocol.keys import KeyPair
 from dmac_protocol.messages import WIRE, Status, Sum
 from dmac_protocol.settlement_terms import RUN
 
-_VETO_BYTES = 10
+FALSE_TOTAL = "a total cannot be true, so some owner does not follow the protocol; nothing was settled"
+
+_MARK_BYTES = 10
+
+
+def _random_mark() -> int:
+    return 1 + int.from_bytes(os.urandom(_MARK_BYTES))
 
 
 class Totals:
@@ -55,15 +61,22 @@ class Totals:
         self._masks.record(context, total.value)
         return sums
 
-    @property
-    def lot(self) -> float:
-        """In [0, 1), and secret. The same terms draw the same, so a statement that is made again is the same."""
-        drawn = hashlib.blake2b(self._near.fingerprint, key=self._key.secret, person=b"lot", digest_size=6)
+    def lot(self, facts: object) -> float:
+        """In [0, 1), and secret. The same facts draw the same, so a statement that is made again is the same."""
+        drawn = hashlib.blake2b(repr(facts).encode(), key=self._key.secret, person=b"lot", digest_size=6)
         return int.from_bytes(drawn.digest()) / 2**48
 
     def anyone(self, *holds: bool) -> list[bool]:
         """Whether each holds for some owner. The sum only hints at how many."""
-        return list(map(bool, self.of([each * (1 + int.from_bytes(os.urandom(_VETO_BYTES))) for each in holds])))
+        found = list(map(bool, self.of([each * _random_mark() for each in holds])))
+        if any(own and not joint for own, joint in zip(holds, found, strict=True)):
+            raise DmacError(FALSE_TOTAL, ExitStatus.SPOILED)
+        return found
+
+    def count(self, holds: bool) -> tuple[int, bool]:
+        """For how many owners it holds, and whether for this one alone. No liar can make two believe that."""
+        count, marks = self.of([int(holds), own := holds * _random_mark()])
+        return count, holds and (count, marks) == (1, own)
 
     def confirm(self) -> None:
         """No later mask vouches for the last total, so each says which one it got."""

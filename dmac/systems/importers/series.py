@@ -14,7 +14,7 @@ from dmac.systems.importers.conversion import Column
 from dmac.systems.importers.measures import Measure, measure_of
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import Source
-from dmac.systems.importers.shapes import has_another_shape, one_a_series
+from dmac.systems.importers.shapes import dated_titles, has_another_shape, one_a_series
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.stated_units import stated_unit
 from dmac.systems.importers.time_columns import TimeColumns, is_time_title
@@ -101,7 +101,7 @@ def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_time
     def score(cells: list[str]) -> int:
         names, is_timed = sum(ask(cell) is not None for cell in cells), any(map(is_time_title, cells))
         if not is_timed and any(_IS_DATA.fullmatch(cell) and not ask(cell) for cell in cells):
-            return 0
+            return int(bool(dated_titles(cells)))
         return 1 + names + is_timed if names else int(has_another_shape(cells) or (any_timed and is_timed))
 
     tables = []

@@ -1,10 +1,10 @@
-"""Tables of series that have no column for each: a long table, and one row a day. Each becomes a table a series."""
+"""Tables of series that have no column for each: a long table, and times as titles. Each becomes a table a series."""
 
 import re
 from collections import defaultdict
 from collections.abc import Callable
-from datetime import timedelta
-from itertools import pairwise
+from datetime import datetime, timedelta
+from itertools import pairwise, takewhile
 
 from dmac.systems.importers.cells import Cell, Row, text_of
 from dmac.systems.importers.measures import plain, split_title
@@ -18,16 +18,29 @@ _SERIES_TITLES = re.compile(
 )
 _VALUE_TITLES = re.compile(r"state|value|wert|valeur|reading|mean")
 _FEWEST_A_DAY = 4
+_FEWEST_DATED = 3
+"""A row of data may have two: its start and its end."""
 
 
 def has_another_shape(titles: list[str]) -> bool:
     is_long = any(_SERIES_TITLES.fullmatch(plain(title)) for title in titles) and len(titles) > 2
-    return (is_long and any(map(is_time_title, titles))) or bool(_times_of_day(titles))
+    return (is_long and any(map(is_time_title, titles))) or bool(_times_as_titles(titles))
+
+
+def dated_titles(titles: list[str]) -> dict[int, str]:
+    """Those of a table with one row a series, which end its header."""
+    found = list(takewhile(lambda each: isinstance(moment_of(each[1], False), datetime), [*enumerate(titles)][::-1]))
+    return dict(found[::-1]) if len(found) >= _FEWEST_DATED else {}
+
+
+def _times_as_titles(titles: list[str]) -> dict[int, str]:
+    clocks = {at: label_of(timedelta(seconds=each)) for at, each in _times_of_day(titles).items()}
+    return clocks or dated_titles(titles)
 
 
 def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader) -> list[Sheet]:
     """The series that are wanted. The others are named in a note."""
-    if clocks := _times_of_day(sheet.header):
+    if clocks := _times_as_titles(sheet.header):
         sheet = _as_long(sheet, clocks)
     value = len(sheet.header) - 1 if clocks else _value_column(sheet)
     labels = [at for at in range(len(sheet.header)) if at != value]
@@ -43,7 +56,8 @@ def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader)
             f"table of units, or give --column {others[0] + '=NAME'!r}"
         )
     if others:
-        reader.notes.append(f"Left out: the series {name_some(others, 30)} of {sheet.place}, which no unit names.")
+        names = name_some([name or "with no name" for name in others], 30)
+        reader.notes.append(f"Left out: the series {names} of {sheet.place}, which no unit names.")
     tables, unit = [], split_title(sheet.header[value])[1] or sheet.header[value] * _is_only_a_unit(sheet.header[value])
     for name in (name for name in groups if name not in others):
         header, written = list(sheet.header), list(sheet.written)
@@ -95,7 +109,7 @@ def _times_of_day(titles: list[str]) -> dict[int, float]:
     return {at: (each - step * marks_ends) % DAY for at, each in clocks.items()}
 
 
-def _as_long(sheet: Sheet, clocks: dict[int, float]) -> Sheet:
+def _as_long(sheet: Sheet, clocks: dict[int, str]) -> Sheet:
     kept = [at for at in range(len(sheet.header)) if at not in clocks]
     rows: list[Row] = []
     for line, cells in sheet.rows:
@@ -103,7 +117,7 @@ def _as_long(sheet: Sheet, clocks: dict[int, float]) -> Sheet:
             raise DmacError(f"{sheet.place}: line {line} has a cell under no title; quote numbers that hold a comma")
         padded: list[Cell] = [*cells, *[""] * len(sheet.header)]
         labels = [padded[at] for at in kept]
-        rows += [(line, [*labels, label_of(timedelta(seconds=each)), padded[at]]) for at, each in clocks.items()]
+        rows += [(line, [*labels, each, padded[at]]) for at, each in clocks.items()]
     header, written = ([*(titles[at] for at in kept), "time", "value"] for titles in (sheet.header, sheet.written))
     return Sheet(
         sheet.grid, header, written, rows, {kept.index(at) for at in sheet.settled if at in kept}, sheet.remarks

@@ -178,6 +178,17 @@ def test_one_row_a_day(tmp_path, titles):
     assert (kilowatts(draft), draft.times[0], draft.hours) == ([3, 2, 1, 0, 1, 1, 2, 1], "2026-01-14T00:00", 6)
 
 
+def test_one_row_a_series_with_times_as_titles(tmp_path):
+    def export(*minutes):
+        times = ",".join(f"2026-01-14T0{each // 60}:{each % 60:02}:00.000Z" for each in minutes)
+        return f"entity_id,type,unit,{times}\nuse,grid_consumption,kWh,2,1,3\n,grid_cost,EUR,9,9,9\n"
+
+    draft = imported(tmp_path, UNITS, export(0, 30, 60))
+    assert (kilowatts(draft), draft.times[0], draft.hours) == ([4, 2, 6], "2026-01-14T00:00+00:00", 0.5)
+    with pytest.raises(DmacError, match="follows a gap"):
+        imported(tmp_path, UNITS, export(0, 30, 90))
+
+
 def test_an_hourly_value_beside_quarter_hours_holds_for_its_hour(tmp_path):
     rows = ["8,0.1", ",", ",", ",", "4,0.3", ",", ",", ","]
     draft = imported(tmp_path, PRICED, table("use (kWh),price", rows, 15), period_hours=0.5)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from datetime import datetime
 from typing import NamedTuple
 
@@ -61,6 +62,11 @@ def _instant(stamp: object) -> int:
 def sources_of(settings: Mqtt, spec: AgentSpec, place: str) -> list[Source]:
     """The owner's own mappings replace evcc's."""
     wanted, own = wanted_readings(spec), {each.of for each in settings.reading}
+    if twice := [title for title, count in Counter(each.of for each in settings.reading).items() if count > 1]:
+        raise DmacError(
+            f"{place}.reading: two tables have `of = {twice[0]!r}`, which could mean their sum or the latest; keep "
+            "one, and publish any sum on a topic of its own"
+        )
     sources = [_source(each, wanted, place) for each in settings.reading]
     for each in _evcc(settings.evcc.rstrip("/"), spec) if settings.evcc else ():
         if each.of not in own:  # evcc gives 0 for a car whose level it does not know.

@@ -86,6 +86,10 @@ def test_rubbish_is_a_warning(tmp_path, payload):
         ({"reading": [{"of": "demand", "topic": "m"}]}, "the unit of demand is missing.*W, kW, MW"),
         ({"reading": [{"of": "demand", "topic": "m", "unit": "kWh"}]}, "does not fit"),
         ({"reading": [{"of": "demand", "topic": "m/#", "unit": "W"}]}, "wildcard"),
+        (
+            {"reading": [{"of": "demand", "topic": each, "unit": "W"} for each in "ab"]},
+            "two tables have `of = 'demand'`",
+        ),
         ({"broker": "me:s3cret@host:1883"}, "write only host:port"),
         ({"ca_file": "none.pem"}, "is missing or is no PEM file"),
         ({"password_file": "p"}, "needs a username"),

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dmac.operation.summary import Summary, settings_of, summary_of
+from dmac.operation.summary import Summary, settings_of, summary_of, warning_lines
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules import OWN_RULES
 from dmac_agent.algorithms.verdict import explain, price_warnings, search_notes
 from dmac_agent.lifecycle import run_agent
-from dmac_agent.privacy.claims import refuse_swamping
+from dmac_agent.privacy.claims import noise_warnings, refuse_swamping
 from dmac_agent.privacy.masks import pair_secret
 from dmac_agent.runs.context import AgentOptions
 from dmac_coordinator.launcher import Launcher
@@ -84,6 +84,9 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
         assert result.outcome
         if result.outcome.code is ExitStatus.SPOILED and result.message != ExitStatus.SPOILED.meaning:
             sys.stderr.write(f"agent {agent_id}: {result.message}\n")
+        public = noise_warnings(network, result.expected_imbalance) + price_warnings(result.outcome)
+        for line in warning_lines([each for each in result.warnings if each not in public]):
+            sys.stderr.write(f"agent {agent_id}: {line}\n")
         return result.outcome.code
 
     def command(agent_id: str) -> list[str]:

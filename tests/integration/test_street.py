@@ -51,6 +51,13 @@ def test_an_update_with_no_profiles_keeps_a_cars_zone_and_a_car_that_never_comes
     cli("report", street)
 
 
+def test_run_warns_of_a_target_that_cannot_be_met(street):
+    edit(street / "agents/a/agent.toml", "target = 0.0177", "target = 0.04")
+    done = cli("run", street, "--json")
+    (warning,) = (line for line in done.err.splitlines() if line.startswith("agent "))
+    assert warning.startswith("agent a: Warning: car: ") and "full power" in warning and "car" not in done.out
+
+
 def test_an_owners_fault_reaches_the_others_with_no_value_of_its_own(street):
     edit(street / "agents/a/agent.toml", "target = 0.0177", "target = 0.0577")
     done = cli("run", street, "--json", status=2)

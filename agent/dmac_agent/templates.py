@@ -1,4 +1,4 @@
-"""The pages that an agent writes for its owner. Every value in them is escaped."""
+"""Pages for people. Every value in them is escaped."""
 
 from functools import cache
 
@@ -6,9 +6,9 @@ import jinja2
 
 
 @cache
-def _environment() -> jinja2.Environment:
-    return jinja2.Environment(loader=jinja2.PackageLoader("dmac_agent", "."), autoescape=True)
+def _environment(package: str) -> jinja2.Environment:
+    return jinja2.Environment(loader=jinja2.PackageLoader(package, "."), autoescape=True)
 
 
-def rendered(template: str, **values: object) -> str:
-    return _environment().get_template(template).render(values)
+def rendered(template: str, package: str = "dmac_agent", **values: object) -> str:
+    return _environment(package).get_template(template).render(values)

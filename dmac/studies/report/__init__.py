@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-import jinja2
 import matplotlib
 
 from dmac.studies.report import slots, views
 from dmac.studies.served_slots import is_served_last
+from dmac_agent.templates import rendered
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import write_durably
 from dmac_protocol.network import load_network
@@ -30,8 +30,7 @@ def write_report(system: Path, out: Path, view: str, agent_id: str | None, span:
         raise DmacError(f"{out}: name an .html file in a folder that exists, such as run.html")
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type,unused-ignore]
         page = _page(system, view, agent_id, span)
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("dmac.studies.report", "."), autoescape=True)
-    text = pages.get_template("page.html").render(page=page)
+    text = rendered("page.html", __name__, page=page)
     write_durably(out, text.encode(), 0o644 if view == "operator" else 0o600)
 
 

@@ -20,6 +20,7 @@ _LAST_WORD = 0.1
 """The share of the window that is kept for hearing whether all have finished."""
 _MISSED_BYTES = 12_000
 _CLOCKS = "the coordinator is at another slot; check the clocks"
+_LATE = "the roll was called without this agent, as is usual just after a start; if that repeats, check the clocks"
 _LOGGED = {
     "stranger": "refused a key that network.toml does not list for a neighbour",
     "flood": "was flooded, and has reopened its port",
@@ -133,7 +134,8 @@ class SlotReporter(CoordinatorClient):
             return _CLOCKS
         if self.call is None or not self.is_in_touch:
             return "the coordinator did not answer"
-        return "" if self.call.slot == self._presence.slot else _CLOCKS
+        ahead = (self.call.slot - self._presence.slot) // self._timetable.length
+        return {0: "", 1: _LATE}.get(ahead, _CLOCKS)
 
     def _log(self, kind: FaultKind, peer: str | None, text: str) -> None:
         """The rest is usual here: one slot's messages are junk in the next, and a plan names who fell silent."""

@@ -29,7 +29,8 @@ def has_another_shape(titles: list[str]) -> bool:
 
 def dated_titles(titles: list[str]) -> dict[int, str]:
     """Those of a table with one row a series, which end its header."""
-    found = list(takewhile(lambda each: isinstance(moment_of(each[1], False), datetime), [*enumerate(titles)][::-1]))
+    last_first = [(at, title) for at, title in enumerate(titles) if title][::-1]
+    found = list(takewhile(lambda each: isinstance(moment_of(each[1], False), datetime), last_first))
     return dict(found[::-1]) if len(found) >= _FEWEST_DATED else {}
 
 

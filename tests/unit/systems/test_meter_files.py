@@ -185,6 +185,7 @@ def test_one_row_a_series_with_times_as_titles(tmp_path):
 
     draft = imported(tmp_path, UNITS, export(0, 30, 60))
     assert (kilowatts(draft), draft.times[0], draft.hours) == ([4, 2, 6], "2026-01-14T00:00+00:00", 0.5)
+    assert kilowatts(imported(tmp_path, UNITS, export(0, 30, 60).replace("\n", ",\n"))) == [4, 2, 6]
     with pytest.raises(DmacError, match="follows a gap"):
         imported(tmp_path, UNITS, export(0, 30, 90))
 

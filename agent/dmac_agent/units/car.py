@@ -261,7 +261,7 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         level = None if last else self.now
         if last and was_there and (is_same_stay or (plugged and last.period_at(slot.start) <= 1)):
             level = self.planned_level(last, slot.start)
-        if reading := slot.reading("level"):
+        if reading := slot.reading("level", arrives):
             level = reading.value + self.planned_rise(slot, reading.time)
         now = min(max(start if level is None else level, 0.0), self.energy)
         has_stayed = last and was_there and plugged and last.period_at(slot.start) <= 1 and arrives > slot.start

@@ -92,8 +92,8 @@ class HeatPump(StoreUnit, frozen=True, kw_only=True):
 
     def started(self, slot: Slot) -> Self:
         level = self.planned_level(slot.last, slot.start) if slot.last else None
-        readings = [reading] if (reading := slot.reading("level")) else []
-        if self._degrees and (reading := slot.reading("temperature")):
+        readings = [reading] if (reading := slot.reading("level", slot.start)) else []
+        if self._degrees and (reading := slot.reading("temperature", slot.start)):
             readings.append(reading._replace(value=(reading.value - self._degrees[0]) / self._degrees[1]))
         if readings:
             level = max(readings).value + self.planned_rise(slot, max(readings).time)

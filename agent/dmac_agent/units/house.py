@@ -101,7 +101,7 @@ class House(StoreUnit, frozen=True, kw_only=True):
 
     def started(self, slot: Slot) -> Self:
         level = self.planned_level(slot.last, slot.start) if slot.last else None
-        if reading := slot.reading("temperature"):
+        if reading := slot.reading("temperature", slot.start):
             level = self.heat_capacity * reading.value + self.planned_rise(slot, reading.time)
         return replace(self, now=(self.first_level if level is None else level) / self.heat_capacity)
 

@@ -78,11 +78,11 @@ class Slot:
     def last(self) -> Earlier | None:
         return self.earlier[-1] if self.earlier else None
 
-    def reading(self, what: str) -> Reading | None:
-        """One that an earlier plan has long taken in is not used again."""
+    def reading(self, what: str, can_rest_from: int = 0) -> Reading | None:
+        """An old one is used only if no plan has taken it in, and the unit can have rested ever since."""
         title = f"{what} of {self.label}"
         reading, oldest = self.readings.get(title), self.start - _FRESH_SLOTS * length_of(self.hours)
-        if reading and self.last and reading.time < min(oldest, self.last.start):
+        if reading and reading.time < min(oldest, max(can_rest_from, self.last.start if self.last else 0)):
             self.warnings.append(f"the reading of the {title} is from {label_of(reading.time)}, too old to use")
             return None
         return reading

@@ -62,7 +62,7 @@ class Measurements:
                 if readings and not low <= readings[-1].value <= high:
                     warnings.append(
                         f"{source}: the {title} of {label_of(readings[-1].time)} is impossible, so it is ignored; "
-                        "check the sensor, and its unit"
+                        "check the sensor, and its unit, which is MW or MWh unless one is given"
                     )
             if stored.get(title) and not past:
                 warnings.append(f"{MEASURED_FILE}: the {title} is dated after this slot, so it is not used")

@@ -11,7 +11,7 @@ from dmac.systems.importers.conversion import Converter
 from dmac.systems.importers.measures import plain, split_title
 from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.series import Asked, Series
-from dmac.systems.importers.service_tables import dated_series, notes_of
+from dmac.systems.importers.service_tables import dated_series, notes_of, without_options
 from dmac.systems.importers.sheets import Reader
 from dmac_agent.settlement.member import Metered
 from dmac_protocol.errors import DmacError
@@ -28,8 +28,9 @@ def read_meter(path: Path, terms: Terms) -> Metered:
     try:
         return _metered(path, terms)
     except DmacError as error:
-        hint = ". `dmac settle` has no such option, so change the file itself" * (" --" in str(error))
-        raise DmacError(f"{error}{hint}") from None
+        message = without_options(str(error))
+        hint = ". `dmac settle` has no such option, so change the file itself" * (" --" in message)
+        raise DmacError(message + hint) from None
 
 
 def _metered(path: Path, terms: Terms) -> Metered:
@@ -39,6 +40,8 @@ def _metered(path: Path, terms: Terms) -> Metered:
     for each in dated_series(path, _ask, list(_SIDES), reader):
         if each.name in found:
             raise DmacError(f"{path}: two columns give the {each.name}; add them up in one")
+        if doubt := each.doubt_of_ends():
+            raise DmacError(doubt)
         found[each.name] = _energies(each, terms, reader.notes)
     reader.notes += [f"{path.name} has no {side}, so that is 0" for side in _SIDES if side not in found]
     imports, exports = (found.get(side, [0.0] * terms.slots) for side in _SIDES)

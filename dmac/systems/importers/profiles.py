@@ -1,7 +1,6 @@
 """The profiles that a table of units names, from one file or several, brought onto the same periods."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -123,17 +122,7 @@ def _require_comparable_times(series: Series, other: Series, options: ImportOpti
         raise DmacError(
             f"{place}: its periods differ from those of {other.column.place}; give all their dates and times"
         )
-    closes_a_day = (
-        own.is_dated
-        and own.labels[-1][11:16] == "00:00"
-        and own.label_at(own.seconds[0] - (series.step or 0))[11:16] == "00:00"
-    )
-    is_open = not (own.marks_ends or series.is_of_instants or re.search("(?i)start|begin|from|von", own.title))
-    if closes_a_day and is_open and own.hours and own.hours < 24:
-        doubt = (
-            f"{place}: its times run from one period after midnight to midnight, so each may mark a period's end; say "
-            f"which with --column {own.title + '=end time'!r} or {own.title + '=start time'!r}"
-        )
+    if doubt := series.doubt_of_ends():
         if options.needs_dates:
             raise DmacError(doubt)
         notes.append(f"Warning: {doubt}. Each is taken as a start.")

@@ -17,7 +17,7 @@ from dmac.systems.importers.options import Source
 from dmac.systems.importers.shapes import dated_titles, has_another_shape, one_a_series
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.stated_units import stated_unit
-from dmac.systems.importers.time_columns import TimeColumns, is_time_title
+from dmac.systems.importers.time_columns import DAY, TimeColumns, is_time_title
 from dmac.systems.importers.timeline import Timeline, timeline_of
 from dmac.systems.importers.total_rows import is_statistic_label, may_be_summary_label
 from dmac_agent.units.base.table import Quantity
@@ -66,6 +66,24 @@ class Series:
 
     def periods_from(self, first: float, step: float) -> int:
         return math.floor((self.edges[-1] - first + min(_LATE, step / 10)) / step) + self.holds
+
+    def doubt_of_ends(self) -> str | None:
+        """A question, where the times look like its periods' ends and nothing says so."""
+        own = self.timeline
+        if (
+            not own.is_dated
+            or own.marks_ends
+            or self.is_of_instants
+            or re.search("(?i)start|begin|from|von", own.title)
+        ):
+            return None
+        edges = own.label_at(own.seconds[0] - (self.step or 0)), own.labels[-1]
+        if not (self.step and self.step < DAY and all(label[11:16] == "00:00" for label in edges)):
+            return None
+        return (
+            f"{self.column.place}: its times run from one period after midnight to midnight, so each may mark a "
+            f"period's end; say which with --column {own.title + '=end time'!r} or {own.title + '=start time'!r}"
+        )
 
     def over(self, first: float, step: float, periods: int) -> list[float]:
         """The mean of each period."""

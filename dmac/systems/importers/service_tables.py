@@ -25,6 +25,7 @@ from dmac_protocol.slots import length_of
 
 NO_ZONE = "names no time zone, so its times are read as UTC"
 
+_RENAMING = re.compile(r"'([^'=]*)=([^']*)'")
 _SOC = re.compile(r"(?i)(?<![a-z])(?:soc|state[ _]of[ _]charge)(?![a-z])")
 
 
@@ -40,6 +41,8 @@ def read_forecasts(
         column, quantity = each.column, wanted[each.name].quantity
         if each.name in forecasts:
             raise DmacError(f"{column.place}: two columns give the {each.name}; keep one")
+        if doubt := each.doubt_of_ends():
+            reader.notes.append(f"{doubt if options else without_options(doubt)}. Each is taken as a start")
         step, is_one_row = each.step or length_of(hours) / 1000, len(each.timeline.order) == 1
         first, periods = each.span(step, each.edges[0] if each.step else 0.0)
         values = convert(each.over(first, step, periods), column, quantity, None, column.place)
@@ -82,6 +85,16 @@ def read_readings(path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, l
             except DmacError as error:
                 reader.notes.append(f"no {each.asked.name} is used: {error}")
     return found, notes_of(reader)
+
+
+def without_options(message: str) -> str:
+    """For a file that is read with no options, the cure is to change its titles."""
+
+    def by_hand(option: re.Match[str]) -> str:
+        titles = [repr(new) for _, new in _RENAMING.findall(option[0]) if new]
+        return f"the title {' or '.join(titles)}" if titles else "that column removed"
+
+    return re.sub(rf"--column {_RENAMING.pattern}(?: or '[^'=]*=[^']*')?", by_hand, message)
 
 
 def notes_of(reader: Reader) -> list[str]:
@@ -188,5 +201,6 @@ def _readings(found: Cells, wanted: Wanted, notes: list[str]) -> list[Reading]:
     if convert.depends_on_hours:
         raise DmacError(f"{column.place}: {column.title!r} is an energy; give a power")
     if bad:
-        notes.append(f"{column.place}: line {_lines(bad)}: {column.title!r} is no number, so it is not used")
+        words = f", and none of {', '.join(wanted.words)}" * bool(wanted.words)
+        notes.append(f"{column.place}: line {_lines(bad)}: {column.title!r} is no number{words}, so it is not used")
     return readings

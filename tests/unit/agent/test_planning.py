@@ -309,6 +309,27 @@ def test_a_car_that_comes_late_and_emptier_is_filled_and_one_that_leaves_early_i
     assert (site.plans[5].unit("car").level, site.plans[5].warnings) == ([0] * 4, [])
 
 
+@pytest.mark.parametrize(("hour", "level"), [(-170, 3.0), (0.5, 3.0), (1.5, 9.0)])
+def test_in_the_first_slot_a_cars_old_level_counts_only_if_it_is_from_this_stay(tmp_path, hour, level):
+    site = Site(tmp_path, car=[CAR])
+    site.write("measured.csv", "soc of car", (hour, 90))
+    plan = site.plan(LATER_IS_CHEAPER, hour=4)
+    assert (plan.inputs.car[0].now, "too old" in " ".join(plan.warnings)) == (pytest.approx(level), level == 3)
+
+
+def test_in_the_first_slot_an_old_reading_of_heat_is_not_used(tmp_path):
+    site = Site(tmp_path, heat_pump=[{"name": "tank", "pmax": 1.0, "cop": 2.0, "heat": 1.0, "energy": 4.0}])
+    site.write("measured.csv", "level of tank (%)", (-9, 90))
+    plan = site.plan(LATER_IS_CHEAPER)
+    assert plan.inputs.heat_pump[0].now == 0 and "too old" in plan.warnings[0]
+
+
+def test_profiles_whose_times_may_be_ends_draw_a_warning(tmp_path):
+    site = Site(tmp_path, generator=[ENGINE])
+    site.write("profiles.csv", "demand", *((hour, 2) for hour in range(1, 25)))
+    assert "say which with the title 'end time' or 'start time'" in site.plan(hour=2).warnings[0]
+
+
 def test_a_car_that_is_there_outside_its_hours_is_charged_but_not_drawn_on(tmp_path):
     site = Site(tmp_path, car=[CAR | {"arrives": "02:00", "leaves": "04:00", "discharge": 2.0, "target": 4.0}])
     site.write("measured.csv", "plugged of car", (0, 1))

@@ -42,7 +42,8 @@ class Column:
 
     @classmethod
     def titled(cls, place: str, title: str) -> "Column":
-        return cls(place, title, measure_of(split_title(title)[1]))
+        unit = split_title(title)[1]
+        return cls(place, title, measure_of("amps" if unit.strip("()[] ") == "A" else unit))
 
 
 class Converter:
@@ -54,6 +55,7 @@ class Converter:
         self._done: dict[str, None] = {}
         self._converted: dict[str, None] = {}
         self._borrowed: dict[str, dict[str, None]] = {}
+        self._fractions: dict[str, None] = {}
         self._bare: dict[str, Column] = {}
         self._scaled: dict[str, Column] = {}
         self._prices: dict[str, Column] = {}
@@ -68,6 +70,8 @@ class Converter:
                 raise DmacError(
                     f"{place}: {column.title!r} is a percentage, but of no capacity; give {_TARGETS[quantity]}"
                 )
+            if quantity == "energy" and measure.share == 0.01 and any(type(x) is float and 0 < x <= 1 for x in values):
+                self._fractions[column.title] = None
             # A cell that is shown as 40 % holds 0.4, whatever its title says.
             values = [
                 each * (factor / (measure.share or 1) if isinstance(each, Percent) else factor) for each in values
@@ -149,7 +153,9 @@ class Converter:
             notes.append(f"{self._prices['$'].title!r} is taken to be in {named[0].measure.currency} too.")
         if "size" in self._scaled and "cost" in self._bare:
             notes.append(f"{self._bare['cost'].title!r} names no unit, so it is for MW and MWh, not kW and kWh.")
-        return notes
+        return notes + [
+            f"Warning: {title!r} has a value of 1 % or less; write a half as 50." for title in self._fractions
+        ]
 
 
 def _tidy(value: float) -> float:

@@ -150,6 +150,10 @@ def test_a_table_of_heat_is_converted(tmp_path):
         (UNITS + "a,x,car,11,50,20,80,0.75,07:00,1", "line 2: arrives is no clear time"),
         (UNITS + "a,x,car,11,50,20,80,01/02/2026 18:00,01/02/2026 20:00,1", "line 2: arrives is no clear time"),
         (UNITS + "a,x,car,11,50,20,80,18:00,,1", "line 2: leaves is empty"),
+        (
+            "id,kind,charge (A),energy,start,arrives,leaves,demand\na,car,16,9,1,18:00,07:00,1",
+            "cannot be converted to MW",
+        ),
         (HEAT + "a,heat pump,3,0,2,10,1,1", "cop is 0 or less; give"),
         (HEAT.replace(" (%/h)", "") + "a,heat pump,3,3,2,10,0.5,1", "per cent or a fraction"),
         (WALLS + "a,house,3,3,8,150,5,22,19,20,1", "comfort_min is above comfort_max"),
@@ -160,6 +164,14 @@ def test_a_table_of_heat_is_converted(tmp_path):
 def test_bad_input_names_the_file_the_field_and_the_cure(tmp_path, table, message):
     with pytest.raises(DmacError, match=f"units.csv.*{message}"):
         imported(tmp_path, table, DAY.replace("use", "a") if "heat" not in table else None)
+
+
+def test_a_fraction_under_a_title_in_per_cent_draws_a_warning(tmp_path):
+    def warnings(levels):
+        draft = imported(tmp_path, f"{UNITS}a,x,car,11,50,{levels},18:00,07:00,use", DAY)
+        return [each for each in draft.notes if "1 % or less" in each]
+
+    assert (len(warnings("0.4,0.8")), warnings("0,80")) == (2, [])
 
 
 def test_a_car_needs_to_know_the_time(tmp_path):

@@ -16,6 +16,7 @@ from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_fo
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.verdict import search_notes
 from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.checks import own_warnings
 from dmac_agent.economics.owner import Owner
 from dmac_agent.lifecycle import run_agent
 from dmac_agent.privacy.ledger import read_ledger
@@ -116,10 +117,12 @@ def check(system: Path, agent_id: str | None, offline: bool, timeout: float, as_
 
     neighbourhood = _neighbourhood(system, agent_id, given)
     network, name = neighbourhood.network, neighbourhood.member.id
-    require_fit(
-        _next_slots_owner(system, network, name) if network.service else Owner.load(system, network, name),
-        neighbourhood,
-    )
+    if network.service:
+        owner = _next_slots_owner(system, network, name)
+    else:
+        owner = Owner.load(system, network, name)
+        note(*warning_lines(own_warnings(owner.spec, network)))
+    require_fit(owner, neighbourhood)
     peers = check_peers(system, neighbourhood, None if offline else timeout)
     bad = [peer["peer"] for peer in peers if peer["finding"] != "ok"]
     summary = {"format": FORMAT, "fingerprint": neighbourhood.fingerprint.hex(), "peers": peers}
@@ -142,7 +145,7 @@ def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
     inputs = Inputs(folder, agent_id, network, service_tables).at(slot)
     connection_for(folder, inputs.spec, network.shown)
     spec = inputs.spec.beginning_at(label_of(slot))
-    note(*warning_lines(inputs.warnings + spec.warnings(network.periods, network.period_hours)))
+    note(*warning_lines(inputs.warnings + own_warnings(spec, network)))
     if inputs.fault:
         raise inputs.fault
     return as_served(Owner(spec, folder, network.periods, network.period_hours), network)

@@ -119,7 +119,7 @@ def write_system(whole: WholeSystem, system: Path, addresses: list[str]) -> Whol
 
 
 def write_spec(folder: Path, spec: AgentSpec, replacing: bool = False) -> None:
-    heading = "Private: this file never leaves its owner."
+    heading = "Private: this file never leaves its owner. It is in MW, MWh and prices per MWh: 11 kW is 0.011."
     if (folder / PROFILES_FILE).exists():
         heading += f" In the service, each column of {PROFILES_FILE} replaces its list here."
     (write_durably if replacing else write_new)(folder / AGENT_FILE, toml_bytes(spec.beginning_at(None), heading))

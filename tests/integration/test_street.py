@@ -58,6 +58,13 @@ def test_run_warns_of_a_target_that_cannot_be_met(street):
     assert warning.startswith("agent a: Warning: car: ") and "full power" in warning and "car" not in done.out
 
 
+def test_kilowatts_that_are_typed_into_an_agent_file_draw_a_warning(street):
+    assert "Warning" not in cli("check", street, "--id=c", "--offline").err
+    edit(street / "agents/c/agent.toml", "demand = 0.001", "demand = 1\nbuy = 0.3")
+    said = cli("check", street, "--id=c", "--offline").err
+    assert "so 1 kW is 0.001" in said and "so 0.30 a kWh is 300" in said
+
+
 def test_an_owners_fault_reaches_the_others_with_no_value_of_its_own(street):
     edit(street / "agents/a/agent.toml", "target = 0.0177", "target = 0.0577")
     done = cli("run", street, "--json", status=2)

@@ -71,6 +71,7 @@ def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, f
     ):
         if broken:
             raise DmacError(
-                f"{folder / AGENT_FILE}: {what} the public bounds.{key}; correct the file, or widen the "
-                "bound in network.toml (`dmac network refresh` does that where all files are at hand)"
+                f"{folder / AGENT_FILE}: {what} the public bounds.{key}; correct the file, which is in MW and "
+                "prices per MWh, or widen the bound in network.toml "
+                "(`dmac network refresh` does that where all files are at hand)"
             )

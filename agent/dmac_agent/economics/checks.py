@@ -8,11 +8,15 @@ from dmac_agent.economics.agent_file import OWNER_PROFILES, AgentSpec
 from dmac_agent.units.base.unit import Unit, series
 from dmac_agent.units.generator import Generator
 from dmac_protocol.addresses import split_address
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError
-from dmac_protocol.layout import AGENT_FILE
+from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE
 from dmac_protocol.network import Network
 from dmac_protocol.schema import read_toml
 from dmac_protocol.size_limits import MAX_CLOSED_FORM_VARIABLES, MAX_UNITS, MAX_VARIABLES
+
+_LARGEST_OWNER = 100
+"""Times the usual demand."""
 
 
 def load_spec(folder: Path, agent_id: str, periods: int, hours: float) -> AgentSpec:
@@ -53,6 +57,26 @@ def check_spec(spec: AgentSpec, periods: int, hours: float, source: str) -> None
     for label, unit in zip(spec.labels(), spec.units(), strict=True):
         if fault := _profile_fault(unit, unit.profiles, periods) or unit.fault(periods, hours):
             raise DmacError(f"{source}: {label}: {fault}")
+
+
+def own_warnings(spec: AgentSpec, network: Network) -> list[str]:
+    return spec.warnings(network.periods, network.period_hours) + unit_slips(spec, network)
+
+
+def unit_slips(spec: AgentSpec, network: Network) -> list[str]:
+    """Those who think in kW and kWh may type them into a file that is in MW and MWh."""
+    shown, found = network.display or Display(), []
+    if shown.power == "kW" and max(map(abs, series(spec.demand, 1))) > usual_power(network):
+        found.append(f"demand is far above what {NETWORK_FILE} expects; in {AGENT_FILE} it is in MW, so 1 kW is 0.001")
+    prices = [abs(price) for price in series(spec.tariff[0] or 0.0, 1)]
+    if shown.price_per == "kWh" and 0 < max(prices) < 1:
+        found.append(f"buy is under 0.001 a kWh; in {AGENT_FILE} prices are per MWh, so 0.30 a kWh is 300")
+    return found
+
+
+def usual_power(network: Network) -> float:
+    """More than any one owner is likely to draw or to feed in."""
+    return network.bounds.range_max + _LARGEST_OWNER * network.bounds.demand_scale
 
 
 def check_times(spec: AgentSpec, source: str) -> None:

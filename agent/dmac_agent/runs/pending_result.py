@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.best_response import OwnProblem
+from dmac_agent.economics.checks import own_warnings
 from dmac_agent.privacy.accountant import paper_noise, rounding_epsilon, theorem_epsilon
 from dmac_agent.privacy.claims import noise_warnings
 from dmac_agent.privacy.ledger import Spend
@@ -70,7 +71,7 @@ def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProble
     result.protects = parameters.protects + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else "")
     result.expected_imbalance = parameters.account.imbalance_rms
     result.warnings = noise_warnings(network, result.expected_imbalance)
-    result.warnings += agent.owner.spec.warnings(network.periods, network.period_hours)
+    result.warnings += own_warnings(agent.owner.spec, network)
     return result
 
 

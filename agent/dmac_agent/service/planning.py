@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.alone import dispatch_alone
+from dmac_agent.economics.checks import own_warnings
 from dmac_agent.economics.forecasts import labelled, with_profiles
 from dmac_agent.economics.owner import Owner, earnings_of, supply_of
 from dmac_agent.service.inputs import SlotInputs, as_served
@@ -60,7 +61,7 @@ class Planner:
         started = [unit.started(each) for unit, each in zip(inputs.spec.units(), self._slots, strict=True)]
         self._spec = inputs.spec.with_units(started)
         self._parts = [unit.parts(each) for unit, each in zip(started, self._slots, strict=True)]
-        self._warnings += self._spec.warnings(periods, hours)
+        self._warnings += own_warnings(self._spec, network)
         self.owner = as_served(Owner(self._spec.with_units(chain(*self._parts)), folder, periods, hours), network)
 
     def agreed(self, agreement: Agreement) -> Plan:

@@ -79,7 +79,8 @@ def settle(
     note(_SHOWS, *_price_warnings({"--price": price, "--fee": fee}, shown))
     summary: Summary = {"format": FORMAT, "status": "settled", "exit_status": 0}
     summary |= {"message": f"settled {slots:,} slot(s) from {label_of(start)}", "slots": slots}
-    lines = [f"Settled {slots:,} slot(s), from {label_of(start)} to {label_of(terms.end)}."]
+    at = "the agreed prices" if price is None else shown.text(price, "price")
+    lines = [f"Settled {slots:,} slot(s), from {label_of(start)} to {label_of(terms.end)}, at {at}."]
     if coordinator or (agent_id is None and coordinator_folder(system).exists()):
         if coordinator:
             sums = hear_settlement(system, network, terms, listen)

@@ -6,6 +6,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dmac.operation.serve import say_as
+from dmac.operation.summary import warning_lines
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.lifecycle import settle_agent
@@ -52,12 +53,14 @@ def settle_all(system: Path, network: Network, terms: Terms, options: SettleOpti
 
     def settle(name: str) -> int:
         try:
-            settle_agent(system, places[name], terms, options, read, say=lambda _: None)
+            found = settle_agent(system, places[name], terms, options, read, say=lambda _: None)
         except DmacError as error:
             is_said = isinstance(error, PeerError) or (isinstance(error, SharedRefusal) and name != network.ids[0])
             if not is_said:
                 say_as(name)(f"Error: {error}")
             return error.status
+        for line in warning_lines(found[0].warnings if found else []):
+            say_as(name)(line)
         return 0
 
     def have_all_left() -> bool:

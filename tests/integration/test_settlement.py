@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import json
 import os
 import random
 import threading
@@ -94,6 +95,23 @@ def test_a_correction_is_settled_only_if_all_consent_and_never_among_other_owner
     assert statements(system)["m02"]["is_correction"]
     cli("network", "remove", system, "m03")
     assert "two rosters would show a meter" in cli("settle", system, *PRICED, "--again", status=7).err
+
+
+def test_no_statement_is_lost_and_one_that_overlaps_another_says_so(town):
+    system, meters = town
+    for price in (100, 110, 120):
+        assert "Warning" not in cli("settle", system, *SPAN, f"--price={price}").err
+    kept = [json.loads(path.read_text()) for path in sorted(system.glob("agents/m01/statements/*.json*"))]
+    assert [each["earnings"] for each in kept] == pytest.approx([central(meters, x)["m01"][2] for x in (120, 100, 110)])
+    done = cli("settle", system, SPAN[0], "--slots=2", "--price=15")
+    assert f"m01: Warning: some of these slots are also on 20260101T000000Z-{SLOTS};" in done.err
+    assert "at 15 $/MWh" in done.out
+
+
+def test_a_meter_that_is_far_above_the_networks_bounds_draws_a_warning(town):
+    system, meters = town
+    write_meter(system, "m01", *(3000 * meters["m01"]))
+    assert "m01: Warning: metered.csv has a reading far above" in cli("settle", system, *PRICED).err
 
 
 def separately(system, flags):
@@ -297,8 +315,9 @@ def test_one_row_is_spread_from_its_start_to_its_end(tmp_path):
         (
             "start,end,import (kWh)",
             [(slot, f"{label_of(START + QUARTER * (slot + 1))},{12_000 + slot}") for slot in range(3)],
-            "could be a meter's counter.*change the file itself",
+            "could be a meter's counter.*with the title 'import \\(kWh counter",
         ),
+        ("time,import (kW)", [(slot, 1) for slot in range(-95, 97)], "say which with the title 'end time' or"),
         ("time,import", [(0, 2), (1, 1), (2, 1)], "names no unit"),
         ("time,import (kWh),exprot (kWh)", [(0, "2,1"), (1, "1,1"), (2, "1,1")], "did you mean 'export'"),
     ],

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.checks import unit_slips, usual_power
 from dmac_agent.privacy.claims import require_settling_crowd
 from dmac_agent.settlement import consent
 from dmac_agent.settlement.cents import in_cents
@@ -81,7 +82,9 @@ class Member:
                     f"{self.folder / METERED_FILE}: the reading for {label_of(slot)} is far beyond the bounds in "
                     "network.toml; correct it or its unit, or title a counter as in `import (kWh counter)`"
                 )
-        return metered
+        if max(metered.imports + metered.exports) > usual_power(self.network) * hours:
+            metered.warnings.append(f"{METERED_FILE} has a reading far above what network.toml expects; check its unit")
+        return metered._replace(warnings=metered.warnings + unit_slips(self.spec, self.network))
 
     def _own_trades(self) -> list[Trade | None]:
         found, plans = read_trades(self.folder, self.terms.start, self.terms.end), plans_in(self.folder)

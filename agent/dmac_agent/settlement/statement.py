@@ -4,6 +4,8 @@ import csv
 import io
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +13,11 @@ from msgspec import Struct
 
 from dmac_agent.templates import rendered
 from dmac_protocol.display import Display
-from dmac_protocol.files import keep_copy, write_durably
-from dmac_protocol.schema import FORMAT, write_json
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.files import write_durably
+from dmac_protocol.schema import FORMAT, read_json, write_json
 from dmac_protocol.settlement_terms import Terms
-from dmac_protocol.slots import label_of
+from dmac_protocol.slots import label_of, parse_instant
 
 STATEMENTS_FOLDER = "statements"
 
@@ -95,6 +98,8 @@ def write_statement(folder: Path, statement: Statement, terms: Terms, rows: Sequ
     """Returns the page's path. The JSON comes last, so it marks a whole statement."""
     (folder / STATEMENTS_FOLDER).mkdir(mode=0o700, exist_ok=True)
     table, page, data = (folder / STATEMENTS_FOLDER / f"{terms.name}.{kind}" for kind in ("csv", "html", "json"))
+    if others := _overlapping(data, terms):
+        statement.warnings.append(f"some of these slots are also on {name_some(others)}; pay each slot only once")
     text, factors = io.StringIO(), list(map(shown.factor, _QUANTITIES.values()))
     titles = (f"{title.replace('_', ' ')} ({shown.unit(what)})" for title, what in _QUANTITIES.items())
     lines = (
@@ -109,9 +114,22 @@ def write_statement(folder: Path, statement: Statement, terms: Terms, rows: Sequ
     html = rendered("settlement/statement.html", name=statement.id, statement=statement, terms=terms, shown=shown)
     new = {table: text.getvalue().encode(), page: html.encode()}
     if any(path.exists() and path.read_bytes() != content for path, content in new.items()):
-        for path in (table, page, data):
-            keep_copy(path)
+        endings = (f".old{number}" if number > 1 else ".old" for number in count(1))
+        ending = next(each for each in endings if not table.with_name(table.name + each).exists())
+        for path in filter(Path.exists, (table, page, data)):
+            write_durably(path.with_name(path.name + ending), path.read_bytes())
     for path, content in new.items():
         write_durably(path, content)
     write_json(data, statement)
     return page
+
+
+def _overlapping(own: Path, terms: Terms) -> list[str]:
+    """The names of the other statements that share a slot with this one."""
+    found = []
+    for path in sorted(set(own.parent.glob("*.json")) - {own}):
+        with suppress(DmacError):
+            other = read_json(path, Statement)
+            if (parse_instant(other.start) or 0) < terms.end and terms.start < (parse_instant(other.end) or 0):
+                found.append(path.stem)
+    return found

@@ -149,7 +149,13 @@ def schedule(own: Schedule, account: Record) -> Section:
 
 
 def accounts(found: Sequence[Record], owners: int, shown: Display) -> Section:
-    titles = {"net_export_mwh": "net export", "earnings": "earns", "cost": "cost", "bill": "bill", "saving": "saves"}
+    titles = {
+        "net_export_mwh": "net export",
+        "earnings": "earns",
+        "cost": "cost",
+        "bill": "bill",
+        "saving": "saves over self-supply",
+    }
     quantities = {key: "energy" if key.endswith("mwh") else "money" for key in titles}
     rows = [
         (
@@ -158,7 +164,7 @@ def accounts(found: Sequence[Record], owners: int, shown: Display) -> Section:
         )
         for each in found
     ]
-    caption = "Each owner is settled at the price. A saving is against going alone, where that is possible."
+    caption = "Each owner is settled at the price. Self-supply is meeting its demand from its own units, where it can."
     caption += f" The first {len(found)} are shown." if owners > len(found) else ""
     header = ["owner", *(f"{title} {shown.unit(quantities[key])}" for key, title in titles.items())]
     return Section("Bills", caption, "", True, header, rows)

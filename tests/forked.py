@@ -13,10 +13,20 @@ _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(["dmac.cli", "dmac.api", "networkx", "scipy.optimize", "matplotlib.figure", "jinja2"])
 
 
-def _command(arguments, environment, out, err):
+def _environment():
+    return {key: value for key, value in os.environ.items() if not key.startswith("PYTEST_")}
+
+
+_FIRST_ENVIRONMENT = _environment()
+
+
+def can_fork():
+    """Some variables, such as PYTHONPATH, count only when an interpreter starts."""
+    return _environment() == _FIRST_ENVIRONMENT
+
+
+def _command(arguments, out, err):
     os.setsid()
-    os.environ.clear()
-    os.environ.update(environment)
     for number, path in ((1, out), (2, err)):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), number)
     sys.argv = ["dmac", *arguments]
@@ -27,7 +37,7 @@ def _command(arguments, environment, out, err):
 def forked(arguments, seconds):
     """Its process id, status, output and errors once it has ended. Its session is killed on the way out."""
     with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as err:
-        process = _FORKS.Process(target=_command, args=(arguments, dict(os.environ), out.name, err.name))
+        process = _FORKS.Process(target=_command, args=(arguments, out.name, err.name))
         process.start()
         try:
             process.join(seconds)

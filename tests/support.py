@@ -21,7 +21,7 @@ from dmac.systems.examples import microgrids
 from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.modes import suits_the_paper
 from dmac_protocol.sockets import secure_client
-from forked import forked
+from forked import can_fork, forked
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -114,13 +114,16 @@ def _cleanly(pid, status, out, err):
 
 
 def finished(process):
-    out, err = process.communicate(timeout=DEADLINE)
+    try:
+        out, err = process.communicate(timeout=DEADLINE)
+    except subprocess.TimeoutExpired as error:
+        pytest.fail(f"it did not end in {DEADLINE} s:\n{(error.stderr or b'')[-3000:].decode(errors='replace')}")
     return _cleanly(process.pid, process.returncode, out, err)
 
 
 def cli(*arguments, status=0, **popen):
-    """With any of Popen's options, it gets a new interpreter."""
-    if popen:
+    """With any of Popen's options, or another environment, it gets a new interpreter."""
+    if popen or not can_fork():
         with started(*arguments, **popen) as process:
             done = finished(process)
     else:

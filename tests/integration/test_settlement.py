@@ -16,6 +16,7 @@ from dmac import DmacError
 from dmac.systems.importers.meter_table import read_meter
 from dmac_agent.privacy.masked_sum import Layout
 from dmac_agent.settlement.cents import in_cents
+from dmac_agent.settlement.statement import row_of
 from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.slots import label_of
 from settlement_month import QUARTER, START, central, community, statements, write_meter
@@ -273,6 +274,14 @@ def test_rounding_to_cents_shows_no_remainder():
     one, other = rounded([-0.002, -0.001, -0.004, 0.007])[1], rounded([-0.003, -0.003, -0.001, 0.007])[1]
     assert one == other
     assert len(one) > 1
+
+
+@pytest.mark.parametrize("joint", [(2.0, 1e30), (0.0, 5.0), (1e-9, 1e-9), (9.0, 4.0)])
+def test_whatever_the_totals_the_earnings_sum_to_what_the_true_totals_alone_decide(joint):
+    def earned(imports):
+        return sum(row_of((each, 0.0), joint, 170.0, 0.0).earnings for each in imports)
+
+    assert earned([3.9, 1.1, 0.3]) == pytest.approx(earned([1.8, 1.8, 1.7]))
 
 
 def meter(tmp_path, header, rows):

@@ -62,9 +62,8 @@ class Statement(Struct, kw_only=True):
 
 
 def row_of(own: tuple[float, float], joint: tuple[float, float], price: float, fee: float) -> Row:
-    """Each pair is an import and an export. To fail on a false total that is below its own part would name an owner."""
-    shares = (part / max(whole, part) if part else 0.0 for part, whole in zip(own, joint, strict=True))
-    taken, given = (min(joint) * share for share in shares)
+    """Each pair is an import and an export. It is linear in `own` for any totals, so a false one reads no meter."""
+    taken, given = (part * (min(joint) / whole) if whole else 0.0 for part, whole in zip(own, joint, strict=True))
     return Row(*own, taken, given, price, price * (given - taken), fee * taken)
 
 

@@ -29,7 +29,7 @@ def coarse(value: float, up: bool) -> float:
 def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = (), is_service: bool = False) -> Bounds:
     """`later` are the same owners in other horizons. In the service, a target that cannot be met is no fault."""
     each = [dataclasses.replace(owner, shortfall_price=float(is_service)) for owner in (*owners, *later)]
-    extents = [owner.problem().extent() for owner in counted(each, "bounding agent")]
+    extents = [owner.problem().extent() for owner in counted(each, "finding the bounds: step")]
     priced = [extent for extent in extents if extent.price_min <= extent.price_max]
     span = max(extent.range for extent in extents)
     demand = sum(abs(value) for owner in owners for value in owner.demand) / len(owners) / owners[0].periods

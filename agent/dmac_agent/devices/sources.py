@@ -31,8 +31,9 @@ class Source(NamedTuple):
         """The value, in MW, MWh or °C, and its own time if it has one. Raises ValueError for rubbish."""
         mapped, text = self.mapped, payload.decode().strip()
         try:
-            found = _at(json.loads(text), mapped.key) if mapped.key else text.strip('"')
-            when = _instant(_at(json.loads(text), mapped.time_key)) if mapped.time_key else None
+            document = json.loads(text) if mapped.key or mapped.time_key else None
+            found = _at(document, mapped.key) if mapped.key else text.strip('"')
+            when = _instant(_at(document, mapped.time_key)) if mapped.time_key else None
             word = str(found).casefold()
             value = self.wanted.words[word] if word in self.wanted.words else float(word)
         except (LookupError, TypeError, RecursionError, OverflowError):
@@ -61,8 +62,8 @@ def _instant(stamp: object) -> int:
 
 def sources_of(settings: Mqtt, spec: AgentSpec, place: str) -> list[Source]:
     """The owner's own mappings replace evcc's."""
-    wanted, own = wanted_readings(spec), {each.of for each in settings.reading}
-    if twice := [title for title, count in Counter(each.of for each in settings.reading).items() if count > 1]:
+    wanted, own = wanted_readings(spec), Counter(each.of for each in settings.reading)
+    if twice := [title for title, count in own.items() if count > 1]:
         raise DmacError(
             f"{place}.reading: two tables have `of = {twice[0]!r}`, which could mean their sum or the latest; keep "
             "one, and publish any sum on a topic of its own"

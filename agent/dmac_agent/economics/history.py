@@ -50,13 +50,12 @@ class History(Struct):
             return None
         last, mean = max(self.bins), fmean(total / count for total, count in self.bins.values())
         unknown = mean if most is None else 0.0
-
-        def usual(instant: int) -> float:
-            return unknown if (found := self._usual(instant)) is None else found
-
-        surprise, values = (self._at(last) or 0.0) - usual(last), []
+        usual = self._usual(last)
+        surprise, values = (self._at(last) or 0.0) - (unknown if usual is None else usual), []
         for start in range(first, first + periods * length, length):
-            value = usual(start) + surprise * 0.5 ** (max(start - last, 0) / _HALF_LIFE)
-            is_dark = most is not None and self._usual(start) == 0
-            values.append(value if most is None else 0.0 if is_dark else min(max(value, 0.0), most))
+            usual = self._usual(start)
+            value = (unknown if usual is None else usual) + surprise * 0.5 ** (max(start - last, 0) / _HALF_LIFE)
+            if most is not None:
+                value = 0.0 if usual == 0 else min(max(value, 0.0), most)
+            values.append(value)
         return Forecast(first, length, values)

@@ -85,8 +85,7 @@ def serve_all(system: Path, options: ServeOptions, read: "TableReader") -> dict[
     """The coordinator, and each agent whose folder is here. Returns the exit status of those that failed."""
     file = network_file(system, options, lambda _: None)
     supervisor = os.getpid()
-    if options.page:
-        host_and_port(options.page, "--page")
+    first_page = host_and_port(options.page, "--page") if options.page else None
     _preload(file.network)
 
     def ids() -> list[str]:
@@ -96,8 +95,8 @@ def serve_all(system: Path, options: ServeOptions, read: "TableReader") -> dict[
 
     def serve(name: str) -> int:
         own = replace(options, stop=StopSignal(supervisor), http=options.http if name == COORDINATOR else None)
-        if options.page and name != COORDINATOR:
-            host, port = host_and_port(options.page, "--page")
+        if first_page and name != COORDINATOR:
+            host, port = first_page
             own = replace(own, page=join_address(host, port + file.network.ids.index(name)))
         try:
             serve_party(system, name, own, read)

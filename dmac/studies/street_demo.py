@@ -28,7 +28,6 @@ from dmac_agent.economics.mqtt_settings import MappedReading, Mqtt
 from dmac_agent.storage.plans import Plan
 from dmac_agent.units.base.store import StoreUnit
 from dmac_agent.units.base.unit import series
-from dmac_agent.units.car import Car
 from dmac_agent.units.house import House
 from dmac_protocol.addresses import split_address
 from dmac_protocol.layout import METERED_FILE, NETWORK_FILE, agent_folder
@@ -90,7 +89,7 @@ class Home:
                 set_points.get(f"{root_of(plan.id)}/{set_point_path(label)}", 0.0) / 1e6 * self._rng.gauss(1, _ERROR)
             )
             net += power
-            if isinstance(unit, Car) and unit.is_away:
+            if unit.is_away:
                 self._levels.pop(label, None)
             elif isinstance(unit, StoreUnit):
                 level, rest = self._levels.get(label, unit.first_level), [0.0] * (periods - 1)

@@ -95,32 +95,36 @@ def statement_of(name: str, terms: Terms, rows: Sequence[Row], tariffs: Sequence
 
 def write_statement(folder: Path, statement: Statement, terms: Terms, rows: Sequence[Row], shown: Display) -> Path:
     """Returns the page's path. The JSON comes last, so it marks a whole statement."""
-    (folder / STATEMENTS_FOLDER).mkdir(mode=0o700, exist_ok=True)
     table, page, data = (folder / STATEMENTS_FOLDER / f"{terms.name}.{kind}" for kind in ("csv", "html", "json"))
     if others := _overlapping(data, terms):
         statement.warnings.append(f"some of these slots are also on {name_some(others)}; pay each slot only once")
-    text, factors = io.StringIO(), list(map(shown.factor, _QUANTITIES.values()))
-    titles = (f"{title.replace('_', ' ')} ({shown.unit(what)})" for title, what in _QUANTITIES.items())
-    lines = (
-        [
-            label_of(start),
-            label_of(start + terms.length),
-            *(f"{k * x:z.10g}" for k, x in zip(factors, row, strict=True)),
-        ]
-        for start, row in zip(terms.starts, rows, strict=True)
-    )
-    csv.writer(text, lineterminator="\n").writerows([["start", "end", *titles], *lines])
     html = rendered("settlement/statement.html", name=statement.id, statement=statement, terms=terms, shown=shown)
-    new = {table: text.getvalue().encode(), page: html.encode()}
+    new = {table: _csv_text(terms, rows, shown).encode(), page: html.encode()}
     if any(path.exists() and path.read_bytes() != content for path, content in new.items()):
-        endings = (f".old{number}" if number > 1 else ".old" for number in count(1))
-        ending = next(each for each in endings if not table.with_name(table.name + each).exists())
-        for path in filter(Path.exists, (table, page, data)):
-            write_durably(path.with_name(path.name + ending), path.read_bytes())
+        _keep_copies([table, page, data])
     for path, content in new.items():
         write_durably(path, content)
     write_json(data, statement)
     return page
+
+
+def _csv_text(terms: Terms, rows: Sequence[Row], shown: Display) -> str:
+    text, factors = io.StringIO(), list(map(shown.factor, _QUANTITIES.values()))
+    writer = csv.writer(text, lineterminator="\n")
+    titles = (f"{title.replace('_', ' ')} ({shown.unit(what)})" for title, what in _QUANTITIES.items())
+    writer.writerow(["start", "end", *titles])
+    for start, row in zip(terms.starts, rows, strict=True):
+        values = (f"{factor * value:z.10g}" for factor, value in zip(factors, row, strict=True))
+        writer.writerow([label_of(start), label_of(start + terms.length), *values])
+    return text.getvalue()
+
+
+def _keep_copies(paths: list[Path]) -> None:
+    """Under the first ending that is free, since an earlier statement may have been paid."""
+    endings = (f".old{number}" if number > 1 else ".old" for number in count(1))
+    ending = next(each for each in endings if not Path(f"{paths[0]}{each}").exists())
+    for path in filter(Path.exists, paths):
+        write_durably(Path(f"{path}{ending}"), path.read_bytes())
 
 
 def _overlapping(own: Path, terms: Terms) -> list[str]:

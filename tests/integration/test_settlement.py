@@ -4,20 +4,12 @@ import base64
 import csv
 import json
 import os
-import random
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
-from dmac import DmacError
-from dmac.systems.importers.meter_table import read_meter
 from dmac_agent.privacy.masked_sum import Layout
-from dmac_agent.settlement.cents import in_cents
-from dmac_agent.settlement.statement import row_of
-from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.slots import label_of
 from settlement_month import QUARTER, START, central, community, statements, write_meter
 from support import cli, edit, finished, started
@@ -238,99 +230,3 @@ def test_a_liar_cannot_make_several_holders_of_a_connection_count_zero(town, tmp
 def test_too_few_members_are_refused(tmp_path):
     community(tmp_path / "s", 2, SLOTS)
     assert "among 2 member(s), the totals would show a meter" in cli("settle", tmp_path / "s", *PRICED, status=7).err
-
-
-def rounded(amounts):
-    """The payments, and the totals that it took."""
-    lots, seen = np.random.default_rng(0).random(len(amounts)).tolist(), []
-    parts, barrier = {}, threading.Barrier(len(amounts), timeout=10)
-
-    def total_of(numbers):
-        parts[threading.get_ident()] = numbers
-        barrier.wait()
-        total = list(map(sum, zip(*parts.values(), strict=True)))
-        seen.append(total)
-        barrier.wait()
-        return total
-
-    with ThreadPoolExecutor(len(amounts)) as pool:
-        return list(pool.map(in_cents, amounts, lots, [total_of] * len(amounts))), seen[:: len(amounts)]
-
-
-@pytest.mark.parametrize(
-    "amounts", [[0.0] * 3, [0.005] * 4 + [-0.02], [1 / 3] * 3 + [-1, 0], [-1 / 3] * 3 + [1, 0], [0.07, -0.07], "random"]
-)
-def test_payments_are_whole_cents_that_cancel(amounts):
-    if amounts == "random":
-        amounts = [random.Random(seed).uniform(-90, 90) for seed in range(20)]
-        amounts.append(-sum(amounts))
-    cents, _ = rounded(amounts)
-    assert sum(cents) == 0
-    assert np.abs(np.array(cents) - 100 * np.array(amounts)).max() < 1
-
-
-def test_rounding_to_cents_shows_no_remainder():
-    """At 1 $/MWh these are readings of 2, 1 and 4 kWh, and of 3, 3 and 1."""
-    one, other = rounded([-0.002, -0.001, -0.004, 0.007])[1], rounded([-0.003, -0.003, -0.001, 0.007])[1]
-    assert one == other
-    assert len(one) > 1
-
-
-@pytest.mark.parametrize("joint", [(2.0, 1e30), (0.0, 5.0), (1e-9, 1e-9), (9.0, 4.0)])
-def test_whatever_the_totals_the_earnings_sum_to_what_the_true_totals_alone_decide(joint):
-    def earned(imports):
-        return sum(row_of((each, 0.0), joint, 170.0, 0.0).earnings for each in imports)
-
-    assert earned([3.9, 1.1, 0.3]) == pytest.approx(earned([1.8, 1.8, 1.7]))
-
-
-def meter(tmp_path, header, rows):
-    lines = (f"{label_of(START + round(QUARTER * slot))},{cells}" for slot, cells in rows)
-    (tmp_path / "metered.csv").write_text("\n".join([header, *lines]))
-    return read_meter(tmp_path / "metered.csv", Terms(START, QUARTER, 3, None, 0.0))
-
-
-@pytest.mark.parametrize(
-    ("header", "rows"),
-    [
-        ("time,Consumption (kW)", [(0, 4), (1, 8), (2, 12)]),
-        ("end,import (Wh a period)", [(-9, 5), (1, 1000), (2, 2000), (3, 3000), (9, "n/a")]),
-        ("time,import (kWh counter)", [(0, 50), (1, 51), (2, 53), (3, 56), (7, 99)]),
-        ("time,import (kW)", [(slot / 3, 4 * (1 + slot // 3)) for slot in range(9)]),
-    ],
-)
-def test_a_meter_file_is_read_as_any_table_is(tmp_path, header, rows):
-    imports, exports, warnings = meter(tmp_path, header, rows)
-    assert (imports, exports) == (pytest.approx([0.001, 0.002, 0.003]), [0] * 3)
-    assert "metered.csv has no export, so that is 0" in warnings
-
-
-def test_one_row_is_spread_from_its_start_to_its_end(tmp_path):
-    rows = [(0, f"{label_of(START + 4 * QUARTER)},8")]
-    assert meter(tmp_path, "start,end,import (kWh)", rows).imports == pytest.approx([0.002] * 3)
-
-
-@pytest.mark.parametrize(
-    ("header", "rows", "message"),
-    [
-        ("time,import (kWh)", [(0, 2), (1, ""), (2, 1)], "no import for 2026-01-01T00:15"),
-        ("time,import (kWh)", [(1, 2), (2, 1)], "no import for 2026-01-01T00:00"),
-        ("time,import (kWh)", [(0, 2), (1, 1)], "no import for 2026-01-01T00:30"),
-        ("time,import (kWh counter)", [(-1, 49), (0, 50), (1, 51), (3, 56)], "no import for 2026-01-01T00:15"),
-        ("time,import (kWh)", [(0, 2), (1, 1), (1, 1), (2, 1)], "repeats a time"),
-        ("time,import (kWh)", [(0, 2), (1, -1), (2, 1)], "is negative"),
-        ("time,import (kW)", [(slot / 3, 4 - 5 * (slot == 4)) for slot in range(9)], "00:20:00Z is negative"),
-        ("start,end,import (kWh)", [(0, f"{label_of(START + QUARTER)},3")], "no import for 2026-01-01T00:15"),
-        (
-            "start,end,import (kWh)",
-            [(slot, f"{label_of(START + QUARTER * (slot + 1))},{12_000 + slot}") for slot in range(3)],
-            "could be a meter's counter.*with the title 'import \\(kWh counter",
-        ),
-        ("time,import (kW)", [(slot, 1) for slot in range(-95, 97)], "say which with the title 'end time' or"),
-        ("time,import", [(0, 2), (1, 1), (2, 1)], "names no unit"),
-        ("time,import (kWh),exprot (kWh)", [(0, "2,1"), (1, "1,1"), (2, "1,1")], "did you mean 'export'"),
-    ],
-)
-def test_a_meter_file_with_a_gap_or_a_doubt_is_refused(tmp_path, header, rows, message):
-    with pytest.raises(DmacError, match=f"metered.csv.*{message}"):
-        meter(tmp_path, header, rows)

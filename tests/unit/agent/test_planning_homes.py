@@ -1,9 +1,15 @@
 """Cars, heat and a peak charge from slot to slot, with no socket."""
 
 import pytest
+from msgspec.structs import replace
 
 from dmac.studies.hindsight import cost_of
+from dmac.studies.simulation import simulate
+from dmac.systems.whole_system import WholeSystem
+from dmac_agent.service.inputs import as_served
+from dmac_agent.units.house import House
 from one_owner import STORE, Site
+from support import system_of
 
 CAR = {"name": "car", "charge": 2.0, "energy": 10.0, "start": 3.0, "target": 8.0, "arrives": "01:00", "leaves": "07:00"}
 CAR["timezone"] = "UTC"
@@ -97,3 +103,19 @@ def test_a_roof_whose_last_sun_is_a_rounding_error_does_not_stop_the_solver(tmp_
     plan = Site(tmp_path, battery=[STORE], renewable=[roof], car=[CAR]).plan()
     assert [each for each in plan.warnings if "solver" in each] == []
     assert plan.unit("roof").output == pytest.approx([4, 2, 0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("spare", [1e-10, 2e-10, 5e-10])
+def test_a_house_that_all_but_needs_full_power_does_not_stall_newton_steps(spare):
+    """The last plan leaves it there, to within the solver's last digits."""
+    table = {"pmax": 0.003, "cop": 3.0, "heat_capacity": 0.007, "heat_loss": 0.0002, "outdoor": 2.0}
+    table |= {"temperature": 18.0, "comfort_max": 23.0, "comfort_min": 18.0}
+    store = House(**table).store(8, 1.0)
+    warmest = (store.levels([0.0] * 8, store.charge)[1] - spare) / table["heat_capacity"]
+    table["comfort_min"] = [18.0, *[warmest] * 7]
+    mains = {"buy": [200.0, 300.0, 400.0, 350.0, 250.0, 200.0, 300.0, 200.0], "import_max": 0.1}
+    agents = [{"id": "a", "demand": 0.001, "house": [table]}, {"id": "b", "demand": 0.001}]
+    whole = system_of([*agents, {"id": "c", "demand": 0.0, "grid": [mains]}], 8, privacy="exact", search="newton")
+    network = replace(whole.network, bounds=replace(whole.network.bounds, price_min=-500.0, price_max=5000.0))
+    found = simulate(WholeSystem(network, [as_served(owner, network) for owner in whole.owners]), 3, 0)
+    assert found.status == ["converged"] * 3 and found.rounds.max() <= 70

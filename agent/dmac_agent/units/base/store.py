@@ -5,6 +5,7 @@ level[t] = keep[t]·level[t−1] + h·(gain[t]·in[t] − out[t] / efficiency) +
 
 from collections.abc import Sequence
 from itertools import pairwise
+from operator import mul
 from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple, Self
 
 from msgspec import Meta
@@ -21,6 +22,8 @@ Temperature = Annotated[float, Meta(ge=-50, le=150)]
 _QUARTER_HOUR = 0.25
 _NOTICEABLE = 1e-4
 """Of what a unit can add in one period."""
+_SLIVER = 1e-6
+"""Of the same. A floor that full power passes by less takes full power, since Newton steps stall in so little room."""
 
 
 class Store(NamedTuple):
@@ -46,11 +49,12 @@ class Store(NamedTuple):
     def within_reach(self) -> Self:
         """A floor that full power cannot reach gives way, and so does a ceiling that it passes by itself."""
         floors, ceilings, low, high = [], [], self.start, self.start
+        sliver = _SLIVER * self.hours * max(map(mul, self.charge, self.gain))
         for at, (keep, added) in enumerate(zip(self.keep, self.added, strict=True)):
             low = keep * low + added - self.hours * self.discharge[at] / self.efficiency
             high = keep * high + added + self.hours * self.charge[at] * self.gain[at]
-            ceilings.append(max(self.ceilings[at], low))
-            floors.append(min(self.floors[at], high))
+            floors.append(high if high < self.floors[at] + sliver else self.floors[at])
+            ceilings.append(max(self.ceilings[at], low, floors[-1]))
             low, high = max(low, floors[-1]), min(high, ceilings[-1])
         return self._replace(floors=floors, ceilings=ceilings)
 

@@ -22,13 +22,15 @@ from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
 from dmac_protocol.releases import stamped
 from dmac_protocol.schema import Format, NonNegative, Number, Positive, Table, doc
-from dmac_protocol.size_limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS
+from dmac_protocol.size_limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS, MAX_SETTLED_PRICE
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
 Search = Literal["auto", "newton", "splitting"]
 MODES: tuple[Mode, ...] = get_args(Mode)
 SEARCHES: tuple[Search, ...] = get_args(Search)
+Settlement = Literal["suppliers", "connection"]
+SETTLEMENTS: tuple[Settlement, ...] = get_args(Settlement)
 
 Decay = Annotated[float, Meta(gt=0, le=0.9999)]
 Address = Annotated[str, doc("`host:port` at which the others reach it")]
@@ -127,6 +129,17 @@ class Network(Table, frozen=True, kw_only=True):
     times: Annotated[list[str], doc("A label for each period, such as its start; results carry them")] = []
     service: Annotated[bool, doc("Made with `--horizon`, so `dmac deploy` writes the service")] = False
     essential: Annotated[list[str], doc("If one of these owners is away, the service makes no new plan")] = []
+    settlement: Annotated[
+        Settlement | None,
+        doc(
+            "`suppliers` if each member has its own, or `connection` if all share one grid connection. If unset, "
+            "only the energy that members share is settled, at one price"
+        ),
+    ] = None
+    fee: Annotated[
+        float,
+        Meta(ge=0, le=MAX_SETTLED_PRICE, description="With own suppliers, the charge on shared energy, $/MWh"),
+    ] = 0.0
     links: Annotated[list[tuple[str, str]], Meta(max_length=MAX_EDGES, description="Pairs of agent ids")]
     display: Annotated[
         Display | None, doc("The units that people see. No stored number changes with it, so copies may differ in it")
@@ -156,8 +169,16 @@ class Network(Table, frozen=True, kw_only=True):
         return (self.display or Display()).for_size(len(self.agents) * self.bounds.demand_scale)
 
     @property
+    def has_suppliers(self) -> bool:
+        """Whether each member has a supplier of its own."""
+        return self.settlement == "suppliers"
+
+    @property
     def watched_grid(self) -> GridModel | None:
         return self.grid if self.grid and self.grid.watched is not None else None
+
+    def is_behind_limit(self, agent_id: str) -> bool:
+        return any(agent_id in limit.owners for limit in self.limits)
 
     def constraints(self) -> int:
         """How many must hold in each period: a balance for each island, each watched branch, and each limit."""
@@ -213,7 +234,7 @@ S = TypeVar("S", Privacy, Solver)
 
 
 def with_options(network: Network, options: dict[str, Any]) -> Network:
-    """The network with keys of [privacy] and [solver] replaced. `privacy` stands for the mode."""
+    """The network with its fee, or keys of [privacy] and [solver], replaced. `privacy` stands for the mode."""
     given = {("mode" if key == "privacy" else key): value for key, value in options.items() if value is not None}
 
     def updated(table: S) -> S:
@@ -221,15 +242,36 @@ def with_options(network: Network, options: dict[str, Any]) -> Network:
         return schema.convert(msgspec.to_builtins(table) | changes, type(table), "option")
 
     network = replace(network, privacy=updated(network.privacy), solver=updated(network.solver))
+    if "fee" in given:
+        network = _with_fee(network, given.pop("fee"))
     if given:
-        known = ("privacy", *Privacy.__struct_fields__[1:], *Solver.__struct_fields__)
+        known = ("privacy", "fee", *Privacy.__struct_fields__[1:], *Solver.__struct_fields__)
         raise DmacError(f"unknown option {next(iter(given))!r}; the options are {', '.join(known)}")
     return network
+
+
+def _with_fee(network: Network, fee: object) -> Network:
+    if not (isinstance(fee, int | float) and 0 <= fee <= MAX_SETTLED_PRICE):
+        raise DmacError("--fee must be a number of 0 or more, per MWh")
+    network = replace(network, fee=float(fee))
+    _check_settlement(network, "--fee")
+    return network
+
+
+def _check_settlement(network: Network, source: str) -> None:
+    if network.fee and not network.has_suppliers:
+        raise DmacError(
+            f"{source}: a fee on shared energy is only for members with their own suppliers; leave it out, or give "
+            "each member a unit of the kind supplier"
+        )
+    if network.has_suppliers and network.watched_grid:
+        raise DmacError(f"{source}: own suppliers do not go with a watched grid; describe its feeders with --limits")
 
 
 def checked(network: Network, source: str) -> Network:
     """Refuse a network that cannot work, and bring its graph facts up to date."""
     _check_parties(network, source)
+    _check_settlement(network, source)
     ids = network.ids
     known = set(ids)
     for first, second in network.links:

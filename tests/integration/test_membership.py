@@ -78,6 +78,8 @@ def test_no_key_of_the_network_file_changes_unseen():
         "times": ["noon"],
         "service": True,
         "essential": ["mg01"],
+        "settlement": "connection",
+        "fee": 60.0,
         "links": old.links[1:],
         "display": Display("kW"),
         "limits": [Limit(name="x", owners=["mg01"], import_max=1.0)],

@@ -13,7 +13,7 @@ from dmac_agent.units.base.matrices import Matrix, UnitMatrices, diagonal
 def extent_of(parts: list[UnitMatrices]) -> Extent:
     moving = [part for part in parts if part.width.any()]
     prices = [price for part in moving if part.sets_a_price for price in _marginal_prices(part)]
-    span = float(np.max(sum(abs(part.coupling) @ part.width for part in parts)))
+    span = float(np.max(sum(abs(part.coupling) @ part.width for part in parts if part.has_range)))
     return Extent(min(prices, default=math.inf), max(prices, default=-math.inf), span, _response(moving))
 
 

@@ -9,7 +9,7 @@ from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Extent
 from dmac_agent.economics.extents import extent_of
 from dmac_agent.economics.polytope import Polytope
-from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, blocks, diagonal
+from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, Wiring, blocks, diagonal
 from dmac_agent.vectors import Vector
 
 _MAX_STEPS = 50
@@ -21,26 +21,35 @@ class QuadraticProblem:
     With the supply as a variable, the penalty adds one diagonal entry a period, and does not join all units in pairs.
     """
 
-    def __init__(self, parts: list[UnitMatrices], lowest: list[float], highest: list[float], source: str) -> None:
-        """`lowest` and `highest` limit the supply of each period, and may be infinite."""
-        self._parts = parts
+    def __init__(
+        self,
+        parts: list[UnitMatrices],
+        lowest: list[float],
+        highest: list[float],
+        source: str,
+        wiring: Wiring | None = None,
+    ) -> None:
+        """`lowest` and `highest` limit the supply of each period. They may be infinite, or empty for no limit."""
+        self._parts, wiring = parts, wiring or Wiring()
         self._spans = [slice(*ends) for ends in pairwise(accumulate((len(p.width) for p in parts), initial=0))]
         self._is_curved = any(part.smooth for part in parts)
-        self.origin: list[float] = np.sum([part.origin for part in parts], axis=0).tolist()
+        origin = np.sum([part.origin for part in parts], axis=0) if wiring.origin is None else wiring.origin
+        self.origin: list[float] = origin.tolist()
 
         width, periods = np.concatenate([part.width for part in parts]), len(self.origin)
         free = self._free = np.flatnonzero(width)
         self._width, self._size = width[free], len(width)
         self._hessian = self._among_free([part.hessian for part in parts])
         self._linear = np.concatenate([part.linear for part in parts])[free]
-        self._coupling = Matrix(sparse.hstack([part.coupling for part in parts]))[:, free]
+        supplied = Matrix(sparse.hstack([part.coupling for part in parts]))
+        self._coupling = (supplied if wiring.traded is None else wiring.traded)[:, free]
         rows = [sparse.vstack([Matrix((0, len(p.width))), *(each.rows for each in p.limits)]) for p in parts]
-        own = Matrix(sparse.block_diag(rows))[:, free]
-        low, high = (
-            np.concatenate([*(each[i] for p in parts for each in p.limits), np.zeros(periods)]) for i in (1, 2)
-        )
+        own = Matrix(sparse.vstack([sparse.block_diag(rows), *(each.rows for each in wiring.limits)]))[:, free]
+        own_limits = [*(each for part in parts for each in part.limits), *wiring.limits]
+        low = np.concatenate([*(each.low for each in own_limits), np.zeros(periods)])
+        high = np.concatenate([*(each.high for each in own_limits), np.zeros(periods)])
         each, limited = diagonal(np.ones(periods)), np.flatnonzero(np.isfinite(lowest) | np.isfinite(highest))
-        least, most = (np.subtract(side, self.origin)[limited] for side in (lowest, highest))
+        least, most = (np.array(side)[limited] - origin[limited] for side in (lowest, highest))
         all_rows = blocks([own, None], [self._coupling, -each], [None, each[limited]])
         limits = Limits(all_rows, np.append(low, least), np.append(high, most))
         self._polytope = Polytope(self._width, limits, source)

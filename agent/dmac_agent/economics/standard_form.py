@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dmac_agent.arrays import Array
-from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices
+from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, Wiring
 from dmac_agent.units.base.unit import INDIRECT_PRICE
 
 _ROUNDING = 1e-12
@@ -29,13 +29,17 @@ class Program(NamedTuple):
 class StandardForm:
     """One program a unit, so that a sum over programs is the same whoever owns them.
 
-    `lowest` and `highest` limit the owner's supply in each period. Where they do, all its units are one program.
+    `lowest` and `highest` limit the owner's supply in each period. Where they do, or `wiring` joins its units, all its
+    units are one program.
     """
 
-    def __init__(self, parts: list[UnitMatrices], lowest: list[float], highest: list[float]) -> None:
+    def __init__(
+        self, parts: list[UnitMatrices], lowest: list[float], highest: list[float], wiring: Wiring | None = None
+    ) -> None:
         is_limited = bool(parts) and bool(np.isfinite([lowest, highest]).any())
-        self._groups = [parts] if is_limited else [[part] for part in parts]
-        self.programs = [_program(group, (lowest, highest) if is_limited else None) for group in self._groups]
+        supply = (lowest, highest) if is_limited else None
+        self._groups = [parts] if is_limited or wiring else [[part] for part in parts]
+        self.programs = [_program(group, supply, wiring or Wiring()) for group in self._groups]
         self.dearest = max(map(_dearest, parts), default=0.0)
         """The largest marginal cost among those that the public bounds leave out, such as wear."""
 
@@ -74,7 +78,7 @@ def _cycled(part: UnitMatrices, u: Array) -> Array:
     return np.asarray(np.minimum(charge, discharge / part.round_trip))
 
 
-def _program(parts: list[UnitMatrices], supply: tuple[list[float], list[float]] | None) -> Program:
+def _program(parts: list[UnitMatrices], supply: tuple[list[float], list[float]] | None, wiring: Wiring) -> Program:
     """The variables are those of the units that can move, and then the value of each row that is no equality."""
     width = np.concatenate([part.width for part in parts])
     free, size = np.flatnonzero(width > 0), len(width)
@@ -90,8 +94,10 @@ def _program(parts: list[UnitMatrices], supply: tuple[list[float], list[float]] 
     if supply:
         origin = np.sum([part.origin for part in parts], axis=0)
         limits.append((Limits(coupling, supply[0] - origin, supply[1] - origin), 0.0))
+    limits += [(each, 0.0) for each in wiring.limits]
+    traded = coupling if wiring.traded is None else wiring.traded
     linear = np.concatenate([part.linear for part in parts])
-    own = np.concatenate(curvatures)[free], linear[free], width[free], coupling[:, free]
+    own = np.concatenate(curvatures)[free], linear[free], width[free], traded[:, free]
     program = Program(*own, Matrix((0, len(free))), np.zeros(0))
     if not limits:
         return program

@@ -46,6 +46,18 @@ class UnitMatrices:
     """A unit that only moves energy between periods has no marginal cost for the public bounds to bound."""
     round_trip: float = 1.0
     """A battery's efficiency. Below 1, it wastes energy when it charges and discharges at once."""
+    has_range: bool = True
+    """A meter only passes on what the other units do, so the public bound on an owner's range leaves it out."""
+
+
+class Wiring(NamedTuple):
+    """What joins one owner's units. Each matrix has a column for every variable of every unit, in order."""
+
+    limits: tuple[Limits, ...] = ()
+    traded: Matrix | None = None
+    """What the variables add to the community's balance, where that is not what the units supply."""
+    origin: Array | None = None
+    """With `traded`: what the owner adds to that balance when all its variables are 0."""
 
 
 def diagonal(values: Array) -> Matrix:

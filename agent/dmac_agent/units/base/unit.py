@@ -44,6 +44,8 @@ class Context(NamedTuple):
     tie_break: float = 0.0
     shortfall_price: float = 0.0
     """In the service, what missing a target by a MWh seems to cost. With none, a target must be met."""
+    surplus_per_mw: Sequence[float] = ()
+    """For batteries that may not charge from the grid: the share of their power that the owner's roofs can spare."""
 
 
 class UnitOutput(Struct, omit_defaults=True):
@@ -87,6 +89,8 @@ class Unit(Table, frozen=True, kw_only=True):
     """For a kind that few owners have: what the totals can show of it."""
     is_connection: ClassVar[bool] = False
     """Whether it leads to the public grid. Such a unit takes up what the others leave, so it needs no tie-break."""
+    is_meter: ClassVar[bool] = False
+    """Whether it stands for its owner's meter. What it supplies is then the owner's import, and no part of its net."""
     has_periods: ClassVar[bool] = True
     """Whether its output is one value a period. If not, it cannot move with a horizon."""
     words: ClassVar[tuple[int, str]] = (0, "")

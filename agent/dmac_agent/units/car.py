@@ -271,6 +271,12 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         )
         return replace(car, now=now, overdue=bool(has_stayed and was_due and now < target - 1e-6 * self.energy))
 
+    def moved_by(self, energy: float, slot: Slot) -> Self:
+        """Only within a stay: what it was given before a trip does not bear on what it comes back with."""
+        if self.now is None or slot.last is None or slot.last.period_at(slot.start) > 1:
+            return self
+        return replace(self, now=min(max(self.now + energy, 0.0), self.energy))
+
     def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         stays = []
         for is_there, group in groupby(plans, lambda plan: plan.unit.now is not None):

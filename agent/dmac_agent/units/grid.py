@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 
 from msgspec.structs import replace
 
+from dmac_agent.bills import Energy, Tariff, peak_rises
 from dmac_agent.units.base.offers import Offer, Piece
 from dmac_agent.units.base.slot import Earlier, Slot, Wanted
 from dmac_agent.units.base.table import Column, Values, is_like_a_generator
@@ -117,26 +118,45 @@ class Grid(Unit, frozen=True, kw_only=True):
         energy = context.hours * math.fsum(flow * (buy if flow > 0 else sell) for flow, (_, sell, _, buy) in pairs)
         return energy + self.peak * math.fsum(max(rise, 0.0) for rise in rises)
 
+    def tariffs(self, periods: int) -> list[Tariff]:
+        return list(map(Tariff, series(self.buy, periods), series(self.sell, periods)))
+
+    def cost_by_period(self, imports: list[float], hours: float) -> list[float]:
+        """Its cost, with each part of a peak charge in the period that brings it about."""
+        billed = self.billed(len(imports))
+        months = [month for month, (periods, _) in enumerate(billed) for _ in periods]
+        rises = peak_rises(imports, months, {month: paid for month, (_, paid) in enumerate(billed)})
+        return [
+            tariff.cost_of(Energy.of_net(-hours * power)) + self.peak * rise
+            for tariff, power, rise in zip(self.tariffs(len(imports)), imports, rises, strict=True)
+        ]
+
     def readings(self) -> dict[str, Wanted]:
         most = 2 * max(series(self.import_max, 1))
         return super().readings() | ({"peak": Wanted("power", None, (0.0, most))} if self.peak else {})
 
-    def _month(self, instant: int) -> tuple[int, int]:
+    def after_importing(self, first_import: float, periods: int) -> Self:
+        """For the later periods alone, once the first period's import has come about."""
+        imports, exports = ([0.0, *series(limit, periods)[1:]] for limit in (self.import_max, self.export_max))
+        return replace(self, import_max=imports, export_max=exports, highest=max(self.highest or 0.0, first_import))
+
+    def month_of(self, instant: int) -> tuple[int, int]:
+        """The year and the month, on its own clock."""
         moment = datetime.fromtimestamp(instant / 1000, zone_named(self.timezone or "UTC") or UTC)
         return moment.year, moment.month
 
     def _months(self, starts: Sequence[int]) -> list[int]:
-        return [len(list(group)) for _, group in groupby(map(self._month, starts))]
+        return [len(list(group)) for _, group in groupby(map(self.month_of, starts))]
 
     def started(self, slot: Slot) -> Self:
         """The month's peak is the highest of its plans, or what the meter last said of it."""
         if not self.peak:
             return self
-        last, month, length = slot.last, self._month(slot.start), length_of(slot.hours)
+        last, month, length = slot.last, self.month_of(slot.start), length_of(slot.hours)
         highest = 0.0 if last else self.highest or 0.0
-        if last and isinstance(last.unit, Grid) and last.planned and self._month(last.start) == month:
+        if last and isinstance(last.unit, Grid) and last.planned and self.month_of(last.start) == month:
             highest = max(last.unit.highest or 0.0, last.planned.output[0])
-        if (reading := slot.readings.get(f"peak of {slot.label}")) and self._month(reading.time - 1) == month:
+        if (reading := slot.readings.get(f"peak of {slot.label}")) and self.month_of(reading.time - 1) == month:
             highest = reading.value if reading.time >= slot.start else max(highest, reading.value)
         months = self._months(range(slot.start, slot.start + slot.periods * length, length))
         return replace(self, highest=highest, months=months)

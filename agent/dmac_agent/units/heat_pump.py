@@ -99,6 +99,9 @@ class HeatPump(StoreUnit, frozen=True, kw_only=True):
             level = max(readings).value + self.planned_rise(slot, max(readings).time)
         return replace(self, now=min(max(self.first_level if level is None else level, 0.0), self.energy))
 
+    def moved_by(self, energy: float, slot: Slot) -> Self:
+        return replace(self, now=min(max(self.first_level + energy, 0.0), self.energy))
+
     def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         end = self.first_level + math.fsum(map(self.rise_in, plans))
         return replace(self, now=self.first_level, start=min(max(end, 0.0), self.energy))

@@ -105,6 +105,9 @@ class House(StoreUnit, frozen=True, kw_only=True):
             level = self.heat_capacity * reading.value + self.planned_rise(slot, reading.time)
         return replace(self, now=(self.first_level if level is None else level) / self.heat_capacity)
 
+    def moved_by(self, energy: float, slot: Slot) -> Self:
+        return replace(self, now=(self.first_level + energy) / self.heat_capacity)
+
     def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         end = self.first_level + math.fsum(map(self.rise_in, plans))
         return replace(self, now=self.first_level / self.heat_capacity, temperature=end / self.heat_capacity)

@@ -127,6 +127,10 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
         """It ends no lower, as far as it can, so that it does not live off its store."""
         return None
 
+    def moved_by(self, energy: float, slot: Slot) -> Self:
+        """Once it is `started`: the same unit with so much more in it, as far as it holds that."""
+        return self
+
     def levels_of(self, planned: PlannedUnit) -> list[float]:
         return planned.level or []
 

@@ -1,6 +1,7 @@
 """A battery, or any store with a power, a capacity and losses."""
 
 from collections.abc import Collection, Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from msgspec.structs import asdict, replace
@@ -9,6 +10,7 @@ from dmac_agent.units.base.slot import Earlier, PlannedUnit, Slot, Wanted
 from dmac_agent.units.base.store import Efficiency, Store, StoreUnit, flow_prices
 from dmac_agent.units.base.table import Column, Values
 from dmac_agent.units.base.unit import Context, Sides, Unit, UnitOutput
+from dmac_protocol.errors import DmacError
 from dmac_protocol.schema import NonNegative, Number, doc
 
 if TYPE_CHECKING:
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 
 _NEARLY = 0.999
 """The solver needs some room between its limits."""
+_YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1", "ja"), True)
+_YES_OR_NO |= dict.fromkeys(("no", "n", "false", "0", "nein"), False)
 
 
 def _titles(way: str, ways: str) -> str:
@@ -40,6 +44,7 @@ _COLUMNS = {
     "discharge_efficiency": Column(
         "share", "dischargingefficiency efficiencydischarge", "efficiencydispatch etadischarge efficiencyout"
     ),
+    "grid_charging": Column("text", "gridcharge chargefromgrid chargesfromgrid chargingfromgrid netzladen"),
 }
 
 
@@ -60,6 +65,9 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
     discharge: Annotated[NonNegative | None, doc("Largest rate of discharge, MW; if unset, `power`")] = None
     charge_efficiency: Annotated[Efficiency | None, doc("If unset, `efficiency`")] = None
     discharge_efficiency: Annotated[Efficiency | None, doc("If unset, `efficiency`")] = None
+    grid_charging: Annotated[
+        bool, doc("If false, it charges only from what its owner's roofs give beyond the owner's fixed demand")
+    ] = True
 
     kind, state = "battery", ("start",)
     verbs = "Discharge", "Charge"
@@ -143,8 +151,24 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
         gains, keep, added = ([each] * periods for each in (gain, 1.0, 0.0))
         return Store(hours, self.start, into, out, gains, efficiency, floors, ceilings, keep, added)
 
+    def _from_roofs(self, surplus_per_mw: Sequence[float], hours: float) -> Store:
+        """Its store when it may charge only from a surplus. A level that the sun cannot bring it to gives way."""
+        store = self.store(len(surplus_per_mw), hours)
+        charge = [power * min(share, 1.0) for power, share in zip(store.charge, surplus_per_mw, strict=True)]
+        rises = accumulate(_NEARLY * hours * self.efficiencies[0] * power for power in charge)
+        floors = [min(floor, self.start + rise) for floor, rise in zip(store.floors, rises, strict=True)]
+        return store._replace(charge=charge, floors=floors)
+
+    def lacks_sun(self, surplus_per_mw: Sequence[float], hours: float) -> bool:
+        """Whether that surplus is too small to bring it to its end level."""
+        return self._from_roofs(surplus_per_mw, hours).floors[-1] < self.final_levels[0] - 1e-3 * self.energy
+
     def matrices(self, context: Context) -> "UnitMatrices":
-        store, (gain, efficiency) = self.store(context.periods, context.hours), self.efficiencies
+        gain, efficiency = self.efficiencies
+        if self.grid_charging:
+            store = self.store(context.periods, context.hours)
+        else:
+            store = self._from_roofs(context.surplus_per_mw, context.hours)
         out, into = flow_prices(store, self.wear, context)
         out, into = out + self.end_value / efficiency, into - self.end_value * gain
         return store.matrices([out] * context.periods, [into] * context.periods)
@@ -163,7 +187,13 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
             level = reading.value + self.planned_rise(slot, reading.time)
             if not self.min_level <= min(max(reading.value, 0.0), self.energy) <= self.top:
                 slot.warn_of_reading("level", ", so the plan brings it back")
-        start = min(max(self.start if level is None else level, 0.0), self.energy)
+        return self._starting_at(self.start if level is None else level, slot)
+
+    def moved_by(self, energy: float, slot: Slot) -> Self:
+        return self._starting_at(self.start + energy, slot)
+
+    def _starting_at(self, level: float, slot: Slot) -> Self:
+        start = min(max(level, 0.0), self.energy)
         if self.min_level - 1e-7 * self.energy < start < self.top + 1e-7 * self.energy:
             start = min(max(start, self.min_level), self.top)
         # The horizon ends where the file says, as far as its power gets it there, and not wherever it began.
@@ -200,6 +230,10 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
 
     @classmethod
     def complete(cls, values: Values, header: Collection[str], place: str) -> tuple[str, ...]:
+        if "grid_charging" in values:
+            values["grid_charging"] = _YES_OR_NO.get(values["grid_charging"].casefold().removesuffix(".0"))
+            if values["grid_charging"] is None:
+                raise DmacError(f"{place}: grid charging must be yes or no; correct it, or leave it empty for yes")
         if "min_level" in values:
             values.setdefault("start", values["min_level"])
         if isinstance(values.get("pmax"), float) and values.get("pmin") == -values["pmax"]:

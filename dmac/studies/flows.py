@@ -57,6 +57,8 @@ def net_by_bus(spec: AgentSpec, supplies: Iterable[list[float]], periods: int) -
     """Its units' supply less its demand, at each of its buses."""
     found = {bus: [-load for load in loads] for bus, loads in spec.demand_by_bus(periods).items()}
     for unit, supply in zip(spec.units(), supplies, strict=True):
+        if unit.is_meter:
+            continue
         before = found.get(bus := spec.bus_of(unit), [0.0] * periods)
         found[bus] = [net + more for net, more in zip(before, supply, strict=True)]
     return found

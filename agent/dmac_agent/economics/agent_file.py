@@ -11,7 +11,10 @@ from dmac_agent.economics.mqtt_settings import Mqtt
 from dmac_agent.units import KINDS
 from dmac_agent.units.base.table import Quantity
 from dmac_agent.units.base.unit import Profile, Unit, series
+from dmac_agent.units.battery import Battery
 from dmac_agent.units.grid import Grid
+from dmac_agent.units.renewable import Renewable
+from dmac_agent.units.supplier import Supplier
 from dmac_protocol.grid_schema import Bus
 from dmac_protocol.schema import Format, NonNegative, Positive, Table, doc
 
@@ -67,8 +70,10 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         Annotated[int, Meta(ge=1)] | None,
         doc("Refuse a run that hides this owner among fewer owners, itself and colluders included"),
     ] = None
-    buy: Annotated[Profile | None, doc("What its own supplier charges, $/MWh. It only shows the saving")] = None
-    sell: Annotated[Profile | None, doc("What its own supplier pays, $/MWh; 0 if only `buy` is set")] = None
+    buy: Annotated[
+        Profile | None, doc("For an owner with no `[[supplier]]`: what it would pay alone, $/MWh. It sets the saving")
+    ] = None
+    sell: Annotated[Profile | None, doc("What it would be paid alone, $/MWh; 0 if only `buy` is set")] = None
     operator_sees_sums: Annotated[bool, doc("If all set this, `settle` tells the operator the community's sums")] = (
         False
     )
@@ -81,11 +86,48 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         return self.import_max is not None or self.export_max is not None
 
     @property
+    def own_supplier(self) -> Supplier | None:
+        return next(iter(self.units_of(Supplier)), None)
+
+    @property
+    def contract(self) -> Grid | None:
+        """What it would trade on with no community: its `buy` and `sell`, its supplier, or its own grid connection."""
+        if self.buy is None:
+            return self.own_supplier or next(iter(self.units_of(Grid)), None)
+        limits: dict[str, Any] = {"import_max": self.import_max, "export_max": self.export_max}
+        given = {key: limit for key, limit in limits.items() if limit is not None}
+        return Supplier(name="own tariff", buy=self.buy, sell=self.sell or 0.0, **given)
+
+    @property
     def tariff(self) -> tuple[Profile | None, Profile | None]:
-        """Its own supplier's prices, or else those of its own grid connection."""
-        if self.buy is not None:
-            return self.buy, self.sell or 0.0
-        return next(((unit.buy, unit.sell) for unit in self.units_of(Grid)), (None, None))
+        """The buying and the selling price of its contract."""
+        return (contract.buy, contract.sell) if (contract := self.contract) else (None, None)
+
+    def on_its_own(self) -> Self:
+        """The owner as it would be with no community. Its `buy` and `sell` become its supplier."""
+        if self.buy is None or self.contract is None:
+            return self
+        units = [*(unit for unit in self.units() if not unit.is_connection), self.contract]
+        return replace(self, buy=None, sell=None, import_max=None, export_max=None).with_units(units)
+
+    @property
+    def roof_batteries(self) -> list[Battery]:
+        """The batteries that may not charge from the grid."""
+        return [battery for battery in self.units_of(Battery) if not battery.grid_charging]
+
+    def surplus_per_mw(self, periods: int) -> list[float]:
+        """In each period, what its roofs offer beyond its demand, for each MW at which those batteries can charge."""
+        power = sum(battery.powers[0] for battery in self.roof_batteries)
+        if not power:
+            return [0.0] * periods
+        roofs = [series(roof.available, periods) for roof in self.units_of(Renewable)]
+        by_period = zip(series(self.demand, periods), *roofs, strict=True)
+        return [max(sum(offered) - max(demand, 0.0), 0.0) / power for demand, *offered in by_period]
+
+    @property
+    def ties_units_to_demand(self) -> bool:
+        """Whether what its units may do depends on its demand. Noise on the demand would then not hide it."""
+        return self.has_connection_limit or bool(self.roof_batteries)
 
     def without_settings(self) -> Self:
         """Those that no dispatch depends on."""
@@ -120,7 +162,10 @@ class AgentSpec(Table, frozen=True, kw_only=True):
 
     def warnings(self, periods: int, hours: float) -> list[str]:
         pairs = zip(self.labels(), self.units(), strict=True)
-        return [f"{label}: {warning}" for label, unit in pairs for warning in unit.warnings(periods, hours)]
+        found = [f"{label}: {warning}" for label, unit in pairs for warning in unit.warnings(periods, hours)]
+        if any(battery.lacks_sun(self.surplus_per_mw(periods), hours) for battery in self.roof_batteries):
+            found.append("a battery that may not charge from the grid lacks the sun to reach its end level")
+        return found
 
     def with_units(self, units: Iterable[Unit]) -> Self:
         lists: dict[str, list[Unit]] = {name: [] for name in KINDS}

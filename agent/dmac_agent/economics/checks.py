@@ -7,6 +7,9 @@ from pathlib import Path
 from dmac_agent.economics.agent_file import OWNER_PROFILES, AgentSpec
 from dmac_agent.units.base.unit import Unit, series
 from dmac_agent.units.generator import Generator
+from dmac_agent.units.grid import Grid
+from dmac_agent.units.renewable import Renewable
+from dmac_agent.units.supplier import Supplier
 from dmac_protocol.addresses import split_address
 from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError
@@ -49,6 +52,8 @@ def check_spec(spec: AgentSpec, periods: int, hours: float, source: str) -> None
             pairs = zip(series(spec.demand, periods), series(math.inf if room is None else room, periods), strict=True)
             if any(sign * demand > most for demand, most in pairs):
                 raise DmacError(f"{source}: demand passes import_max or export_max, and there is no unit to meet it")
+    if spec.roof_batteries and not spec.units_of(Renewable):
+        raise DmacError(f"{source}: a battery may not charge from the grid, and there is no roof; add one, or allow it")
     most = MAX_VARIABLES if spec.needs_solver else MAX_CLOSED_FORM_VARIABLES
     if sum(unit.variables(periods) for unit in spec.units()) > most:
         raise DmacError(f"{source}: more than {most:,} variables (about units × periods); split it into several agents")
@@ -57,6 +62,27 @@ def check_spec(spec: AgentSpec, periods: int, hours: float, source: str) -> None
     for label, unit in zip(spec.labels(), spec.units(), strict=True):
         if fault := _profile_fault(unit, unit.profiles, periods) or unit.fault(periods, hours):
             raise DmacError(f"{source}: {label}: {fault}")
+    if fault := _supplier_fault(spec, periods):
+        raise DmacError(f"{source}: {fault}")
+
+
+def _supplier_fault(spec: AgentSpec, periods: int) -> str | None:
+    supplier = spec.own_supplier
+    if supplier is None:
+        return None
+    if len(spec.units_of(Supplier)) > 1:
+        return "it has several suppliers, and a member has one meter; keep one, or give each meter an id of its own"
+    if spec.units_of(Grid):
+        return "it has both a supplier and a grid connection; keep the supplier, which can have the same limits"
+    if spec.buy is not None or spec.sell is not None:
+        return "it has a supplier, and also buy or sell beside its demand; give the tariff once, on the supplier"
+    if spec.has_connection_limit:
+        return "it has a supplier, and also import_max or export_max of its own; move those to the supplier"
+    if len(spec.units()) == 1:
+        limits = (series(each, periods) for each in (spec.demand, supplier.import_max, supplier.export_max))
+        if any(not -exports <= demand <= imports for demand, imports, exports in zip(*limits, strict=True)):
+            return "its demand passes its supplier's import or export limit, and it has no unit to meet the rest"
+    return None
 
 
 def own_warnings(spec: AgentSpec, network: Network) -> list[str]:
@@ -93,11 +119,33 @@ def _profile_fault(table: AgentSpec | Unit, keys: Iterable[str], periods: int) -
     return None
 
 
-def check_place(spec: AgentSpec, network: Network, source: str) -> None:
-    """Refuse an owner whose buses or connection limit do not go with the network."""
-    if spec.has_connection_limit and network.privacy.mode not in ("exact", "none"):
+def check_contract(spec: AgentSpec, network: Network, source: str) -> None:
+    """Refuse an owner whose supplier or grid connection does not fit the way in which the network settles."""
+    if network.has_suppliers and not spec.own_supplier:
         raise DmacError(
-            f"{source}: import_max and export_max would let demand show through the noise of "
+            f"{source}: every member of this community has its own supplier, and this one has none; add a "
+            "[[supplier]] with buy and sell, or in a table a row of the kind supplier"
+        )
+    if spec.own_supplier and not network.has_suppliers:
+        raise DmacError(
+            f"{source}: it has a supplier, and {NETWORK_FILE} is not for members with their own; remove the supplier, "
+            "or have the operator run `dmac network set DIR --settlement suppliers`"
+        )
+    is_holder = network.settlement == "connection" and spec.units_of(Grid)
+    if is_holder and (len(spec.units()) > 1 or any(series(spec.demand, 1))):
+        raise DmacError(
+            f"{source}: the members pay the whole bill of the shared connection, so its holder can have no demand or "
+            "other unit; give the grid connection an id of its own"
+        )
+
+
+def check_place(spec: AgentSpec, network: Network, source: str) -> None:
+    """Refuse an owner whose contract, buses or connection limit do not go with the network."""
+    check_contract(spec, network, source)
+    if spec.ties_units_to_demand and network.privacy.mode not in ("exact", "none"):
+        keys = "import_max and export_max" if spec.has_connection_limit else "limits on a battery's grid_charging"
+        raise DmacError(
+            f"{source}: {keys} would let demand show through the noise of "
             f"{network.privacy.mode} mode; use --privacy exact, or remove them"
         )
     if grid := network.watched_grid:

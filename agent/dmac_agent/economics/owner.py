@@ -2,8 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,9 @@ from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.best_response import OwnProblem, check_bounds
 from dmac_agent.economics.checks import check_times, load_spec
 from dmac_agent.economics.supply_curve import CurveProblem
-from dmac_agent.units.base.unit import Context, UnitOutput, series
+from dmac_agent.units import KINDS
+from dmac_agent.units.base.slot import PlannedUnit
+from dmac_agent.units.base.unit import Context, Unit, UnitOutput, series
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_bytes
 from dmac_protocol.layout import AGENT_FILE, agent_folder
@@ -22,7 +24,7 @@ from dmac_protocol.schema import essence
 
 if TYPE_CHECKING:
     from dmac_agent.economics.standard_form import StandardForm
-    from dmac_agent.units.base.matrices import UnitMatrices
+    from dmac_agent.units.base.matrices import UnitMatrices, Wiring
 
 _NEWTON_LOSS_FACTOR = 100
 """An interior point resolves a token price only if that is well above its last barrier."""
@@ -54,27 +56,31 @@ class Owner:
     def demand(self) -> list[float]:
         return series(self.spec.demand, self.periods)
 
+    def with_units(self, units: Iterable[Unit]) -> "Owner":
+        return replace(self, spec=self.spec.with_units(units))
+
     def problem(self, bounds: Bounds | None = None) -> OwnProblem:
         if not self.spec.needs_solver:
             return CurveProblem([unit.offer(self.periods) for unit in self.spec.units()], self.periods)
         from dmac_agent.economics.quadratic import QuadraticProblem
 
-        parts = self._matrices(_loss_price(bounds))
-        return QuadraticProblem(parts, *self._supply_limits(), str(self.folder / AGENT_FILE))
+        parts, wiring = self.parts(bounds, for_newton=False)
+        return QuadraticProblem(parts, *self._supply_limits(), str(self.folder / AGENT_FILE), wiring)
 
     def standard_form(self, bounds: Bounds) -> "StandardForm":
         """For Newton steps, which need every cost to be linear or quadratic."""
         from dmac_agent.economics.standard_form import StandardForm
 
-        return StandardForm(self._matrices(_NEWTON_LOSS_FACTOR * _loss_price(bounds)), *self._supply_limits())
+        parts, wiring = self.parts(bounds, for_newton=True)
+        return StandardForm(parts, *self._supply_limits(), wiring)
 
-    def _matrices(self, loss_price: float) -> list["UnitMatrices"]:
-        from dmac_agent.units.base.matrices import with_tie_break
+    def parts(self, bounds: Bounds | None, for_newton: bool) -> "tuple[list[UnitMatrices], Wiring | None]":
+        """Each unit's matrices, and what joins them if anything does."""
+        from dmac_agent.economics.wiring import wired_parts
 
-        price = self.tie_break
-        context = Context(self.periods, self.hours, self.folder, loss_price, price, self.shortfall_price)
-        parts = [(unit.matrices(context), price and not unit.is_connection) for unit in self.spec.units()]
-        return [with_tie_break(part, price) if is_steadied else part for part, is_steadied in parts]
+        loss_price = _NEWTON_LOSS_FACTOR * _loss_price(bounds) if for_newton else _loss_price(bounds)
+        context = Context(self.periods, self.hours, self.folder, loss_price, self.tie_break, self.shortfall_price)
+        return wired_parts(self.spec, context)
 
     def _supply_limits(self) -> tuple[list[float], list[float]]:
         """What the units together must and may supply, so that the owner's own connection can carry the rest."""
@@ -116,8 +122,14 @@ def dispatch_of(units: list[UnitOutput], periods: int) -> list[float]:
     return [value for unit in units for value in unit.output] or [0.0] * periods
 
 
-def supply_of(units: list[UnitOutput], periods: int) -> list[float]:
+def supply_of(units: Sequence[UnitOutput | PlannedUnit], periods: int) -> list[float]:
     return [math.fsum(unit.supply[period] for unit in units) for period in range(periods)]
+
+
+def net_of(units: Sequence[UnitOutput], demand: list[float]) -> list[float]:
+    """What an owner exports in each period: to the others, or with its own supplier, through its meter."""
+    supply = supply_of([unit for unit in units if not KINDS[unit.kind].is_meter], len(demand))
+    return [made - used for made, used in zip(supply, demand, strict=True)]
 
 
 def earnings_of(

@@ -39,7 +39,7 @@ def spend_of(owner: Owner, neighbourhood: Neighbourhood, spend_id: str = "", run
     privacy, spec, epsilon = neighbourhood.network.privacy, owner.spec, neighbourhood.parameters.account.epsilon
     blur = blur_epsilon(spec) if privacy.noise_seed is None else None
     spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, epsilon, blur)
-    if spec.has_connection_limit:  # Demand plus that limit acts as a capacity, so a move of demand shows.
+    if spec.ties_units_to_demand:  # Demand plus that limit acts as a capacity, so a move of demand shows.
         spend.epsilon = None
     if privacy.mode in ("shared", "exact"):
         spend.colluders = privacy.colluders

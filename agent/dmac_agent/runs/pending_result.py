@@ -26,7 +26,7 @@ from dmac_protocol.schema import FORMAT, read_json
 NOT_STARTED = "no run has started: the agent is waiting for one, or was stopped"
 
 EARLIER_FILE = "earlier-result.json"
-_OWN_LIMIT = " No ε covers this owner, because its import_max or export_max lets its demand show."
+_OWN_LIMIT = " No ε covers this owner, because its import_max, export_max or grid_charging lets its demand show."
 
 
 def note_attempt(folder: Path, neighbourhood: Neighbourhood, message: str) -> None:
@@ -68,7 +68,7 @@ def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProble
     result = _attempt(agent.neighbourhood, "the run is under way, or was interrupted", spend.time)
     result.run, result.inputs, result.status, result.times = state.run, state.inputs, "unfinished", network.times
     result.published_epsilon, result.epsilon, result.blur_epsilon = spend.epsilon, own_epsilon, spend.blur_epsilon
-    result.protects = parameters.protects + (_OWN_LIMIT if agent.owner.spec.has_connection_limit else "")
+    result.protects = parameters.protects + (_OWN_LIMIT if agent.owner.spec.ties_units_to_demand else "")
     result.expected_imbalance = parameters.account.imbalance_rms
     result.warnings = noise_warnings(network, result.expected_imbalance)
     result.warnings += own_warnings(agent.owner.spec, network)

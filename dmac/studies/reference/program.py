@@ -21,6 +21,7 @@ from dmac_agent.units.grid import Grid
 from dmac_agent.units.heat_pump import HeatPump
 from dmac_agent.units.house import House
 from dmac_agent.units.renewable import Renewable
+from dmac_agent.units.supplier import NO_LIMIT, Supplier
 from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import FlowLimit, GridModel
 
@@ -48,8 +49,12 @@ class Program:
         self.equal: list[tuple[Terms, float]] = []
         self.at_most: list[tuple[Terms, float]] = []
         self.smooth: list[tuple[list[int], CostFunction]] = []
+        self.meter: list[Terms] = []
+        """The import of the last supplier that was added."""
         self._supply: list[Terms] = []
         self._folder = Path()
+        self._surplus_per_mw: list[float] = []
+        self._roof_charging: list[Terms] = []
 
     def variable(self, low: float, high: float, c1: float = 0.0, c2: float = 0.0) -> int:
         index = len(self.c1)
@@ -119,10 +124,24 @@ class Program:
 
     def add_grid(self, unit: Grid) -> list[Terms]:
         outputs = self.add_renewable(unit)
+        self._add_peak(unit, outputs)
+        return outputs
+
+    def add_supplier(self, unit: Supplier) -> list[Terms]:
+        """The meter's import. It supplies nothing itself: the caller decides what it must make up."""
+        outputs = self.no_terms()
+        keys = unit.buy, unit.sell, unit.import_max, unit.export_max
+        for terms, buy, sell, *limits in zip(outputs, *(series(each, self.periods) for each in keys), strict=True):
+            import_max, export_max = (np.inf if limit >= NO_LIMIT else limit for limit in limits)
+            terms.append((self.variable(0.0, import_max, buy), 1.0))
+            terms.append((self.variable(0.0, export_max, -min(sell, buy)), -1.0))
+        self._add_peak(unit, outputs)
+        return outputs
+
+    def _add_peak(self, unit: Grid, imports: list[Terms]) -> None:
         for periods, paid in unit.billed(self.periods) if unit.peak else ():
             rise = self.variable(0.0, np.inf, unit.peak / self.hours)
-            self.at_most += [([*outputs[period], (rise, -1.0)], paid) for period in periods]
-        return outputs
+            self.at_most += [([*imports[period], (rise, -1.0)], paid) for period in periods]
 
     def add_car(self, unit: Car) -> list[Terms]:
         outputs, gain = self.no_terms(), self.hours * unit.efficiency
@@ -183,12 +202,18 @@ class Program:
         # A level is counted from the start, and for periods of minutes or less in steps that the flows can move.
         step = min(4 * self.hours, 1.0)
         level, outputs, (gain, efficiency) = self.variable(0.0, 0.0), [], unit.efficiencies
+        shares = [1.0] * self.periods if unit.grid_charging else np.minimum(self._surplus_per_mw, 1.0).tolist()
+        rises = 0.999 * self.hours * gain * unit.powers[0] * np.cumsum(shares)
         for period in range(self.periods):
-            charge, discharge = (self.variable(0.0, power, unit.wear) for power in unit.powers)
+            charge = self.variable(0.0, shares[period] * unit.powers[0], unit.wear)
+            discharge = self.variable(0.0, unit.powers[1], unit.wear)
             last = period == self.periods - 1
             low, high = (
                 (side - unit.start) / step for side in (unit.final_levels if last else (unit.min_level, unit.top))
             )
+            if not unit.grid_charging:
+                low = min(low, rises[period] / step)
+                self._roof_charging[period].append((charge, 1.0))
             after = self.variable(low, high, -unit.end_value * step / self.hours * last)
             flows = [(charge, self.hours / step * gain), (discharge, -self.hours / step / efficiency)]
             self.equal.append(([(level, 1.0), (after, -1.0), *flows], 0.0))
@@ -223,11 +248,20 @@ class Program:
     def add_agent(self, spec: AgentSpec, folder: Path, supply: dict[int | None, list[Terms]]) -> list[Terms]:
         """Adds to `supply` at each unit's bus, and returns the outputs."""
         outputs: list[Terms] = []
+        roofs = self.no_terms()
+        self._surplus_per_mw, self._roof_charging = spec.surplus_per_mw(self.periods), self.no_terms()
         for unit in spec.units():
             if not has_model(unit):
                 raise DmacError(f"the reference has no model of a {unit.kind}; add one to its program.py")
             self._supply, self._folder = supply[spec.bus_of(unit)], folder
             outputs += getattr(self, f"add_{unit.kind}")(unit)
+            if isinstance(unit, Renewable):
+                roofs = [[*before, *more] for before, more in zip(roofs, outputs[-self.periods :], strict=True)]
+            if unit.is_meter:
+                self.meter = outputs[-self.periods :]
+        for charging, given in zip(self._roof_charging, roofs, strict=True):
+            if charging:
+                self.at_most.append(([*charging, *((x, -weight) for x, weight in given)], 0.0))
         return outputs or [[] for _ in range(self.periods)]
 
 

@@ -101,7 +101,10 @@ def preload(network: Network, parameters: Parameters) -> None:
     if parameters.lines:
         importlib.import_module("scipy.optimize")
         importlib.import_module("dmac_agent.runs.own_flows")
-    if network.periods > 1:
+    if network.has_suppliers:
+        importlib.import_module("dmac_agent.economics.sharing")
+    if network.periods > 1 or network.has_suppliers:
+        importlib.import_module("dmac_agent.economics.wiring")
         importlib.import_module("dmac_agent.economics.quadratic")
         importlib.import_module("dmac_agent.algorithms.totals.splitting_agent")
     if parameters.matrix_rows:

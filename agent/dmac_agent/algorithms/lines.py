@@ -1,7 +1,8 @@
 """The shared constraints of a network with lines: low ≤ Σ factor·(net supply) ≤ high, in each period.
 
 The rows are each island's balance, then the watched branches, then the community's limits. A port is a place where an
-agent can vary its supply: each of its buses on a grid, and else the agent itself.
+agent can vary its supply: each of its buses on a grid, and else the agent itself. A member with its own supplier has a
+second port for its part of the pool, which is behind no feeder.
 """
 
 from collections.abc import Sequence
@@ -42,10 +43,11 @@ class Lines:
         self.low = np.array(lows + [-limit_series(limit.import_max, periods) for limit in network.limits])
         self.high = np.array(highs + [limit_series(limit.export_max, periods) for limit in network.limits])
         self.ports: list[list[int | None]] = [[*member.buses] if grid else [None] for member in network.agents]
-        self._first_ports = np.cumsum([0, *map(len, self.ports)])
-        self.factors = np.hstack(
-            [self.factors_at(name, buses) for name, buses in zip(network.ids, self.ports, strict=True)]
-        )
+        by_agent = [self.factors_at(name, buses) for name, buses in zip(network.ids, self.ports, strict=True)]
+        if network.has_suppliers:
+            by_agent = [np.hstack([own, self.factors_at(None, [None])]) for own in by_agent]
+        self._first_ports = np.cumsum([0, *(own.shape[1] for own in by_agent)])
+        self.factors = np.hstack(by_agent)
         """Rows × ports."""
 
     def factors_at(self, agent_id: str | None, buses: Sequence[int | None]) -> Array:
@@ -92,7 +94,8 @@ class Lines:
 
     def given_away(self) -> list[str]:
         """The agents whose own net supply is some sum of the flows, so that every participant sees it."""
-        spans = ((name, self.ports_of(node)) for node, name in enumerate(self._network.ids))
+        firsts = zip(self._network.ids, self._first_ports, self.ports, strict=False)
+        spans = ((name, slice(first, first + len(ports))) for name, first, ports in firsts)
         return [
             name
             for name, span in spans

@@ -25,6 +25,10 @@ _TOTAL_TOLERANCE = 4e-6
 _NEWTON_TOLERANCE = 3e-8
 _RELATIVE_PRECISION = 1e-13
 
+ALONE_ROWS = ["alone: import", "alone: export", "alone: cost of import", "alone: value of export"]
+GAIN_ROWS = ["sharing: gain", "sharing: loss"]
+REMAINDER_ROWS = ["connection: import", "connection: remainder"]
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -69,6 +73,9 @@ class Parameters:
     range_max: float
     far: float
     """More than any flow can be, MW."""
+    has_suppliers: bool
+    money_rows: list[str]
+    """The names of what is summed in each period beside the search, so that each owner knows its bill."""
 
     def new_gossip_rule(self) -> GossipRule:
         assert issubclass(self.rule, GossipRule)
@@ -78,6 +85,11 @@ class Parameters:
     def width(self) -> int:
         """How many constraints must hold in all the periods together."""
         return self.periods * len(self.rows)
+
+    @property
+    def message_width(self) -> int:
+        """A message that holds no matrix has up to twice this many values."""
+        return max(self.width, self.periods * len(ALONE_ROWS) // 2) if self.has_suppliers else self.width
 
     @property
     def rows(self) -> list[str]:
@@ -93,6 +105,11 @@ def parameters_for(network: Network) -> Parameters:
     solver, bounds, graph, size = network.solver, network.bounds, network.graph, len(network.agents)
     assert graph is not None
     lines = _lines(network)
+    if network.has_suppliers and network.privacy.mode not in ("exact", "none"):
+        raise DmacError(
+            f"{network.privacy.mode} mode does not go with own suppliers, whose totals have no noise; "
+            "use --privacy exact"
+        )
     rule = _rule(network, has_lines=lines is not None)
     largest_price = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
     span = max(bounds.price_max - bounds.price_min, largest_price / 10)
@@ -116,7 +133,10 @@ def parameters_for(network: Network) -> Parameters:
     search, why_splitting = _search(network, rule, lines)
     may_use_newton = is_totals and solver.search in ("auto", "newton") and not network.watched_grid
     flows, at_risk = network.periods * network.constraints(), bool(_naming_risk(network, lines))
-    shows: NewtonShows = None if search == "splitting" or flows == 1 else "by name" if at_risk else "without names"
+    is_one_price = flows == 1 and not network.has_suppliers
+    shows: NewtonShows = None if search == "splitting" or is_one_price else "by name" if at_risk else "without names"
+    money_rows = _money_rows(network, rule)
+    has_proof = rule.shows != "anything" and not money_rows  # Those totals follow each owner's own demand.
 
     return Parameters(
         rule=rule,
@@ -135,20 +155,32 @@ def parameters_for(network: Network) -> Parameters:
         price_bounds=(bounds.price_min, bounds.price_max),
         span=span,
         price_reach=(bounds.price_min - margin, bounds.price_max + margin),
-        account=account_for(network, step, tolerance, has_proof=rule.shows != "anything"),
+        account=account_for(network, step, tolerance, has_proof),
         sum_grid=_power_of_ten_below(min(tolerance / 64, network.privacy.delta * 2**-25)),
         lines=lines,
         tree=spanning_tree(size, network.edges()) if is_totals else None,
         search=search,
         why_splitting=why_splitting,
         newton_shows=shows,
-        protects=protection(network, rule.shows, shows),
+        protects=protection(network, rule.shows, shows, bool(money_rows)),
         shown=network.shown,
-        matrix_rows=min(flows, MAX_NEWTON_FLOWS) if may_use_newton and flows > 1 else 0,
+        matrix_rows=min(flows, MAX_NEWTON_FLOWS) if may_use_newton and not is_one_price else 0,
         newton_tolerance=solver.tolerance or max(_NEWTON_TOLERANCE * bounds.demand_scale, finest),
         range_max=bounds.range_max,
         far=1e4 * size * (bounds.range_max + bounds.demand_scale),
+        has_suppliers=network.has_suppliers,
+        money_rows=money_rows,
     )
+
+
+def _money_rows(network: Network, rule: type[Rule]) -> list[str]:
+    """These totals have no noise, so a mode with noise takes none of them."""
+    has_exact_totals = rule.family == "totals" and network.privacy.mode in ("exact", "none")
+    if network.has_suppliers and not has_exact_totals:
+        raise DmacError(f"members with their own suppliers plan from totals, and {rule.name} has none; use --rule auto")
+    if network.has_suppliers:
+        return ALONE_ROWS + GAIN_ROWS
+    return REMAINDER_ROWS if network.settlement == "connection" and has_exact_totals else []
 
 
 def _power_of_ten_below(value: float) -> float:
@@ -172,7 +204,8 @@ def _default_rule(network: Network, has_lines: bool) -> str:
     solver, mode = network.solver, network.privacy.mode
     if mode == "paper" or solver.alpha:
         return "diff-dmac"
-    wants_totals = has_lines or mode in ("shared", "exact") or (mode == "none" and solver.search == "newton")
+    is_asked_for = mode == "none" and (solver.search == "newton" or network.settlement is not None)
+    wants_totals = has_lines or mode in ("shared", "exact") or is_asked_for
     return "totals" if wants_totals else "relaxed-admm"
 
 

@@ -31,13 +31,24 @@ _LIKELY_COMPANY = 10
 _LESS_NOISE = "use --privacy exact, which adds none, or lower --delta"
 
 
-def protection(network: Network, shows: RuleShows, newton_shows: NewtonShows) -> str:
+def protection(network: Network, shows: RuleShows, newton_shows: NewtonShows, sums_money: bool) -> str:
+    """All that a run hides and shows. `sums_money` says whether it takes totals for the owners' bills."""
     is_claimed = network.privacy.noise_seed is None and network.privacy.mode != "none"
     shown = f" Newton steps can show every unit's costs, size, efficiency and hours, {newton_shows}."
-    return _by_mode(network, shows) + (shown if newton_shows and is_claimed else "")
+    claim = _by_mode(network, shows, sums_money) + (shown if newton_shows and is_claimed else "")
+    return claim + _money_shows(network) if sums_money else claim
 
 
-def _by_mode(network: Network, shows: RuleShows) -> str:
+def _money_shows(network: Network) -> str:
+    if network.has_suppliers:
+        return (
+            " Every member sees the community's planned import and export, and their mean tariffs. So a member who is "
+            "the only one to export or import in a period shows that energy and its tariff."
+        )
+    return " Every owner sees the members' planned import, and what the connection's bill has beyond the prices."
+
+
+def _by_mode(network: Network, shows: RuleShows, sums_money: bool) -> str:
     privacy, size, delta = network.privacy, len(network.agents), network.shown.text(network.privacy.delta)
     if shows == "anything":
         return f"{CURVES_SHOW} No privacy is claimed for a rule of your own, and it has no ε."
@@ -54,6 +65,8 @@ def _by_mode(network: Network, shows: RuleShows) -> str:
     )
     if privacy.mode == "exact":
         change = f"ε covers only a move of up to {delta} of demand between two owners, not the total"
+    if sums_money:
+        change = "No ε is claimed"
     if shows != "totals":
         return f"{CURVES_SHOW} {change}, from {parties}."
     if not hides_names(network):
@@ -79,7 +92,7 @@ def in_one_sentence(network: Network, shows: RuleShows, newton_shows: NewtonShow
         f"The others see the community's totals, which can show a unit's costs, size and hours, but not whose demand "
         f"or unit is whose, unless more than {privacy.colluders} of them pool what they see or know who has such a "
         "unit. For the rest, see `dmac run DIR "
-        "--dry-run` and docs/privacy.md."
+        "--dry-run` and docs/privacy.md." + (_money_shows(network) if network.settlement else "")
     )
 
 

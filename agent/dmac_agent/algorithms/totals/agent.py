@@ -33,6 +33,7 @@ class TotalsAgent:
     `base` is the mismatch at the lower limits, in grid steps and with any offset. Demand enters nowhere else.
     With lines it holds each constraint's flow, and `ported` the agent's problem and factors by port.
     `form` gives its units for Newton steps, unless some cost is not quadratic. `node` is its place in the network.
+    `search` is given where other totals come first, so that all are counted together.
     """
 
     def __init__(
@@ -43,11 +44,12 @@ class TotalsAgent:
         base: list[int],
         masks: Masks,
         secret: bytes,
-        ported: "tuple[Responder, Ports] | None" = None,
+        ported: "tuple[Responder, Ports | None] | None" = None,
         form: "Callable[[], StandardForm] | None" = None,
         node: int = 0,
+        search: TotalsSearch | None = None,
     ) -> None:
-        self.search = TotalsSearch(parameters)
+        self.search = search or TotalsSearch(parameters)
         self.fault: str | None = None
         """Why this agent spoiled the run, for its owner alone."""
         self.open_prices: list[int] = []
@@ -212,22 +214,11 @@ class TotalsAgent:
             self.open_prices = newton.open_prices
         return query, *taught
 
-    def answer_flows(self, flows: list[int]) -> None:
-        """One more total after the verdict, of the flows that came about. It is taken by `take_flows`."""
-        self._context, self._messages = self._masks.context(self.search.totals, []), None
-        layout = self._layout = Layout(self._parameters.size, len(flows), 0)
-        self._masked = layout.as_bytes(self._packed(lambda: flows) + self._masks.mask(self._context, layout.size))
-
-    def take_flows(self, total: bytes) -> list[float]:
-        if (numbers := self._layout.unpack(total)) is None or self.fault:
-            return self._spoiled([])[1]
-        self.search.totals += 1
-        return [each * self._parameters.sum_grid for each in numbers]
-
     def _spoiled(self, query: list[float]) -> Taught:
         self.search.totals, self.search.verdict = self.search.totals + 1, ExitStatus.SPOILED
         return query, [], None
 
     @property
     def _reports_open_prices(self) -> bool:
-        return not (self._parameters.account.imbalance_rms or self._parameters.lines)
+        parameters = self._parameters
+        return not (parameters.account.imbalance_rms or parameters.lines or parameters.has_suppliers)

@@ -53,8 +53,12 @@ class NewtonAgent:
     def _on_lines(self, program: Program) -> Program:
         if (lines := self._parameters.lines) is None:
             return program
-        factors = lines.factors[:, [self._node]]
-        return program._replace(coupling=Matrix(sparse.kron(factors, program.coupling, format="csr")))
+        periods, factors = self._parameters.periods, lines.factors[:, lines.ports_of(self._node)]
+        by_port = [
+            sparse.kron(factors[:, [port]], program.coupling[port * periods : (port + 1) * periods], format="csr")
+            for port in range(factors.shape[1])
+        ]
+        return program._replace(coupling=Matrix(sum(by_port[1:], by_port[0])))
 
     def _network_points(self) -> list[InteriorPoint]:
         """A last resort that can meet or absorb any flow, so that an optimum always exists; and each limit's room."""
@@ -101,9 +105,10 @@ class NewtonAgent:
 
     @property
     def supply(self) -> Array:
-        """Measured from the lower limits."""
-        pairs = zip(self._form.programs, self._xs(), strict=True)
-        return sum((program.coupling @ x for program, x in pairs), np.zeros(self._parameters.periods))
+        """At all its ports together, measured from the lower limits."""
+        periods = self._parameters.periods
+        by_port = (program.coupling @ x for program, x in zip(self._form.programs, self._xs(), strict=True))
+        return sum((each.reshape(-1, periods).sum(0) for each in by_port), np.zeros(periods))
 
     def values(self) -> list[list[float]]:
         """Each unit's variables."""

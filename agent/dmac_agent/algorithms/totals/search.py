@@ -25,8 +25,10 @@ class TotalsSearch:
         self._parameters = parameters
         self.method: PriceSearch | Splitting | Newton | None = None
         self.question: Question = "linked"
-        if parameters.lines or parameters.periods == 1:
-            self._choose(is_so=parameters.lines is not None)
+        if parameters.lines or parameters.has_suppliers:
+            self._choose(is_so=True)
+        elif parameters.periods == 1:
+            self._choose(is_so=False)
 
     def _choose(self, is_so: bool) -> None:
         search = self._parameters.search

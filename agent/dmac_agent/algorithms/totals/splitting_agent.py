@@ -17,6 +17,10 @@ class Ports(NamedTuple):
     factors: Array
     basis: Array
 
+    def flows_of(self, supply: list[float]) -> list[float]:
+        """For each constraint and period, from the supply at each port in each period."""
+        return list((self.factors @ np.reshape(supply, (self.factors.shape[1], -1))).ravel().tolist())
+
 
 class SplittingAgent:
     def __init__(

@@ -61,5 +61,5 @@ class Agent(Participant):
 def open_inbox(
     factory: SocketFactory, near: Neighbourhood, address: str, reporter: CoordinatorClient
 ) -> "closing[Inbox]":
-    sizes = near.parameters.width, near.parameters.matrix_rows, len(near.peers)
+    sizes = near.parameters.message_width, near.parameters.matrix_rows, len(near.peers)
     return closing(Inbox(factory, address, *sizes, reporter))

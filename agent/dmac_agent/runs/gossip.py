@@ -18,6 +18,7 @@ from dmac_agent.storage.run_state import RunState, is_this_boot
 from dmac_agent.transport.links import Places
 from dmac_agent.vectors import as_list, as_vector
 from dmac_protocol.errors import DmacError, ExitStatus
+from dmac_protocol.grid_schema import BALANCE
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.messages import Outcome, Round
 
@@ -75,10 +76,14 @@ class GossipRun(Run[Round]):
         record = self.journal.round(number)
         return record[0] if record else None
 
+    @property
+    def _correction(self) -> list[float]:
+        return self.correction.of([BALANCE])
+
     def replay(self, nonces: Sequence[bytes]) -> int:
         agent = self.agent
         self._rule = start_agent(
-            agent.neighbourhood, agent.owner, self.problem, self.state, agent.key, nonces, self.correction
+            agent.neighbourhood, agent.owner, self.problem, self.state, agent.key, nonces, self._correction
         )
         self._floors: FloorGossip | None = None
         for own, *heard in self.journal.replay():
@@ -107,7 +112,7 @@ class GossipRun(Run[Round]):
         outcome = Outcome(rule.verdict, rule.rounds)
         # The mismatches add up to the owners' flows, so each flow less its own mismatch adds up to exactly 0.
         own = as_list(rule.fixed_part + rule.state[2] - rule.state[1])
-        self.own_flows = self.by_row(list(map(sub, own, self.correction)))
+        self.own_flows = self.correction.by_row([BALANCE], list(map(sub, own, self._correction)))
         if rule.verdict is ExitStatus.CONVERGED:
             outcome.price, outcome.open_prices = self._floors.prices() if self._floors else (rule.message.price, [])
         elif rule.verdict is ExitStatus.INFEASIBLE:

@@ -10,16 +10,19 @@ from typing import Generic
 
 from msgspec import Raw
 
+from dmac_agent.bills import Stake
 from dmac_agent.privacy.blur import KeptBlur, blurred
 from dmac_agent.privacy.ledger import Spend, charge, check_budget
 from dmac_agent.privacy.masks import nonce_of
 from dmac_agent.privacy.sampler import NoiseSource, derive
 from dmac_agent.runs.context import Participant
+from dmac_agent.runs.correction import Correction
 from dmac_agent.storage.journal import Journal, RecentRounds
 from dmac_agent.storage.positions import Rows
 from dmac_agent.storage.results import Sample
 from dmac_agent.storage.run_state import JOURNAL_FILE, RunState
 from dmac_agent.transport.links import Event, Links, M, Places
+from dmac_agent.units.base.unit import UnitOutput
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import WIRE, Outcome, Status
 
@@ -41,6 +44,9 @@ class Run(ABC, Generic[M]):
         self.fault: str | None = None
         self.line_prices: dict[str, list[float]] = {}
         self.bus_prices: dict[str, list[float]] = {}
+        self.alone: list[UnitOutput] = []
+        self.stakes: list[Stake] = []
+        self.correction = Correction(agent.correction, agent.parameters)
         self.own_flows: Rows = {}
         self.joint_flows: Rows = {}
         """With stand-ins, once the run has converged: this owner's flows with its noise, and everyone's sum."""
@@ -55,7 +61,7 @@ class Run(ABC, Generic[M]):
         network, members = agent.network, agent.neighbourhood.peers
         self.journal: Journal[M] | RecentRounds[M] = RecentRounds()
         if resumable:
-            shape = len(members), agent.parameters.width, self.kind, agent.parameters.matrix_rows
+            shape = len(members), agent.parameters.message_width, self.kind, agent.parameters.matrix_rows
             self.journal = stack.enter_context(closing(Journal(agent.owner.folder / JOURNAL_FILE, *shape)))
         status = Status(WIRE, state.run, agent.neighbourhood.fingerprint, nonce_of(state.secret), None, 0, False, False)
         self.links: Links[M] = Links(agent.inbox, network, self.owner.spec.id, members, status, self)
@@ -68,23 +74,6 @@ class Run(ABC, Generic[M]):
     def values(self) -> list[list[float]]:
         """Each unit's variables, once the run has converged."""
         return self.problem.values()
-
-    @property
-    def rows(self) -> list[str]:
-        """The run's constraints, and then any feeders whose owners are all away."""
-        return list(dict.fromkeys([*self.agent.parameters.rows, *(self.agent.correction or ())]))
-
-    @property
-    def correction(self) -> list[float]:
-        return self.corrections_of(self.agent.parameters.rows)
-
-    def corrections_of(self, rows: list[str]) -> list[float]:
-        given = self.agent.correction or {}
-        return [value for row in rows for value in given.get(row) or [0.0] * self.owner.periods]
-
-    def by_row(self, values: list[float]) -> Rows:
-        periods = self.owner.periods
-        return {row: part for at, row in enumerate(self.rows) if (part := values[at * periods : (at + 1) * periods])}
 
     def wait(self) -> DmacError | None:
         """Until what the links expect has come, or else why it never will."""

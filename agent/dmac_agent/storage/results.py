@@ -7,6 +7,7 @@ from pathlib import Path
 
 from msgspec import Raw, Struct, json
 
+from dmac_agent.bills import Stake
 from dmac_agent.units.base.unit import UnitOutput
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.files import link_durably, write_durably
@@ -91,6 +92,11 @@ class Result(Struct, kw_only=True):
     faults: list[Fault] = []
     all_finished: bool = False
     """Whether the neighbours have told it that every agent has its result."""
+    fee: float = 0.0
+    alone: list[UnitOutput] = []
+    """With its own supplier: the plan that the owner made alone, before the joint one."""
+    stakes: list[Stake] = []
+    """Where network.toml has a `settlement`: what the owner needs to know of each period to work out its bill."""
 
 
 def date_of(seconds: float) -> str:

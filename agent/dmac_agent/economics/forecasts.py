@@ -14,7 +14,8 @@ from dmac_agent.units import KINDS
 from dmac_agent.units.base.slot import Wanted
 from dmac_agent.units.base.table import Quantity
 from dmac_agent.units.base.unit import Profile, Unit
-from dmac_protocol.slots import DAY
+from dmac_protocol.network import Network
+from dmac_protocol.slots import DAY, length_of, parse_instant
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,19 @@ class Forecast:
         if row >= count:
             return self.values[count - cycle + (row - count) % cycle]
         return self.values[row if row >= 0 else row % cycle]
+
+
+def forecast_of(values: list[float], first: str | None, hours: float) -> Forecast:
+    """A list of an agent file as a forecast. With no date it repeats, from its clock time or else from midnight UTC."""
+    if (dated := parse_instant(first)) is not None:
+        return Forecast(dated, length_of(hours), values)
+    clock = parse_instant(f"1970-01-01T{first}") if ":" in (first or "") else None
+    return Forecast(clock or 0, length_of(hours), values, repeats=True)
+
+
+def lists_begin(spec: AgentSpec, network: Network) -> str | None:
+    """When the lists of an agent file begin. A service's `times` are one owner's, and say nothing of another's."""
+    return spec.first_time or next(iter(() if network.service else network.times), None)
 
 
 def labelled(spec: AgentSpec) -> Iterator[tuple[str, Unit]]:

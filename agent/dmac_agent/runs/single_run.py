@@ -11,8 +11,10 @@ from dmac_agent.runs.context import Agent
 from dmac_agent.runs.families import RUNS, AnyRun
 from dmac_agent.runs.gossip import GossipRun
 from dmac_agent.runs.pending_result import blank_result, give_up, readable_result
+from dmac_agent.runs.run_trades import trades_of_run
 from dmac_agent.storage.results import Result, write_result
 from dmac_agent.storage.run_state import RunState, forget_run_state
+from dmac_agent.storage.trades import record_trades
 from dmac_agent.transport.coordinator_client import Superseded
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
 from dmac_protocol.messages import Outcome
@@ -52,8 +54,20 @@ def run_to_result(agent: Agent, state: RunState, resumed: bool) -> Result | None
             result.all_finished = True
             write_result(folder, result)
         run.say_goodbye()
+    _record_trades(agent, result)
     forget_run_state(folder, agent.options.keep_journal)
     return result if result.all_finished or not reporter.reason_to_leave(state.run) else None
+
+
+def _record_trades(agent: Agent, result: Result) -> None:
+    """The result stands without them, so a fault here ends nothing."""
+    if result.outcome and result.outcome.price:
+        try:
+            trades = trades_of_run(agent.owner, agent.network, result.units, result.outcome.price, result.stakes)
+            if trades:
+                record_trades(agent.owner.folder, trades)
+        except (DmacError, OSError) as error:
+            agent.say(f"Warning: a settlement will not know what this plan saved: {error}")
 
 
 def _concluded(agent: Agent, result: Result, outcome: Outcome, run: AnyRun) -> Result:
@@ -68,4 +82,7 @@ def _concluded(agent: Agent, result: Result, outcome: Outcome, run: AnyRun) -> R
         result.units = agent.owner.outputs(run.values())
         result.dispatch = dispatch_of(result.units, agent.owner.periods)
         result.cost = sum(unit.cost for unit in result.units)
+        result.fee = agent.network.fee
+        result.alone = run.alone
+        result.stakes = run.stakes
     return result

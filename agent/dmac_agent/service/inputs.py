@@ -10,7 +10,14 @@ from msgspec.structs import replace
 
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.economics.checks import check_spec, load_spec
-from dmac_agent.economics.forecasts import Forecast, profiles_of, wanted_profiles, with_profiles
+from dmac_agent.economics.forecasts import (
+    Forecast,
+    forecast_of,
+    lists_begin,
+    profiles_of,
+    wanted_profiles,
+    with_profiles,
+)
 from dmac_agent.economics.owner import Owner
 from dmac_agent.service.measurements import Measurements, Readings, TableReader
 from dmac_agent.units.base.slot import Reading
@@ -20,7 +27,7 @@ from dmac_protocol.files import version_of
 from dmac_protocol.grid_schema import FlowLimit, Limit
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE
 from dmac_protocol.network import Network
-from dmac_protocol.slots import label_of, length_of, parse_instant
+from dmac_protocol.slots import label_of, length_of
 
 
 @dataclass
@@ -33,12 +40,6 @@ class SlotInputs:
     fault: DmacError | None
     known: int
     """How many periods of the horizon the profiles cover; all, if they cover none."""
-
-
-def forecast_of(values: list[float], first: str | None, hours: float) -> Forecast:
-    """A list in a file that gives no date repeats, from its clock time or else from midnight UTC."""
-    dated, clock = parse_instant(first), parse_instant(f"1970-01-01T{first}") if ":" in (first or "") else None
-    return Forecast((clock or 0) if dated is None else dated, length_of(hours), values, repeats=dated is None)
 
 
 def within_bounds(spec: AgentSpec, network: Network) -> AgentSpec:
@@ -137,8 +138,7 @@ class Inputs:
 
     def _move_to(self, slot: int, inputs: SlotInputs) -> None:
         periods, hours, length = self.network.periods, self.network.period_hours, length_of(self.network.period_hours)
-        # A service's `times` are one owner's, and say nothing of another's lists.
-        first = inputs.spec.first_time or next(iter(() if self.network.service else self.network.times), None)
+        first = lists_begin(inputs.spec, self.network)
         used: dict[str, Forecast] = {}
         from_history = self.measurements.forecasts(inputs.spec, slot, length, periods)
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Raw, Struct
 
+from dmac_agent.bills import Comparison, Stake
 from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.units.base.slot import PlannedUnit
 from dmac_protocol.slot_store import KEEP, SlotStore
@@ -14,6 +15,16 @@ PLAN_FILE = "plan.json"
 LEARNED_FILE = "learned.json"
 
 PlanStatus = Literal["agreed", "carried", "alone"]
+
+
+class AloneState(Struct):
+    """Where going alone would have left an owner after one slot."""
+
+    units: list[PlannedUnit]
+    highest: float
+    """The month's highest import before that slot, MW."""
+    lead: float
+    """How much more the owner's real stores are then worth than these, $."""
 
 
 class Plan(Struct, kw_only=True):
@@ -38,6 +49,10 @@ class Plan(Struct, kw_only=True):
     fast: bool
     inputs: AgentSpec
     made: float = 0.0
+    fee: float = 0.0
+    stake: Stake | None = None
+    comparison: Comparison | None = None
+    alone: AloneState | None = None
 
     @property
     def start(self) -> int:
@@ -58,6 +73,16 @@ class SlotLearned(Struct):
     slot: str
     present: list[str]
     learned: list[Raw]
+
+
+class _Roster(Struct):
+    present: list[str]
+
+
+def who_agreed(folder: Path, slot: int) -> set[str]:
+    """Those present in a slot, if its plan is still kept. That is all that release 3 recorded of the members."""
+    plan = SlotStore(folder / "plans", _Roster).get(slot)
+    return set(plan.present) if plan else set()
 
 
 def plans_in(folder: Path, keep: int = KEEP) -> SlotStore[Plan]:

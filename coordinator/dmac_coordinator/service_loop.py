@@ -15,6 +15,7 @@ from dmac_protocol.errors import DmacError, ExitStatus, cure_for, name_some
 from dmac_protocol.health import Health, published
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
+from dmac_protocol.memberships import note_membership
 from dmac_protocol.messages import WIRE, Call, Ended, Presence, as_bits, decode_presence
 from dmac_protocol.network import Network
 from dmac_protocol.service_options import NetworkFile, ServeOptions
@@ -42,6 +43,11 @@ def serve_coordinator(
             health.counts[earlier.status] -= 1
         health.settled(slot, record.status, len(record.confirmed), record.round_seconds, record.rounds)
         say(_describe(record, file.network.shown))
+        if record.confirmed:
+            labels = (each.slot for each in store.newest_first(slot) if each.confirmed)
+            agreed_before = (slots.parse_instant(label) or 0 for label in labels)
+            if fault := note_membership(coordinator_folder(system), slot, network, agreed_before):
+                say(fault)
 
     with published(health, options.http):
         while not stop:

@@ -31,6 +31,15 @@ class Terms(NamedTuple):
         return self.start + self.slots * self.length
 
     @property
+    def hours(self) -> float:
+        """Of one slot."""
+        return self.length / 3_600_000
+
+    def between(self, start: int, end: int) -> "Terms":
+        """The same terms for a part of the span."""
+        return self._replace(start=start, slots=(end - start) // self.length)
+
+    @property
     def name(self) -> str:
         """For its files."""
         return f"{label_of(self.start).replace(':', '').replace('-', '')}-{self.slots}"

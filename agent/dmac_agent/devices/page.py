@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dmac_agent.economics.forecasts import labelled
 from dmac_agent.storage.plans import PLAN_FILE, Plan
-from dmac_agent.storage.trades import read_trades
+from dmac_agent.storage.trades import earnings_by_slot, planned_account, read_trades
 from dmac_agent.templates import rendered
 from dmac_agent.units.base.slot import PlannedUnit
 from dmac_agent.units.base.unit import Unit, series
@@ -22,6 +22,7 @@ _STATUS = {
     "carried": "There is no new agreement, so you keep to the last one.",
     "alone": "You are planning alone, and the others do not count on this plan.",
 }
+_WITH_SUPPLIER = "You are planning alone, on your own tariff. What your meter shows is still shared."
 _LATE = 5000
 _TICKS = 4
 
@@ -62,7 +63,7 @@ def render(folder: Path, network: Network, token: str | None) -> str:
         plan=plan,
         token=token,
         refresh=max(min(length // 4000, 30), 2),
-        status=_STATUS[plan.status],
+        status=_WITH_SUPPLIER if plan.status == "alone" and plan.inputs.own_supplier else _STATUS[plan.status],
         is_expired=not plan.fast and now() > plan.start + length + _LATE,
         slot=f"{_local(plan.start, zone):%a %d %b}, {clock(0)} to {clock(1)} {_local(plan.start, zone):%Z}",
         cards=[_card(unit, table, shown) for unit, table in units],
@@ -97,22 +98,20 @@ def _card(planned: PlannedUnit, table: Unit, shown: Display) -> Card:
 
 def _trade(plan: Plan, shown: Display) -> Iterator[Card]:
     size = _power(plan.net[0], shown)
-    yield Card("Trade", f"{'Give' if plan.net[0] > 0 else 'Take'} {size}" if size else "None", "with the community")
+    if not plan.inputs.own_supplier:  # Such an owner's trade is its meter, which has a card among the units.
+        yield Card("Trade", f"{'Give' if plan.net[0] > 0 else 'Take'} {size}" if size else "None", "with the community")
     yield Card("Price", shown.text(plan.price[0], "price", "z,.3f") if plan.price else "None", "in the community")
 
 
 def _today(folder: Path, plan: Plan, shown: Display, zone: tzinfo | None) -> Card:
-    """The planned trades since midnight, at the community's prices against the owner's own tariff."""
+    """What the plans since midnight save, or for an owner with no tariff of its own, what they earn or pay."""
     midnight = instant_of(_local(plan.start, zone).replace(hour=0, minute=0, second=0, microsecond=0))
     trades = [x for x in read_trades(folder, midnight, plan.start + 1).values() if x.fast == plan.fast]
-    earned = [(x, plan.period_hours * x.net * x.price) for x in trades if x.price is not None]
-    own = [x.sell if x.net > 0 else x.buy for x, _ in earned]
-    total = math.fsum(each for _, each in earned)
-    if None in own or not own:
-        hint = "for your saving, put your tariff in agent.toml as buy and sell"
-        return Card("Earned today" if total > 0 else "Paid today", shown.money(abs(total)), hint * (None in own))
-    at_home = math.fsum(plan.period_hours * x.net * (price or 0.0) for (x, _), price in zip(earned, own, strict=True))
-    return Card("Saved today", shown.money(total - at_home), "against your own tariff, without its peak charge")
+    if account := planned_account(trades, plan.period_hours):
+        return Card("Saved today", shown.money(account.saving), "against your best plan alone; by plans, not meters")
+    total = math.fsum(earnings_by_slot(trades, plan.period_hours))
+    hint = "" if plan.inputs.contract else "for your saving, put your tariff in agent.toml as buy and sell"
+    return Card("Earned today" if total > 0 else "Paid today", shown.money(abs(total)), hint)
 
 
 def _strips(plan: Plan, periods: int, shown: Display) -> Iterator[Strip]:

@@ -1,5 +1,6 @@
 """The three kinds of plan, from what an owner has in one slot."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -7,11 +8,13 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from dmac_agent.bills import Stake, planned_earnings
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.alone import dispatch_alone
+from dmac_agent.economics.alone import best_alone, dispatch_alone, with_meter
 from dmac_agent.economics.checks import own_warnings
 from dmac_agent.economics.forecasts import labelled, with_profiles
-from dmac_agent.economics.owner import Owner, earnings_of, supply_of
+from dmac_agent.economics.owner import Owner, earnings_of, net_of
+from dmac_agent.service.going_alone import GoingAlone
 from dmac_agent.service.inputs import SlotInputs, as_served
 from dmac_agent.storage.plans import Plan, PlanStatus
 from dmac_agent.storage.positions import Position
@@ -24,6 +27,7 @@ from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Timetable, label_of
 
 _ROUNDING = 1e-6
+_SOLVER_FAULTS = DmacError, ArithmeticError, ValueError, RuntimeError
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Agreement:
     expected_imbalance: float
     warnings: list[str]
     standing_in: Sequence[str] = ()
+    stakes: Sequence[Stake] = ()
 
 
 class Planner:
@@ -75,22 +80,55 @@ class Planner:
         plan.present, plan.standing_in = agreement.present, list(agreement.standing_in)
         plan.price = price_at(owner.spec.bus)
         plan.earnings = earnings_of(owner.spec, outputs, price_at, owner.periods, owner.hours)
+        if agreement.stakes:
+            plan.earnings = planned_earnings(plan.earnings, agreement.stakes)
+            plan.stake = agreement.stakes[0]
         plan.expected_imbalance = agreement.expected_imbalance
         plan.warnings += agreement.warnings
         return plan
 
     def fallback(self, reason: str, position: Position | None = None) -> Plan:
-        """The others count on `position`, if there is one."""
-        carried = self._carried(reason)
+        """A plan with no new agreement. The others count on `position`, if there is one.
+
+        An owner with its own supplier is free to leave that position, unless a feeder's limit rests on it.
+        """
+        is_free = self._spec.own_supplier and not (position and self._network.is_behind_limit(self._spec.id))
+        carried = None if is_free else self._carried(reason)
         if carried and (position is None or self._is_near(carried.net[0], position.net[0])):
             return carried
         try:
-            return self._own_plan(reason, position)
-        except (DmacError, ArithmeticError, ValueError, RuntimeError) as error:
+            return self._plan_with_supplier(reason) if is_free else self._own_plan(reason, position)
+        except _SOLVER_FAULTS as error:
             plan = self._carried(reason, if_it_can=False) or self._at_rest(reason)
             cause = error if isinstance(error, DmacError) else type(error).__name__
             plan.warnings = [*plan.warnings, f"its own solver failed: {cause}"]
             return plan
+
+    def compare_with_going_alone(self, plan: Plan) -> None:
+        """Give the plan what its saving is worked out from, if the owner has a tariff of its own."""
+        spec, network = self._spec, self._network
+        needs_lines = network.watched_grid and len(spec.buses()) > 1
+        if spec.contract is None or needs_lines:
+            return
+        owner = dataclasses.replace(self.owner, spec=spec)
+        slots = {slot.label: slot for slot in self._slots}
+        blank = Slot("", self._slot, owner.periods, owner.periods, owner.hours, [], {}, [])
+        before = self._last.alone if self._last else None
+        try:
+            found = GoingAlone(owner, slots, blank, before, network.bounds).compare(plan)
+        except _SOLVER_FAULTS:
+            plan.warnings = [*plan.warnings, "its solver found no plan alone, so this slot's saving is not known"]
+            return
+        plan.comparison, plan.alone = found or (None, None)
+
+    def _plan_with_supplier(self, reason: str) -> Plan:
+        plan = self._plan("alone", reason, best_alone(self.owner, self._network.bounds))
+        supplier = self.owner.spec.own_supplier
+        assert supplier
+        (lowest, *_), (highest, *_) = supplier.limits(self.owner.periods)
+        if not self._is_near(-plan.net[0], min(max(-plan.net[0], lowest), highest)):
+            plan.warnings.append("its units cannot keep its meter within its supplier's limits")
+        return plan
 
     def _is_near(self, net: float, wanted: float) -> bool:
         return abs(net - wanted) <= _ROUNDING * self._network.bounds.demand_scale
@@ -103,7 +141,7 @@ class Planner:
             plan.warnings.append(f"its own units cannot {aim}; `net` is as near as they get")
         elif position:
             plan.status = "carried"
-        if position:
+        if position and not self._spec.own_supplier:
             plan.price = position.price
             plan.earnings = [self.owner.hours * net * price for net, price in zip(plan.net, plan.price, strict=True)]
         return plan
@@ -117,11 +155,10 @@ class Planner:
                 outputs.append(unit.describe(label, 2 * output, Context(len(output), self.owner.hours, Path())))
             else:
                 outputs.append(UnitOutput(label, unit.kind, output, unit.supply(output), 0.0))
-        return self._plan("alone", reason, outputs)
+        return self._plan("alone", reason, with_meter(self.owner, outputs))
 
     def _plan(self, status: PlanStatus, reason: str, outputs: list[UnitOutput]) -> Plan:
         owner, times = self.owner, self._timetable.labels(self._slot, self.owner.periods)
-        supply = supply_of(outputs, owner.periods)
         wasteful = [each.name for each in outputs if each.charges_while_discharging]
         return Plan(
             format=FORMAT,
@@ -134,13 +171,14 @@ class Planner:
             times=times,
             period_hours=owner.hours,
             price=None,
-            net=[made - used for made, used in zip(supply, owner.demand, strict=True)],
+            net=net_of(outputs, owner.demand),
             earnings=None,
             units=self._units(outputs),
             warnings=self._warnings
             + [f"{name} charges and discharges at once, which no real one can" for name in wasteful],
             fast=self._timetable.fast,
             inputs=replace(self._spec.without_settings(), blur=None, first_time=None),
+            fee=self._network.fee,
         )
 
     def _units(self, outputs: list[UnitOutput]) -> list[PlannedUnit]:
@@ -159,6 +197,7 @@ class Planner:
         if if_it_can and not all(rest for _, rest in rests):
             return None
         units = [rest or unit.from_period(done) for unit, rest in rests]
+        is_priced = not self._spec.own_supplier  # What such an owner gains by sharing is known only when it takes part.
         return replace(
             last,
             slot=last.times[done],
@@ -167,12 +206,15 @@ class Planner:
             fast=self._timetable.fast,
             reason=reason,
             times=last.times[done:],
-            price=last.price and last.price[done:],
+            price=last.price[done:] if last.price and is_priced else None,
             net=last.net[done:],
-            earnings=last.earnings and last.earnings[done:],
+            earnings=last.earnings[done:] if last.earnings and is_priced else None,
             units=units,
             warnings=self._warnings,
             inputs=_later(last.inputs, done, tables),
+            stake=None,
+            comparison=None,
+            alone=None,
         )
 
 

@@ -18,14 +18,16 @@ from dmac_agent.service.slot_run import AgentSockets, SlotRun
 from dmac_agent.storage.plans import LEARNED_FILE, PLAN_FILE, Plan, PlanStatus, SlotLearned, plans_in
 from dmac_agent.storage.positions import Positions
 from dmac_agent.storage.results import logged_fault
-from dmac_agent.storage.trades import record_trade
+from dmac_agent.storage.trades import Trade, record_trades
 from dmac_agent.transport.slot_reporter import SlotReporter
 from dmac_protocol import slots
 from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus, cure_for, name_some
 from dmac_protocol.health import Health
 from dmac_protocol.keys import load_key
+from dmac_protocol.memberships import note_membership
 from dmac_protocol.messages import Ended, Outcome
+from dmac_protocol.network import Network
 from dmac_protocol.schema import read_json
 from dmac_protocol.service_options import NetworkFile, ServeOptions
 from dmac_protocol.sockets import open_sockets
@@ -65,6 +67,7 @@ class Service:
         self._ended: Ended | None = None
         self._warned: list[str] = []
         self._published: int | None = None
+        self._noted: Network | None = None
         self._learned: SlotLearned | None = None
         self._allowance = _LEARNED_BYTES_A_SLOT
 
@@ -184,7 +187,7 @@ class Service:
             sockets.inbox.watch_memory()
             with ExitStack() as stack:
                 outcome, plan = run.agree(inputs.fault, stack)
-                self._keep(plan)
+                self._keep(plan, planner)
         except DmacError as error:
             outcome, reason = Outcome(error.status, culprit=getattr(error, "peer", None)), str(error)
         except OSError as error:
@@ -193,14 +196,25 @@ class Service:
             outcome, reason = Outcome(ExitStatus.INTERNAL), str(logged_fault(self._folder))
         self._ended, self._learned = Ended(slot, outcome), run.learned or self._learned
         if not (plan or self._stop):
-            self._keep(plan := planner.fallback(reason, run.stand_ins.own(sockets.positions.baseline)))
+            plan = planner.fallback(reason, run.stand_ins.own(sockets.positions.baseline))
+            self._keep(plan, planner)
         if plan:
             self._tell_owner(plan, outcome)
+        if plan and plan.status == "agreed":
+            self._note_members(sockets.neighbourhood.network, slot)
         self._allowance += _LEARNED_BYTES_A_SLOT
         if self._learned and (size := sum(map(len, self._learned.learned))) <= self._allowance:
             self._allowance = min(self._allowance - size, _LEARNED_BYTES_A_SLOT)
             self._write_learned()
         return plan
+
+    def _note_members(self, network: Network, slot: int) -> None:
+        if network is not self._noted:
+            agreed_before = (plan.start for plan in self._store.newest_first(slot) if plan.status == "agreed")
+            if fault := note_membership(self._folder, slot, network, agreed_before):
+                self._say(fault)
+            else:
+                self._noted = network
 
     def _read_inputs(self, slot: int) -> SlotInputs:
         live, warnings = self._devices.take()
@@ -216,12 +230,13 @@ class Service:
         self._write(PLAN_FILE, plan)
         self._devices.publish(plan)
         try:
-            record_trade(self._folder, plan)
+            record_trades(self._folder, [Trade.of(plan)])
             self._inputs.measurements.save()
         except OSError as error:
             self._say(f"Error: the slot's price and readings are not kept: {self._on_disk_fault(error)}")
 
-    def _keep(self, plan: Plan) -> None:
+    def _keep(self, plan: Plan, planner: Planner) -> None:
+        planner.compare_with_going_alone(plan)
         plan.made = time.time()
         try:
             self._store.put(plan.start, plan)

@@ -58,7 +58,7 @@ class SlotRun:
     def __init__(self, sockets: AgentSockets, slot: int, planner: Planner) -> None:
         self._sockets, self._slot, self._planner, self._reporter = sockets, slot, planner, sockets.reporter
         self._network, self._owner = sockets.neighbourhood.network, planner.owner
-        rows = sockets.neighbourhood.parameters.rows
+        rows = sockets.neighbourhood.parameters.rows + sockets.neighbourhood.parameters.money_rows
         self.stand_ins = StandIns(sockets.positions, self._network, rows, self._owner.spec.id, slot)
         self.learned: SlotLearned | None = None
 
@@ -232,7 +232,9 @@ class SlotRun:
             counted = self.stand_ins.absent(before, network.ids)
             if removed := [name for name in counted if name not in self._network.ids]:
                 warnings.append(f"{name_some(removed)} has left, but is counted until every owner is present")
-            found = Agreement(network.ids, run.values(), outcome.price, run.bus_prices, noise, warnings, counted)
+            found = Agreement(
+                network.ids, run.values(), outcome.price, run.bus_prices, noise, warnings, counted, run.stakes
+            )
             plan = self._planner.agreed(found)
             if after.shape:
                 position = Position(FORMAT, self._slot, plan.net, plan.price or [], run.own_flows, run.joint_flows)

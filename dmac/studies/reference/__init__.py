@@ -15,6 +15,10 @@ __all__ = ["Solution", "has_model", "solve"]
 def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
     """The cheapest way to meet the demand, within every line of a watched grid. Raises DmacError if there is none."""
     specs, network = [owner.spec for owner in whole.owners], whole.network
+    if network.has_suppliers:
+        from dmac.studies.reference.sharing import solve_sharing
+
+        return solve_sharing(whole)
     if not (network.limits or network.watched_grid) and all(_periods_are_independent(spec) for spec in specs):
         return solve_by_merit_order(specs, whole.demand + extra_demand, network.period_hours, network.shown)
 
@@ -26,4 +30,5 @@ def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
 def _periods_are_independent(spec: AgentSpec) -> bool:
     plain = all(unit.ramp is None and not unit.emission for unit in spec.units_of(Generator))
     plain &= not any(unit.peak for unit in spec.units_of(Grid))
-    return plain and all(isinstance(unit, Priced) for unit in spec.units()) and not spec.has_connection_limit
+    plain &= all(isinstance(unit, Priced) and not unit.is_meter for unit in spec.units())
+    return plain and not spec.has_connection_limit

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from functools import partial
 from itertools import chain, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
@@ -17,13 +17,23 @@ from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
 
 
+class Pool(NamedTuple):
+    """The prices at which members with their own suppliers together buy and sell all that they do not share."""
+
+    buy: Array
+    sell: Array
+    margin: Array
+    """What each MWh costs by which a member's meter leaves its plan alone."""
+    nets_alone: dict[str, Array]
+
+
 def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> Any:
     rows, columns, values = zip(*entries, strict=True) if entries else ((), (), ())
     return sparse.csc_matrix((values, (rows, columns)), shape=shape, dtype=float)
 
 
 def _program_of(
-    whole: WholeSystem, extra_demand: Array | float, limited: Collection[int] | None
+    whole: WholeSystem, extra_demand: Array | float, limited: Collection[int] | None, pool: Pool | None
 ) -> tuple[Program, list[list[Terms]], dict[int | None, int]]:
     """The program, each owner's outputs, and where each bus's balances begin among the equalities."""
     network, grid = whole.network, whole.network.watched_grid
@@ -35,6 +45,10 @@ def _program_of(
         outputs.append(program.add_agent(owner.spec, owner.folder, own))
         by_owner[owner.spec.id] = _joined(own.values(), program), np.array(owner.demand)
         program.limit_net(*by_owner[owner.spec.id], owner.spec.import_max, owner.spec.export_max)
+        if owner.spec.own_supplier:
+            program.equal += zip(_joined([*own.values(), program.meter], program), owner.demand, strict=True)
+        if pool:
+            _add_margin(program, pool.nets_alone[owner.spec.id], pool.margin)
         for bus, terms in own.items():
             for period in range(network.periods):
                 supply[bus if grid else None][period] += terms[period]
@@ -47,9 +61,27 @@ def _program_of(
         program.add_branches(grid, {branch.number for branch in grid.branches} if limited is None else limited, supply)
     buses: list[int | None] = [*grid.buses] if grid else [None]
     demand[buses[0]] += extra_demand
+    if any(owner.spec.own_supplier for owner in whole.owners):
+        _add_pool(program, supply[buses[0]], pool)
     balances = {bus: len(program.equal) + place * network.periods for place, bus in enumerate(buses)}
     program.equal += [row for bus in buses for row in zip(supply[bus], demand[bus].tolist(), strict=True)]
     return program, outputs, balances
+
+
+def _add_margin(program: Program, net_alone: Array, margin: Array) -> None:
+    for imported, net, price in zip(program.meter, net_alone.tolist(), margin.tolist(), strict=True):
+        more, less = (program.variable(0.0, np.inf, price) for _ in range(2))
+        program.equal.append(([*imported, (more, -1.0), (less, 1.0)], -net))
+
+
+def _add_pool(program: Program, supply: list[Terms], pool: Pool | None) -> None:
+    """With no prices it takes up any flow for nothing, so each member trades with its own supplier alone."""
+    for period, terms in enumerate(supply):
+        if pool is None:
+            terms.append((program.variable(-np.inf, np.inf), 1.0))
+        else:
+            terms.append((program.variable(0.0, np.inf, pool.buy[period]), 1.0))
+            terms.append((program.variable(0.0, np.inf, -pool.sell[period]), -1.0))
 
 
 def _joined(supplies: Iterable[list[Terms]], program: Program) -> list[Terms]:
@@ -57,10 +89,13 @@ def _joined(supplies: Iterable[list[Terms]], program: Program) -> list[Terms]:
 
 
 def solve_by_clarabel(
-    whole: WholeSystem, extra_demand: Array | float = 0.0, limited: Collection[int] | None = None
+    whole: WholeSystem,
+    extra_demand: Array | float = 0.0,
+    limited: Collection[int] | None = None,
+    pool: Pool | None = None,
 ) -> Solution:
     """On a watched grid, the branches in `limited` keep their ratings; by default all do."""
-    program, outputs, balances = _program_of(whole, extra_demand, limited)
+    program, outputs, balances = _program_of(whole, extra_demand, limited, pool)
     specs, demand = [owner.spec for owner in whole.owners], whole.demand
     size, rows = len(program.c1), program.equal + program.at_most
     constraints = _matrix([(n, x, value) for n, (terms, _) in enumerate(rows) for x, value in terms], (len(rows), size))

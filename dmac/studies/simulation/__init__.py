@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dmac.studies.reference import Solution, solve
 from dmac.studies.simulation.batch import Batch
+from dmac.studies.simulation.sharing_trial import SharingTrial
 from dmac.studies.simulation.totals_batch import TotalsBatch
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
@@ -82,6 +83,8 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
     parameters, reference, ids = parameters_for(whole.network), solve(whole), whole.network.ids
     for owner in whole.owners:
         check_place(owner.spec, whole.network, str(owner.folder / AGENT_FILE))
+    if whole.network.has_suppliers:
+        return _simulate_sharing(whole, parameters, reference, trials, seed)
     status: list[str] = []
     searches: Counter[str | None] = Counter()
     rng = np.random.default_rng(seed)
@@ -108,11 +111,41 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
         price=np.concatenate(prices) + unknown,
         imbalance=np.concatenate(supplies) - whole.demand + unknown,
         cost=np.concatenate(costs) + unknown[:, 0],
-        squared_error=sum(
-            (((dispatch[name] - reference.dispatch[name]) ** 2).sum(1) for name in ids), np.zeros(trials)
-        ),
+        squared_error=_squared_error(dispatch, reference),
         dispatch=dispatch,
         epsilon=parameters.account.epsilon,
         reference=reference,
         search=searches.most_common(1)[0][0],
     )
+
+
+def _simulate_sharing(
+    whole: WholeSystem, parameters: Parameters, reference: Solution, trials: int, seed: int
+) -> Simulation:
+    """Members with their own suppliers are played one trial at a time. The cost is all their bills together."""
+    rng, ids = np.random.default_rng(seed), whole.network.ids
+    price, imbalance = np.full((2, trials, whole.network.periods), np.nan)
+    cost = np.full(trials, np.nan)
+    dispatch = {name: np.full((trials, len(reference.dispatch[name])), np.nan) for name in ids}
+    status, rounds, searches = [], [], Counter[str | None]()
+    with closing(ProgressLine(after=1.0)) as progress:
+        for number in range(trials):
+            trial = SharingTrial(whole, parameters, rng)
+            method, verdict = trial.search.method, trial.search.verdict
+            assert verdict is not None
+            status.append(verdict.word)
+            rounds.append(trial.search.totals)
+            searches[method.name if method else None] += 1
+            if method and trial.has_converged:
+                outputs, supply, cost[number] = trial.results()
+                price[number] = method.price
+                imbalance[number] = supply - whole.demand
+                for name, output in zip(ids, outputs, strict=True):
+                    dispatch[name][number] = output
+            progress.show(f"{number + 1:,} of {trials:,} trials done")
+    errors, search = _squared_error(dispatch, reference), searches.most_common(1)[0][0]
+    return Simulation(status, np.array(rounds), price, imbalance, cost, errors, dispatch, None, reference, search)
+
+
+def _squared_error(dispatch: dict[str, Array], reference: Solution) -> Array:
+    return np.asarray(sum(((own - reference.dispatch[name]) ** 2).sum(1) for name, own in dispatch.items()))

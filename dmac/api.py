@@ -30,11 +30,12 @@ from dmac.systems.examples import EXAMPLES
 from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.importers.limits import read_limits
 from dmac.systems.importers.options import Frame, Source
+from dmac.systems.settlements import settlement_notes
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.rules.base import GossipRule
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.network import Network, load_network, with_options
+from dmac_protocol.network import SETTLEMENTS, Network, Settlement, load_network, with_options
 from dmac_protocol.size_limits import MAX_PERIODS
 
 __all__ = ["DmacError", "ExitStatus", "GossipRule", "Run", "Simulation", "Solution", "System"]
@@ -90,7 +91,7 @@ class System:
     `System(folder)` opens one that `dmac init` made. The other constructors take `folder` too;
     without it, files go to a temporary folder that lasts as long as the object.
 
-    `**options` are `privacy` (the mode) and the keys of [privacy] and [solver], such as `epsilon`. `rule` may
+    `**options` are `privacy` (the mode), `fee`, and the keys of [privacy] and [solver], such as `epsilon`. `rule` may
     also be a subclass of `GossipRule`, or `file.py:Class`.
     """
 
@@ -164,13 +165,17 @@ class System:
         seed: int = 0,
         privacy: str | None = None,
         folder: StrPath | None = None,
+        settlement: Settlement | None = None,
+        fee: float | None = None,
     ) -> Self:
         """A CSV or xlsx table, a pandas DataFrame, or a MATPOWER case. The arguments are those of `dmac init`."""
         given = [profiles] if profiles is None or isinstance(profiles, str | os.PathLike | Frame) else profiles
         tables = [_source(each) for each in given if not (each is None or (isinstance(each, str) and not each))]
         names, titles = [sheets] if isinstance(sheets, str) else sheets, list((columns or {}).items())
         options = ImportOptions(agents, per_unit, tables, period_hours, encoding, decimal, names, titles)
-        draft = import_file(_source(path), options)
+        if settlement not in (None, *SETTLEMENTS):
+            raise DmacError(f"no settlement is called {settlement!r}; choose one of {', '.join(SETTLEMENTS)}")
+        draft = import_file(_source(path), options).settling(settlement, fee)
         table = None if limits is None else _source(limits)
         return cls._of(draft, designed(draft, topology, seed, privacy, lines, table, options), folder)
 
@@ -185,7 +190,10 @@ class System:
         privacy: str | None = None,
         folder: StrPath | None = None,
     ) -> Self:
-        """One of `paper`, `day-ahead`, `general`, `emissions`, `feeder` and `street`, whose `agents` are its homes."""
+        """One of `paper`, `day-ahead`, `general`, `emissions`, `feeder`, `street` and `suppliers`.
+
+        The `agents` of the last two are their homes.
+        """
         if name not in EXAMPLES:
             raise DmacError(f"no example is called {name!r}; choose one of {', '.join(EXAMPLES)}")
         draft = EXAMPLES[name](agents, random.Random(seed))
@@ -196,6 +204,7 @@ class System:
         system = cls.__new__(cls)
         system._folder, system._unsaved = None, whole
         system.notes = description(draft) + lines_description(whole.network)
+        system.notes += settlement_notes(whole.network, draft.specs)
         if folder is not None:
             build.save(whole, Path(folder))
             system._folder, system._unsaved = Path(folder).absolute(), None
@@ -226,7 +235,7 @@ class System:
         return self._unsaved or WholeSystem.load(self.folder)
 
     def reference(self) -> Solution:
-        """The centralized optimum."""
+        """The centralized optimum. With own suppliers, it is the same three steps solved centrally."""
         return solve(self._whole())
 
     def simulate(self, trials: int = 100, *, seed: int = 0, **options: Any) -> Simulation:

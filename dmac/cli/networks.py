@@ -54,6 +54,7 @@ def network() -> None:
 @options.limits_option
 @options.graph_options
 @options.essential_option
+@options.settlement_option
 @options.run_options
 def assemble(
     system: Path, cards: tuple[Path, ...], limits: Path | None, topology: str, seed: int, **given: Any
@@ -73,7 +74,8 @@ def assemble(
     scale, essential = given.pop("demand_scale"), given.pop("essential")
     bounds = convert(agreed | {"demand_scale": agreed["range_max"] / 10 if scale is None else scale}, Bounds, "option")
     shape = {key: given.pop(key) for key in ("periods", "period_hours")}
-    assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given, limits)
+    settlement = given.pop("settlement")
+    assembled = joining.assemble(system, cards, bounds, shape, topology, seed, given, limits, settlement)
     assembled = options.with_essential(assembled, essential)
     note(*briefing(assembled, parameters_for(assembled)))
     save_network(system, assembled)
@@ -112,6 +114,7 @@ def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...], out:
 @click.option("--response-max", type=float, help="No agent's Σ a²/(2·c2) is higher.")
 @click.option("--demand-scale", type=float, metavar="MW", help="A typical agent's demand.")
 @options.essential_option
+@options.settlement_option
 @options.run_options
 @_out_option
 def set_(system: Path, cards: tuple[Path, ...], out: Path | None, **given: Any) -> None:
@@ -130,6 +133,7 @@ def set_(system: Path, cards: tuple[Path, ...], out: Path | None, **given: Any) 
     for path in cards:
         new = with_card(new, read_toml(path, Card), str(path))
     new = options.with_essential(new, given.pop("essential"))
+    new = replace(new, settlement=given.pop("settlement") or old.settlement)
     bounds = {key: value for key in asdict(old.bounds) if (value := given.pop(key, None)) is not None}
     new = replace(with_options(new, given), bounds=convert(asdict(old.bounds) | bounds, Bounds, "option"))
     _store(system, old, checked(new, "option"), out)

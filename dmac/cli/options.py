@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from dmac_agent.algorithms.rules import RULES
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import AGENT_FILE, agent_folder
-from dmac_protocol.network import MODES, SEARCHES, Network, checked
+from dmac_protocol.network import MODES, SEARCHES, SETTLEMENTS, Network, checked
 from dmac_protocol.size_limits import MAX_AGENTS, MAX_PERIODS
 from dmac_protocol.slots import parse_instant
 from dmac_topologies import NAMES
@@ -87,6 +87,14 @@ search_option = click.option(
     help="How totals treats linked periods and feeders. Newton is fast, and shows more of the units without names.",
 )
 
+settlement_option = click.option(
+    "--settlement",
+    type=click.Choice(SETTLEMENTS),
+    help="How the members are billed: each by a supplier of its own, or all together for one grid connection.",
+)
+fee_option = click.option(
+    "--fee", type=float, metavar="PRICE", help="With own suppliers: the charge on shared energy, $/MWh."
+)
 run_options = _together(
     click.option("--privacy", type=click.Choice(MODES), help="Privacy mode; only exact and shared keep costs private."),
     click.option(
@@ -103,6 +111,7 @@ run_options = _together(
         "everyone's cost curve.",
     ),
     search_option,
+    fee_option,
     click.option("--stand-ins/--no-stand-ins", default=None, help="Count an absent owner at its last plan (serve)."),
     click.option("--tie-break", type=float, metavar="PRICE", help="Keeps plans steady (serve); $/MWh, or 0."),
     click.option("--alpha", type=float, help="diff-dmac's step."),

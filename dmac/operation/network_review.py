@@ -63,6 +63,9 @@ def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
         yield "without stand-ins, an absence shows that owner's demand"
     if new.solver.tie_break and not old.solver.tie_break:
         yield "with a tie-break, the totals show more of the units' sizes, without names"
+    if set(now.money_rows) - set(was.money_rows):
+        shown = "import and export, and its mean tariffs" if new.has_suppliers else "import"
+        yield f"for the bills, every owner also sees the community's planned {shown}"
     if new.periods > old.periods:
         yield "there are more periods, and each has totals of its own"
     if new.period_hours < old.period_hours:

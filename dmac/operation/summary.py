@@ -6,6 +6,7 @@ from typing import Any
 
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.privacy.claims import absence_shows, in_one_sentence, noise_warnings
+from dmac_protocol.display import Display
 from dmac_protocol.errors import name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
@@ -25,7 +26,16 @@ def briefing(network: Network, parameters: Parameters, in_full: bool = False) ->
     lines.append(parameters.protects if in_full else claim(network, parameters))
     if account.imbalance_rms:
         lines.append(f"Expected imbalance from the noise: {network.shown.rough(account.imbalance_rms)} RMS a period.")
-    return lines + warning_lines(noise_warnings(network, account.imbalance_rms))
+    warnings = noise_warnings(network, account.imbalance_rms) + price_slips({"--fee": network.fee}, network.shown)
+    return lines + warning_lines(warnings)
+
+
+def price_slips(prices: dict[str, float | None], shown: Display) -> list[str]:
+    """Warnings for options whose prices look as if they were typed per kWh."""
+    if shown.price_per != "kWh":
+        return []
+    small = {option: price for option, price in prices.items() if price and abs(price) < 1}
+    return [f"{option} is per MWh, so it is {shown.text(price, 'price')}" for option, price in small.items()]
 
 
 def claim(network: Network, parameters: Parameters) -> str:

@@ -28,6 +28,7 @@ from dmac_agent.economics.mqtt_settings import MappedReading, Mqtt
 from dmac_agent.storage.plans import Plan
 from dmac_agent.units.base.store import StoreUnit
 from dmac_agent.units.base.unit import series
+from dmac_agent.units.grid import Grid
 from dmac_agent.units.house import House
 from dmac_protocol.addresses import split_address
 from dmac_protocol.layout import METERED_FILE, NETWORK_FILE, agent_folder
@@ -99,7 +100,8 @@ class Home:
                     0
                 ]
                 self._levels[label] = min(max(level + after - unit.first_level, 0.0), unit.sizes()[1] or 1.0)
-        self._meter(plan, 1000 * plan.period_hours * net)
+        if not plan.inputs.units_of(Grid):  # The connection is billed for the homes' sum.
+            self._meter(plan, 1000 * plan.period_hours * net)
         return readings
 
     def _meter(self, plan: Plan, exported: float) -> None:

@@ -14,15 +14,17 @@ from dmac.systems.bounds import bounds_for, for_the_service, new_solver
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, later_owners, write_profiles
 from dmac.systems.modes import choose_mode
+from dmac.systems.settlements import holders_among, settlement_for
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.checks import check_contract
 from dmac_agent.economics.owner import Owner
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_text, write_durably, write_new
 from dmac_protocol.keys import create_key
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE, agent_folder, coordinator_folder
-from dmac_protocol.network import Member, Network, Party, checked, save_network
+from dmac_protocol.network import Member, Network, Party, checked, save_network, with_options
 from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
@@ -51,8 +53,9 @@ def design(
     """A system in memory. Its addresses and keys are placeholders until `save`. `watch` picks its lines."""
     owners = [Owner(spec, agent_folder(Path(), spec.id), draft.periods, draft.hours) for spec in draft.specs]
     ids = [spec.id for spec in draft.specs]
+    settlement = settlement_for(draft.specs, draft.settlement)
     bounds = bounds_for(owners, later_owners(owners, draft.forecasts), draft.is_service)
-    connected = [spec.id for spec in draft.specs for unit in spec.units() if unit.is_connection]
+    connected = holders_among(draft.specs)
     network = Network(
         format=FORMAT,
         periods=draft.periods,
@@ -60,6 +63,7 @@ def design(
         times=draft.times,
         service=draft.is_service,
         essential=connected[:1] if len(set(connected)) == 1 else [],
+        settlement=settlement,
         links=links_for(ids, topology, seed),
         display=draft.display,
         solver=new_solver(bounds),
@@ -72,8 +76,11 @@ def design(
         ],
     )
     network = for_the_service(network) if draft.is_service else network
+    network = with_options(network, {"fee": draft.fee})
+    for spec in draft.specs:
+        check_contract(spec, network, f"agent {spec.id}")
     whole = watch(WholeSystem(checked(network, topology if topology not in NAMES else "the system"), owners))
-    whole = whole.with_options({"privacy": privacy or choose_mode(whole.network, whole.mean_demand).mode})
+    whole = whole.with_options({"privacy": privacy or choose_mode(whole.network, whole.mean_demand, draft.specs).mode})
     parameters_for(whole.network)
     return whole
 

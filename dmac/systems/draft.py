@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dmac_agent.economics.agent_file import AgentSpec
@@ -13,6 +13,7 @@ from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError
 from dmac_protocol.grid_schema import GridModel, Limit
 from dmac_protocol.layout import check_id
+from dmac_protocol.network import Settlement
 from dmac_protocol.schema import FORMAT, convert
 from dmac_protocol.size_limits import MAX_AGENTS, MAX_ID_LENGTH
 
@@ -35,6 +36,13 @@ class Draft:
     display: Display | None = None
     forecasts: dict[str, dict[str, Forecast]] = field(default_factory=dict)
     """For the service: by owner and title."""
+    settlement: Settlement | None = None
+    """The one that was asked for. Owners with their own suppliers need not ask."""
+    fee: float = 0.0
+
+    def settling(self, settlement: Settlement | None, fee: float | None) -> "Draft":
+        """With these in place of its own, where they are given."""
+        return replace(self, settlement=settlement or self.settlement, fee=self.fee if fee is None else fee)
 
 
 def draft_from(

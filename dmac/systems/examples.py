@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable
 
 from dmac.systems.draft import AgentData, Draft, draft_from
-from dmac.systems.street import street
+from dmac.systems.street import neighbours, street
 from dmac_protocol.grid_schema import Limit
 
 # c2, c1 and pmax of the five generators commonly used for the IEEE 14-bus dispatch example.
@@ -99,4 +99,4 @@ EXAMPLES: dict[str, Callable[[int, random.Random], Draft]] = {
     "day-ahead": day_ahead,
     "general": general,
 }
-EXAMPLES |= {"emissions": emissions, "feeder": feeder, "street": street}
+EXAMPLES |= {"emissions": emissions, "feeder": feeder, "street": street, "suppliers": neighbours}

@@ -24,7 +24,7 @@ from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.files import write_durably
 from dmac_protocol.keys import HexKey, create_key, load_key, renew_key
 from dmac_protocol.layout import AGENT_FILE, KEY_FILE, NETWORK_FILE, PROFILES_FILE
-from dmac_protocol.network import Address, Bounds, Member, Network, Party, checked, same_time, with_options
+from dmac_protocol.network import Address, Bounds, Member, Network, Party, Settlement, checked, same_time, with_options
 from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml, toml_bytes
 
 CARD_FILE = "card.toml"
@@ -42,6 +42,7 @@ class Card(Table, frozen=True, kw_only=True):
     times: Annotated[list[str], doc("Their labels")] = []
     service: Annotated[bool, doc("Whether they were read with `--horizon`, and so may begin at any time")] = False
     display: Annotated[Display | None, doc("The units that the owner's tables are in")] = None
+    has_supplier: Annotated[bool, doc("Whether the owner's table has a supplier of its own")] = False
 
 
 def make_identity(
@@ -83,6 +84,7 @@ def make_identity(
             times=draft.times,
             service=draft.is_service,
             display=draft.display,
+            has_supplier=spec.own_supplier is not None,
         )
     write_durably(folder / CARD_FILE, toml_bytes(card, "Public: hand this to the operator."), 0o644)
     return folder / CARD_FILE
@@ -114,6 +116,7 @@ def assemble(
     seed: int,
     options: dict[str, Any],
     limits: Path | None = None,
+    settlement: Settlement | None = None,
 ) -> Network:
     """`shape` has the periods and their length, or None for the cards'. `options` change [privacy] and [solver]."""
     if (system / NETWORK_FILE).exists():
@@ -131,6 +134,7 @@ def assemble(
         format=FORMAT,
         **_shape(cards, shape),
         service=any(card.service for card in cards),
+        settlement=settlement or _settlement(cards),
         links=links_for([member.id for member in members], topology, seed),
         display=_display(cards),
         solver=new_solver(bounds),
@@ -145,6 +149,19 @@ def assemble(
     return with_options(
         network, {"privacy": options.get("privacy") or choose_mode(network, public_demand(network)).mode}
     )
+
+
+def _settlement(cards: list[Card]) -> Settlement | None:
+    """`suppliers` if the owners' cards say that they have their own."""
+    unsupplied = [card.id for card in cards if card.id is not None and not card.has_supplier]
+    if not any(card.has_supplier for card in cards):
+        return None
+    if unsupplied:
+        raise DmacError(
+            f"some owners have a supplier of their own, and the card of {name_some(unsupplied)} shows none. Every "
+            "member needs one, and there can be no mains; have them add it, and then give --settlement suppliers"
+        )
+    return "suppliers"
 
 
 def _display(cards: list[Card]) -> Display | None:

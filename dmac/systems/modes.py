@@ -1,8 +1,10 @@
 """The privacy mode that a new system starts with."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.economics.agent_file import AgentSpec
 from dmac_agent.privacy.claims import HEADROOM_SIGMAS
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Bounds, Mode, Network, with_options
@@ -24,7 +26,7 @@ def suits_the_paper(bounds: Bounds) -> bool:
     return bool(bounds.response_max and bounds.response_max * distance <= _SLOWEST_PAPER * bounds.range_max)
 
 
-def choose_mode(network: Network, demand: float) -> Choice:
+def choose_mode(network: Network, demand: float, specs: Sequence[AgentSpec] = ()) -> Choice:
     """`paper` or `local` where its noise fits the system; else `exact`; else, where that cannot hold, `none`."""
     noisy: Mode = "paper" if suits_the_paper(network.bounds) else "local"
     try:
@@ -34,6 +36,10 @@ def choose_mode(network: Network, demand: float) -> Choice:
             unfit = "does not go with lines"
     except DmacError:
         unfit = f"does not go with {'lines' if network.constraints() > 1 else 'these options'}"
+    if network.has_suppliers:
+        unfit = "does not go with own suppliers"
+    elif any(spec.roof_batteries for spec in specs):
+        unfit = "does not go with a battery that may not charge from the grid"
     if not unfit:
         return Choice(noisy, f"Mode: {noisy}, {_why_noisy(network.bounds)} To keep costs private, use --privacy exact.")
     try:

@@ -1,4 +1,4 @@
-"""The example of a street: made-up homes with roofs, batteries, cars and heat pumps, behind one grid connection."""
+"""Made-up homes with roofs, batteries, cars and heat pumps: behind one grid connection, or with own suppliers."""
 
 import math
 import random
@@ -6,7 +6,12 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
+from msgspec.structs import replace
+
 from dmac.systems.draft import AgentData, Draft, draft_from
+from dmac_agent.units.base.unit import Profile, series
+from dmac_agent.units.grid import Grid
+from dmac_agent.units.supplier import Supplier
 from dmac_protocol.display import Display
 
 HOMES = 12
@@ -16,6 +21,9 @@ _FIRST = datetime(2026, 3, 24, 11, tzinfo=UTC)
 """Noon on a Tuesday, in a week that is sunny, still cold, and has a change of the clocks."""
 _KILO = 1e-3
 _OWN_TARIFF = {"buy": 360.0, "sell": 70.0}
+_MARKUP = 170.0
+"""What a tariff adds to the market's price, per MWh."""
+_FEE = 60.0
 
 Shape = Callable[[float, int], float]
 """From the hour on the clock, and the day."""
@@ -47,8 +55,30 @@ def street(homes: int, rng: random.Random, hours: float = 1.0, first: datetime =
     agents.append({"id": "mains", "demand": 0.0, "grid": [{"name": "connection", "timezone": _ZONE, **mains}]})
     labels = [each.isoformat(timespec="seconds" if each.second else "minutes") for each in times]
     draft = draft_from(agents, "the example", periods, hours, labels)
-    draft.display, draft.has_own_hours = Display("kW", "kWh", "EUR"), True
+    draft.display = Display("kW", "kWh", "EUR")
+    draft.has_own_hours = True
+    draft.settlement = "connection"
     return draft
+
+
+def neighbours(homes: int, rng: random.Random, hours: float = 1.0) -> Draft:
+    """The street's homes, each with a supplier of its own: at a fixed price, with a night rate, or at the market's."""
+    draft = street(homes, rng, hours)
+    *specs, mains = draft.specs
+    market = [price - _MARKUP for price in series(mains.units_of(Grid)[0].buy, draft.periods)]
+    is_night = [datetime.fromisoformat(label).hour < 6 for label in draft.times]
+    for number, spec in enumerate(specs):
+        fixed, feed_in = float(rng.randint(260, 340)), float(rng.randint(40, 80))
+        tariffs: list[tuple[Profile, Profile]] = [
+            (fixed, feed_in),
+            ([200.0 if night else fixed + 30 for night in is_night], feed_in),
+            ([round(price + _MARKUP, 1) for price in market], [round(price - 10, 1) for price in market]),
+        ]
+        buy, sell = rng.choice(tariffs)
+        supplier = Supplier(name="meter", buy=buy, sell=sell)
+        specs[number] = replace(spec, buy=None, sell=None).with_units([*spec.units(), supplier])
+    draft.specs = specs
+    return draft.settling("suppliers", _FEE)
 
 
 def _bump(hour: float, centre: float, width: float) -> float:

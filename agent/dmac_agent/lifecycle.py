@@ -25,7 +25,7 @@ from dmac_protocol.sockets import open_sockets
 
 if TYPE_CHECKING:
     from dmac_agent.service.measurements import TableReader
-    from dmac_agent.settlement.member import ReadMeter
+    from dmac_agent.settlement.records import Readers
     from dmac_agent.settlement.session import SettleOptions
     from dmac_agent.settlement.statement import Statement
 
@@ -99,7 +99,7 @@ def settle_agent(
     near: Neighbourhood,
     terms: Terms,
     options: "SettleOptions",
-    read: "ReadMeter",
+    read: "Readers",
     say: Callable[[str], None],
 ) -> "tuple[Statement, Path] | None":
     from dmac_agent.settlement.session import settle_as

@@ -1,22 +1,28 @@
 """The command that settles metered energy."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
 
 import click
 import msgspec
 
 from dmac.cli import options
 from dmac.cli.output import finish, note
-from dmac.operation.summary import Summary, warning_lines
+from dmac.operation.summary import Summary, price_slips, warning_lines
 from dmac_protocol.display import Display
-from dmac_protocol.errors import DmacError
-from dmac_protocol.layout import coordinator_folder
+from dmac_protocol.errors import DmacError, name_some
+from dmac_protocol.layout import agent_folder, coordinator_folder
+from dmac_protocol.memberships import Memberships, Part
 from dmac_protocol.messages import Sums
-from dmac_protocol.network import load_network
+from dmac_protocol.network import Network, load_network
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.size_limits import MAX_SETTLED_PRICE, MAX_SETTLED_SLOTS
 from dmac_protocol.slots import Span, Timetable, label_of
+
+if TYPE_CHECKING:
+    from dmac_agent.settlement.statement import Statement
 
 _SHOWS = (
     "Every owner sees the community's import and export in each slot, and so a meter that stands out. Nothing checks "
@@ -32,7 +38,13 @@ _SHOWS = (
 @click.option(
     "--price", type=float, metavar="PRICE", help="Of shared energy, $/MWh; each slot's agreed price if unset."
 )
-@click.option("--fee", type=float, default=0.0, metavar="PRICE", help="On the shared energy that one takes, $/MWh (0).")
+@click.option(
+    "--fee",
+    type=float,
+    default=0.0,
+    metavar="PRICE",
+    help="On the shared energy that one takes, $/MWh; that of network.toml if unset.",
+)
 @click.option("--again", is_flag=True, help="Consent to new totals of settled slots, which show what was corrected.")
 @click.option("--port-offset", type=click.IntRange(0, 65_000), default=0, help="Add this to each port, beside `serve`.")
 @options.listen_option
@@ -56,14 +68,13 @@ def settle(
 
     \b
     Example:
-      dmac settle town --start 2026-01-01T00:00+01:00 --slots 2976 --fee 20
+      dmac settle town --start 2026-01-01T00:00+01:00 --slots 2976
     """
-    from dmac.operation.serve import say_as
-    from dmac.operation.settle import places_in, settle_all, settling_network
+    from dmac.operation.settle import Settler
     from dmac.systems.importers.meter_table import read_meter
-    from dmac_agent.lifecycle import settle_agent
+    from dmac.systems.importers.service_tables import read_forecasts
+    from dmac_agent.settlement.records import Readers
     from dmac_agent.settlement.session import SettleOptions
-    from dmac_coordinator.settlement_loop import hear_settlement
 
     if start is None or slots is None or slots > MAX_SETTLED_SLOTS:
         raise DmacError(f"give --start, and --slots up to {MAX_SETTLED_SLOTS:,}")
@@ -71,36 +82,80 @@ def settle(
         raise DmacError("--price must be a number, and --fee one of 0 or more; both are per MWh")
     if agent_id is not None and coordinator:
         raise DmacError("give --id or --coordinator, not both")
-    planned = load_network(system)
-    network = settling_network(planned, port_offset, patience)
-    behind = frozenset(name for limit in planned.limits for name in limit.owners)
-    own = SettleOptions(again, listen, port_offset, behind if len(behind) < len(network.agents) else frozenset())
-    terms, shown = Terms(start, Timetable(network, Span(start, slots)).length, slots, price, fee), network.shown
-    note(_SHOWS, *_price_warnings({"--price": price, "--fee": fee}, shown))
+    network = load_network(system)
+    terms = Terms(start, Timetable(network, Span(start, slots)).length, slots, price, fee)
+    is_operator = coordinator or (agent_id is None and coordinator_folder(system).exists())
+    name = None if is_operator else _settling_owner(system, network, agent_id)
+    folder = coordinator_folder(system) if name is None else agent_folder(system, name)
+    parts = [_with_its_fee(part) for part in Memberships(folder).parts(terms, network)]
+    settler = Settler(system, SettleOptions(again, listen, port_offset), patience, Readers(read_meter, read_forecasts))
+    note(_SHOWS, *warning_lines(price_slips({"--price": price, "--fee": fee}, network.shown)))
+
     summary: Summary = {"format": FORMAT, "status": "settled", "exit_status": 0}
     summary |= {"message": f"settled {slots:,} slot(s) from {label_of(start)}", "slots": slots}
-    at = "the agreed prices" if price is None else shown.text(price, "price")
-    lines = [f"Settled {slots:,} slot(s), from {label_of(start)} to {label_of(terms.end)}, at {at}."]
-    if coordinator or (agent_id is None and coordinator_folder(system).exists()):
-        if coordinator:
-            sums = hear_settlement(system, network, terms, listen)
-        else:
-            sums = settle_all(system, network, terms, own, read_meter)
-        lines += ["Each member's statement is in its own folder, under statements/.", _sums_line(sums, shown)]
-        finish(summary | {"sums": sums and msgspec.structs.asdict(sums)}, as_json, lines)
-    (place,) = places_in(network, [options.own_id(system, network, agent_id)])
-    found = settle_agent(system, place, terms, own, read_meter, say_as(place.member.id))
+    summary["parts"] = [
+        {"start": label_of(part.terms.start), "slots": part.terms.slots, "owners": part.network.ids} for part in parts
+    ]
+    lines = [_settled_line(part, len(parts) > 1, network.shown) for part in parts]
+    if name is not None:
+        _finish_as_owner(settler.as_owner(_only(parts), name), network.shown, summary, lines, as_json)
+    heard = [settler.as_coordinator(_only(parts))] if coordinator else [settler.as_everyone(part) for part in parts]
+    sums = _added(heard)
+    lines += ["Each member's statement is in its own folder, under statements/.", _sums_line(sums, network.shown)]
+    finish(summary | {"sums": sums and msgspec.structs.asdict(sums)}, as_json, lines)
+
+
+def _settling_owner(system: Path, network: Network, agent_id: str | None) -> str:
+    """One who has left can still settle the slots in which it was a member."""
+    has_records = agent_id is not None and Memberships(agent_folder(system, agent_id)).at(2**53)
+    return agent_id if agent_id is not None and has_records else options.own_id(system, network, agent_id)
+
+
+def _with_its_fee(part: Part) -> Part:
+    """With the network's fee, unless --fee was given."""
+    source = click.get_current_context().get_parameter_source("fee")
+    if source is click.core.ParameterSource.DEFAULT:
+        return Part(part.terms._replace(fee=part.network.fee), part.network)
+    if part.terms.fee and part.network.settlement == "connection":
+        raise DmacError("--fee: behind one connection no shared energy passes the public grid; leave the option out")
+    return part
+
+
+def _only(parts: Sequence[Part]) -> Part:
+    """On separate machines, each set of members meets by itself."""
+    if len(parts) == 1:
+        return parts[0]
+    commands = (
+        f"  --start {label_of(terms.start)} --slots {terms.slots}    among {name_some(network.ids, 40)}"
+        for terms, network in parts
+    )
+    heading = "the members changed within this span. Settle each part by itself, with all who were members then:"
+    raise DmacError("\n".join([heading, *commands]))
+
+
+def _settled_line(part: Part, is_one_of_several: bool, shown: Display) -> str:
+    terms = part.terms
+    at = "the agreed prices" if terms.price is None else shown.text(terms.price, "price")
+    among = f", among the {len(part.network.agents)} owners of that time" if is_one_of_several else ""
+    return f"Settled {terms.slots:,} slot(s), from {label_of(terms.start)} to {label_of(terms.end)}, at {at}{among}."
+
+
+def _finish_as_owner(
+    found: "tuple[Statement, Path] | None", shown: Display, summary: Summary, lines: list[str], as_json: bool
+) -> NoReturn:
     if found is None:
         finish(summary, as_json, [*lines, "As the holder of the only grid connection, you are no member."])
     statement, page = found
     trade = f"You {'get' if statement.payment > 0 else 'pay'} {shown.money(abs(statement.payment))}"
-    lines += [f"{trade}, and pay {shown.money(statement.fees)} in fees. See {page}", *warning_lines(statement.warnings)]
-    finish(summary | msgspec.structs.asdict(statement), as_json, lines)
+    fees = "" if statement.settlement == "connection" else f", and pay {shown.money(statement.fees)} in fees"
+    lines = [*lines, f"{trade}{fees}. See {page}", *warning_lines(statement.warnings)]
+    finish(summary | msgspec.to_builtins(statement), as_json, lines)
 
 
-def _price_warnings(prices: dict[str, float | None], shown: Display) -> list[str]:
-    small = {option: value for option, value in prices.items() if value and abs(value) < 1 and shown.price_per == "kWh"}
-    return warning_lines([f"{option} is per MWh, so it is {shown.text(x, 'price')}" for option, x in small.items()])
+def _added(by_part: Sequence[Sums | None]) -> Sums | None:
+    """None unless the owners of every part gave theirs."""
+    given = [msgspec.structs.astuple(sums) for sums in by_part if sums]
+    return Sums(*map(sum, zip(*given, strict=True))) if len(given) == len(by_part) else None
 
 
 def _sums_line(sums: Sums | None, shown: Display) -> str:

@@ -12,7 +12,7 @@ from dmac_protocol.slots import label_of
 _FOLDER = "settled"
 
 
-class Contribution(Struct):
+class Contribution(Struct, omit_defaults=True):
     """Energies are in milliwatt-hours, one for each slot of `length` milliseconds."""
 
     format: int
@@ -22,29 +22,39 @@ class Contribution(Struct):
     length: int
     imports: list[int]
     exports: list[int]
+    rates: list[int] = []
+    """Where tariffs enter a total too: for each slot, a digest of all that does beside the energies."""
 
     @property
     def end(self) -> int:
         return self.start + self.length * len(self.imports)
 
-    def by_slot(self) -> dict[int, tuple[int, int]]:
-        return dict(
-            zip(range(self.start, self.end, self.length), zip(self.imports, self.exports, strict=True), strict=True)
-        )
+    def by_slot(self) -> dict[int, tuple[int, int, int]]:
+        values = zip(self.imports, self.exports, self.rates or [0] * len(self.imports), strict=True)
+        return dict(zip(range(self.start, self.end, self.length), values, strict=True))
+
+    def admits_more_than(self, other: "Contribution") -> bool:
+        """Whether it differs from the other's roster only by more owners."""
+        return set(self.roster[0]) > set(other.roster[0]) and self.roster[1:] == other.roster[1:]
 
 
 def _overlapping(folder: Path, new: Contribution) -> Iterator[Contribution]:
-    """Oldest first."""
+    """The earlier contributions that share a slot with the new one, oldest first."""
     for path in sorted((folder / _FOLDER).glob("*.json")):
         if (old := read_json(path, Contribution)).start < new.end and new.start < old.end:
             yield old
 
 
 def has_changed(folder: Path, new: Contribution) -> bool:
-    """Raises where the owners differ, since the two totals would show the meter of whoever came or went."""
-    sent, has_other_slots = dict[int, tuple[int, int]](), False
+    """Whether new totals would show something that the earlier ones did not, and so need everyone's consent.
+
+    Slots that were settled without some member can be settled again with it, since it is there to consent. It raises
+    where an earlier owner is missing now, since the two totals would show that owner's meter.
+    """
+    sent: dict[int, tuple[int, int, int] | None] = {}
+    has_other_slots = False
     for old in _overlapping(folder, new):
-        if old.roster != new.roster:
+        if old.roster != new.roster and not new.admits_more_than(old):
             raise DmacError(
                 f"{folder / _FOLDER}: {label_of(max(old.start, new.start))} was settled among other owners, and two "
                 "rosters would show a meter; settle it with the owners and grid connections of that time, or choose "
@@ -52,12 +62,12 @@ def has_changed(folder: Path, new: Contribution) -> bool:
                 ExitStatus.BUDGET,
             )
         has_other_slots |= old.length != new.length
-        sent |= old.by_slot()
+        sent |= old.by_slot() if old.roster == new.roster else dict.fromkeys(old.by_slot())
     return has_other_slots or any(sent.get(slot, own) != own for slot, own in new.by_slot().items())
 
 
 def record(folder: Path, new: Contribution) -> None:
-    """Before it is sent."""
+    """Keep the contribution, unless it repeats the last one. That must be done before it is sent."""
     (folder / _FOLDER).mkdir(mode=0o700, exist_ok=True)
     if list(_overlapping(folder, new))[-1:] != [new]:
         last = max((int(path.stem) for path in (folder / _FOLDER).glob("[0-9]*.json")), default=0)

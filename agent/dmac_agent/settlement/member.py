@@ -1,155 +1,243 @@
 """One owner's steps in a settlement. No reading enters a total until every owner is ready, and has consented."""
 
+import hashlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.economics.checks import unit_slips, usual_power
+from dmac_agent.bills import Energy, Tariff, shared_part
+from dmac_agent.economics.checks import check_contract
 from dmac_agent.privacy.claims import require_settling_crowd
-from dmac_agent.settlement import consent
+from dmac_agent.settlement import consent, rules
 from dmac_agent.settlement.cents import in_cents
-from dmac_agent.settlement.statement import Row, Statement, Tariff, row_of, statement_of
-from dmac_agent.settlement.totals import FALSE_TOTAL, Totals
-from dmac_agent.storage.plans import plans_in
-from dmac_agent.storage.trades import Trade, read_trades
+from dmac_agent.settlement.connection import ConnectionBill, connection_bill, meter_warnings
+from dmac_agent.settlement.prices import agreed_prices, require_undisputed
+from dmac_agent.settlement.records import Records
+from dmac_agent.settlement.rules import Line, Metering
+from dmac_agent.settlement.saving import costs_of, lacks_plans_alone
+from dmac_agent.settlement.statement import Sheet, peaks_on_other_statements
+from dmac_agent.settlement.totals import FALSE_TOTAL, SharedRefusal, Totals
+from dmac_agent.units.grid import Grid
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.layout import METERED_FILE
+from dmac_protocol.layout import AGENT_FILE, METERED_FILE
 from dmac_protocol.messages import Sums
-from dmac_protocol.network import Network
 from dmac_protocol.schema import FORMAT
-from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.size_limits import MAX_SETTLED_PRICE
 from dmac_protocol.slots import label_of
 
 _PER_MWH = 10**9
 _PER_PRICE = 10**6
-_LARGEST_READING = 100
-"""Times the largest power that the network's bounds speak of."""
-
-
-class Metered(NamedTuple):
-    """MWh in each slot."""
-
-    imports: list[float]
-    exports: list[float]
-    warnings: list[str]
-
-
-ReadMeter = Callable[[Path, Terms], Metered]
+_NEVER_DRAWN = -1.0
+"""The lot of an owner whose payment must not be rounded the other way."""
+_NO_CONSENT = (
+    "these slots were settled before, and since then some member's meter data or tariff, the price, the fee, the "
+    "members or the slots' length have changed. New totals would show that change to every owner, slot by slot, and to "
+    "an operator who gets sums; to consent, every owner adds --again"
+)
 
 
 class Share(NamedTuple):
-    """One who is no member has no statement. The operator gets `sums` only if all allow it."""
+    """An owner who has no part in the payments has no sheet. The operator gets `sums` only if all allow it."""
 
-    statement: Statement | None
-    rows: list[Row]
+    sheet: Sheet | None
     sums: Sums | None
 
 
-class SharedRefusal(DmacError):
-    """Every owner reaches it from the same totals, so nobody needs to be told."""
-
-
-@dataclass
 class Member:
-    folder: Path
-    spec: AgentSpec
-    network: Network
-    terms: Terms
-    consents: bool
-    read: ReadMeter
-    has_own_price: bool
-    """Behind a feeder's limit, an owner's price may differ from the community's."""
+    """All that is slow is done when it is made, before the others wait. A fault is kept until they can hear of it."""
 
-    def __post_init__(self) -> None:
-        """All that is slow is done before the others wait. A bad meter file matters only if it is a member's."""
-        self._trades, self._has_connection = self._own_trades(), any(unit.is_connection for unit in self.spec.units())
-        self.metered: Metered | DmacError
+    def __init__(self, records: Records, consents: bool, has_own_price: bool) -> None:
+        """With `has_own_price`, the owner is behind a feeder's limit, so its price may differ from the community's."""
+        self._records = records
+        self._terms = records.terms
+        self._settlement = records.network.settlement
+        self._consents = consents
+        self._trades = [None] * records.terms.slots if has_own_price else records.trades
+        self._connection = next(iter(records.spec.units_of(Grid)), None)
+        self._warnings: list[str] = []
+        self._tariffs: list[Tariff] | None = None
+        self._meter: list[Energy] | None = None
+        self._fault: DmacError | None = None
+        self._meter_fault: DmacError | None = None
         try:
-            self.metered = self._possible(self.read(self.folder / METERED_FILE, self.terms))
+            check_contract(records.spec, records.network, str(records.folder / AGENT_FILE))
+            records.require_these_members()
+            self._read_tariffs()
         except DmacError as error:
-            self.metered = error
+            self._fault = error
+        try:
+            self._read_meter()
+        except DmacError as error:
+            self._meter_fault = error
 
-    def _possible(self, metered: Metered) -> Metered:
-        bounds, hours = self.network.bounds, self.network.period_hours
-        most = _LARGEST_READING * (bounds.range_max + bounds.demand_scale) * hours
-        for slot, *energies in zip(self.terms.starts, metered.imports, metered.exports, strict=True):
-            if max(energies) > most:
-                raise DmacError(
-                    f"{self.folder / METERED_FILE}: the reading for {label_of(slot)} is far beyond the bounds in "
-                    "network.toml; correct it or its unit, or title a counter as in `import (kWh counter)`"
-                )
-        if max(metered.imports + metered.exports) > usual_power(self.network) * hours:
-            metered.warnings.append(f"{METERED_FILE} has a reading far above what network.toml expects; check its unit")
-        return metered._replace(warnings=metered.warnings + unit_slips(self.spec, self.network))
+    @property
+    def _holds_shared_connection(self) -> bool:
+        return self._settlement == "connection" and self._connection is not None
 
-    def _own_trades(self) -> list[Trade | None]:
-        found, plans = read_trades(self.folder, self.terms.start, self.terms.end), plans_in(self.folder)
-        for slot in set(plans.slots(self.terms.start, self.terms.end)) - found.keys():
-            if plan := plans.get(slot):
-                found[slot] = Trade.of(plan)
-        return [found.get(slot) for slot in self.terms.starts]
+    def _read_tariffs(self) -> None:
+        """Where the payments do not rest on them, unknown tariffs only leave the saving unknown."""
+        if self._records.spec.contract is None:
+            return
+        try:
+            self._tariffs = self._records.tariffs()
+        except DmacError as error:
+            if self._settlement == "suppliers" or self._holds_shared_connection:
+                raise
+            self._warnings.append(f"the saving is not known: {error}")
+
+    def _read_meter(self) -> None:
+        """The holder of a shared connection needs no meter file, since the members' sum can stand in."""
+        if self._holds_shared_connection and not (self._records.folder / METERED_FILE).exists():
+            return
+        imports, exports, warnings = self._records.metered()
+        self._warnings = warnings + self._warnings
+        self._meter = [Energy(_rounded(into), _rounded(out)) for into, out in zip(imports, exports, strict=True)]
 
     def settle(self, totals: Totals) -> Share:
-        connections, has_the_only_one = totals.count(self._has_connection)
-        terms, is_member = self.terms, not has_the_only_one
-        require_settling_crowd(self.spec, self.network, len(self.network.agents) - (connections == 1), self.folder)
-        prices = self._agreed_prices(totals) if terms.price is None else [terms.price] * terms.slots
-        metered = self.metered if is_member else Metered([0.0] * terms.slots, [0.0] * terms.slots, [])
-        if isinstance(metered, DmacError):
-            raise metered
-        imports, exports = ([round(_PER_MWH * each) for each in side] for side in metered[:2])
-        roster = sorted(self.network.ids), connections == 1, is_member
-        own = consent.Contribution(FORMAT, roster, terms.start, terms.length, imports, exports)
-        objections = consent.has_changed(self.folder, own), not self.consents, not self.spec.operator_sees_sums
+        records, terms = self._records, self._terms
+        if self._fault:
+            raise self._fault
+        connections, has_the_only_one = totals.count(self._connection is not None)
+        self._require_one_connection(connections, has_the_only_one)
+        members = len(records.network.agents) - (connections == 1)
+        require_settling_crowd(records.spec, records.network, members, records.folder)
+        known_prices = self._known_prices(totals)
+        if self._meter_fault and (self._holds_shared_connection or not has_the_only_one):
+            raise self._meter_fault
+        own = self._meter if self._meter and not has_the_only_one else [Energy(0.0, 0.0)] * terms.slots
+        contribution = self._contribution(own, known_prices, connections == 1, not has_the_only_one)
+        has_changed = consent.has_changed(records.folder, contribution)
+        objections = has_changed, not self._consents, not records.spec.operator_sees_sums
         is_correction, lacks_consent, is_withheld = totals.anyone(*objections)
         if is_correction and lacks_consent:
-            raise SharedRefusal(
-                "some member's meter data, or the slots' length, have changed since these slots were settled. New "
-                "totals would show that change to every owner, slot by slot, and to an operator who gets sums; to "
-                "consent, every owner adds --again",
-                ExitStatus.BUDGET,
-            )
-        consent.record(self.folder, own)
-        joint = [each / _PER_MWH for each in totals.of(imports + exports)]
-        if min(joint) < 0:
-            raise SharedRefusal(FALSE_TOTAL, ExitStatus.SPOILED)
-        joint_pairs = list(zip(joint[: terms.slots], joint[terms.slots :], strict=True))
-        own_pairs = ((into / _PER_MWH, out / _PER_MWH) for into, out in zip(imports, exports, strict=True))
-        rows = [row_of(*each, terms.fee) for each in zip(own_pairs, joint_pairs, prices, strict=True)]
-        statement = statement_of(self.spec.id, terms, rows, self._tariffs())
-        statement.payment = in_cents(statement.earnings, totals.lot((terms, prices, joint)), totals.of) / 100
-        statement.is_correction, statement.warnings = is_correction, metered.warnings
-        shared = math.fsum(map(min, joint_pairs))
-        sums = Sums(math.fsum(joint[: terms.slots]), math.fsum(joint[terms.slots :]), shared, terms.fee * shared)
-        return Share(statement if is_member else None, rows, None if is_withheld else sums)
+            raise SharedRefusal(_NO_CONSENT, ExitStatus.BUDGET)
 
-    def _agreed_prices(self, totals: Totals) -> list[float]:
-        """An absent owner never heard a slot's price. It is the mean of those who did, or else of those who carried."""
-        numbers, trades = [], [None] * self.terms.slots if self.has_own_price else self._trades
-        for trade in trades:
-            price = [round(_PER_PRICE * trade.price), 1] if trade and trade.price is not None else [0, 0]
-            numbers += [*price, 0, 0] if trade and trade.status == "agreed" else [0, 0, *price]
-        sums, prices, disputed = totals.of(numbers), [], []
-        for slot, trade, at in zip(self.terms.starts, trades, range(0, len(sums), 4), strict=True):
-            total, count = sums[at : at + 2] if sums[at + 1] else sums[at + 2 : at + 4]
-            if not count:
-                raise SharedRefusal(f"no owner has a price for {label_of(slot)}; give --price, or settle other slots")
-            prices.append(total / count / _PER_PRICE)
-            if abs(prices[-1]) > MAX_SETTLED_PRICE:  # Or an owner's earnings could overflow, and so name it.
-                raise SharedRefusal(FALSE_TOTAL, ExitStatus.SPOILED)
-            if trade and trade.status == "agreed" and trade.price is not None:
-                disputed += [label_of(slot)] * (not math.isclose(prices[-1], trade.price, rel_tol=1e-3, abs_tol=0.01))
-        if totals.anyone(bool(disputed))[0]:
-            where = f", first for {disputed[0]}" if disputed else ""
-            raise SharedRefusal(f"the owners' records of the agreed prices differ{where}; give --price")
+        consent.record(records.folder, contribution)
+        sums = [each / _PER_MWH for each in totals.of(contribution.imports + contribution.exports)]
+        if min(sums) < 0:
+            raise SharedRefusal(FALSE_TOTAL, ExitStatus.SPOILED)
+        joint = list(map(Energy, sums[: terms.slots], sums[terms.slots :]))
+        prices = self._all_prices(totals, known_prices, own, joint)
+        sheet = self._sheet(totals, list(map(Metering, own, joint, prices)), members)
+        earnings = sheet.bill.cents / 100 if sheet.bill else math.fsum(line.earnings for line in sheet.lines)
+        lot = _NEVER_DRAWN if sheet.bill else totals.lot((terms, prices, sums))
+        sheet.payment = in_cents(earnings, lot, totals.of) / 100
+        sheet.is_correction = is_correction
+        has_statement = self._holds_shared_connection or not has_the_only_one
+        return Share(sheet if has_statement else None, None if is_withheld else _sums_of(joint, terms.fee))
+
+    def _require_one_connection(self, connections: int, has_the_only_one: bool) -> None:
+        if self._settlement != "connection":
+            return
+        if connections != 1:
+            raise SharedRefusal(f"the members share one grid connection, and {connections} owners hold one; keep one")
+        if self._connection and not has_the_only_one:
+            raise DmacError(FALSE_TOTAL, ExitStatus.SPOILED)
+
+    def _known_prices(self, totals: Totals) -> list[float | None]:
+        """The given price, or the agreed ones. Only a network that names its settlement can do without some."""
+        terms = self._terms
+        if terms.price is not None:
+            return [terms.price] * terms.slots
+        prices = agreed_prices(totals, terms, self._trades)
+        if None in prices and not self._settlement:
+            slot = label_of(terms.starts[prices.index(None)])
+            raise SharedRefusal(f"no owner has a price for {slot}; give --price, or settle other slots")
+        require_undisputed(totals, terms, self._trades, prices)
         return prices
 
-    def _tariffs(self) -> list[Tariff]:
-        """As they were in each slot, or else as the agent file has them now."""
-        buy, sell = self.spec.tariff
-        usual: Tariff = (buy, sell) if isinstance(buy, float) and isinstance(sell, float) else (None, None)
-        return [(trade.buy, trade.sell) if trade and trade.buy is not None else usual for trade in self._trades]
+    def _all_prices(
+        self, totals: Totals, known: Sequence[float | None], own: Sequence[Energy], joint: Sequence[Energy]
+    ) -> list[float]:
+        """A slot that was never agreed gets its price from the tariffs, by one more total."""
+        lacking = [place for place, price in enumerate(known) if price is None]
+        parts = [round(_PER_PRICE * self._part_of_price(place, own[place], joint[place])) for place in lacking]
+        found = dict(zip(lacking, totals.of(parts) if lacking else [], strict=True))
+        if any(abs(price) > _PER_PRICE * MAX_SETTLED_PRICE for price in found.values()):
+            raise SharedRefusal(FALSE_TOTAL, ExitStatus.SPOILED)
+        if lacking:
+            self._warnings.append(
+                f"{len(lacking):,} slot(s) had no agreed price, so their price comes from the tariffs"
+            )
+        return [found[place] / _PER_PRICE if price is None else price for place, price in enumerate(known)]
+
+    def _part_of_price(self, place: int, own: Energy, joint: Energy) -> float:
+        """The parts add up to the connection's tariff, or to the middle between the members' mean tariffs."""
+        if self._tariffs is None or not (self._settlement == "suppliers" or self._holds_shared_connection):
+            return 0.0
+        buy, sell = self._tariffs[place]
+        if self._holds_shared_connection:
+            return sell if joint.net > 0 else buy
+        shared = shared_part(own, joint)
+        return ((buy - self._terms.fee) * shared.imported + sell * shared.exported) / (2 * min(joint) or 1.0)
+
+    def _contribution(
+        self, own: Sequence[Energy], prices: Sequence[float | None], has_holder: bool, is_member: bool
+    ) -> consent.Contribution:
+        terms, tariffs = self._terms, self._tariffs or []
+        facts: list[object] = []
+        if self._settlement == "suppliers":
+            facts = [(tariff, price, terms.fee) for tariff, price in zip(tariffs, prices, strict=True)]
+        elif self._holds_shared_connection:
+            facts = list(zip(tariffs, self._meter or own, strict=True))
+        return consent.Contribution(
+            FORMAT,
+            (sorted(self._records.network.ids), has_holder, is_member),
+            terms.start,
+            terms.length,
+            imports=[round(_PER_MWH * each.imported) for each in own],
+            exports=[round(_PER_MWH * each.exported) for each in own],
+            rates=[int.from_bytes(hashlib.blake2b(repr(each).encode(), digest_size=6).digest()) for each in facts],
+        )
+
+    def _sheet(self, totals: Totals, slots: list[Metering], members: int) -> Sheet:
+        """The owner's lines, by the network's way of settling."""
+        records, terms = self._records, self._terms
+        sheet = Sheet(records.spec.id, terms, self._settlement, [], self._tariffs, self._warnings)
+        if self._settlement == "suppliers":
+            sheet.lines = rules.with_floor(slots, self._tariffs or [], terms.fee, totals.of)
+            self._warn_of_sharing(sheet.lines)
+        elif self._settlement == "connection":
+            sheet.bill = self._connection_bill([slot.joint for slot in slots])
+            (cents,) = totals.of([sheet.bill.cents if sheet.bill else 0])
+            sheet.joint_bill = cents / 100
+            if sheet.bill:
+                sheet.lines = rules.for_the_holder(slots, sheet.bill.flows, sheet.bill.by_slot)
+                return sheet
+            sheet.lines = rules.behind_connection(slots, sheet.joint_bill, members)
+        else:
+            sheet.lines = [rules.at_one_price(slot, terms.fee) for slot in slots]
+        if self._tariffs and lacks_plans_alone(records):
+            self._warnings.append("the saving is not known, since no plan alone was recorded for some agreed slots")
+        elif self._tariffs:
+            sheet.costs = costs_of(records, sheet.lines, self._tariffs)
+        return sheet
+
+    def _connection_bill(self, members: list[Energy]) -> ConnectionBill | None:
+        """None for all but the holder."""
+        if self._connection is None or self._tariffs is None:
+            return None
+        flows = self._meter or [Energy.of_net(each.net) for each in members]
+        self._warnings += meter_warnings(flows, members)
+        earlier = peaks_on_other_statements(self._records.folder, self._terms)
+        return connection_bill(self._connection, self._terms, flows, self._tariffs, earlier)
+
+    def _warn_of_sharing(self, lines: Sequence[Line]) -> None:
+        if any(line.covered < 1 for line in lines):
+            self._warnings.append(
+                "over this span the fee and the members' own tariffs make sharing lose money, so the floor holds only "
+                "in part"
+            )
+        if any(trade and trade.stake and trade.fee != self._terms.fee for trade in self._records.trades):
+            self._warnings.append("some slots were planned with another fee than the one that they are settled with")
+
+
+def _rounded(energy: float) -> float:
+    """As it enters the total."""
+    return round(_PER_MWH * energy) / _PER_MWH
+
+
+def _sums_of(joint: Sequence[Energy], fee: float) -> Sums:
+    imported, exported = map(math.fsum, zip(*joint, strict=True))
+    shared = math.fsum(map(min, joint))
+    return Sums(imported, exported, shared, fee * shared)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.settlement.member import Member, ReadMeter, SharedRefusal
+from dmac_agent.settlement.member import Member
+from dmac_agent.settlement.records import Readers, Records
 from dmac_agent.settlement.statement import STATEMENTS_FOLDER, Statement, write_statement
-from dmac_agent.settlement.totals import Totals
+from dmac_agent.settlement.totals import SharedRefusal, Totals
 from dmac_agent.storage.lock import locked
 from dmac_agent.transport.neighbour_sockets import Inbox
 from dmac_agent.transport.settlement_reporter import SettlementReporter
@@ -27,19 +28,20 @@ class SettleOptions(NamedTuple):
     consents: bool = False
     listen: str | None = None
     port_offset: int = 0
-    behind_limits: frozenset[str] = frozenset()
+    with_own_prices: frozenset[str] = frozenset()
 
 
 def settle_as(
-    folder: Path, near: Neighbourhood, terms: Terms, options: SettleOptions, read: ReadMeter, say: Callable[[str], None]
+    folder: Path, near: Neighbourhood, terms: Terms, options: SettleOptions, read: Readers, say: Callable[[str], None]
 ) -> tuple[Statement, Path] | None:
-    """The statement and its page. None for the holder of the only grid connection."""
+    """The statement and its page. None for the holder of the only grid connection, unless the members pay its bill."""
     network, spec = near.network, read_toml(folder / AGENT_FILE, AgentSpec)
     near, key = (
         dataclasses.replace(near, fingerprint=terms.fingerprint(network)),
         load_key(folder, near.member.public_key),
     )
-    member = Member(folder, spec, network, terms, options.consents, read, near.member.id in options.behind_limits)
+    records = Records(folder, spec, network, terms, read)
+    member = Member(records, options.consents, has_own_price=near.member.id in options.with_own_prices)
     address = options.listen or (
         with_port_offset(spec.listen, options.port_offset) if spec.listen else near.member.address
     )
@@ -55,7 +57,7 @@ def settle_as(
         totals = Totals(near, key, inbox)
         try:
             totals.greet()
-            statement, rows, sums = member.settle(totals)
+            sheet, sums = member.settle(totals)
             totals.confirm()
         except SharedRefusal as error:
             totals.confirm()
@@ -66,7 +68,7 @@ def settle_as(
             totals.call_off(error)
             reporter.finish(error.status, culprit=getattr(error, "peer", None))
             raise
-        found = (statement, write_statement(folder, statement, terms, rows, network.shown)) if statement else None
+        found = write_statement(folder, sheet, network.shown) if sheet else None
         totals.leave()
         reporter.finish(sums=sums)
         return found

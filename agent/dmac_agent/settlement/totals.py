@@ -19,6 +19,10 @@ FALSE_TOTAL = "a total cannot be true, so some owner does not follow the protoco
 _MARK_BYTES = 10
 
 
+class SharedRefusal(DmacError):
+    """Every owner reaches it from the same totals, so nobody needs to be told."""
+
+
 def _random_mark() -> int:
     return 1 + int.from_bytes(os.urandom(_MARK_BYTES))
 

@@ -13,7 +13,7 @@ from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.series import Asked, Series
 from dmac.systems.importers.service_tables import dated_series, notes_of, without_options
 from dmac.systems.importers.sheets import Reader
-from dmac_agent.settlement.member import Metered
+from dmac_agent.settlement.records import Metered
 from dmac_protocol.errors import DmacError
 from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.slots import label_of

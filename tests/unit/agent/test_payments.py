@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from dmac_agent.bills import Energy
 from dmac_agent.settlement.cents import in_cents
-from dmac_agent.settlement.statement import row_of
+from dmac_agent.settlement.rules import Metering, at_one_price
 
 
 def rounded(amounts):
@@ -50,6 +51,6 @@ def test_rounding_to_cents_shows_no_remainder():
 @pytest.mark.parametrize("joint", [(2.0, 1e30), (0.0, 5.0), (1e-9, 1e-9), (9.0, 4.0)])
 def test_whatever_the_totals_the_earnings_sum_to_what_the_true_totals_alone_decide(joint):
     def earned(imports):
-        return sum(row_of((each, 0.0), joint, 170.0, 0.0).earnings for each in imports)
+        return sum(at_one_price(Metering(Energy(each, 0.0), Energy(*joint), 170.0), 0.0).earnings for each in imports)
 
     assert earned([3.9, 1.1, 0.3]) == pytest.approx(earned([1.8, 1.8, 1.7]))

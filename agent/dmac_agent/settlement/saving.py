@@ -1,0 +1,69 @@
+"""What a member really paid in each slot, beside what its best plan alone would have cost."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dmac_agent.bills import Comparison, Course, Energy, Tariff, peak_rises
+from dmac_agent.settlement.records import Records
+from dmac_agent.settlement.rules import Line
+
+
+class Costs(NamedTuple):
+    """One slot, in $."""
+
+    supplier: float
+    """What the member's own supplier charges for the energy that was not shared, and for any peak."""
+    wear: float
+    bill: float
+    """Those two and the fees, less the earnings."""
+    alone: float
+
+    @property
+    def saving(self) -> float:
+        return self.alone - self.bill
+
+
+def lacks_plans_alone(records: Records) -> bool:
+    """Whether the member's units followed an agreed plan in some slot for which no plan alone is recorded."""
+    can_steer = any(not unit.is_connection for unit in records.spec.units())
+    return can_steer and any(each and each.status != "alone" and not each.comparison for each in records.trades)
+
+
+def costs_of(records: Records, lines: Sequence[Line], tariffs: Sequence[Tariff]) -> list[Costs]:
+    """Going alone is taken to miss its plan by as much as the real meter missed the real plan.
+
+    In a slot with no plan, the units are taken to have done what they would have done alone.
+    """
+    hours = records.terms.hours
+    unplanned = Comparison(Course(0.0, 0.0, 0.0, 0.0), Course(0.0, 0.0, 0.0, 0.0), 0.0)
+    plans = [trade.comparison if trade and trade.comparison else unplanned for trade in records.trades]
+    meters = [line.slot.own for line in lines]
+    meters_alone = [
+        _shifted(meter, hours * (plan.alone.meter - plan.together.meter))
+        for meter, plan in zip(meters, plans, strict=True)
+    ]
+    has_own_bill = records.network.settlement != "connection"
+    peaks = _peak_charges(records, meters, plans[0].together.highest)
+    peaks_alone = _peak_charges(records, meters_alone, plans[0].alone.highest)
+    costs = []
+    for place, (line, tariff, plan) in enumerate(zip(lines, tariffs, plans, strict=True)):
+        supplier = tariff.cost_of(line.supplied) + peaks[place] if has_own_bill else 0.0
+        bill = supplier + plan.together.wear + line.fees - line.earnings
+        alone = tariff.cost_of(meters_alone[place]) + peaks_alone[place] + plan.alone.wear + plan.stored
+        costs.append(Costs(supplier, plan.together.wear, bill, alone))
+    return costs
+
+
+def _shifted(meter: Energy, more_export: float) -> Energy:
+    """What a meter would have shown with so much more export. What it showed in both directions stays."""
+    both_ways, net = min(meter), Energy.of_net(meter.net + more_export)
+    return Energy(net.imported + both_ways, net.exported + both_ways)
+
+
+def _peak_charges(records: Records, meters: Sequence[Energy], highest_before: float) -> list[float]:
+    contract, terms = records.spec.contract, records.terms
+    if contract is None or not contract.peak:
+        return [0.0] * terms.slots
+    months = [contract.month_of(start) for start in terms.starts]
+    rises = peak_rises([meter.imported / terms.hours for meter in meters], months, {months[0]: highest_before})
+    return [contract.peak * rise for rise in rises]

@@ -68,12 +68,13 @@ def epsilon_text(summary: Summary) -> str:
 
 def comparison_lines(summary: Summary, shown: Display) -> list[str]:
     reference = summary["reference"]
+    word = "reference" if summary["settlement"] == "suppliers" else "optimum"
     best = span([shown.factor("price") * each for each in reference["price"]], "z.6f")
     lines = [
-        *_outputs_table(summary, shown),
+        *_outputs_table(summary, shown, word),
         "",
-        f"price      {shown.span(summary['price'], 'price', 'z.6f')} (optimum {best})",
-        f"cost       {summary['cost']:.5f} {shown.currency} (optimum {reference['cost']:.5f})",
+        f"price      {shown.span(summary['price'], 'price', 'z.6f')} ({word} {best})",
+        f"cost       {summary['cost']:.5f} {shown.currency} ({word} {reference['cost']:.5f})",
         f"{steps_word(summary):11}{summary['rounds']:,} in {summary['round_seconds']:.2f} s; {epsilon_text(summary)}",
         f"imbalance  {shown.span(summary['imbalance'], 'power', '+z.3f')} (supply − demand)",
     ]
@@ -90,7 +91,7 @@ def comparison_lines(summary: Summary, shown: Display) -> list[str]:
     return lines + warning_lines(summary["warnings"])
 
 
-def _outputs_table(summary: Summary, shown: Display) -> list[str]:
+def _outputs_table(summary: Summary, shown: Display, best_word: str) -> list[str]:
     """Over several periods, what is given and what is taken stand apart: a battery's sum is about 0."""
     is_one, rows = len(summary["price"]) == 1, []
     for name, x in summary["dispatch"].items():
@@ -102,15 +103,16 @@ def _outputs_table(summary: Summary, shown: Display) -> list[str]:
                 summary["period_hours"] * sum(max(side * v, 0) for v in each) for each in (x, best) for side in (1, -1)
             ]
         rows.append((name, *(f"{shown.factor() * value:z.3f}" for value in values)))
-    one = (f"output {shown.unit()}", f"optimum {shown.unit()}", "difference")
-    several = (f"given {shown.unit()}h", f"taken {shown.unit()}h", "optimum given", "optimum taken")
+    one = (f"output {shown.unit()}", f"{best_word} {shown.unit()}", "difference")
+    several = (f"given {shown.unit()}h", f"taken {shown.unit()}h", f"{best_word} given", f"{best_word} taken")
     return table(("agent", *(one if is_one else several)), rows)
 
 
 def served_lines(summary: Summary, shown: Display) -> list[str]:
     rows = [(name, *counts.values()) for name, counts in summary["plans"].items()]
     cost, best = summary["cost"], summary["optimal_cost"]
-    beside = "no optimum: it needs every owner in every slot" if best is None else f"optimum in hindsight {best:.5f}"
+    word = "reference" if summary["settlement"] == "suppliers" else "optimum"
+    beside = f"no {word}: it needs every owner in every slot" if best is None else f"{word} in hindsight {best:.5f}"
     beside += f", {(cost - best) / abs(best):+z.2%}" if best else ""
     jump = shown.rough(summary["largest_level_jump"], "energy")
     return [

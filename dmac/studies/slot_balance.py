@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dmac.studies.flows import Flow, Nets, flows_from, net_by_bus
+from dmac.studies.flows import Flow, flows_from, net_by_bus
 from dmac_agent.service.inputs import limits_over
 from dmac_agent.storage.plans import Plan
 from dmac_protocol.errors import name_some
@@ -15,6 +15,9 @@ from dmac_protocol.network import Network
 _RELATIVE = 1e-6
 _NOISE_SIGMAS = 15
 
+Nets = dict[str, dict[int | None, float]]
+"""Each owner's export at each of its buses."""
+
 
 class Balance(NamedTuple):
     start: int
@@ -22,7 +25,7 @@ class Balance(NamedTuple):
     """MW, in the slot itself. Where all agreed on one plan, the largest over its horizon."""
     cause: str
     """Empty if the plans balance, but for the noise."""
-    nets: dict[str, dict[int | None, float]]
+    nets: Nets
 
 
 def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dict[str, Balance]:
@@ -42,10 +45,25 @@ def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dic
         imbalance = abs(math.fsum(net for own in nets.values() for net in own.values()))
         if len(agreed) == len(acting) and len({tuple(plan.present) for plan in agreed.values()}) == 1:
             imbalance = max(abs(math.fsum(each)) for each in zip(*(plan.net for plan in agreed.values()), strict=True))
+        if network.has_suppliers:
+            found[slot] = _within_meters(start, plans, nets, slack)
+            continue
         noise = max(plan.expected_imbalance for plan in (*acting.values(), *last_agreed.values()))
         is_balanced = imbalance <= slack + _NOISE_SIGMAS * noise
         found[slot] = Balance(start, imbalance, "" if is_balanced else _cause(plans, present, counted), nets)
     return found
+
+
+def _within_meters(start: int, plans: Mapping[str, Plan], nets: Nets, slack: float) -> Balance:
+    """A member's supplier takes up all that is not shared. So only what passes that supplier's limits is unmet."""
+    beyond = {}
+    for name, plan in plans.items():
+        if supplier := plan.inputs.own_supplier:
+            (lowest, *_), (highest, *_) = supplier.limits(1)
+            beyond[name] = max(-plan.net[0] - highest, lowest + plan.net[0], 0.0)
+    broken = [name for name, power in beyond.items() if power > slack]
+    cause = f"{name_some(broken, 3)} could not keep within its supplier's limits" if broken else ""
+    return Balance(start, math.fsum(beyond.values()), cause, nets)
 
 
 def _net_at(plan: Plan, instant: int) -> dict[int | None, float]:
@@ -75,6 +93,6 @@ def overloaded(network: Network, found: Mapping[str, Balance]) -> list[tuple[Flo
     for name in network.ids:
         buses = {bus for each in slots for bus in each.nets.get(name, ())} or {None}
         nets[name] = {bus: [each.nets.get(name, {}).get(bus, 0.0) for each in slots] for bus in buses}
-    limits, owners = limits_over(network, [each.start for each in slots]), dict[str, Nets](nets)
-    flows = flows_from(replace(network, periods=len(slots), limits=limits, grid=network.watched_grid), owners)
+    limits = limits_over(network, [each.start for each in slots])
+    flows = flows_from(replace(network, periods=len(slots), limits=limits, grid=network.watched_grid), nets)
     return [(flow, list(found)[int(flow.loadings.argmax())]) for flow in flows if flow.is_overloaded]

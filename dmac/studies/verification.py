@@ -12,6 +12,7 @@ from dmac.studies.csv_files import write_csv
 from dmac.studies.flows import Flow, flows_of
 from dmac.studies.reference import Solution, solve
 from dmac.studies.schedule import Schedule
+from dmac.studies.sharing_check import CHECKED, SharingCheck
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.lines import Lines
 from dmac_agent.arrays import Array
@@ -52,6 +53,7 @@ class Verification:
             "period_hours": self.whole.network.period_hours,
             "demand": self.whole.demand.tolist(),
             "checked": self._checked(),
+            "settlement": self.whole.network.settlement,
             "run": first.run,
             "privacy": first.privacy,
             "rule": first.rule,
@@ -92,6 +94,8 @@ class Verification:
     def _checked(self) -> str:
         if any(owner.spec.blur for owner in self.whole.owners):
             return "Supply meets demand, but for any noise."
+        if self.whole.network.has_suppliers:
+            return CHECKED
         if self.results[0].expected_imbalance:
             return "The dispatch is the cheapest for the demand that it meets, and the noise explains the imbalance."
         within = (
@@ -112,12 +116,26 @@ class Verification:
         found += [
             each for each in self.results[0].warnings if each.split(":")[0] not in {f.split(":")[0] for f in found}
         ]
+        found += self._losers()
         found += filter(None, [None if self.fault else _overloads(self.flows)])
         if blurred := [owner.spec.id for owner in self.whole.owners if owner.spec.blur]:
             found.append(
                 f"blur is on at {name_some(blurred)}, so the dispatch is not optimal; only its balance was checked"
             )
         return found
+
+    def _losers(self) -> list[str]:
+        """A warning for members with their own suppliers who would pay more than with no community."""
+        losses = {}
+        for schedule in self.schedules() if self.whole.network.has_suppliers else ():
+            result = schedule.result
+            loss = (result.cost or 0.0) - sum(schedule.earnings) - sum(unit.cost for unit in result.alone)
+            if round(loss, 2) > 0:
+                losses[result.id] = loss
+        if not losses:
+            return []
+        most = self.whole.network.shown.money(max(losses.values()))
+        return [f"{name_some(list(losses))} would pay more under this plan than with no community, by up to {most}"]
 
     def schedules(self) -> list[Schedule]:
         return [Schedule(self.whole.network, *pair) for pair in zip(self.whole.owners, self.results, strict=True)]
@@ -147,6 +165,8 @@ def verify(system: Path) -> Verification:
     """Raises DmacError, with the run's own status, unless the latest run converged."""
     whole = WholeSystem.load(system)
     results = _latest_results(system, whole)
+    if whole.network.has_suppliers:
+        return _verify_sharing(whole.with_options({"fee": results[0].fee}), results)
     supply = np.sum([supply_of(result.units, whole.network.periods) for result in results], axis=0)
     imbalance, cost = supply - whole.demand, sum(result.cost or 0.0 for result in results)
     flows = flows_of(whole, {result.id: np.array(result.dispatch) for result in results})
@@ -154,6 +174,15 @@ def verify(system: Path) -> Verification:
     overloads, reference = _overloads(must_hold), _reference(whole, must_hold)
     fault = f"not verified: {overloads}" if overloads else _fault(whole, results, reference, imbalance, cost)
     return Verification(whole, results, reference, imbalance, cost, flows, fault)
+
+
+def _verify_sharing(whole: WholeSystem, results: list[Result]) -> Verification:
+    check = SharingCheck(whole, results)
+    flows = flows_of(whole, {result.id: np.array(result.dispatch) for result in results})
+    fault = _overloads(flows) or check.fault()
+    return Verification(
+        whole, results, check.reference, check.imbalance, check.cost, flows, fault and f"not verified: {fault}"
+    )
 
 
 def _reference(whole: WholeSystem, flows: list[Flow]) -> Solution:

@@ -124,7 +124,7 @@ def schedule(
     if csv_path:
         own.write_csv(csv_path)
     account, result = own.account(), own.result
-    lines = [*table(*own.text_table(), most=network.periods), "", *account_lines(account, network.shown)]
+    lines = [*table(*own.text_table(), most=network.periods), "", *account_lines(account, network)]
     lines += warning_lines(result.warnings)
     summary = {"format": FORMAT, "run": result.run, "periods": own.by_period(), "units": own.by_unit()}
     finish(summary | account | {"bus_prices": result.bus_prices, "warnings": result.warnings}, as_json, lines)
@@ -148,7 +148,7 @@ def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None,
     shown = [[f"{x:z,.3f}" if isinstance(x := row.get(key), float) else x or "" for key in header] for row in latest]
     last, when = plans[-1], f"Over {len(plans):,} slot(s) from {plans[0].slot}:"
     warnings = last.warnings + [f"the last plan shown expired at {last.expires}"] * (last.period_at(now()) >= 1)
-    lines = [*table(header, shown), "", when, *account_lines(account, display), *warning_lines(warnings)]
+    lines = [*table(header, shown), "", when, *account_lines(account, served.network), *warning_lines(warnings)]
     finish({"format": FORMAT, "slots": rows} | account | {"warnings": warnings}, as_json, lines)
 
 

@@ -1,56 +1,106 @@
-"""What the owners behind one grid connection would pay and draw if each had that connection and its tariff alone."""
+"""What a community's members would pay and draw if each planned alone."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace as changed
+from msgspec.structs import asdict, replace
 
-from dmac.studies.reference import has_model, solve
+from dmac.studies.reference import has_model
+from dmac.studies.reference.sharing import Community, meter_of, solve_alone
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array
 from dmac_agent.economics.owner import Owner
-from dmac_agent.units.base.unit import Unit
+from dmac_agent.units.grid import Grid
+from dmac_agent.units.supplier import Supplier
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
 
 
 class Baseline(NamedTuple):
+    """One member's best plan alone."""
+
     cost: float
-    drawn: Array
-    """From the grid, in each period, MW."""
+    """With no community."""
+    sharing_gain: float
+    """What it pays less if all keep to their plans alone, and are then settled together."""
 
 
-class Baselines(NamedTuple):
-    """By owner. In the second, each car charges at full power from its arrival, and all else is as cheap as can be."""
-
-    alone: dict[str, Baseline]
-    on_arrival: dict[str, Baseline]
+def only_connection(owners: Sequence[Owner]) -> Grid | None:
+    connections = [unit for owner in owners for unit in owner.spec.units_of(Grid)]
+    return connections[0] if len(connections) == 1 else None
 
 
-def baselines(network: Network, owners: Sequence[Owner]) -> Baselines | None:
-    """None unless the system has just one connection, and every owner could do with it alone."""
-    units = [unit for owner in owners for unit in owner.spec.units()]
-    connections = [unit.without_state() for unit in units if unit.is_connection]
-    if len(connections) != 1 or network.watched_grid or not all(has_model(unit) and unit.has_periods for unit in units):
+def baselines(network: Network, owners: Sequence[Owner]) -> dict[str, Baseline] | None:
+    """By owner. One with no tariff gets that of the only grid connection. None where the owners cannot go alone."""
+    connection = only_connection(owners)
+    if not (network.has_suppliers or connection) or not _can_be_solved(network, owners):
         return None
-    network = changed(network, limits=[], grid=None, periods=owners[0].periods)
+    members = [_with_supplier(owner, connection) for owner in owners]
     try:
-        alone = {owner.spec.id: _alone(network, owner, connections[0]) for owner in owners}
-        return Baselines(alone, {x.spec.id: _alone(network, _charged_on_arrival(x), connections[0]) for x in owners})
+        costs, nets = _plans_alone(network, members)
     except DmacError:
         return None
+    if connection:
+        gains = _gains_behind(connection, members, nets)
+    else:
+        community = Community(WholeSystem(replace(network, periods=members[0].periods), members), nets)
+        gains = community.gains(nets, community.middle_price)
+    return {
+        owner.spec.id: Baseline(cost, gain) for owner, cost, gain in zip(owners, costs, gains.tolist(), strict=True)
+    }
 
 
-def _alone(network: Network, owner: Owner, connection: Unit) -> Baseline:
-    spec = owner.spec.with_units([*(unit for unit in owner.spec.units() if not unit.is_connection), connection])
-    found = solve(WholeSystem(network, [replace(owner, spec=spec)]))
-    return Baseline(found.cost, found.dispatch[spec.id].reshape(-1, owner.periods)[spec.units().index(connection)])
+def draw_on_arrival(network: Network, owners: Sequence[Owner]) -> Array | None:
+    """What the only grid connection would import if each home planned alone, and each car charged from its arrival."""
+    connection = only_connection(owners)
+    if connection is None or not _can_be_solved(network, owners):
+        return None
+    try:
+        _, nets = _plans_alone(network, [_with_supplier(_charged_on_arrival(each), connection) for each in owners])
+    except DmacError:
+        return None
+    return np.asarray(-nets.sum(0))
+
+
+def _can_be_solved(network: Network, owners: Sequence[Owner]) -> bool:
+    units = [unit for owner in owners for unit in owner.spec.units()]
+    return not network.watched_grid and all(has_model(unit) and unit.has_periods for unit in units)
+
+
+def _with_supplier(owner: Owner, connection: Grid | None) -> Owner:
+    """The owner behind a meter of its own. With no tariff, it has the connection's terms to itself."""
+    spec = owner.spec.on_its_own()
+    if connection and not spec.own_supplier:
+        supplier = Supplier(**asdict(replace(connection, highest=None)))
+        spec = spec.with_units([*(unit for unit in spec.units() if not unit.is_connection), supplier])
+    return dataclasses.replace(owner, spec=spec)
+
+
+def _plans_alone(network: Network, members: Sequence[Owner]) -> tuple[list[float], Array]:
+    """Each member's cost, and what its meter exports in each period."""
+    plans = [(member, solve_alone(network, member)) for member in members]
+    nets = np.array([meter_of(member, plan.dispatch[member.spec.id]) for member, plan in plans])
+    return [plan.cost for _, plan in plans], nets
+
+
+def _gains_behind(connection: Grid, members: Sequence[Owner], nets: Array) -> Array:
+    """Each period has the connection's own price, and the rest of its bill is shared by imported energy."""
+    hours, drawn = members[0].hours, -nets.sum(0)
+    buy, sell = np.transpose(connection.tariffs(len(drawn)))
+    at_price = -hours * nets @ np.where(drawn > 0, buy, sell)
+    remainder = sum(connection.cost_by_period(drawn.tolist(), hours)) - at_price.sum()
+    imported = (-nets).clip(0).sum(1)
+    suppliers = [supplier for member in members if (supplier := member.spec.own_supplier)]
+    on_own_tariffs = [
+        sum(each.cost_by_period((-net).tolist(), hours)) for each, net in zip(suppliers, nets, strict=True)
+    ]
+    return np.asarray(on_own_tariffs - at_price - remainder * imported / (imported.sum() or 1.0))
 
 
 def _charged_on_arrival(owner: Owner) -> Owner:
     powers = [(unit, unit.on_arrival(owner.periods, owner.hours)) for unit in owner.spec.units()]
     demand = np.sum([owner.demand, *(power for _, power in powers if power)], axis=0).tolist()
-    spec = changed(owner.spec, demand=demand, import_max=None, export_max=None)
-    return replace(owner, spec=spec.with_units(unit for unit, power in powers if power is None))
+    spec = replace(owner.spec, demand=demand, import_max=None, export_max=None)
+    return dataclasses.replace(owner, spec=spec.with_units(unit for unit, power in powers if power is None))

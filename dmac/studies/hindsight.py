@@ -6,11 +6,13 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dmac.operation.summary import Summary
-from dmac.studies.schedule import account_record, least_cost
+from dmac.studies.schedule import account_record, cost_alone, least_cost
 from dmac_agent.economics.agent_file import AgentSpec
+from dmac_agent.economics.first_period import first_period_costs
 from dmac_agent.economics.forecasts import profiles_of, with_profiles
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.plans import Plan
+from dmac_agent.storage.trades import Trade, earnings_by_slot, planned_account
 from dmac_agent.units.base.slot import Earlier
 from dmac_agent.units.base.unit import series
 from dmac_protocol.display import Display
@@ -22,22 +24,27 @@ _UNMET = 1e-6
 
 def cost_of(plan: Plan) -> float:
     """Of running its units in the slot itself. What a battery's content is worth does not count."""
-    owner = Owner(_joined([plan]), Path(), 1, plan.period_hours)
-    values = [unit.first_values(planned) for unit, planned in zip(owner.spec.units(), plan.units, strict=True)]
-    return math.fsum(unit.cost for unit in owner.outputs(values))
+    return math.fsum(first_period_costs(plan.inputs, plan.units, plan.start, plan.period_hours))
+
+
+def earnings_of_plans(plans: list[Plan]) -> list[float]:
+    """What one owner earns in each of these slots. A carried slot has the price on which it was agreed."""
+    if any(plan.stake for plan in plans):
+        return earnings_by_slot([Trade.of(plan) for plan in plans], plans[0].period_hours)
+    return [plan.earnings[0] if plan.earnings else 0.0 for plan in plans]
 
 
 def slot_rows(plans: list[Plan], shown: Display) -> list[Summary]:
     """One record a slot, titled as a schedule's table is."""
     rows = []
-    for plan in plans:
+    for plan, earned in zip(plans, earnings_of_plans(plans), strict=True):
         cells: list[tuple[str, str, float | None]] = [("demand", "power", series(plan.inputs.demand, 1)[0])]
         for unit in plan.units:
             cells.append((f"output of {unit.name}", "power", unit.supply[0]))
             cells += [(f"level of {unit.name}", "energy", unit.level[0])] if unit.level else []
             cells += [(f"temperature of {unit.name}", "temperature", unit.temperature[0])] if unit.temperature else []
         cells += [("net export", "power", plan.net[0]), ("price", "price", plan.price[0] if plan.price else None)]
-        cells += [("earnings", "money", plan.earnings[0] if plan.earnings else 0.0), ("cost", "money", cost_of(plan))]
+        cells += [("earnings", "money", earned), ("cost", "money", cost_of(plan))]
         values = {f"{title} ({shown.unit(what)})": x and shown.factor(what) * x for title, what, x in cells}
         rows.append({"slot": plan.slot, "plan": plan.status} | values)
     return rows
@@ -79,7 +86,11 @@ def as_one_problem(system: Path, each_owners: list[list[Plan]]) -> list[Owner] |
     slots = {tuple(plan.slot for plan in plans) for plans in each_owners}
     if len(slots) != 1 or any(len(stretches(plans)) != 1 for plans in each_owners):
         return None
-    return [Owner(_joined(x), agent_folder(system, x[0].id), len(x), x[0].period_hours) for x in each_owners]
+    return [_as_one_owner(system, plans) for plans in each_owners]
+
+
+def _as_one_owner(system: Path, stretch: list[Plan]) -> Owner:
+    return Owner(_joined(stretch), agent_folder(system, stretch[0].id), len(stretch), stretch[0].period_hours)
 
 
 def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) -> float | None:
@@ -89,20 +100,32 @@ def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) ->
     owners = as_one_problem(system, each_owners)
     if not owners or not all(unit.has_periods for owner in owners for unit in owner.spec.units()):
         return None
+    network = replace(network, fee=each_owners[0][0].fee)
     return least_cost(replace(network, periods=owners[0].periods, period_hours=owners[0].hours), owners)
 
 
 def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> Summary:
-    """With the keys of a run's account. Carried slots are settled at the price on which they were agreed."""
-    cost = math.fsum(map(cost_of, plans))
-    earnings = math.fsum(plan.earnings[0] for plan in plans if plan.earnings)
-    needs_lines = network.watched_grid and any(len(plan.inputs.buses()) > 1 for plan in plans[-1:])
+    """With the keys of a run's account."""
+    traded = [plan for plan in plans if plan.earnings or plan.inputs.own_supplier]
+    export = math.fsum(plan.period_hours * plan.net[0] for plan in traded)
+    if account := planned_account([Trade.of(plan) for plan in plans], network.period_hours):
+        return account_record(name, export, math.fsum(account.earnings), account.cost, account.cost_alone)
+    cost, earnings = math.fsum(map(cost_of, plans)), math.fsum(earnings_of_plans(plans))
+    return account_record(name, export, earnings, cost, _alone_in_hindsight(system, network, plans))
+
+
+def _alone_in_hindsight(system: Path, network: Network, plans: list[Plan]) -> float | None:
+    """For an owner whose agent made no plans alone, since it has no tariff or ran an earlier release."""
     slack = _UNMET * network.bounds.demand_scale
-    unmet = {plan.slot: cost_of(plan) for plan in plans if not plan.earnings and abs(plan.net[0]) > slack}
-    alone = None
-    if not needs_lines and len(unmet) < len(plans):  # A slot in which it fell short alone saves nothing.
-        met = stretches([plan for plan in plans if plan.slot not in unmet])
-        parts = [optimum_of(system, replace(network, limits=[], grid=None), [each]) for each in met]
-        alone = None if None in parts else math.fsum([*filter(None, parts), *unmet.values()])
-    export = math.fsum(plan.period_hours * plan.net[0] for plan in plans if plan.earnings)
-    return account_record(name, export, earnings, cost, alone)
+    untraded = (plan for plan in plans if not (plan.earnings or plan.inputs.own_supplier))
+    unmet = {plan.slot: cost_of(plan) for plan in untraded if abs(plan.net[0]) > slack}
+    if len(unmet) == len(plans):
+        return None
+    costs = list(unmet.values())  # A slot in which it fell short alone saves nothing.
+    for stretch in stretches([plan for plan in plans if plan.slot not in unmet]):
+        owner = _as_one_owner(system, stretch)
+        cost = cost_alone(network, owner) if all(unit.has_periods for unit in owner.spec.units()) else None
+        if cost is None:
+            return None
+        costs.append(cost)
+    return math.fsum(costs)

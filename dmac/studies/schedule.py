@@ -1,5 +1,6 @@
 """One owner's part of a run, by unit and period, and its bill. It needs only that owner's folder."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +12,15 @@ from msgspec.structs import replace
 from dmac.studies.csv_files import write_csv
 from dmac.studies.reference import has_model, solve
 from dmac.systems.whole_system import WholeSystem
-from dmac_agent.economics.owner import Owner, earnings_of, supply_of
+from dmac_agent.bills import planned_earnings
+from dmac_agent.economics.owner import Owner, earnings_of, net_of
 from dmac_agent.storage.results import Result, read_result
 from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.network import Network
 
 Record = dict[str, Any]
+BY_PLANS = "This rests on plans; a statement goes by meters."
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,12 @@ class Schedule:
 
     @cached_property
     def net_export(self) -> list[float]:
-        supply = supply_of(self.result.units, self.owner.periods)
-        return [made - used for made, used in zip(supply, self.owner.demand, strict=True)]
+        return net_of(self.result.units, self.owner.demand)
 
     @cached_property
     def earnings(self) -> list[float]:
-        return earnings_of(self.owner.spec, self.result.units, self.price_at, self.owner.periods, self.owner.hours)
+        at_price = earnings_of(self.owner.spec, self.result.units, self.price_at, self.owner.periods, self.owner.hours)
+        return planned_earnings(at_price, self.result.stakes) if self.result.stakes else at_price
 
     def _when(self) -> list[Record]:
         times = enumerate(self.times, 1)
@@ -87,8 +90,7 @@ class Schedule:
         ]
 
     def account(self) -> Record:
-        needs_lines = self.network.watched_grid and len(self.owner.spec.buses()) > 1
-        alone = None if needs_lines else least_cost(replace(self.network, limits=[], grid=None), [self.owner])
+        alone = cost_alone(self.network, self.owner)
         export = self.owner.hours * math.fsum(self.net_export)
         return account_record(self.result.id, export, math.fsum(self.earnings), self.result.cost or 0.0, alone)
 
@@ -137,17 +139,38 @@ def least_cost(network: Network, owners: list[Owner]) -> float | None:
         return None
 
 
+def cost_alone(network: Network, owner: Owner) -> float | None:
+    """Of the owner's best plan with no community: on its own tariff, or with none, from its own units."""
+    needs_lines = network.watched_grid and len(owner.spec.buses()) > 1
+    lacks_tariff = network.settlement and owner.spec.contract is None  # Such a member would not be an island.
+    if needs_lines or lacks_tariff:
+        return None
+    own = replace(network, limits=[], grid=None, settlement=None, periods=owner.periods, period_hours=owner.hours)
+    return least_cost(own, [dataclasses.replace(owner, spec=owner.spec.on_its_own())])
+
+
 def account_record(name: str, export: float, earnings: float, cost: float, alone: float | None) -> Record:
     record = {"owner": name, "net_export_mwh": export, "earnings": earnings, "cost": cost, "bill": cost - earnings}
     return record | {"cost_alone": alone, "saving": None if alone is None else alone - (cost - earnings)}
 
 
-def account_lines(account: Record, shown: Display) -> list[str]:
-    earned, alone, money = account["earnings"], account["cost_alone"], shown.money
-    trade = f"You {'earn' if earned >= 0 else 'pay'} {money(abs(earned))} at the price"
-    saving = (
-        "Your own units cannot meet your demand alone, so there is no saving to compare."
-        if alone is None
-        else f"Going alone would cost {money(alone)}, so you save {money(account['saving'])}."
-    )
-    return [f"{trade}, and your units cost {money(account['cost'])}: your bill is {money(account['bill'])}.", saving]
+def account_lines(account: Record, network: Network) -> list[str]:
+    """An owner's bill and its saving, in words."""
+    money, earned = network.shown.money, account["earnings"]
+    if network.has_suppliers:
+        parts = f"On your own tariff this plan costs {money(account['cost'])}, and sharing takes {money(earned)} off"
+    else:
+        trade = "in the community" if network.settlement else "at the price"
+        parts = f"You {'earn' if earned >= 0 else 'pay'} {money(abs(earned))} {trade}"
+        parts += f", and your units cost {money(account['cost'])}"
+    return [f"{parts}: your bill is {money(account['bill'])}.", _saving_line(account, network)]
+
+
+def _saving_line(account: Record, network: Network) -> str:
+    money, saving = network.shown.money, account["saving"]
+    if saving is None:
+        cause = "Your own tariff is not known" if network.settlement else "Your own units cannot meet your demand alone"
+        cure = "Put the prices that you would have alone in agent.toml, as buy and sell."
+        return f"{cause}, so there is no saving to compare. {cure}"
+    outcome = f"you save {money(saving)}" if round(saving, 2) >= 0 else f"you lose {money(-saving)}"
+    return f"Going alone would cost {money(account['cost_alone'])}, so {outcome}. {BY_PLANS}"

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from dmac.operation.summary import Summary
-from dmac.studies.hindsight import account_of, cost_of, optimum_of
+from dmac.studies.hindsight import account_of, cost_of, earnings_of_plans, optimum_of
 from dmac.studies.slot_balance import Balance, balances, overloaded
 from dmac.systems.whole_system import require_folders
 from dmac_agent.economics.forecasts import labelled
@@ -32,6 +32,12 @@ _ALL_BALANCE = "the plans of all owners balance"
 _AGREED_BALANCE = "every agreed plan balances among those present"
 
 R = TypeVar("R", Plan, SlotRecord)
+
+
+def _what_holds(network: Network) -> str:
+    if network.has_suppliers:
+        return "each member's plans keep its meter within its supplier's limits, and all within any feeder's"
+    return _ALL_BALANCE if network.solver.stand_ins else _AGREED_BALANCE
 
 
 def is_served_last(system: Path, ids: list[str]) -> bool:
@@ -140,8 +146,15 @@ class ServedSlots:
                 for slot, each in self.balances.items()
                 if each.cause
             ],
-            "cost": math.fsum(cost_of(plan) for plans in self.plans.values() for plan in plans),
+            "cost": self._cost(),
         }
+
+    def _cost(self) -> float:
+        """Of all owners' slots. With own suppliers, it is their bills after sharing."""
+        cost = math.fsum(cost_of(plan) for plans in self.plans.values() for plan in plans)
+        if self.network.has_suppliers:
+            cost -= math.fsum(earned for plans in self.plans.values() for earned in earnings_of_plans(plans))
+        return cost
 
     def accounts(self, system: Path) -> list[Summary]:
         return [account_of(system, self.network, name, plans) for name, plans in self.plans.items()]
@@ -166,8 +179,9 @@ class ServedSlots:
             "format": FORMAT,
             "status": "served",
             "exit_status": int(ExitStatus.CHECK_FAILED) if message else 0,
-            "message": message or (_ALL_BALANCE if network.solver.stand_ins else _AGREED_BALANCE),
+            "message": message or _what_holds(network),
             "verified": not message,
+            "settlement": network.settlement,
             "slots": len(self.by_slot),
             **counts,
             **self.summary(),

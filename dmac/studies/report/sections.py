@@ -8,10 +8,11 @@ import numpy as np
 
 from dmac.studies.reference import Solution
 from dmac.studies.report import charts
-from dmac.studies.schedule import Record, Schedule, account_lines
+from dmac.studies.schedule import BY_PLANS, Record, Schedule, account_lines
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.results import Result
 from dmac_protocol.display import Display
+from dmac_protocol.network import Network
 
 Event = tuple[float, str, str, str]
 """Seconds into the run, what happened, who saw it, and details."""
@@ -133,6 +134,8 @@ def _within_limits(
         optima = iter(reference.dispatch[result.id].tolist() if reference else ())
         for unit, found in zip(owner.spec.units(), result.units, strict=True):
             values = np.array([found.output, *unit.limits(1), [next(optima, 0.0) for _ in found.output]])
+            if unit.is_meter:  # It may have no limit.
+                values[1:3] = values[1:3].clip(-abs(found.output[0]), abs(found.output[0]))
             for number, (output, low, high, best) in enumerate(shown.factor() * values.T, 1):
                 name = _name(result, found.name, len(owners)) + ("" if unit.has_periods else f" x{number}")
                 bars.append(charts.Bar(name, output, low, high, best if reference else None))
@@ -145,16 +148,17 @@ def _within_limits(
 
 
 def schedule(own: Schedule, account: Record) -> Section:
-    return Section("Schedule", " ".join(account_lines(account, own.network.shown)), "", True, *own.text_table())
+    return Section("Schedule", " ".join(account_lines(account, own.network)), "", True, *own.text_table())
 
 
-def accounts(found: Sequence[Record], owners: int, shown: Display) -> Section:
+def accounts(found: Sequence[Record], network: Network) -> Section:
+    shown = network.shown
     titles = {
         "net_export_mwh": "net export",
-        "earnings": "earns",
+        "earnings": "gains by sharing" if network.has_suppliers else "earns",
         "cost": "cost",
         "bill": "bill",
-        "saving": "saves over self-supply",
+        "saving": "saves",
     }
     quantities = {key: "energy" if key.endswith("mwh") else "money" for key in titles}
     rows = [
@@ -164,7 +168,10 @@ def accounts(found: Sequence[Record], owners: int, shown: Display) -> Section:
         )
         for each in found
     ]
-    caption = "Each owner is settled at the price. Self-supply is meeting its demand from its own units, where it can."
-    caption += f" The first {len(found)} are shown." if owners > len(found) else ""
+    caption = (
+        "An owner saves what its best plan alone would cost, less its bill. Alone, it has its own tariff, or with none "
+        f"only its own units. {BY_PLANS}"
+    )
+    caption += f" The first {len(found)} are shown." if len(network.agents) > len(found) else ""
     header = ["owner", *(f"{title} {shown.unit(quantities[key])}" for key, title in titles.items())]
     return Section("Bills", caption, "", True, header, rows)

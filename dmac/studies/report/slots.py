@@ -6,17 +6,20 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 
-from dmac.studies.hindsight import as_one_problem, cost_of
+from msgspec.structs import replace
+
+from dmac.studies.hindsight import as_one_problem, cost_of, earnings_of_plans
 from dmac.studies.report import charts, sections
+from dmac.studies.report.community import community_sections
 from dmac.studies.report.sections import Section
-from dmac.studies.report.street import street_sections
 from dmac.studies.report.views import Page
-from dmac.studies.schedule import account_lines
+from dmac.studies.schedule import Record, account_lines
 from dmac.studies.served_slots import ServedSlots, kept
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.privacy.claims import absence_shows
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.plans import Plan
+from dmac_agent.units.grid import Grid
 from dmac_coordinator.rollcall import slot_records
 from dmac_protocol import slots
 from dmac_protocol.errors import DmacError
@@ -98,15 +101,13 @@ def _states(axis: Axis, plans: Sequence[Plan], with_owner: bool) -> list[Section
     ]
 
 
-def _street(system: Path, served: ServedSlots, bills: dict[str, float]) -> list[Section]:
+def _community(system: Path, served: ServedSlots, accounts: Sequence[Record]) -> list[Section]:
     """Only where every owner has a plan for each slot."""
     if (owners := as_one_problem(system, list(served.plans.values()))) is None:
         return []
-    pairs = (
-        x for own in served.plans.values() for plan in own for x in zip(plan.inputs.units(), plan.units, strict=True)
-    )
-    drawn = [planned.supply[0] for unit, planned in pairs if unit.is_connection]
-    return street_sections(served.network, owners, bills, drawn, list(served.by_slot))
+    plans = [plan for own in served.plans.values() for plan in own]
+    drawn = [unit.supply[0] for plan in plans for unit in plan.units if unit.kind == Grid.kind]
+    return community_sections(replace(served.network, fee=plans[0].fee), owners, accounts, drawn, list(served.by_slot))
 
 
 def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
@@ -147,7 +148,8 @@ def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) 
     page.facts["ε of all runs"] = f"{spent:,.4g}".replace("inf", "unbounded")
     page.warnings += plans[-1].warnings
     powers = {"net export": {plan.slot: plan.net[0] for plan in plans}}
-    bills = accumulate(cost_of(plan) - (plan.earnings or [0.0])[0] for plan in plans)
+    costs = (plan.comparison.together.cost if plan.comparison else cost_of(plan) for plan in plans)
+    bills = accumulate(cost - earned for cost, earned in zip(costs, earnings_of_plans(plans), strict=True))
     kinds = {
         name: {plan.slot: "agreed" if name in plan.present else "left out" for plan in plans if plan.status == "agreed"}
         for name in network.ids
@@ -159,7 +161,7 @@ def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) 
         axis.presence("Your own kind of plan, and with whom you agreed.", kinds),
         *axis.chart("Net export", "As planned for each slot.", powers, "power"),
         *_states(axis, plans, with_owner=False),
-        *axis.chart("Bill so far", " ".join(account_lines(account, network.shown)), {"bill": so_far}, "money"),
+        *axis.chart("Bill so far", " ".join(account_lines(account, network)), {"bill": so_far}, "money"),
         _troubles(("slot", "plan", "why"), [(p.slot, p.status, p.reason) for p in plans if p.status != "agreed"]),
     ]
     return page
@@ -175,18 +177,19 @@ def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
         page.converged, page.outcome = False, summary["message"]
     page.facts["cost"] = network.shown.money(summary["cost"])
     if summary["optimal_cost"] is not None:
-        page.facts["optimum in hindsight"] = network.shown.money(summary["optimal_cost"])
+        title = "the same method in hindsight" if network.has_suppliers else "optimum in hindsight"
+        page.facts[title] = network.shown.money(summary["optimal_cost"])
     page.facts["balanced"] = f"{summary['balanced']:,}"
     off = {slot: round(each.imbalance, 6) for slot, each in served.balances.items()}
     kinds = {name: {plan.slot: str(plan.status) for plan in each} for name, each in served.plans.items()}
     accounts = served.accounts(system)
     page.sections = [
-        *_street(system, served, {each["owner"]: each["bill"] for each in accounts}),
+        *_community(system, served, accounts),
         *axis.chart("Price", "Of each agreed slot.", {"price": _prices(plans)}, "price"),
         axis.presence("Each owner's kind of plan.", kinds),
         *axis.chart("Imbalance", "Of all owners' plans together, carried ones included.", {"imbalance": off}, "power"),
         *_states(axis, plans, with_owner=True),
-        sections.accounts(accounts, len(served.plans), network.shown),
+        sections.accounts(accounts, network),
         _troubles(
             ("slot", "plan", "why"), [(p.slot, f"{p.id}: {p.status}", p.reason) for p in plans if p.status != "agreed"]
         ),

@@ -8,9 +8,9 @@ from msgspec.structs import asdict
 
 from dmac.operation.summary import Summary
 from dmac.studies.report import charts, sections
+from dmac.studies.report.community import community_sections
 from dmac.studies.report.lines import line_sections
 from dmac.studies.report.sections import Event, Section, in_units
-from dmac.studies.report.street import street_sections
 from dmac.studies.schedule import Schedule, present_result
 from dmac.studies.verification import verify, warnings_of
 from dmac_agent.algorithms.rules import RULES
@@ -20,6 +20,7 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.claims import CURVES_SHOW
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.results import date_of
+from dmac_agent.units.grid import Grid
 from dmac_coordinator.runlog import Entry, latest_run, read_log
 from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus
@@ -56,7 +57,7 @@ class Page:
             self.facts["expected imbalance"] = f"{self.shown.rough(settings['expected_imbalance'])} RMS"
 
     def add_account(self, account: Summary) -> None:
-        money = {"own cost": "cost", "earned at the price": "earnings", "bill": "bill", "saved": "saving"}
+        money = {"own cost": "cost", "earned": "earnings", "bill": "bill", "saved, by plans": "saving"}
         self.facts |= {
             label: self.shown.money(account[key]) for label, key in money.items() if account[key] is not None
         }
@@ -172,30 +173,26 @@ def trusted_view(system: Path) -> Page:
     page.facts |= {
         "imbalance": shown.span(summary["imbalance"], "power", "+z.3f"),
         "cost": shown.money(checked.cost),
-        "optimal cost": shown.money(reference.cost),
-        "optimal price": shown.span(reference.price.tolist(), "price", "z.4f"),
+        "the reference's cost" if network.has_suppliers else "optimal cost": shown.money(reference.cost),
+        "the reference's price" if network.has_suppliers else "optimal price": shown.span(
+            reference.price.tolist(), "price", "z.4f"
+        ),
     }
     entries, page.warnings = read_log(system, first.run), summary["warnings"]
     logged = _logged_sections(entries) if entries else [sections.graph(network.ids, network.links, [], "")]
     prices = {"run": summary["price"], "optimum": reference.price.tolist()}
     imbalance = {"imbalance": checked.imbalance.round(7 if shown.power == "kW" else 4).tolist()}
     accounts = [each.account() for each in checked.schedules()[: sections.MOST_ACCOUNTS]]
-    pairs = (
-        pair
-        for owner, result in zip(checked.whole.owners, checked.results, strict=True)
-        for pair in zip(owner.spec.units(), result.units, strict=True)
-    )
-    drawn = next((found.supply for unit, found in pairs if unit.is_connection), [])
-    bills = {each["owner"]: each["bill"] for each in accounts}
+    drawn = next((unit.supply for result in checked.results for unit in result.units if unit.kind == Grid.kind), [])
     page.sections = [
-        *street_sections(network, checked.whole.owners, bills, drawn, checked.schedules()[0].times),
+        *community_sections(network, checked.whole.owners, accounts, drawn, checked.schedules()[0].times),
         *logged[:2],
         sections.prices_by_round(checked.results, float(reference.price[0]), shown),
         *in_units("Price", "Beside the centralized optimum.", prices, "price", shown, first.times),
         *in_units("Imbalance", "Supply less demand.", imbalance, "power", shown, first.times),
         *sections.dispatch(checked.whole.owners, checked.results, reference, shown),
         *line_sections(checked, summary["price"]),
-        sections.accounts(accounts, len(network.agents), shown),
+        sections.accounts(accounts, network),
         *logged[2:],
     ]
     return page

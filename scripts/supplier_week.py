@@ -1,0 +1,189 @@
+"""Serves members with their own suppliers from forecasts, settles them by meters, and checks each one's saving.
+
+    python scripts/supplier_week.py FOLDER SOURCE [SLOTS]
+
+SOURCE is a system of such members that `dmac init` made with no horizon, and holds what really happens. They may have
+roofs and batteries. Each member forecasts its demand and its sun by the day before. Two are away on the third day.
+
+A member's true gain is worked out apart from the agents. The reference plans for it alone in each slot, from the same
+forecasts, and both courses are billed by their true meters.
+"""
+
+import csv
+import dataclasses
+import json
+import subprocess
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from dmac.operation.launch import dmac_command
+from dmac.studies.reference.sharing import Community, meter_of, solve_alone
+from dmac.systems import build
+from dmac.systems.draft import Draft
+from dmac.systems.horizon import over_horizon
+from dmac.systems.whole_system import WholeSystem
+from dmac_agent.economics.forecasts import with_profiles
+from dmac_agent.storage.plans import plans_in
+from dmac_agent.units.base.unit import series
+from dmac_protocol.layout import agent_folder
+from dmac_protocol.slots import label_of, length_of, parse_instant
+
+
+def dmac(*arguments):
+    done = subprocess.run(dmac_command(*map(str, arguments), "--json"), capture_output=True, text=True, timeout=3600)
+    assert done.returncode == 0, done.stderr[-2000:]
+    return json.loads(done.stdout)
+
+
+def forecast(spec, day):
+    """Demand and sun as they were a day before. The first day takes the second's. Tariffs are known."""
+
+    def shifted(title, values):
+        is_uncertain = isinstance(values, list) and title.split()[0] in ("demand", "available")
+        return values[day : 2 * day] + values[:-day] if is_uncertain else values
+
+    return with_profiles(spec, shifted)
+
+
+def uncontrolled(spec, periods):
+    """What the roofs offer, less the demand."""
+    sun = sum(np.array(series(roof.available, periods)) for roof in spec.renewable)
+    return sun - np.array(series(spec.demand, periods))
+
+
+def serve(system, first, length, slots, away, day):
+    """The members who are away are cut off for the third day, and plan that day alone when they are back."""
+    edges = sorted({0, min(2 * day, slots), min(3 * day, slots), slots})
+    for start, end in pairwise(edges):
+        hidden = [agent_folder(system, name) for name in away] if start == 2 * day else []
+        for folder in hidden:
+            folder.rename(system / f"away-{folder.name}")
+        dmac("serve", system, "--fast", f"--start={label_of(first)}", f"--slots={end}")
+        for folder in hidden:
+            (system / f"away-{folder.name}").rename(folder)
+
+
+def write_meter(folder, first, length, kilowatt_hours):
+    rows = [
+        (label_of(first + slot * length), label_of(first + (slot + 1) * length), max(-net, 0), max(net, 0))
+        for slot, net in enumerate(kilowatt_hours.tolist())
+    ]
+    with (folder / "metered.csv").open("w") as file:
+        csv.writer(file).writerows([("start", "end", "import (kWh)", "export (kWh)"), *rows])
+
+
+def planned_alone(network, owner, inputs, levels):
+    """The best plan alone for these inputs, from these levels of the batteries."""
+    batteries = [replace(unit, start=level) for unit, level in zip(inputs.battery, levels, strict=True)]
+    owner = dataclasses.replace(owner, spec=replace(inputs, battery=batteries), periods=network.periods)
+    return owner, solve_alone(network, owner)
+
+
+def after(battery, level, output, hours):
+    gain, efficiency = battery.efficiencies
+    level += hours * (max(-output, 0) * gain - max(output, 0) / efficiency)
+    return min(max(level, 0.0), battery.energy)
+
+
+def course_alone(network, owner, plans):
+    """A member's planned export in each slot, its wear, and its last levels, had it always planned alone."""
+    batteries, hours = owner.spec.battery, network.period_hours
+    levels, nets, wear = [unit.start for unit in batteries], [], 0.0
+    for plan in plans:
+        member, best = planned_alone(network, owner, plan.inputs, levels)
+        dispatch = best.dispatch[plan.id]
+        first = len(member.spec.renewable)
+        outputs = dispatch.reshape(-1, network.periods)[first : first + len(batteries), 0].tolist()
+        levels = [after(*each, hours) for each in zip(batteries, levels, outputs, strict=True)]
+        wear += hours * sum(unit.wear * abs(output) for unit, output in zip(batteries, outputs, strict=True))
+        nets.append(meter_of(member, dispatch)[0])
+    return np.array(nets), wear, levels
+
+
+def worth_of_levels(network, owner, last, levels):
+    """What the rest of the last horizon costs alone from these levels."""
+    rest = with_profiles(last.inputs, lambda _, values: values[1:] if isinstance(values, list) else values)
+    return -planned_alone(replace(network, periods=network.periods - 1), owner, rest, levels)[1].cost
+
+
+def on_own_tariff(owner, nets):
+    return sum(owner.spec.own_supplier.cost_by_period((-nets).tolist(), owner.hours))
+
+
+def cut(whole, slots):
+    """The first slots alone."""
+
+    def first_slots(_, values):
+        return values[:slots] if isinstance(values, list) else values
+
+    owners = [dataclasses.replace(x, spec=with_profiles(x.spec, first_slots), periods=slots) for x in whole.owners]
+    return WholeSystem(replace(whole.network, periods=slots), owners)
+
+
+def play(system, source, slots=None):
+    """For each member: its true gain, the saving on its statement, and the saving that its plans show."""
+    truth = WholeSystem.load(source)
+    periods, hours, times = truth.network.periods, truth.network.period_hours, truth.network.times
+    first, length, day = parse_instant(times[0]), length_of(hours), round(24 / hours)
+    slots = slots or periods
+    specs = [forecast(owner.spec, day) for owner in truth.owners]
+    draft = Draft(specs, periods, hours, times, display=truth.network.display, fee=truth.network.fee)
+    draft = over_horizon(draft, day, "the forecasts")
+    network = build.save(build.design(draft, privacy="exact"), system, draft.forecasts).network
+    with_battery = [spec.id for spec in specs if spec.battery]
+    with_roof = [spec.id for spec in specs if spec.renewable and not spec.battery]
+    away = with_battery[:1] + with_roof[:1]
+    serve(system, first, length, slots, away, day)
+
+    plans = {
+        name: [plans_in(agent_folder(system, name)).get(first + k * length) for k in range(slots)]
+        for name in network.ids
+    }
+    misses = {
+        spec.id: (uncontrolled(owner.spec, periods) - uncontrolled(spec, periods))[:slots]
+        for owner, spec in zip(truth.owners, specs, strict=True)
+    }
+    meters = np.array([[plan.net[0] for plan in plans[name]] + misses[name] for name in network.ids])
+    for name, meter in zip(network.ids, meters, strict=True):
+        write_meter(agent_folder(system, name), first, length, 1000 * hours * meter)
+    dmac("settle", system, f"--start={label_of(first)}", f"--slots={slots}")
+
+    truth = cut(truth, slots)
+    prices = np.array([next(own[k].price[0] for own in plans.values() if own[k].price) for k in range(slots)])
+    gains = Community(truth, meters).gains(meters, prices)
+    found = {}
+    for owner, meter, gain in zip(truth.owners, meters, gains, strict=True):
+        name, own = owner.spec.id, plans[owner.spec.id]
+        stores = [[unit for unit in plan.units if unit.kind == "battery"] for plan in own]
+        wears = [unit.wear for unit in owner.spec.battery]
+        wear = hours * sum(
+            price * abs(unit.output[0]) for units in stores for unit, price in zip(units, wears, strict=True)
+        )
+        nets_alone, wear_alone, levels_alone = course_alone(network, owner, own)
+        stored = worth_of_levels(network, owner, own[-1], [unit.level[0] for unit in stores[-1]])
+        stored -= worth_of_levels(network, owner, own[-1], levels_alone)
+        paid = on_own_tariff(owner, meter) - gain + wear
+        alone = on_own_tariff(owner, nets_alone + misses[name]) + wear_alone
+        (statement,) = (json.loads(path.read_text()) for path in agent_folder(system, name).glob("statements/*.json"))
+        found[name] = {
+            "agreed": sum(plan.status == "agreed" for plan in own),
+            "paid": paid,
+            "statement's bill": statement["bill"],
+            "true gain": alone + stored - paid,
+            "statement's saving": statement["saving"],
+            "saving by plans": dmac("schedule", system, f"--id={name}")["saving"],
+            "payment": statement["payment"],
+        }
+    return found
+
+
+if __name__ == "__main__":
+    members = play(Path(sys.argv[1]), Path(sys.argv[2]), *map(int, sys.argv[3:]))
+    members["in all"] = {key: sum(each[key] for each in members.values()) for key in next(iter(members.values()))}
+    print(f"{'':10}" + "".join(f"{title:>20}" for title in members["in all"]))
+    for name, figures in members.items():
+        print(f"{name:10}" + "".join(f"{figure:z20.2f}" for figure in figures.values()))

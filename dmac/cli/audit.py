@@ -33,6 +33,8 @@ def audit(
     from dmac.systems.whole_system import WholeSystem
 
     found = audit_system(WholeSystem.load(system).with_options(given), agent_id, trials, seed, noise_factor)
+    if found["tariffs"]:
+        finish(found, as_json, [found["message"], "", *_tariffs(found["tariffs"]), "", *_exposure(found)])
     parts = (
         _curves(found["curves"]) + _units(found["curves"]) + _absences(found["absences"]),
         [f"(a) {found['message']}"],
@@ -40,6 +42,21 @@ def audit(
         _exposure(found),
     )
     finish(found, as_json, [line for part in parts for line in ("", *part)][1:])
+
+
+def _tariffs(found: dict[str, Any]) -> list[str]:
+    titles = {"buy": "a lone importer's buy", "sell": "a lone exporter's sell"}
+    keys = "periods", "right", "from_prices", "blind"
+    rows = [(title, *(found[side][key] for key in keys)) for side, title in titles.items()]
+    shown = [f"Shown: the {side} of {', '.join(found[side]['shown'])}." for side in titles if found[side]["shown"]]
+    return [
+        f"Of {found['periods']:,} period(s), those in which one other member is alone on its side, and how often "
+        f"{found['attacker']} guesses its tariff within 1 %:",
+        *table(("", "periods", "from the totals", "from the prices", "blind"), rows),
+        *shown,
+        "The totals give no name with a tariff, but whoever knows who exports or imports then can add it.",
+        "The coordinator sees the prices too. A miss is no proof of safety: the service shows more than one run.",
+    ]
 
 
 def _curves(curves: dict[str, Any]) -> list[str]:
@@ -134,7 +151,7 @@ def _exposure(found: dict[str, Any]) -> list[str]:
     def listed(key: str) -> list[str]:
         return [f"    {name}, by {', '.join(others)}" for name, others in found[key].items()]
 
-    if found["curves"]["rule"] == "totals" or not found["exposed"]:
+    if found["tariffs"] or found["curves"]["rule"] == "totals" or not found["exposed"]:
         heading = "(c) Agents that one other agent can single out:"
         return [heading, *listed("exposed")] if found["exposed"] else [f"{heading} none by the links alone"]
     lines = [

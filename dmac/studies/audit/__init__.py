@@ -13,13 +13,14 @@ from dmac.studies.audit.exposure import exposed_agents, overheard_agents
 from dmac.studies.audit.recover import curvature_recovery
 from dmac.studies.audit.score import TOLERANCE
 from dmac.studies.audit.simulated_run import play
+from dmac.studies.audit.tariffs import attack_tariffs
 from dmac.studies.audit.unit_attack import attack_units
 from dmac.studies.audit.view import TotalsView
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import Parameters, parameters_for
 from dmac_agent.economics.agent_file import Blur
 from dmac_agent.units.generator import Generator
-from dmac_protocol.errors import ExitStatus
+from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.schema import FORMAT
 
 
@@ -28,6 +29,8 @@ def audit_system(
 ) -> dict[str, Any]:
     network, rng = whole.network, np.random.default_rng(seed)
     parameters = with_noise_scaled(parameters_for(network), noise_factor)
+    if network.has_suppliers:
+        return _audit_suppliers(whole, parameters, agent_id, rng)
     slow = network.privacy.mode == "paper" and any(owner.spec.needs_solver for owner in whole.owners)
     trials = trials or (300 if slow else 20_000)
     with_units = (owner.spec.id for owner in whole.owners if owner.spec.units())
@@ -62,8 +65,35 @@ def audit_system(
         "curves": curves,
         "c2_recovery": curvature_recovery(plain, with_blur(whole, on=True), parameters, rng),
         "absences": attack_absences(plain, rng),
+        "tariffs": None,
         "overheard": overheard_agents(network, parameters),
         "exposed": {name: exposed[name] for name in network.ids if name in exposed},
+    }
+
+
+def _audit_suppliers(
+    whole: WholeSystem, parameters: Parameters, agent_id: str | None, rng: np.random.Generator
+) -> dict[str, Any]:
+    """With the keys of any audit. The attacker is the member with the fewest units, and never the one that is named."""
+    network = whole.network
+    target = network.member(agent_id).id if agent_id else None
+    others = [node for node, name in enumerate(network.ids) if name != target]
+    if len(network.agents) < 2:
+        raise DmacError("an audit of tariffs needs two members or more")
+    attacker = min(others, key=lambda node: len(whole.owners[node].spec.units()))
+    not_attempted = dict.fromkeys(("epsilon", "epsilon_lower_bound", "curves", "c2_recovery", "absences"))
+    return not_attempted | {
+        "format": FORMAT,
+        "exit_status": 0,
+        "message": "With own suppliers no ε is claimed, and the audit attacks only the tariffs.",
+        "privacy": network.privacy.mode,
+        "agent": target,
+        "confidence": CONFIDENCE,
+        "trials": 1,
+        "violated": False,
+        "tariffs": attack_tariffs(whole, parameters, attacker, rng),
+        "overheard": overheard_agents(network, parameters),
+        "exposed": exposed_agents(network, parameters),
     }
 
 

@@ -22,6 +22,8 @@ class Site:
 
     def __init__(self, folder, **units):
         other = {"id": "b", "demand": 0.0, "generator": [{"c1": 9.0, "pmax": 50.0}]}
+        if "supplier" in units:
+            other["supplier"] = [{"buy": 9.0}]
         draft = draft_from([{"id": "a", "demand": 3.0, **units}, other], "test", 4, checked=False)
         system = saved(build.design(over_horizon(draft, 4, "test"), privacy="none"), folder)
         self.folder, self.network, self.plans = system / "agents" / "a", load_network(system), []
@@ -31,7 +33,7 @@ class Site:
         slot = START + HOUR * (len(self.plans) if hour is None else hour)
         self.found = self.inputs.at(slot)
         table = Timetable(self.network, Span(fast=True))
-        planner = Planner(self.folder, self.network, table, slot, self.found, self.plans[-2:])
+        planner = self.planner = Planner(self.folder, self.network, table, slot, self.found, self.plans[-2:])
         if prices:
             problem = planner.owner.problem()
             problem.respond(np.array(prices, float), 0.0)

@@ -58,7 +58,9 @@ def test_links_and_named_tests_exist(page):
         assert f"def {name}(" in tests
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
         headings = re.findall(rb"^#+ (.*)", (page.parent / target).read_bytes(), re.MULTILINE)
-        assert not anchor or anchor.encode() in [h.lower().replace(b" ", b"-").translate(None, b".,") for h in headings]
+        assert not anchor or anchor.encode() in [
+            h.lower().replace(b" ", b"-").translate(None, b".,?`") for h in headings
+        ]
 
 
 @pytest.mark.slow

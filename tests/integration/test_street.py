@@ -37,7 +37,7 @@ def test_a_street_is_run_scheduled_and_compared_with_its_homes_alone(street):
     cli("report", street)
     page = (street / "report-trusted.html").read_text()
     assert "Its peak is 8 kW before, and 5.67 kW after." in page
-    assert re.search(r"<td>a</td><td>\S+?</td><td>6.30</td><td>\S+?</td><td>8.50</td>", page)
+    assert re.search(r"<td>a</td><td>6.30</td><td>\S+?</td><td>\S+?</td><td>–</td>", page)  # It has no tariff.
 
 
 def test_an_update_with_no_profiles_keeps_a_cars_zone_and_a_car_that_never_comes_is_reported(street):
@@ -82,5 +82,5 @@ def test_the_example_is_served_with_cars_that_come_late_and_leave_early(tmp_path
     cli("report", tmp_path / "s")
     page = (tmp_path / "s" / "report-trusted.html").read_text()
     assert [
-        title for title in ("What each home saves", "Temperatures: house", "Levels: car") if title not in page
+        title for title in ("Is it worth it for us?", "Temperatures: house", "Levels: car") if title not in page
     ] == []

@@ -166,3 +166,9 @@ def plans_of(system, name):
 
 def statuses_of(system, name):
     return [plan["status"] for plan in plans_of(system, name)]
+
+
+def running(folder, code):
+    """An environment in which every process first runs this code."""
+    (folder / "sitecustomize.py").write_text(code)
+    return os.environ | {"PYTHONPATH": str(folder)}

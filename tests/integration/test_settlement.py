@@ -3,7 +3,6 @@
 import base64
 import csv
 import json
-import os
 from contextlib import ExitStack
 
 import numpy as np
@@ -12,7 +11,7 @@ import pytest
 from dmac_agent.privacy.masked_sum import Layout
 from dmac_protocol.slots import label_of
 from settlement_month import QUARTER, START, central, community, statements, write_meter
-from support import cli, edit, finished, started
+from support import cli, edit, finished, running, started
 
 SLOTS = 24
 SPAN = f"--start={label_of(START)}", f"--slots={SLOTS}"
@@ -186,11 +185,6 @@ def add(self, own, below, real=Layout.add):
     return layout.as_bytes(5 * layout.pack([0] * 3)) if self.size == layout.size and self.unpack(total) else total
 Layout.add = add
 """
-
-
-def running(folder, code):
-    (folder / "sitecustomize.py").write_text(code)
-    return os.environ | {"PYTHONPATH": str(folder)}
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from dmac_protocol.slots import label_of, parse_instant
 from serving import away
 from settlement_month import statements
 from supplier_week import write_meter
-from support import cli, edit, plans_of, run_and_verify, statuses_of
+from support import cli, edit, plans_of, run_and_verify, running, statuses_of
 
 UNITS = """id,kind,demand (kW),pmax (kW),energy (kWh),c1 (EUR/kWh),buy (EUR/kWh),sell (EUR/kWh)
 roof,solar,1,sun,,,,
@@ -156,6 +156,26 @@ def test_a_community_that_never_agreed_gets_its_price_from_the_tariffs_and_needs
     assert rows_of(system, "roof")[0]["price"] == pytest.approx((0.2 - 0.06 + 0.05) / 2)
     done = cli("settle", system, f"--start={START}", "--slots=9", status=2)
     assert "dear/profiles.csv: there is no buy of supplier #1 for 2026-01-05T08:00:00Z" in done.err
+
+
+MOVES_THE_PRICE = """
+from dmac_agent.settlement.member import Member
+def part(self, *given, real=Member._part_of_price):
+    return real(self, *given) + 30 * (self._records.spec.id == "fifth")
+Member._part_of_price = part
+"""
+
+
+def test_a_liar_who_moves_the_price_gets_no_second_total_of_the_gains(tmp_path):
+    """The total loss bends at each member's tariff, so the totals at some twenty prices would show them all."""
+    system, span = made(tmp_path, "--fee=60"), (f"--start={START}", "--slots=1")
+    for name, net in zip(NAMES, [2.0, 0.0, -1.0, -1.0, 0.0], strict=True):
+        write_meter(system / "agents" / name, parse_instant(START), HOUR, np.full(1, net))
+    cli("settle", system, *span)
+    cli("settle", system, *span)
+    done = cli("settle", system, *span, status=7, env=running(tmp_path, MOVES_THE_PRICE))
+    assert "at other prices or with other totals" in done.err
+    assert len(list(system.glob("agents/*/settled/gains/*"))) == len(NAMES)
 
 
 def test_each_slot_is_settled_among_its_own_members(tmp_path):

@@ -1,6 +1,7 @@
 """What a member has already put into totals. Two totals of one slot that differ show by how much."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from msgspec import Struct
@@ -9,7 +10,9 @@ from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.schema import read_json, write_json
 from dmac_protocol.slots import label_of
 
-_FOLDER = "settled"
+READINGS = "settled"
+GAINS = "settled/gains"
+"""The two records in an owner's folder. Its gains also follow from totals, which are known only later."""
 
 
 class Contribution(Struct, omit_defaults=True):
@@ -38,9 +41,13 @@ class Contribution(Struct, omit_defaults=True):
         return set(self.roster[0]) > set(other.roster[0]) and self.roster[1:] == other.roster[1:]
 
 
+def digests_of(facts: Iterable[object]) -> list[int]:
+    return [int.from_bytes(hashlib.blake2b(repr(each).encode(), digest_size=6).digest()) for each in facts]
+
+
 def _overlapping(folder: Path, new: Contribution) -> Iterator[Contribution]:
     """The earlier contributions that share a slot with the new one, oldest first."""
-    for path in sorted((folder / _FOLDER).glob("*.json")):
+    for path in sorted(folder.glob("*.json")):
         if (old := read_json(path, Contribution)).start < new.end and new.start < old.end:
             yield old
 
@@ -56,7 +63,7 @@ def has_changed(folder: Path, new: Contribution) -> bool:
     for old in _overlapping(folder, new):
         if old.roster != new.roster and not new.admits_more_than(old):
             raise DmacError(
-                f"{folder / _FOLDER}: {label_of(max(old.start, new.start))} was settled among other owners, and two "
+                f"{folder}: {label_of(max(old.start, new.start))} was settled among other owners, and two "
                 "rosters would show a meter; settle it with the owners and grid connections of that time, or choose "
                 "later slots",
                 ExitStatus.BUDGET,
@@ -68,7 +75,7 @@ def has_changed(folder: Path, new: Contribution) -> bool:
 
 def record(folder: Path, new: Contribution) -> None:
     """Keep the contribution, unless it repeats the last one. That must be done before it is sent."""
-    (folder / _FOLDER).mkdir(mode=0o700, exist_ok=True)
+    folder.mkdir(mode=0o700, exist_ok=True)
     if list(_overlapping(folder, new))[-1:] != [new]:
-        last = max((int(path.stem) for path in (folder / _FOLDER).glob("[0-9]*.json")), default=0)
-        write_json(folder / _FOLDER / f"{last + 1:06}.json", new)
+        last = max((int(path.stem) for path in folder.glob("[0-9]*.json")), default=0)
+        write_json(folder / f"{last + 1:06}.json", new)

@@ -1,9 +1,10 @@
 """One owner's steps in a settlement. No reading enters a total until every owner is ready, and has consented."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from dmac_agent.bills import Energy, Tariff, shared_part
 from dmac_agent.economics.checks import check_contract
@@ -33,6 +34,11 @@ _NO_CONSENT = (
     "these slots were settled before, and since then some member's meter data or tariff, the price, the fee, the "
     "members or the slots' length have changed. New totals would show that change to every owner, slot by slot, and to "
     "an operator who gets sums; to consent, every owner adds --again"
+)
+
+_OTHER_TOTALS = (
+    "these slots were settled before, at other prices or with other totals of the readings. A new total of the gains "
+    "would show more of the members' tariffs and meters. Find out what changed; to consent, every owner adds --again"
 )
 
 
@@ -106,25 +112,36 @@ class Member:
             raise self._meter_fault
         own = self._meter if self._meter and not has_the_only_one else [Energy(0.0, 0.0)] * terms.slots
         contribution = self._contribution(own, known_prices, connections == 1, not has_the_only_one)
-        has_changed = consent.has_changed(records.folder, contribution)
+        has_changed = consent.has_changed(records.folder / consent.READINGS, contribution)
         objections = has_changed, not self._consents, not records.spec.operator_sees_sums
         is_correction, lacks_consent, is_withheld = totals.anyone(*objections)
         if is_correction and lacks_consent:
             raise SharedRefusal(_NO_CONSENT, ExitStatus.BUDGET)
 
-        consent.record(records.folder, contribution)
+        consent.record(records.folder / consent.READINGS, contribution)
         sums = [each / _PER_MWH for each in totals.of(contribution.imports + contribution.exports)]
         if min(sums) < 0:
             raise SharedRefusal(FALSE_TOTAL, ExitStatus.SPOILED)
         joint = list(map(Energy, sums[: terms.slots], sums[terms.slots :]))
         prices = self._all_prices(totals, known_prices, own, joint)
-        sheet = self._sheet(totals, list(map(Metering, own, joint, prices)), members)
+        slots = list(map(Metering, own, joint, prices))
+        if self._settlement == "suppliers":
+            self._consent_to_gains(contribution, slots)
+        sheet = self._sheet(totals, slots, members)
         earnings = sheet.bill.cents / 100 if sheet.bill else math.fsum(line.earnings for line in sheet.lines)
         lot = _NEVER_DRAWN if sheet.bill else totals.lot((terms, prices, sums))
         sheet.payment = in_cents(earnings, lot, totals.of) / 100
         sheet.is_correction = is_correction
         has_statement = self._holds_shared_connection or not has_the_only_one
         return Share(sheet if has_statement else None, None if is_withheld else _sums_of(joint, terms.fee))
+
+    def _consent_to_gains(self, readings: consent.Contribution, slots: Sequence[Metering]) -> None:
+        """One liar can move a slot's price or joint readings. The gains at many such would show tariffs and meters."""
+        record = self._records.folder / consent.GAINS
+        gains = replace(readings, rates=consent.digests_of((slot.joint, slot.price) for slot in slots))
+        if consent.has_changed(record, gains) and not self._consents:
+            raise DmacError(_OTHER_TOTALS, ExitStatus.BUDGET)
+        consent.record(record, gains)
 
     def _require_one_connection(self, connections: int, has_the_only_one: bool) -> None:
         if self._settlement != "connection":
@@ -178,8 +195,8 @@ class Member:
         facts: list[object] = []
         if self._settlement == "suppliers":
             facts = [(tariff, price, terms.fee) for tariff, price in zip(tariffs, prices, strict=True)]
-        elif self._holds_shared_connection:
-            facts = list(zip(tariffs, self._meter or own, strict=True))
+        elif self._connection and self._holds_shared_connection:
+            facts = [(*each, self._connection.peak) for each in zip(tariffs, self._meter or own, strict=True)]
         return consent.Contribution(
             FORMAT,
             (sorted(self._records.network.ids), has_holder, is_member),
@@ -187,7 +204,7 @@ class Member:
             terms.length,
             imports=[round(_PER_MWH * each.imported) for each in own],
             exports=[round(_PER_MWH * each.exported) for each in own],
-            rates=[int.from_bytes(hashlib.blake2b(repr(each).encode(), digest_size=6).digest()) for each in facts],
+            rates=consent.digests_of(facts),
         )
 
     def _sheet(self, totals: Totals, slots: list[Metering], members: int) -> Sheet:

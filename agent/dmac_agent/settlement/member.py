@@ -15,7 +15,7 @@ from dmac_agent.settlement.connection import ConnectionBill, connection_bill, me
 from dmac_agent.settlement.prices import agreed_prices, require_undisputed
 from dmac_agent.settlement.records import Records
 from dmac_agent.settlement.rules import Line, Metering
-from dmac_agent.settlement.saving import costs_of, lacks_plans_alone
+from dmac_agent.settlement.saving import costs_of, doubt_of
 from dmac_agent.settlement.statement import Sheet, peaks_on_other_statements
 from dmac_agent.settlement.totals import FALSE_TOTAL, SharedRefusal, Totals
 from dmac_agent.units.grid import Grid
@@ -224,11 +224,16 @@ class Member:
             sheet.lines = rules.behind_connection(slots, sheet.joint_bill, members)
         else:
             sheet.lines = [rules.at_one_price(slot, terms.fee) for slot in slots]
-        if self._tariffs and lacks_plans_alone(records):
-            self._warnings.append("the saving is not known, since no plan alone was recorded for some agreed slots")
-        elif self._tariffs:
-            sheet.costs = costs_of(records, sheet.lines, self._tariffs)
+        if self._tariffs:
+            self._add_saving(sheet, self._tariffs)
         return sheet
+
+    def _add_saving(self, sheet: Sheet, tariffs: Sequence[Tariff]) -> None:
+        doubt = doubt_of(self._records, sheet.lines)
+        if doubt:
+            self._warnings.append(doubt.warning)
+        if not (doubt and doubt.voids_saving):
+            sheet.costs = costs_of(self._records, sheet.lines, tariffs)
 
     def _connection_bill(self, members: list[Energy]) -> ConnectionBill | None:
         """None for all but the holder."""

@@ -1,11 +1,17 @@
 """What a member really paid in each slot, beside what its best plan alone would have cost."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from dmac_agent.bills import Comparison, Course, Energy, Tariff, peak_rises
 from dmac_agent.settlement.records import Records
 from dmac_agent.settlement.rules import Line
+
+_FAR = 0.5
+"""A meter is far from its plans if it misses them by this share of their energy."""
+_NOTICEABLE = 1e-5
+"""MWh."""
 
 
 class Costs(NamedTuple):
@@ -23,10 +29,44 @@ class Costs(NamedTuple):
         return self.alone - self.bill
 
 
-def lacks_plans_alone(records: Records) -> bool:
-    """Whether the member's units followed an agreed plan in some slot for which no plan alone is recorded."""
-    can_steer = any(not unit.is_connection for unit in records.spec.units())
-    return can_steer and any(each and each.status != "alone" and not each.comparison for each in records.trades)
+class Doubt(NamedTuple):
+    warning: str
+    voids_saving: bool
+
+
+def doubt_of(records: Records, lines: Sequence[Line]) -> Doubt | None:
+    """Why the saving may be wrong. It assumes that the units followed the plans, which one meter cannot prove."""
+    if all(unit.is_connection for unit in records.spec.units()):
+        return None
+    if any(each and each.status != "alone" and not each.comparison for each in records.trades):
+        return Doubt("the saving is not known, since no plan alone was recorded for some agreed slots", True)
+    planned = [(line, trade.comparison) for line, trade in zip(lines, records.trades, strict=True) if trade]
+    hours = records.terms.hours
+    nets = [
+        (line.slot.own.net, hours * plan.together.meter, hours * plan.alone.meter) for line, plan in planned if plan
+    ]
+    return doubt_from_meter(nets)
+
+
+def doubt_from_meter(nets: Sequence[tuple[float, float, float]]) -> Doubt | None:
+    """`nets` has each slot's export in MWh: by the meter, by the agreed plan, and by the plan alone."""
+    steered = [(meter, plan, alone) for meter, plan, alone in nets if abs(plan - alone) > _NOTICEABLE]
+    off_plan = math.fsum(abs(meter - plan) for meter, plan, _ in steered)
+    off_alone = math.fsum(abs(meter - alone) for meter, _, alone in steered)
+    if off_alone < _FAR * off_plan:
+        return Doubt(
+            "the saving is not known. The meter is much nearer to the plans alone than to the agreed plans, so the "
+            "units seem not to have followed the agreed ones",
+            True,
+        )
+    missed = math.fsum(abs(meter - plan) for meter, plan, _ in nets)
+    if steered and missed > _FAR * math.fsum(abs(plan) for _, plan, _ in nets) + _NOTICEABLE:
+        return Doubt(
+            "the meter missed the plans by over half of their energy. The saving holds if weather and demand caused "
+            "that, and is wrong if the units did not follow the plans",
+            False,
+        )
+    return None
 
 
 def costs_of(records: Records, lines: Sequence[Line], tariffs: Sequence[Tariff]) -> list[Costs]:

@@ -9,6 +9,7 @@ from dmac_agent.bills import Energy, Tariff
 from dmac_agent.settlement import rules
 from dmac_agent.settlement.connection import connection_bill, meter_warnings
 from dmac_agent.settlement.rules import Metering
+from dmac_agent.settlement.saving import doubt_from_meter
 from dmac_agent.units.grid import Grid
 from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.slots import parse_instant
@@ -110,3 +111,13 @@ def test_a_connections_meter_with_its_sides_swapped_draws_a_warning():
     members = [Energy(5.0, 1.0), Energy(1.0, 4.0)]
     assert meter_warnings([Energy(4.1, 0.0), Energy(0.0, 2.9)], members) == []
     assert len(meter_warnings([Energy(0.0, 4.0), Energy(3.0, 0.0)], members)) == 1
+
+
+@pytest.mark.parametrize(
+    ("meters", "voids"),
+    [([1.0, -1.0, 2.0], None), ([1.2, -0.7, 1.5], None), ([0.0, 0.1, 2.0], True), ([3.0, -3.0, 0.0], False)],
+    ids=["as planned", "a cloudy day", "as if alone", "far from both"],
+)
+def test_a_meter_that_belies_the_plans_puts_the_saving_in_doubt(meters, voids):
+    doubt = doubt_from_meter(list(zip(meters, [1.0, -1.0, 2.0], [0.0, 0.0, 2.0], strict=True)))
+    assert (doubt and doubt.voids_saving) is voids

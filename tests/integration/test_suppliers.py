@@ -256,6 +256,8 @@ def test_behind_one_connection_the_holder_gets_its_bill_and_the_homes_savings_ar
     savings = {name: cli("schedule", system, f"--id={name}", "--json").json["saving"] for name in found}
     assert savings == pytest.approx({name: found[name]["saving"] for name in homes} | {"mains": 0}, abs=0.005)
 
+    write_meter(system / "agents/mains", parse_instant(START), HOUR, drawn)
+    assert "swap the two titles" in cli("settle", system, f"--start={START}", "--slots=6", "--again", status=2).err
     write_meter(system / "agents/mains", parse_instant(START), HOUR, -drawn - 0.1)  # Its own meter shows losses too.
     cli("settle", system, f"--start={START}", "--slots=6", status=7)
     cli("settle", system, f"--start={START}", "--slots=6", "--again")

@@ -57,7 +57,16 @@ def connection_bill(
 
 def meter_warnings(flows: Sequence[Energy], members: Sequence[Energy]) -> list[str]:
     """Whether the connection's own meter fits the sum of the members'."""
-    difference = math.fsum(abs(flow.net - joint.net) for flow, joint in zip(flows, members, strict=True))
-    if difference <= _LIKELY_LOSSES * math.fsum(map(sum, members)):
+    if _difference(flows, members) <= _LIKELY_LOSSES * math.fsum(map(sum, members)):
         return []
-    return ["the connection's meter differs from the sum of the members' by over a tenth, and the members pay for that"]
+    return ["the connection's meter differs from the sum of the members' by over a tenth, and the bill follows it"]
+
+
+def seems_swapped(flows: Sequence[Energy], members: Sequence[Energy]) -> bool:
+    """Whether a connection's meter that draws a warning would draw none with its import and export swapped."""
+    swapped = [Energy(flow.exported, flow.imported) for flow in flows]
+    return bool(meter_warnings(flows, members)) and not meter_warnings(swapped, members)
+
+
+def _difference(flows: Sequence[Energy], members: Sequence[Energy]) -> float:
+    return math.fsum(abs(flow.net - joint.net) for flow, joint in zip(flows, members, strict=True))

@@ -11,7 +11,7 @@ from dmac_agent.economics.checks import check_contract
 from dmac_agent.privacy.claims import require_settling_crowd
 from dmac_agent.settlement import consent, rules
 from dmac_agent.settlement.cents import in_cents
-from dmac_agent.settlement.connection import ConnectionBill, connection_bill, meter_warnings
+from dmac_agent.settlement.connection import ConnectionBill, connection_bill, meter_warnings, seems_swapped
 from dmac_agent.settlement.prices import agreed_prices, require_undisputed
 from dmac_agent.settlement.records import Records
 from dmac_agent.settlement.rules import Line, Metering
@@ -240,6 +240,11 @@ class Member:
         if self._connection is None or self._tariffs is None:
             return None
         flows = self._meter or [Energy.of_net(each.net) for each in members]
+        if seems_swapped(flows, members):
+            raise DmacError(
+                f"{self._records.folder / METERED_FILE}: it mirrors the sum of the members' meters. Its import must be "
+                "what comes from the grid; swap the two titles, and have every owner add --again"
+            )
         self._warnings += meter_warnings(flows, members)
         earlier = peaks_on_other_statements(self._records.folder, self._terms)
         return connection_bill(self._connection, self._terms, flows, self._tariffs, earlier)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dmac_agent.bills import Energy, Tariff
 from dmac_agent.settlement import rules
-from dmac_agent.settlement.connection import connection_bill, meter_warnings
+from dmac_agent.settlement.connection import connection_bill, meter_warnings, seems_swapped
 from dmac_agent.settlement.rules import Metering
 from dmac_agent.settlement.saving import doubt_from_meter
 from dmac_agent.units.grid import Grid
@@ -107,10 +107,12 @@ def test_a_month_that_is_settled_in_parts_pays_its_peak_once_however_often_a_par
     assert bill("2026-01-05T00:00Z", [early], second.peaks).peaks == first.peaks
 
 
-def test_a_connections_meter_with_its_sides_swapped_draws_a_warning():
+def test_a_connections_meter_with_its_sides_swapped_is_told_from_one_with_losses():
     members = [Energy(5.0, 1.0), Energy(1.0, 4.0)]
     assert meter_warnings([Energy(4.1, 0.0), Energy(0.0, 2.9)], members) == []
-    assert len(meter_warnings([Energy(0.0, 4.0), Energy(3.0, 0.0)], members)) == 1
+    assert seems_swapped([Energy(0.0, 4.0), Energy(3.0, 0.0)], members)
+    with_great_losses = [Energy(6.0, 0.0), Energy(0.0, 2.0)]
+    assert len(meter_warnings(with_great_losses, members)) == 1 and not seems_swapped(with_great_losses, members)
 
 
 @pytest.mark.parametrize(

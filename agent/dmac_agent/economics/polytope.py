@@ -88,5 +88,7 @@ class Polytope:
         return milp(np.zeros(rows.shape[1]), constraints=LinearConstraint(rows, low, high), bounds=Bounds()).status == 2
 
     def _contradiction(self) -> DmacError:
-        limits = "at_most, equal, import_max or other limits"
-        return DmacError(f"{self._source}: {limits} contradict each other; loosen one")
+        return DmacError(
+            f"{self._source}: at_most, equal, import_max or other limits contradict each other; loosen one. A limit on "
+            "the import (`import` in a table) must leave room for the demand, even where a battery starts empty"
+        )

@@ -40,7 +40,10 @@ def settlement_notes(network: Network, specs: Sequence[AgentSpec]) -> list[str]:
     holders = holders_among(specs)
     if network.has_suppliers:
         fee = f"a fee of {network.shown.text(network.fee, 'price')}" if network.fee else "no fee; --fee sets one"
-        return [f"Settlement: each member has its own supplier. Shared energy bears {fee}."]
+        return [
+            f"Settlement: each member has its own supplier. Shared energy bears {fee}.",
+            "The other members can work out the tariff of one who stands out, joins or returns: see docs/suppliers.md.",
+        ]
     if network.settlement == "connection":
         lacking = [spec.id for spec in specs if spec.contract is None]
         hint = f" To see their saving, give {name_some(lacking, 3)} a buy and a sell price on the row of the load."

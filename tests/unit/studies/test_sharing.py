@@ -13,7 +13,7 @@ from dmac.systems.draft import draft_from
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.bills import planned_earnings
 from dmac_agent.economics.owner import net_of
-from dmac_agent.economics.sharing import PlansAlone, SharedPlan
+from dmac_agent.economics.sharing import PlansAlone, SharedPlan, plans_alone
 from dmac_protocol.grid_schema import Limit
 
 SEARCHES = ["newton", "splitting"]
@@ -159,3 +159,15 @@ def test_members_can_swap_all_their_data_and_leave_the_totals_around_the_search_
     first, second = (played(community(each, search="newton"))[0].learned for each in (members, swapped))
     for step in (0, -2, -1):
         assert first[step][1] == pytest.approx(second[step][1], abs=0.01)
+
+
+def test_two_totals_of_the_plans_alone_show_the_tariff_of_the_one_member_who_changed():
+    whole = community([member("one", 1.0, buy=310.0), member("two", 2.0, buy=270.0), member("three", 1.0)])
+
+    def total(*imports):
+        suppliers = (owner.spec.own_supplier for owner in whole.owners)
+        parts = [plans_alone(each, [-power], whole.network) for each, power in zip(suppliers, imports, strict=True)]
+        return np.sum(parts, axis=0)
+
+    energy, _, cost, _ = total(1.0, 2.5, 1.0) - total(1.0, 2.0, 1.0)
+    assert cost / energy == pytest.approx(270.0)

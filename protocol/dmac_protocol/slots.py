@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from dmac_protocol.clock import Moment
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
 
@@ -71,7 +72,9 @@ class Timetable:
     """A slot is agreed in the `window` seconds before it begins, and each stage of its roll call may take `step`."""
 
     def __init__(self, network: Network, span: Span) -> None:
-        self.length, self.fast, patience = length_of(network.period_hours), span.fast, network.solver.patience
+        self.length = length_of(network.period_hours)
+        self.fast = span.fast
+        patience = network.solver.patience
         if self.length < _SHORTEST:
             raise DmacError(f"network.toml: period_hours makes a slot shorter than {_SHORTEST} ms; raise it")
         self.window = min(patience, 0.75 * self.length / 1000)
@@ -91,12 +94,13 @@ class Timetable:
         """The first slot whose window opens after that instant."""
         return self.slot_at(instant + round(1000 * self.window)) + self.length
 
-    def opens_in(self, slot: int) -> float:
-        return self.begins_in(slot) - self.window
+    def opens_in(self, slot: int, now: Moment) -> float:
+        """Seconds until the slot's window opens."""
+        return self.begins_in(slot, now) - self.window
 
     @staticmethod
-    def begins_in(slot: int) -> float:
-        return slot / 1000 - time.time()
+    def begins_in(slot: int, now: Moment) -> float:
+        return slot / 1000 - now.wall
 
     def labels(self, slot: int, periods: int) -> list[str]:
         return [label_of(slot + period * self.length) for period in range(periods)]

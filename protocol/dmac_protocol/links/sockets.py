@@ -3,7 +3,6 @@
 import errno
 import hashlib
 import os
-import sys
 import threading
 import time
 import weakref
@@ -15,6 +14,7 @@ import zmq
 from dmac_protocol.addresses import endpoint
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.keys import KeyPair
+from dmac_protocol.links.redials import FIRST_PAUSE
 from dmac_protocol.resolver import Resolver
 
 Socket = zmq.Socket[bytes]
@@ -25,30 +25,12 @@ STRANGER = 400
 QUEUE = 256
 _NOBLOCK = int(zmq.NOBLOCK)
 _QUICK_LOOKUP = 0.02
-_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 300.0
 _FEWEST_FILES = 40
-_FLOOD_BYTES = 48 * 2**20
 
 
 def probe_key(fingerprint: bytes) -> KeyPair:
     """A key that any holder of the network file can derive. It is always refused, with SAME_NETWORK."""
     return KeyPair.from_secret(hashlib.sha256(b"dmac probe" + fingerprint).digest())
-
-
-class Redials:
-    """When to dial a silent party anew: libzmq never retries after some failed handshakes, and TCP backs off for long.
-
-    The pause doubles each time, and so does libzmq's own between its attempts to connect.
-    """
-
-    def __init__(self, now: float, longest: float = _LONGEST_PAUSE) -> None:
-        self.pause, self._at, self._longest = _FIRST_PAUSE, now + _FIRST_PAUSE, min(longest, _LONGEST_PAUSE)
-
-    def is_due(self, now: float) -> bool:
-        if due := now > self._at:
-            self.pause = max(min(2 * self.pause, self._longest), _FIRST_PAUSE)
-            self._at = now + self.pause
-        return due
 
 
 class Connection:
@@ -141,9 +123,8 @@ class SocketFactory:
                 return socket
 
     def dial(
-        self, kind: int, address: str, public_key: str, max_bytes: int = 1024, redials: Redials | None = None
+        self, kind: int, address: str, public_key: str, max_bytes: int = 1024, pause: float = FIRST_PAUSE
     ) -> Connection:
-        pause = redials.pause if redials else _FIRST_PAUSE
         socket = self._socket(kind, max_bytes)
         secure_client(socket, self._own, public_key)
         socket.reconnect_ivl, socket.reconnect_ivl_max = round(4 * pause), round(40 * pause)
@@ -186,36 +167,3 @@ def open_sockets(own: KeyPair, keys: Sequence[str], fingerprint: bytes) -> Itera
         yield factory
     finally:
         factory.close()
-
-
-class FloodGuard:
-    """Notices memory that grows inside libzmq, which buffers an endless multipart message without limit."""
-
-    def __init__(self, honest_bytes: int = 0) -> None:
-        self._room = _FLOOD_BYTES + honest_bytes
-        self.limit = _resident_bytes() + self._room
-
-    def tripped(self) -> bool:
-        return _resident_bytes() > self.limit
-
-    def release(self) -> None:
-        """Call once the flooded socket is closed: glibc keeps freed memory until it is asked for it."""
-        import ctypes
-
-        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-        if trim:
-            trim(0)
-        else:
-            self.limit = _resident_bytes() + self._room
-
-
-def _resident_bytes() -> int:
-    import resource
-
-    try:
-        statm = os.open("/proc/self/statm", os.O_RDONLY)
-    except FileNotFoundError:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    pages = int(os.read(statm, 100).split()[1])
-    os.close(statm)
-    return pages * resource.getpagesize()

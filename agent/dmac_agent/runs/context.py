@@ -1,7 +1,5 @@
 """What an agent holds from its start to its end."""
 
-from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, field
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
@@ -9,12 +7,11 @@ from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.storage.positions import Rows
-from dmac_agent.transport.coordinator_client import CoordinatorClient
-from dmac_agent.transport.neighbour_sockets import Inbox
+from dmac_agent.transport.exchange import Surroundings
 from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.keys import KeyPair
+from dmac_protocol.links import MessageSizes
 from dmac_protocol.network import Network
-from dmac_protocol.sockets import SocketFactory
 
 
 @dataclass(frozen=True)
@@ -35,8 +32,7 @@ class Participant:
     problem: OwnProblem
     """The true one, before any blur."""
     key: KeyPair
-    inbox: Inbox
-    reporter: CoordinatorClient
+    around: Surroundings
     correction: Rows | None = field(default=None, kw_only=True)
     """With stand-ins: what it adds to its flows, so that their total counts the absent too."""
 
@@ -51,15 +47,11 @@ class Participant:
 
 @dataclass(frozen=True)
 class Agent(Participant):
-    """One that was started for a single run."""
+    """A participant that was started for a single run."""
 
     reporter: RunReporter
     options: AgentOptions
-    say: Callable[[str], None]
 
 
-def open_inbox(
-    factory: SocketFactory, near: Neighbourhood, address: str, reporter: CoordinatorClient
-) -> "closing[Inbox]":
-    sizes = near.parameters.message_width, near.parameters.matrix_rows, len(near.peers)
-    return closing(Inbox(factory, address, *sizes, reporter))
+def message_sizes(parameters: Parameters) -> MessageSizes:
+    return MessageSizes(parameters.message_width, parameters.matrix_rows)

@@ -12,10 +12,10 @@ from dmac_agent.economics.best_response import OwnProblem
 from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.accountant import paper_noise
 from dmac_agent.privacy.masks import RoundMask, masked_start
-from dmac_agent.runs.run import Run
+from dmac_agent.runs.run import Rounds
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.run_state import RunState, is_this_boot
-from dmac_agent.transport.links import Places
+from dmac_agent.transport.tree_walk import Needs
 from dmac_agent.vectors import as_list, as_vector
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.grid_schema import BALANCE
@@ -32,7 +32,10 @@ def start_agent(
     nonces: Sequence[bytes],
     correction: list[float] | None = None,
 ) -> GossipAgent:
-    network, parameters, secret = neighbourhood.network, neighbourhood.parameters, state.secret
+    """The rule's agent before its first round, with its noise and masks on its first mismatch."""
+    network = neighbourhood.network
+    parameters = neighbourhood.parameters
+    secret = state.secret
     price = as_vector([parameters.start_price] * network.periods)
     supply = first_supply(parameters, price, problem.respond)
     parts = zip(as_list(supply), problem.origin, owner.demand, correction or [0.0] * network.periods, strict=True)
@@ -52,11 +55,11 @@ def start_agent(
     return agent
 
 
-class GossipRun(Run[Round]):
+class GossipRun(Rounds[Round]):
     kind = Round
 
     def require_every_round(self) -> None:
-        """Before paper mode resumes."""
+        """Refuse to resume paper mode from a journal that may lack a round."""
         assert isinstance(self.journal, Journal)
         if not is_this_boot(self.state.boot) or self.journal.has_a_hole():
             raise DmacError(
@@ -67,7 +70,9 @@ class GossipRun(Run[Round]):
 
     @cached_property
     def _lengths(self) -> tuple[int, int]:
-        return self.agent.network.periods, self.agent.network.periods * self.agent.parameters.rule.sends_mismatch
+        """Of a message's price and of its mismatch."""
+        periods = self.agent.network.periods
+        return periods, periods if self.agent.parameters.rule.sends_mismatch else 0
 
     def fits(self, place: int, message: Round) -> bool:
         return (len(message.price), len(message.mismatch)) == self._lengths
@@ -96,13 +101,13 @@ class GossipRun(Run[Round]):
             self._advance(heard)
         return (self._floors or self._rule).rounds
 
-    def rounds(self) -> Iterator[tuple[int, Places]]:
-        rule, links = self._rule, self.links
+    def rounds(self) -> Iterator[Needs]:
+        rule, exchange = self._rule, self.exchange
         while rule.verdict is None or (self._floors and not self._floors.is_done):
             own = (self._floors or rule).message
-            links.send(own, links.everyone)
-            yield own.round, links.everyone
-            heard = links.heard()
+            exchange.send(own, exchange.everyone)
+            yield own.round, exchange.everyone
+            heard = exchange.heard()
             self.journal.append([own, *heard])
             self._advance(heard)
 

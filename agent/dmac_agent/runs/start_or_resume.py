@@ -1,6 +1,7 @@
 """Which run an agent takes part in: its unfinished one, or the next that the coordinator starts."""
 
 import hashlib
+import logging
 import os
 import time
 from dataclasses import replace
@@ -17,8 +18,10 @@ from dmac_agent.transport.coordinator_client import Superseded
 from dmac_agent.transport.run_reporter import RunReporter
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.network import Network
-from dmac_protocol.releases import other_release
 from dmac_protocol.schema import FORMAT
+from dmac_protocol.versions import other_version
+
+log = logging.getLogger(__name__)
 
 
 def take_part(agent: Agent) -> Result:
@@ -60,7 +63,7 @@ def _resumable(agent: Agent) -> RunState | None:
         return None
     if state and (state.inputs, state.fingerprint) != (agent.owner.digest(), agent.neighbourhood.fingerprint):
         changed = "agent.toml" if state.inputs != agent.owner.digest() else "network.toml or an option"
-        if other_release(agent.neighbourhood.fingerprint, state.fingerprint):
+        if other_version(agent.neighbourhood.fingerprint, state.fingerprint):
             changed = "diff-dmac's release"
         raise DmacError(
             f"{folder}: {changed} has changed since run {state.run} began, so it cannot be resumed; "
@@ -71,16 +74,19 @@ def _resumable(agent: Agent) -> RunState | None:
 
 
 def _await_run(agent: Agent, last: Result | None) -> str:
-    reporter, network, parent = agent.reporter, agent.network, os.getppid()
+    """Wait until the coordinator announces a run that this agent has not given up. Returns that run."""
+    reporter = agent.reporter
+    network = agent.network
+    parent = os.getppid()
     reporter.begin(None)
     reporter.given_up = last.run if last and last.status == "failed" else None
-    agent.say(f"waiting for the coordinator at {network.coordinator.address} to start a run")
+    log.info("waiting for the coordinator at %s to start a run", network.coordinator.address)
     deadline = time.monotonic() + network.solver.patience
     while reporter.announced is None or (reporter.announced == reporter.given_up and not agent.options.launched_for):
         if time.monotonic() > deadline or (agent.options.launched_for and os.getppid() != parent):
             raise _no_start(reporter, network.solver.patience)
         reporter.poll(0.05)
-        agent.inbox.check_traffic()
+        agent.around.check_links()
     return reporter.announced
 
 

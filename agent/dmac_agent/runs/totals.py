@@ -1,23 +1,24 @@
 """A run under the totals rule: masked sums go up the tree, and each total comes down it."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import cached_property
 
 from msgspec import Raw
 
 from dmac_agent.algorithms.totals.price_search import PriceSearch
 from dmac_agent.privacy.masked_sum import Masks
-from dmac_agent.runs.run import Run
+from dmac_agent.runs.run import Rounds
 from dmac_agent.runs.totals_sequence import Step, TotalsSequence
 from dmac_agent.storage.answer_digests import AnswerDigests
 from dmac_agent.storage.results import LearnedSteps
 from dmac_agent.storage.run_state import DIGEST_FILE
-from dmac_agent.transport.links import Places
+from dmac_agent.transport.tree_walk import Needs, TreeWalk
 from dmac_protocol.errors import ExitStatus
-from dmac_protocol.messages import MAX_BROKEN_LINES, WIRE, Outcome, Sum
+from dmac_protocol.messages import MAX_BROKEN_LINES, Outcome, Sum
 
 
-class TotalsRun(Run[Sum]):
+class TotalsRun(Rounds[Sum]):
     kind = Sum
     _learned: LearnedSteps | None = None
 
@@ -28,46 +29,38 @@ class TotalsRun(Run[Sum]):
     def values(self) -> list[list[float]]:
         return self._sequence.values()
 
+    @cached_property
+    def _walk(self) -> TreeWalk:
+        return TreeWalk(self.state.run, self.agent.neighbourhood.parent, self.agent.neighbourhood.children)
+
     def fits(self, place: int, message: Sum) -> bool:
-        return place in self.agent.neighbourhood.parent + self.agent.neighbourhood.children
+        return self._walk.is_on_tree(place)
 
     def sent_earlier(self, place: int, number: int) -> Sum | None:
-        near = self.agent.neighbourhood
-        record = self.journal.round(number) if place in near.parent + near.children else None
-        return record[place in near.children] if record else None
+        return self._walk.sent_to(place, self.journal.round(number) or None)
 
     def replay(self, nonces: Sequence[bytes]) -> int:
-        agent, secret, near = self.agent, self.state.secret, self.agent.neighbourhood
+        agent = self.agent
+        secret = self.state.secret
+        near = agent.neighbourhood
         masks = Masks(near.pair_secrets(agent.key, secret, nonces), near.fingerprint, self.state.run)
         self._sequence = TotalsSequence(self.owner, self.problem, agent.network, self.correction, masks, secret)
         self._steps = self._sequence.steps()
         self._digests: AnswerDigests | None = None
         if self.resumable:
-            self._digests = self.stack.enter_context(closing(AnswerDigests(agent.owner.folder / DIGEST_FILE)))
+            self._digests = self.open_files.enter_context(closing(AnswerDigests(agent.owner.folder / DIGEST_FILE)))
         self._learned = LearnedSteps()
         for (_, total), step in zip(self.journal.replay(), self._steps, strict=False):
             self._answer(step, durable=False)
             self._take(step, total)
         return self._sequence.search.totals
 
-    def rounds(self) -> Iterator[tuple[int, Places]]:
+    def rounds(self) -> Iterator[Needs]:
         for step in self._steps:
             self._answer(step, durable=not self._is_repeatable())
-            total = yield from self._total(step)
+            upward, total = yield from self._walk.total(self.exchange, self._sequence.search.totals, step)
+            self.journal.append([upward, total])
             self._take(step, total)
-
-    def _total(self, step: Step) -> Generator[tuple[int, Places], None, Sum]:
-        links, near, number = self.links, self.agent.neighbourhood, self._sequence.search.totals
-        below = yield from self._gather(number, near.children, step.size)
-        upward = Sum(WIRE, self.state.run, number, step.upward([message.value for message in below]))
-        links.send(upward, near.parent)
-        if near.parent:
-            (total,) = yield from self._gather(number, near.parent, step.total_size)
-        else:
-            total = Sum(WIRE, self.state.run, number, step.total(upward.value))
-        links.send(total, near.children)
-        self.journal.append([upward, total])
-        return total
 
     def outcome(self) -> Outcome:
         sequence, search = self._sequence, self._sequence.search
@@ -80,7 +73,8 @@ class TotalsRun(Run[Sum]):
         outcome = Outcome(search.verdict, search.totals)
         outcome.search = search.method.name if search.method else None
         if search.method and sequence.searcher and search.verdict is ExitStatus.CONVERGED:
-            outcome.price, outcome.open_prices = search.method.price, sequence.searcher.open_prices
+            outcome.price = search.method.price
+            outcome.open_prices = sequence.searcher.open_prices
         elif search.method and search.verdict is ExitStatus.INFEASIBLE:
             outcome.shortfall = search.method.shortfall
         self._note_lines(outcome)
@@ -88,7 +82,9 @@ class TotalsRun(Run[Sum]):
 
     def _note_lines(self, outcome: Outcome) -> None:
         """The prices that the lines bring about, or the lines that no plan can keep within."""
-        lines, method, flows = self.agent.parameters.lines, self._sequence.search.method, self._sequence.flows
+        lines = self.agent.parameters.lines
+        method = self._sequence.search.method
+        flows = self._sequence.flows
         if lines is None or method is None or isinstance(method, PriceSearch):
             return
         if outcome.code is ExitStatus.INFEASIBLE:
@@ -109,23 +105,13 @@ class TotalsRun(Run[Sum]):
         spec = self.agent.owner.spec
         return isinstance(self._sequence.search.method, PriceSearch) and not (spec.blur or spec.needs_solver)
 
-    def _gather(self, step: int, places: Places, size: int) -> Generator[tuple[int, Places], None, list[Sum]]:
-        """A step's size is known only when it begins, so that is when a message of another size is dropped."""
-        while True:
-            yield step, places
-            heard = self.links.heard()
-            wrong = [place for place, each in zip(places, heard, strict=True) if len(each.value) != size]
-            if not wrong:
-                return heard
-            self.links.reject(wrong[0])
-
     def _take(self, step: Step, total: Sum) -> None:
         search, searcher = self._sequence.search, self._sequence.searcher
         asked = search.method if step is searcher else None
         query, numbers, matrix = step.take(total.value)
         self.last_total = total.value
         assert self._learned
-        self.agent.inbox.expect_growth(2 * self._learned.add(query, numbers, matrix))
+        self.agent.around.station.expect_memory(2 * self._learned.add(query, numbers, matrix))
         is_due = search.totals >= self.next_sample or search.verdict is not None
         if asked and searcher and numbers and is_due:
             residual = max(asked.residual, self.agent.parameters.tolerance)

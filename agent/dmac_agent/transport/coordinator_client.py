@@ -1,15 +1,12 @@
-"""An agent's line to the coordinator, in a single run or in the service. No round ever waits for it."""
+"""An agent's line to the coordinator, in a run, the service or a settlement. No round ever waits for it."""
 
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
-import zmq
-
+from dmac_protocol.clock import Clock
 from dmac_protocol.errors import DmacError, ExitStatus
-from dmac_protocol.messages import MAX_REPORT_BYTES, FaultKind, Message, encode
-from dmac_protocol.network import Network
-from dmac_protocol.sockets import Connection, Redials, SocketFactory
+from dmac_protocol.links import COORDINATOR, Links
+from dmac_protocol.links.redials import Redials
+from dmac_protocol.messages import FaultKind, Message, encode
 
 _MOST_ANSWERS = 1000
 _LONGEST_QUIET = 300.0
@@ -24,58 +21,55 @@ class Superseded(DmacError):
 class CoordinatorClient(ABC):
     """It says where the agent stands again and again, so a lost message costs nothing."""
 
-    def __init__(self, factory: SocketFactory, network: Network, say: Callable[[str], None]) -> None:
-        self.round, self.differs = 0, ""
-        self.unheard: list[str] = []
-        """The neighbours that have not yet greeted the agent."""
-        self._factory, self._network, self._say = factory, network, say
+    def __init__(self, link: Links, clock: Clock) -> None:
+        self.link = link
+        self._clock = clock
+        self._report_at = 0.0
+        self._redials = Redials(clock.steady())
         self._quiet: dict[tuple[str, str | None], tuple[float, float]] = {}
-        self._redials = Redials(time.monotonic())
-        self._line = self._dial()
+        """For each kind of fault and each peer: until when it is not logged, and for how long after the next time."""
 
-    def _dial(self) -> Connection:
-        self._due, party = 0.0, self._network.coordinator
-        return self._factory.dial(zmq.DEALER, party.address, party.public_key, MAX_REPORT_BYTES, self._redials)
+    @property
+    def seconds_to_report(self) -> float:
+        return max(self._report_at - self._clock.steady(), 0.0)
 
     def poll(self, wait: float = 0.0) -> None:
         """Report if that is due, and take the coordinator's answers, waiting at most `wait` seconds for the first."""
-        now = time.monotonic()
+        now = self._clock.steady()
         if self._redials.is_due(now):
-            self._line.socket.close()
-            self._line = self._dial()
-        if now >= self._due:
-            self._due = now + self._report()
-        for count in range(_MOST_ANSWERS):
-            if not self._line.socket.poll(0 if count else int(1000 * max(min(wait, self._due - now), 0))):
-                break
-            self._redials = Redials(time.monotonic())
-            self._take(self._line.socket.recv())
+            self.link.dial([COORDINATOR], self._redials.pause)
+            self._report_at = 0.0
+        if now >= self._report_at:
+            self._report_at = now + self._report()
+        answers = self.link.receive(1, min(wait, self.seconds_to_report))
+        if answers:
+            self._redials = Redials(self._clock.steady())
+            for _, answer in answers + self.link.receive(_MOST_ANSWERS):
+                self._take(answer)
 
-    def _send(self, message: Message) -> None:
-        self._line.send(encode(message))
+    def report_now(self) -> None:
+        self._report_at = 0.0
+        self.poll()
 
     def fault(self, kind: FaultKind, peer: str | None = None, detail: str = "") -> None:
-        """Faults that others can cause at will are logged ever more rarely."""
+        """Log a fault. Those that others can cause at will are logged ever more rarely."""
         if kind in _NOISY_FAULTS:
-            now, (until, pause) = time.monotonic(), self._quiet.get((kind, peer), (0.0, 1.0))
+            now = self._clock.steady()
+            until, pause = self._quiet.get((kind, peer), (0.0, 1.0))
             if now < until:
                 return
             self._quiet[kind, peer] = now + pause, min(2 * pause, _LONGEST_QUIET)
         self._log(kind, peer, kind.replace("_", " ") + (f" ({peer})" if peer else "") + detail)
 
+    def _send(self, message: Message) -> None:
+        self.link.send(encode(message), COORDINATOR)
+
     @abstractmethod
     def _report(self) -> float:
-        """Returns the seconds until the next is due."""
+        """Send where the agent stands. Returns the seconds until the next report is due."""
 
     @abstractmethod
     def _take(self, answer: bytes) -> None: ...
 
     @abstractmethod
     def _log(self, kind: FaultKind, peer: str | None, text: str) -> None: ...
-
-    @abstractmethod
-    def progress(self, residual_order: int) -> None: ...
-
-    @abstractmethod
-    def reason_to_leave(self, run: str) -> DmacError | None:
-        """After a poll: why the agent must leave that run now, if it must."""

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dmac_protocol.errors import DmacError, ExitStatus, PeerError
+from dmac_protocol.links.redials import Redials
 from dmac_protocol.messages import FaultKind, Status
-from dmac_protocol.releases import difference
-from dmac_protocol.sockets import Redials
+from dmac_protocol.versions import difference
 
 _ASK = 0.2
 _STALL = 1.0
@@ -21,12 +21,14 @@ class Peer:
     finished: int = -1
     """How many hops around it all have their results; −1 until it has its own."""
     seal: bytes | None = None
+    fingerprint: bytes | None = None
     differs: str = ""
-    """How its network file or release differs, if it does."""
+    """How its network file or protocol differs, if it does."""
     heard_at: float = 0.0
 
     def take(self, status: Status, own: Status, now: float) -> FaultKind | None:
         """Learn from its status, or say what is wrong with that."""
+        self.fingerprint = status.fingerprint
         if status.fingerprint != own.fingerprint:
             self.differs = difference(own.fingerprint, status.fingerprint)
             return "network_differs"
@@ -37,7 +39,9 @@ class Peer:
                 f"{self.id} knew this agent earlier in this run, but the run's state is gone; start a new run",
                 ExitStatus.CANNOT_RESUME,
             )
-        self.nonce, self.differs, self.heard_at = status.nonce, "", now
+        self.nonce = status.nonce
+        self.differs = ""
+        self.heard_at = now
         return None
 
 
@@ -50,10 +54,15 @@ def blame(peer: str, code: ExitStatus, source: str) -> PeerError:
 
 
 class RetrySchedule:
+    """For one wait: when to ask the neighbours again, when to dial them anew, and when to give up."""
+
     def __init__(self, patience: float, began: float) -> None:
         self.stalled_on: str | None = None
-        self._patience, self._began, self._looked_at = patience, began, began
-        self._ask_at, self.redials = began + _ASK, Redials(began, patience / 4)
+        self.redials = Redials(began, patience / 4)
+        self._patience = patience
+        self._began = began
+        self._looked_at = began
+        self._ask_at = began + _ASK
 
     def should_ask(self, now: float) -> bool:
         if due := now > self._ask_at:

@@ -1,54 +1,65 @@
 """What an agent tells the coordinator in a single run. Only `Report` passes here."""
 
+import logging
 import os
-import time
-from collections.abc import Callable
 
 from dmac_agent.transport.coordinator_client import CoordinatorClient, Superseded
 from dmac_protocol import messages
+from dmac_protocol.clock import Clock
 from dmac_protocol.errors import DmacError
+from dmac_protocol.links import Links
 from dmac_protocol.messages import WIRE, Ack, Fault, FaultKind, OptionDigests, Outcome, Progress, Report
 from dmac_protocol.network import Network
 from dmac_protocol.option_digests import differing_options, option_digests
-from dmac_protocol.releases import difference
-from dmac_protocol.sockets import SocketFactory
+from dmac_protocol.versions import difference
 
 _INTERVAL = 1.0
+_SOON = 0.05
 _GOODBYE = 2.0
 _MAX_BACKLOG = 2000
 
+log = logging.getLogger(__name__)
+
 
 class RunReporter(CoordinatorClient):
-    def __init__(
-        self, factory: SocketFactory, network: Network, fingerprint: bytes, say: Callable[[str], None]
-    ) -> None:
-        super().__init__(factory, network, say)
-        self.run: str | None = None
+    def __init__(self, link: Links, clock: Clock, network: Network, fingerprint: bytes) -> None:
+        super().__init__(link, clock)
         self.given_up: str | None = None
         self.announced: str | None = None
         """The run that the coordinator says is on."""
         self.reached = False
+        self.differs = ""
+        """How the coordinator's network file, options or release differ, if they do."""
         self.missing: list[str] = []
         """Those for whom the coordinator said that it waits."""
-        self._fingerprint, self._other_options = fingerprint, ""
+        self._network = network
+        self._fingerprint = fingerprint
+        self._other_options = ""
         self.begin(None)
 
     def begin(self, run: str | None) -> None:
-        self.run, self.round, self._life = run, 0, os.urandom(6).hex()
+        """Report on this run from now on, or with None, that the agent waits for one."""
+        self.run = run
+        self.round = 0
+        self._life = os.urandom(6).hex()
         self._events: list[Progress | Fault] = []
-        self._next_event, self._due = 0, 0.0
+        self._next_event = 0
+        self._report_at = 0.0
         self._outcome: Outcome | None = None
-        self._delivered = False
+        self._is_delivered = False
 
-    def progress(self, residual_order: int) -> None:
-        self._events.append(Progress(time.time(), self.round, residual_order))
+    def progress(self, rounds: int, residual_order: int | None) -> None:
+        self.round = rounds
+        if residual_order is not None:
+            self._events.append(Progress(self._clock.read().wall, rounds, residual_order))
 
     def _log(self, kind: FaultKind, peer: str | None, text: str) -> None:
-        self._say(f"round {self.round}: {text}")
+        log.info("round %d: %s", self.round, text)
         if len(self._events) < _MAX_BACKLOG:
-            self._events.append(Fault(time.time(), self.round, kind, peer))
+            self._events.append(Fault(self._clock.read().wall, self.round, kind, peer))
 
     def reason_to_leave(self, run: str) -> DmacError | None:
+        """Poll, and say why the agent must leave that run now, if it must."""
         self.poll()
         return None if self.announced in (None, run) else Superseded()
 
@@ -56,13 +67,14 @@ class RunReporter(CoordinatorClient):
         return [event for event in self._events if isinstance(event, Fault)]
 
     def finish(self, outcome: Outcome) -> None:
-        self._outcome, self._due = outcome, 0.0
-        self.poll()
+        self._outcome = outcome
+        self.report_now()
 
     def _report(self) -> float:
-        first, last = self._next_event, self._next_event + messages.MAX_EVENTS
-        events, outcome = self._events[first:last], self._outcome if last >= len(self._events) else None
-        if not self._delivered:
+        first, end = self._next_event, self._next_event + messages.MAX_EVENTS
+        events = self._events[first:end]
+        outcome = self._outcome if end >= len(self._events) else None  # It comes with the last of the events.
+        if not self._is_delivered:
             self._send(
                 Report(WIRE, self._fingerprint, self._life, self.run, self.given_up, self.round, first, events, outcome)
             )
@@ -82,7 +94,8 @@ class RunReporter(CoordinatorClient):
             self._send(OptionDigests(WIRE, own))
 
     def _take_ack(self, ack: Ack) -> None:
-        self.reached, self.differs = True, ""
+        self.reached = True
+        self.differs = ""
         if ack.fingerprint != self._fingerprint:
             self.differs = self._other_options or difference(self._fingerprint, ack.fingerprint)
             self.fault("network_differs", detail=f": the coordinator {self.differs}")
@@ -90,12 +103,14 @@ class RunReporter(CoordinatorClient):
         self.announced = ack.run
         if ack.life == self._life:
             self._next_event = min(ack.next_event, len(self._events))
-            self._delivered |= ack.has_outcome
-            if self._outcome or len(self._events) - self._next_event > messages.MAX_EVENTS:
-                self._due = min(self._due, time.monotonic() + 0.05)
+            self._is_delivered |= ack.has_outcome
+            has_backlog = len(self._events) - self._next_event > messages.MAX_EVENTS
+            if self._outcome or has_backlog:
+                self._report_at = min(self._report_at, self._clock.steady() + _SOON)
 
     def close(self) -> None:
-        deadline = time.monotonic() + _GOODBYE
-        while self._outcome and not self._delivered and time.monotonic() < deadline:
-            self.poll(0.05)
-        self._line.socket.close()
+        """Stay a moment, until the coordinator has heard the outcome."""
+        deadline = self._clock.steady() + _GOODBYE
+        while self._outcome and not self._is_delivered and self._clock.steady() < deadline:
+            self.poll(_SOON)
+        self.link.hang_up()

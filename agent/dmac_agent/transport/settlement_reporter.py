@@ -1,32 +1,34 @@
 """An agent's line to the coordinator in a settlement. It tells only how that ended, and needs no coordinator."""
 
-import time
-from collections.abc import Callable
+import logging
 
 from dmac_agent.transport.coordinator_client import CoordinatorClient
+from dmac_protocol.clock import Clock
 from dmac_protocol.errors import ExitStatus
+from dmac_protocol.links import Links
 from dmac_protocol.messages import WIRE, FaultKind, Settled, Sums
-from dmac_protocol.network import Network
-from dmac_protocol.sockets import SocketFactory
 
 _PAUSE = 0.2
 _LONGEST_WAIT = 2.0
 
+log = logging.getLogger(__name__)
+
 
 class SettlementReporter(CoordinatorClient):
-    def __init__(
-        self, factory: SocketFactory, network: Network, fingerprint: bytes, say: Callable[[str], None]
-    ) -> None:
-        super().__init__(factory, network, say)
-        self._fingerprint, self._is_heard = fingerprint, False
+    def __init__(self, link: Links, clock: Clock, fingerprint: bytes) -> None:
+        super().__init__(link, clock)
+        self._fingerprint = fingerprint
+        self._is_heard = False
         self._ending: Settled | None = None
 
     def finish(
         self, code: ExitStatus = ExitStatus.CONVERGED, culprit: str | None = None, sums: Sums | None = None
     ) -> None:
-        self._ending, self._due = Settled(WIRE, self._fingerprint, code, culprit, sums), 0.0
-        deadline = time.monotonic() + _LONGEST_WAIT
-        while not self._is_heard and time.monotonic() < deadline:
+        """Say how the settlement ended, and wait a moment for the coordinator to hear it."""
+        self._ending = Settled(WIRE, self._fingerprint, code, culprit, sums)
+        self.report_now()
+        deadline = self._clock.steady() + _LONGEST_WAIT
+        while not self._is_heard and self._clock.steady() < deadline:
             self.poll(_PAUSE)
 
     def _report(self) -> float:
@@ -39,10 +41,6 @@ class SettlementReporter(CoordinatorClient):
 
     def _log(self, kind: FaultKind, peer: str | None, text: str) -> None:
         if kind == "stalled":
-            self._say(f"waiting for {peer}")
-
-    def progress(self, residual_order: int) -> None:
-        """A settlement has no search."""
-
-    def reason_to_leave(self, run: str) -> None:
-        """The coordinator has no say in a settlement."""
+            log.info("waiting for %s", peer)
+        else:
+            log.debug("%s", text)

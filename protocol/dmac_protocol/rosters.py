@@ -1,5 +1,6 @@
 """The network among those who are present. Links are never added, so each owner keeps to the neighbours it accepted."""
 
+import hashlib
 from collections.abc import Collection
 
 from msgspec.structs import replace
@@ -8,6 +9,8 @@ from dmac_protocol.network import Network
 from dmac_topologies.connectivity import adjacency, sturdy_part, weak_cut
 
 _EXACT_LIMIT = 100
+_DIGITS = 6
+"""In each half of an uncalled run's name."""
 
 
 def among(network: Network, present: Collection[str]) -> Network:
@@ -54,13 +57,26 @@ def fit_to_agree(network: Network, candidates: Collection[str]) -> list[str]:
 
 
 def too_few(network: Network) -> str:
-    essential = "an essential owner is away, or " * bool(network.essential)
+    essential = "an essential owner is away, or " if network.essential else ""
     return f"{essential}too few owners are present, or too few links join them"
 
 
 def survives_an_absence(network: Network) -> bool:
     """Whether all the others can go on, whichever one owner is away. A large graph is judged by its degrees alone."""
-    size, edges, most = len(network.agents), network.edges(), _colluders(network) + 1
+    size = len(network.agents)
+    edges = network.edges()
+    most = _colluders(network) + 1
     if size <= fewest_present(network) or min(map(len, adjacency(size, edges))) <= most:
         return False
     return size > _EXACT_LIMIT or weak_cut(size, edges, most) is None
+
+
+def uncalled_run(slot_number: int, basis: bytes) -> str:
+    """The name of a run that the agents hold with no coordinator: the slot's number, and a digest of its `basis`."""
+    return f"{slot_number % 16**_DIGITS:0{_DIGITS}x}{hashlib.sha256(basis).hexdigest()[:_DIGITS]}"
+
+
+def is_later_uncalled_run(other: str, own: str) -> bool:
+    """Whether the other run has the same basis as one's own, and is for a later slot."""
+    has_same_basis = other[_DIGITS:] == own[_DIGITS:]
+    return has_same_basis and other[:_DIGITS] > own[:_DIGITS]

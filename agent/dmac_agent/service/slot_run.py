@@ -1,257 +1,284 @@
-"""One slot's agreement: answer the roll call, run with those present, and hear that all have finished."""
+"""One slot's agreement: feed the state machine with what has happened, and do what it says. Nothing here waits."""
 
-import dataclasses
-import hashlib
-import os
-from contextlib import ExitStack, suppress
+import logging
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from msgspec.structs import replace
-
-from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
-from dmac_agent.algorithms.parameters import parameters_for
+from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.algorithms.verdict import explain, search_notes
-from dmac_agent.economics.best_response import OwnProblem
-from dmac_agent.privacy.claims import noise_warnings, refuse_swamping
-from dmac_agent.privacy.ledger import Spend, check_budget
-from dmac_agent.runs.admission import admit, require_place, spend_of
+from dmac_agent.privacy.claims import noise_warnings
 from dmac_agent.runs.context import Participant
 from dmac_agent.runs.families import RUNS, AnyRun
 from dmac_agent.runs.start_or_resume import new_secret
-from dmac_agent.service.inputs import limits_over
 from dmac_agent.service.planning import Agreement, Planner
+from dmac_agent.service.roster import RosterCheck
 from dmac_agent.service.stand_ins import StandIns
+from dmac_agent.slot.machine import Neighbours, Observed, SlotMachine
+from dmac_agent.slot.table import Action, Event, State
 from dmac_agent.storage.plans import Plan, SlotLearned
 from dmac_agent.storage.positions import Position, Positions
 from dmac_agent.storage.run_state import RunState
-from dmac_agent.transport.coordinator_client import Superseded
-from dmac_agent.transport.links import Event
-from dmac_agent.transport.neighbour_sockets import Inbox
+from dmac_agent.transport.exchange import Surroundings
 from dmac_agent.transport.slot_reporter import SlotReporter
-from dmac_protocol.errors import DmacError, ExitStatus, PeerError, name_some
+from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.keys import KeyPair
-from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE
-from dmac_protocol.messages import WIRE, Baseline, Call, Ended, Outcome, as_bits, encode, from_bits, latest
-from dmac_protocol.network import Network, checked
-from dmac_protocol.rosters import among, fit_to_agree, too_few
+from dmac_protocol.links import Wait
+from dmac_protocol.messages import Baseline, Call, Ended, Outcome, as_bits, from_bits
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import Timetable, label_of
 
 _POLL = 0.05
+"""Seconds after which the agent looks at its deadlines, if no message has come."""
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class AgentSockets:
+class Session:
     """What a serving agent holds for as long as network.toml stays the same."""
 
     neighbourhood: Neighbourhood
     timetable: Timetable
     key: KeyPair
-    inbox: Inbox
+    around: Surroundings
     reporter: SlotReporter
     positions: Positions
 
 
 class SlotRun:
-    """Every way to end with no agreement is a DmacError, whose text is for the owner alone."""
+    """`is_stopped` is asked whenever the agent looks around, and is true once it must stop."""
 
-    def __init__(self, sockets: AgentSockets, slot: int, planner: Planner) -> None:
-        self._sockets, self._slot, self._planner, self._reporter = sockets, slot, planner, sockets.reporter
-        self._network, self._owner = sockets.neighbourhood.network, planner.owner
-        rows = sockets.neighbourhood.parameters.rows + sockets.neighbourhood.parameters.money_rows
-        self.stand_ins = StandIns(sockets.positions, self._network, rows, self._owner.spec.id, slot)
+    def __init__(self, session: Session, slot: int, planner: Planner, is_stopped: Callable[[], bool]) -> None:
+        whole = session.neighbourhood
+        rows = whole.parameters.rows + whole.parameters.money_rows
+        self.stand_ins = StandIns(session.positions, whole.network, rows, whole.member.id, slot)
         self.learned: SlotLearned | None = None
+        self._session = session
+        self._reporter = session.reporter
+        self._slot = slot
+        self._planner = planner
+        self._is_stopped = is_stopped
+        self._check = RosterCheck(planner.owner, whole, session.timetable, slot, self.stand_ins)
+        self._last_roster = self._check.last_roster()
+        self._machine = SlotMachine(slot, session.timetable, session.reporter.view, self._last_roster)
+        self._open_run: AnyRun | None = None
+        self._has_started = False
+        self._verdict: Outcome | None = None
 
-    def agree(self, fault: DmacError | None, stack: ExitStack) -> tuple[Outcome, Plan]:
-        """It returns once all are known to agree, and `stack` says goodbye. With a `fault`, the owner refuses."""
+    # Driving the machine
+
+    def agree(self, fault: DmacError | None) -> Iterator[Wait]:
+        """Play until the slot is agreed or has failed. With a `fault` in its files, the owner refuses."""
+        self._take(self._opening(fault))
+        yield from self._play_until(State.LEAVING, State.FAILED)
+
+    def result(self) -> tuple[Outcome, Plan]:
+        """The agreed plan. Raises why there is none, in words that are for the owner alone."""
+        if self._machine.state is State.FAILED:
+            assert self._machine.reason
+            raise self._machine.reason
+        assert self._verdict
+        return self._verdict, self._plan
+
+    def leave(self) -> Iterator[Wait]:
+        """Once the agreed plan is stored, stay for the neighbours who have not yet heard of the agreement."""
+        yield from self._play_until(State.AGREED, State.FAILED)
+
+    def close(self) -> None:
+        """Keep what the totals showed, and hang up."""
+        if self._has_started and (learned := self._run.learned):
+            self.learned = SlotLearned(FORMAT, label_of(self._slot), self._run.agent.network.ids, learned)
+        self._drop_run()
+
+    def _opening(self, fault: DmacError | None) -> Observed:
+        table = self._session.timetable
+        if not table.fast and table.begins_in(self._slot, self._session.around.clock.read()) < 0:
+            too_late = DmacError("the agent was not running when it was agreed", ExitStatus.PEER_LOST)
+            return Observed(Event.OUT_OF_TIME, fault or too_late)
+        if fault:
+            return Observed(Event.UNFIT, fault)
         try:
-            if fault:
-                raise fault
-            problem = admit(self._owner, self._sockets.neighbourhood)
-            self._refuse_uncounted_spending()
-            check_budget(self._owner.folder, self._owner.spec.budget, self._spend(self._sockets.neighbourhood, None))
+            self._problem = self._check.admit()
         except DmacError as refusal:
-            self._reporter.enter("refusing", refusal.status)
-            with suppress(DmacError):  # With no clock, it would otherwise race ahead and draw the others along.
-                self._await_roster(None)
-            raise
-        self._sockets.inbox.waiting()
-        call = None
-        while True:
-            self._reporter.enter("ready")
-            call = self._await_roster(call.run if call else None)
-            with ExitStack() as attempt:
-                run = self._prepare(call, problem, attempt)
-                reason = self._greet(run) if self._reporter.is_without_coordinator else self._await_go(run)
-                if not reason:
-                    stack.push(attempt.pop_all())
-                    return self._play(run, call.baseline, stack)
-            if not isinstance(reason, Superseded):
-                raise reason
+            return Observed(Event.UNFIT, refusal)
+        self._session.around.drop_what_has_come()
+        return Observed(Event.FIT)
 
-    def _refuse_uncounted_spending(self) -> None:
-        network, budget = self._network, self._owner.spec.budget
-        is_strict = budget.epsilon is not None and not budget.allow_exact
-        if is_strict and network.solver.stand_ins and network.privacy.mode == "shared":
-            raise DmacError(
-                f"{self._owner.folder / AGENT_FILE}: in shared mode, an absent owner's stand-in is summed under new "
-                "noise in each slot, which no budget counts; set budget.allow_exact to accept, or use --no-stand-ins",
-                ExitStatus.BUDGET,
-            )
+    def _play_until(self, *states: State) -> Iterator[Wait]:
+        around = self._session.around
+        while self._machine.state not in states:
+            if observed := self._observe():
+                self._take(observed)
+            elif self._open_run:
+                yield Wait((self._reporter.link, around.links), _POLL)
+            else:  # A neighbour's early greeting stays in the queue until there is a roster.
+                around.check_links()
+                yield Wait((self._reporter.link,), _POLL)
 
-    def _await_roster(self, tried: str | None) -> Call:
-        reporter, own = self._reporter, self._own_call()
-        while True:
-            reason, call = reporter.reason_to_leave(), reporter.call
-            if own and reporter.is_silent and (reason is None or reason.status is ExitStatus.PEER_LOST):
-                reporter.is_without_coordinator = True
-                return own
-            if reason:
-                raise reason
-            if call and reporter.is_in_touch and call.slot > self._slot:
-                raise DmacError("the roll was called without this agent", ExitStatus.PEER_LOST)
-            if call and reporter.is_in_touch and call.slot == self._slot and call.run not in (None, tried):
-                self._sockets.positions.adopt(call.baseline)
-                return call
-            self._sockets.inbox.check_traffic()
-            reporter.poll(_POLL)
+    def _observe(self) -> Observed | None:
+        self._reporter.poll()
+        try:
+            neighbours = self._look_at_neighbours()
+        except DmacError as error:
+            return Observed(Event.GIVEN_UP, error)
+        return self._machine.observe(neighbours, self._is_stopped(), self._session.around.clock.read())
 
-    def _own_call(self) -> Call | None:
-        """The last roster, as each on it derives it. It must be a majority, lest the rest form a second one."""
-        last, ids, table = self._sockets.positions.baseline, self._network.ids, self._sockets.timetable
-        roster = set(last.roster if last else ()) & set(ids)
-        if self._owner.spec.id not in roster or 2 * len(roster) <= len(ids):
-            return None
-        # With everyone there, it does not matter whether all have heard that the last slot was agreed.
-        basis = hashlib.sha256(encode(last) if len(roster) < len(ids) else b"").hexdigest()
-        run = f"{self._slot // table.length % 16**6:06x}{basis[:6]}"
-        return Call(WIRE, self._network.fingerprint(), table.fast, self._slot, run, as_bits(ids, roster), False, last)
-
-    def _counted(self, baseline: Baseline | None, present: list[str]) -> bytes:
-        return encode(baseline) if self.stand_ins.absent(baseline, present) else b""
-
-    def _spend(self, neighbourhood: Neighbourhood, call: Call | None) -> Spend:
-        ids, run, roster = neighbourhood.network.ids, call and call.run, None
-        if call:
-            roster = hashlib.sha256(repr(sorted(ids)).encode() + self._counted(call.baseline, ids)).hexdigest()[:32]
-        return replace(
-            spend_of(self._owner, neighbourhood, os.urandom(12).hex(), run or ""), slot=self._slot, roster=roster
+    def _look_at_neighbours(self) -> Neighbours:
+        if self._open_run is None:
+            return Neighbours()
+        exchange = self._open_run.exchange
+        exchange.look()
+        if self._machine.state is State.GREETING:
+            self._reporter.lacks_greetings_from(exchange.unheard)
+        return Neighbours(
+            exchange.has_all, exchange.have_all_finished, exchange.lost, exchange.other_run, self._verdict
         )
 
-    def _accept(self, present: list[str], baseline: Baseline | None) -> Neighbourhood:
-        """Each agent checks for itself all that the coordinator should have."""
-        name = self._owner.spec.id
-        if not present:
-            raise DmacError(too_few(self._network), ExitStatus.PEER_LOST)
-        if name not in present:
-            raise DmacError("the roll was called without this agent; see the coordinator's log", ExitStatus.PEER_LOST)
-        if fit_to_agree(self._network, present) != present:
-            raise DmacError("those present are too few or too thinly linked to hide it", ExitStatus.BUDGET)
-        network = checked(self._for_this_slot(among(self._network, present)), NETWORK_FILE)
-        (neighbourhood,) = neighbourhoods_for(network, parameters_for(network), [name])
-        refuse_swamping(network, neighbourhood.parameters.account.imbalance_rms)
-        require_place(self._owner, neighbourhood)
-        if latest(self._sockets.positions.baseline, baseline) != baseline:
-            raise DmacError("the coordinator does not build on the last agreement", ExitStatus.CANNOT_RESUME)
-        # Masks then cancel only if all count the absent alike.
-        digest = hashlib.sha256(neighbourhood.fingerprint + self._counted(baseline, present)).digest()[:16]
-        return dataclasses.replace(neighbourhood, fingerprint=digest)
+    def _take(self, observed: Observed) -> None:
+        """Make one transition. If its action fails, the agent gives up from the new state."""
+        before = self._machine.state
+        if observed.event is Event.NO_PLAN:
+            observed = observed._replace(reason=self._why_no_plan())
+        action = self._machine.take(observed)
+        if self._machine.state is not before:
+            log.debug("%s: %s, on %s", label_of(self._slot), self._machine.state.name, observed.event.name)
+        try:
+            _ACTIONS[action](self)
+        except DmacError as error:
+            self._take(Observed(Event.GIVEN_UP, error))
 
-    def _for_this_slot(self, network: Network) -> Network:
-        """Its times go into the fingerprint, and so into every mask."""
-        table, periods, solver = self._sockets.timetable, network.periods, network.solver
-        limits = limits_over(network, range(self._slot, self._slot + periods * table.length, table.length))
-        patience = table.step if table.fast else 2 * table.step  # A silent owner is named before time runs out for all.
-        return replace(
-            network, times=table.labels(self._slot, periods), limits=limits, solver=replace(solver, patience=patience)
-        )
+    @property
+    def _run(self) -> AnyRun:
+        assert self._open_run
+        return self._open_run
 
-    def _prepare(self, call: Call, problem: OwnProblem, stack: ExitStack) -> AnyRun:
-        sockets, owner, reporter = self._sockets, self._owner, self._reporter
+    @property
+    def _call(self) -> Call:
+        assert self._machine.call
+        return self._machine.call
+
+    def _drop_run(self) -> None:
+        if self._open_run:
+            self._open_run.close()
+        self._open_run = None
+
+    # The actions
+
+    def _say_ready(self) -> None:
+        self._drop_run()
+        self._reporter.enter("ready")
+
+    def _say_refusing(self) -> None:
+        assert self._machine.reason
+        self._reporter.enter("refusing", self._machine.reason.status)
+
+    def _greet(self) -> None:
+        self._session.positions.adopt(self._call.baseline)
+        self._prepare_run()
+        self._reporter.lacks_greetings_from(self._run.exchange.unheard)
+        self._reporter.enter("greeting", run=self._call.run)
+        self._run.exchange.expect_nonces()
+
+    def _greet_last_roster(self) -> None:
+        """The coordinator, if it comes back, must not call this agent for another roster."""
+        self._prepare_run()
+        self._say_linked()
+        self._run.exchange.expect_nonces()
+
+    def _prepare_run(self) -> None:
+        session, call, owner = self._session, self._call, self._planner.owner
         assert call.run
-        near = self._accept(present := from_bits(self._network.ids, call.present), call.baseline)
+        present = from_bits(session.neighbourhood.network.ids, call.present)
+        near = self._check.accept(present, call.baseline)
         correction = self.stand_ins.correction(call.baseline, present)
         if call.go:
             raise DmacError("the agent was restarted while the slot was being agreed", ExitStatus.CANNOT_RESUME)
-        spend = self._spend(near, call)
-        sockets.inbox.set_peers(map(sockets.neighbourhood.peers.index, near.peers))
-        agent = Participant(near, owner, problem, sockets.key, sockets.inbox, reporter, correction=correction)
+        spend = self._check.spend(near, call)
+        agent = Participant(near, owner, self._problem, session.key, session.around, correction=correction)
         secret = new_secret(near.network, f"{owner.spec.id} {self._slot}")
         state = RunState(FORMAT, call.run, spend.id, secret, near.fingerprint, "", "")
-        return RUNS[near.parameters.rule.family](agent, state, spend, stack, resumable=False)
+        self._open_run = RUNS[near.parameters.rule.family](agent, state, spend, resumable=False)
 
-    def _greet(self, run: AnyRun) -> DmacError | None:
-        """With no coordinator, hearing from the neighbours is the go."""
-        links, own = run.links, run.state.run
-        self._reporter.enter("linked", run=own)
-        links.expect_nonces()
-        while (event := links.next_event()) is Event.TICK:
-            if reason := self._reporter.reason_to_leave(own):
-                return reason
-            if self._sockets.timetable.fast and links.other_run[6:] == own[6:] and links.other_run > own:
-                return DmacError("the coordinator did not answer, and the others have gone on", ExitStatus.PEER_LOST)
-        if isinstance(event, PeerError):
-            links.call_off(event)
-            return PeerError(f"the coordinator did not answer, and neither did {event.peer}", event.peer)
-        self._reporter.is_running = True
-        return None
+    def _greet_again(self) -> None:
+        self._run.exchange.lost = None
+        self._run.exchange.expect_nonces()
 
-    def _await_go(self, run: AnyRun) -> DmacError | None:
-        """Until then the neighbours exchange nonces and nothing else. Returns why there will be no go."""
-        reporter, run_id = self._reporter, run.state.run
-        reporter.unheard = run.links.unheard
-        reporter.enter("greeting", run=run_id)
-        while run.links.unheard:
-            run.links.expect_nonces()
-            if (reason := run.wait()) and not isinstance(reason, PeerError):  # The coordinator decides who is left out.
-                return reason
-        reporter.enter("linked", run=run_id)
-        while not (reporter.call and reporter.call.go and reporter.call.run == run_id):
-            if reason := reporter.reason_to_leave(run_id):
-                return reason
-            if not (reporter.call and reporter.call.go):
-                if lost := run.links.catch_up():
-                    return lost
-                reporter.poll(_POLL)
-        reporter.is_running = True
-        return None
+    def _say_linked(self) -> None:
+        self._reporter.enter("linked", run=self._call.run)
 
-    def _play(self, run: AnyRun, before: Baseline | None, stack: ExitStack) -> tuple[Outcome, Plan]:
-        network, parameters, table = run.agent.network, run.agent.parameters, self._sockets.timetable
-        stack.callback(self._keep_learned, run)
-        outcome = run.play()
-        if isinstance(outcome, PeerError):
-            raise PeerError(f"{outcome.peer} fell silent or gave up", outcome.peer)
-        if isinstance(outcome, DmacError):
-            raise outcome
-        after, plan = self.stand_ins.after(before, run.state.run, network.ids), None
-        if outcome.price:
-            warnings = noise_warnings(network, noise := parameters.account.imbalance_rms)
-            if self._sockets.neighbourhood.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
-                warnings += search_notes(outcome.search, parameters)
-            counted = self.stand_ins.absent(before, network.ids)
-            if removed := [name for name in counted if name not in self._network.ids]:
-                warnings.append(f"{name_some(removed)} has left, but is counted until every owner is present")
-            found = Agreement(
-                network.ids, run.values(), outcome.price, run.bus_prices, noise, warnings, counted, run.stakes
-            )
-            plan = self._planner.agreed(found)
-            if after.shape:
-                position = Position(FORMAT, self._slot, plan.net, plan.price or [], run.own_flows, run.joint_flows)
-                self.stand_ins.hold(before, after, position)
-        self._reporter.has_finished = True
-        if not table.fast:  # It listens for as long as another may still finish.
-            run.links.patience = table.window
-        is_confirmed = run.confirm(outcome)
-        if plan is None:
-            raise DmacError(run.fault or explain(outcome, parameters), outcome.code)
-        if not is_confirmed:
-            raise DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST)
-        stack.callback(run.say_goodbye)
-        self._sockets.positions.adopt(after)
-        self._reporter.keep(Ended(self._slot, outcome, as_bits(self._network.ids, network.ids)))
-        return outcome, plan
+    def _start(self) -> None:
+        self._run.charge()
+        self._has_started = True
+        self._run.begin_rounds()
+        self._play()
 
-    def _keep_learned(self, run: AnyRun) -> None:
-        if learned := run.learned:
-            self.learned = SlotLearned(FORMAT, label_of(self._slot), run.agent.network.ids, learned)
+    def _play(self) -> None:
+        self._verdict = self._run.play_on()
+
+    def _finish(self) -> None:
+        run, before, verdict = self._run, self._call.baseline, self._verdict
+        assert verdict and verdict.price
+        self._after = self.stand_ins.after(before, run.state.run, run.agent.network.ids)
+        self._plan = plan = self._planner.agreed(self._agreement(verdict, before))
+        if self._after.shape:
+            position = Position(FORMAT, self._slot, plan.net, plan.price or [], run.own_flows, run.joint_flows)
+            self.stand_ins.hold(before, self._after, position)
+        self._say_finished()
+
+    def _agreement(self, verdict: Outcome, before: Baseline | None) -> Agreement:
+        run, whole = self._run, self._session.neighbourhood
+        network, parameters = run.agent.network, run.agent.parameters
+        noise = parameters.account.imbalance_rms
+        warnings = noise_warnings(network, noise)
+        if whole.parameters.search == "auto":  # Otherwise `serve` has said so at its start.
+            warnings += search_notes(verdict.search, parameters)
+        counted = self.stand_ins.absent(before, network.ids)
+        if removed := [name for name in counted if name not in whole.network.ids]:
+            warnings.append(f"{name_some(removed)} has left, but is counted until every owner is present")
+        price = verdict.price or []
+        return Agreement(network.ids, run.values(), price, run.bus_prices, noise, warnings, counted, run.stakes)
+
+    def _why_no_plan(self) -> DmacError:
+        assert self._verdict
+        return DmacError(self._run.fault or explain(self._verdict, self._run.agent.parameters), self._verdict.code)
+
+    def _say_finished(self) -> None:
+        assert self._verdict
+        if not self._session.timetable.fast:  # It listens for as long as another may still finish.
+            self._run.exchange.patience = self._session.timetable.window
+        self._run.say_finished(self._verdict)
+
+    def _adopt(self) -> None:
+        assert self._verdict
+        present = as_bits(self._session.neighbourhood.network.ids, self._run.agent.network.ids)
+        self._session.positions.adopt(self._after)
+        self._reporter.keep(Ended(self._slot, self._verdict, present), was_called=self._call is not self._last_roster)
+        self._run.exchange.expect_goodbye()
+
+    def _pass_on_loss(self) -> None:
+        self._run.exchange.call_off(self._run.exchange.lost)
+
+    def _call_off(self) -> None:
+        self._run.exchange.call_off()
+
+    def _hang_up(self) -> None:
+        self._run.exchange.close(flush=True)
+
+
+_ACTIONS: dict[Action, Callable[[SlotRun], None]] = {
+    Action.SAY_READY: SlotRun._say_ready,
+    Action.SAY_REFUSING: SlotRun._say_refusing,
+    Action.GREET: SlotRun._greet,
+    Action.GREET_LAST_ROSTER: SlotRun._greet_last_roster,
+    Action.GREET_AGAIN: SlotRun._greet_again,
+    Action.SAY_LINKED: SlotRun._say_linked,
+    Action.START: SlotRun._start,
+    Action.PLAY: SlotRun._play,
+    Action.FINISH: SlotRun._finish,
+    Action.CONCEDE: SlotRun._say_finished,
+    Action.ADOPT: SlotRun._adopt,
+    Action.PASS_ON_LOSS: SlotRun._pass_on_loss,
+    Action.CALL_OFF: SlotRun._call_off,
+    Action.HANG_UP: SlotRun._hang_up,
+    Action.NOTHING: lambda _: None,
+}

@@ -2,25 +2,24 @@
 
 import os
 import time
-from contextlib import closing
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from dmac_coordinator.coordinator_socket import CoordinatorSocket
 from dmac_coordinator.launcher import Launcher
 from dmac_coordinator.run_tracker import RunTracker
 from dmac_coordinator.runlog import RunLog, read_log
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.host import THIS_MACHINE
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import coordinator_folder
-from dmac_protocol.messages import OptionDigests, Outcome, Report, decode_report
+from dmac_protocol.links import Links
+from dmac_protocol.messages import OptionDigests, Outcome, Report, decode_report, encode
 from dmac_protocol.network import Network
 from dmac_protocol.option_digests import option_digests
-from dmac_protocol.progress import ProgressLine
-from dmac_protocol.sockets import SocketFactory, open_sockets
 
 _TICK = 0.05
 
@@ -29,6 +28,7 @@ def coordinate(
     system: Path,
     network: Network,
     settings: dict[str, Any],
+    show_progress: Callable[[str], None],
     listen: str | None = None,
     launcher: Launcher | None = None,
 ) -> tuple[str, Outcome, str]:
@@ -44,10 +44,12 @@ def coordinate(
         if launcher:
             launcher.start(network.ids, log)
         key = load_key(coordinator_folder(system), network.coordinator.public_key)
-        with open_sockets(key, [member.public_key for member in network.agents], fingerprint) as factory:
-            outcome, cause = _serve(factory, listen or network.coordinator.address, tracker, launcher)
+        with THIS_MACHINE.open_station(key, network.agents, fingerprint) as station:
+            links = station.to_agents(listen or network.coordinator.address)
+            outcome, cause = _follow(links, tracker, launcher, show_progress)
     except DmacError as error:
-        outcome, cause = Outcome(error.status, tracker.round, culprit=getattr(error, "peer", None)), str(error)
+        outcome = Outcome(error.status, tracker.round, culprit=getattr(error, "peer", None))
+        cause = str(error)
     except KeyboardInterrupt:
         rest = "the agents were stopped" if launcher else "running agents go on without it"
         outcome, cause = Outcome(ExitStatus.INTERRUPTED, tracker.round), f"interrupted; {rest}"
@@ -60,23 +62,28 @@ def coordinate(
     return run, outcome, cause
 
 
-def _serve(factory: SocketFactory, address: str, tracker: RunTracker, launcher: Launcher | None) -> tuple[Outcome, str]:
-    with closing(CoordinatorSocket(factory, address, tracker.ids)) as socket, closing(ProgressLine()) as progress:
-        while not (ending := tracker.ending(time.monotonic())):
-            tick = time.monotonic() + _TICK
-            while (left := tick - time.monotonic()) > 0 and (received := socket.receive(left)):
-                if _answer(socket, tracker, *received):  # The run may be over, so look soon.
-                    tick = min(tick, time.monotonic() + _TICK / 10)
-            socket.reopen_if_flooded()
-            if launcher:
-                launcher.check()
-            if tracker.run:
-                tracker.log.flush(tracker.run)
-            progress.show(_describe(tracker))
-        return ending
+def _follow(
+    links: Links, tracker: RunTracker, launcher: Launcher | None, show_progress: Callable[[str], None]
+) -> tuple[Outcome, str]:
+    """Answer the agents' reports until the run has ended."""
+    reporting: set[str] = set()
+    while not (ending := tracker.ending(time.monotonic())):
+        tick = time.monotonic() + _TICK
+        while (left := tick - time.monotonic()) > 0 and (received := links.receive(1, left)):
+            ((name, data),) = received
+            reporting.add(name)
+            if _answer(links, tracker, name, data, reporting):  # The run may be over, so look soon.
+                tick = min(tick, time.monotonic() + _TICK / 10)
+        links.check()
+        if launcher:
+            launcher.check()
+        if tracker.run:
+            tracker.log.flush(tracker.run)
+        show_progress(_describe(tracker))
+    return ending
 
 
-def _answer(socket: CoordinatorSocket, tracker: RunTracker, name: str, data: bytes) -> bool:
+def _answer(links: Links, tracker: RunTracker, name: str, data: bytes, reporting: set[str]) -> bool:
     """Take one report and acknowledge it. True if it carried an outcome."""
     report, before = decode_report(data), tracker.run
     if isinstance(report, OptionDigests):
@@ -85,9 +92,10 @@ def _answer(socket: CoordinatorSocket, tracker: RunTracker, name: str, data: byt
         return False
     tracker.take(name, report, time.monotonic())
     if digests := tracker.digests(name, time.monotonic()):
-        socket.send(digests, [name])
-    for receiver in [name] if tracker.run == before else socket.routes:
-        socket.send(tracker.ack(receiver), [receiver])
+        links.send(encode(digests), name)
+    has_new_run = tracker.run != before
+    for receiver in reporting if has_new_run else [name]:
+        links.send(encode(tracker.ack(receiver)), receiver)
     return report.outcome is not None
 
 

@@ -12,7 +12,7 @@ from dmac_coordinator.runlog import Entry, RunLog
 from dmac_protocol.errors import VERDICTS, ExitStatus, name_some
 from dmac_protocol.messages import MAX_MISSING, WIRE, Ack, OptionDigests, Outcome, Progress, Report
 from dmac_protocol.option_digests import differing_options
-from dmac_protocol.releases import difference, other_release
+from dmac_protocol.versions import difference, other_version
 
 _STRAGGLER_SECONDS = 4.0
 _MAX_EVENTS_AN_AGENT = 50_000
@@ -131,7 +131,7 @@ class RunTracker:
         """Why an agent gets no run, unless it has one, or runs a release that would not understand."""
         fingerprint = self._members[name].fingerprint
         if fingerprint != self.fingerprint:
-            return None if other_release(self.fingerprint, fingerprint) else OptionDigests(WIRE, self.parts)
+            return None if other_version(self.fingerprint, fingerprint) else OptionDigests(WIRE, self.parts)
         if self.run:
             return None
         places = (place for place, member in enumerate(self._members.values()) if not self._is_ready(member, now))

@@ -1,24 +1,24 @@
 """Keeps the service's parties running on one machine. It has no socket and no key, so it can always fork."""
 
+import logging
 import time
 from collections.abc import Callable
 
 from dmac_coordinator.children import Children
+from dmac_protocol.links import COORDINATOR
 from dmac_protocol.service_options import StopSignal
-
-COORDINATOR = ""
-"""Its name among the children, which is no agent's id."""
 
 _TICK = 0.1
 _RESTART_SECONDS = 0.5
 _LAST_WORD_SECONDS = 2.0
 
+log = logging.getLogger(__name__)
 
-def supervise(
-    ids: Callable[[], list[str]], serve: Callable[[str], int], stop: StopSignal, say: Callable[[str], None]
-) -> dict[str, int]:
-    """Until no agent is left, or the signal. A party that is killed comes back; one that gives a reason does not.
 
+def supervise(ids: Callable[[], list[str]], serve: Callable[[str], int], stop: StopSignal) -> dict[str, int]:
+    """Run each party as a child, until no agent is left or the signal comes.
+
+    A party that is killed comes back; one that gives a reason does not.
     `ids()` gives the network's agents as they now are. Returns the exit status of each party that gave a reason.
     """
     children = Children()
@@ -28,7 +28,7 @@ def supervise(
         while not stop:
             for name, status in children.reap():
                 if status < 0:
-                    say(f"{name or 'the coordinator'} was killed by signal {-status}, and is started again")
+                    log.warning("%s was killed by signal %d, and is started again", name or "the coordinator", -status)
                     start_at[name] = time.monotonic() + _RESTART_SECONDS
                 else:
                     ended[name] = status

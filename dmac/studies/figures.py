@@ -6,8 +6,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from dmac.progress import counted
 from dmac.studies.experiments import EXPERIMENTS, Experiment
-from dmac_protocol.progress import counted
 
 _ABOUT = """\
 The experiments of Wu, Zhu, Liu and Guan (CDC 2022), on the system of `dmac demo`.

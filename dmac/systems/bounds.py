@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from dmac.progress import counted
 from dmac_agent.economics.owner import Owner
 from dmac_agent.units.generator import Generator
 from dmac_protocol.network import Bounds, Network, Solver
-from dmac_protocol.progress import counted
 from dmac_protocol.size_limits import MAX_NUMBER
 
 _SPIKE = 10

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from dmac.progress import counted
 from dmac.systems.bounds import bounds_for, for_the_service, new_solver
 from dmac.systems.draft import Draft
 from dmac.systems.horizon import Forecasts, later_owners, write_profiles
@@ -25,7 +26,6 @@ from dmac_protocol.files import read_text, write_durably, write_new
 from dmac_protocol.keys import create_key
 from dmac_protocol.layout import AGENT_FILE, PROFILES_FILE, agent_folder, coordinator_folder
 from dmac_protocol.network import Member, Network, Party, checked, save_network, with_options
-from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT, toml_bytes
 from dmac_topologies import NAMES, TopologyError, graphs, parse
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dmac.progress import counted
 from dmac_agent.arrays import Array
 from dmac_agent.economics.owner import Owner
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import Network, load_network, with_options
-from dmac_protocol.progress import counted
 
 
 @dataclass(frozen=True)

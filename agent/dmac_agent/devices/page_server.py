@@ -2,6 +2,7 @@
 
 import hmac
 import ipaddress
+import logging
 import re
 import secrets
 from collections.abc import Callable, Iterator
@@ -12,11 +13,11 @@ from urllib.parse import parse_qs
 
 from dmac_agent.devices.page import render
 from dmac_agent.storage.plans import PLAN_FILE
+from dmac_agent.web_server import Response, host_and_port, serving
 from dmac_protocol.addresses import join_address
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_bytes, read_text, write_new
 from dmac_protocol.network import Network
-from dmac_protocol.web import Response, host_and_port, serving
 
 TOKEN_FILE = "page.token"
 
@@ -29,11 +30,12 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 
+log = logging.getLogger(__name__)
+
 
 @contextmanager
-def page_served(
-    folder: Path, network: Callable[[], Network], address: str, say: Callable[[str], None]
-) -> Iterator[None]:
+def page_served(folder: Path, network: Callable[[], Network], address: str) -> Iterator[None]:
+    """Serve the owner's page and its plan at that address."""
     host, port = host_and_port(address, "--page")
     is_local = _is_loopback(host)
     token = token_of(folder) if not is_local or (folder / TOKEN_FILE).exists() else None
@@ -58,7 +60,7 @@ def page_served(
 
     where = f"http://{join_address(host, port)}/"
     with serving(address, "--page", lambda *request: respond(*request)._replace(headers=_HEADERS)):
-        say(f"The page is at {where}" + ("" if is_local else f"?token=… with the token in {folder / TOKEN_FILE}"))
+        log.info("The page is at %s%s", where, "" if is_local else f"?token=… with the token in {folder / TOKEN_FILE}")
         yield
 
 

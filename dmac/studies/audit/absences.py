@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from dmac.progress import counted
 from dmac.studies.audit.crowds import crowds_of
 from dmac.studies.audit.simulated_run import TotalsRun
 from dmac.studies.audit.unit_guesses import linking_units
@@ -21,7 +22,6 @@ from dmac_agent.service.inputs import Inputs, limits_over
 from dmac_agent.service.planning import Agreement, Planner
 from dmac_agent.storage.plans import Plan
 from dmac_agent.units.renewable import Renewable
-from dmac_protocol.progress import counted
 from dmac_protocol.schema import FORMAT
 from dmac_protocol.slots import DAY, Span, Timetable, parse_instant
 

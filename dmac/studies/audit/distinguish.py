@@ -11,6 +11,7 @@ from contextlib import closing
 import numpy as np
 from scipy.special import betaincinv
 
+from dmac.progress import ProgressLine
 from dmac.studies.simulation import batches
 from dmac.studies.simulation.batch import Batch, offsets, start_noise
 from dmac.studies.simulation.fleet import Fleet
@@ -20,7 +21,6 @@ from dmac_agent.algorithms.rules.base import State
 from dmac_agent.arrays import Array
 from dmac_agent.privacy.accountant import CLOSING_ROUNDS, paper_noise
 from dmac_protocol.network import Network
-from dmac_protocol.progress import ProgressLine
 from dmac_topologies.connectivity import adjacency
 
 CONFIDENCE = 0.99

@@ -8,11 +8,11 @@ from contextlib import closing
 
 import numpy as np
 
+from dmac.progress import ProgressLine
 from dmac.studies.simulation.batch import Batch
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules.relaxed_admm import RELAXATION
 from dmac_agent.arrays import Array
-from dmac_protocol.progress import ProgressLine
 
 _MOST_ROUNDS = 400
 _ROUNDS_AFTER_NOISE = 20

@@ -9,6 +9,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import NDArray
 
+from dmac.progress import ProgressLine
 from dmac.studies.reference import Solution, solve
 from dmac.studies.simulation.batch import Batch
 from dmac.studies.simulation.sharing_trial import SharingTrial
@@ -19,7 +20,6 @@ from dmac_agent.arrays import Array
 from dmac_agent.economics.checks import check_place
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import AGENT_FILE
-from dmac_protocol.progress import ProgressLine
 
 MAX_TRIALS = 1_000_000
 

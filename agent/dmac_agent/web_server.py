@@ -1,7 +1,10 @@
 """A small web server in a thread of its own."""
 
+import logging
 import socket
+import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from email.message import Message
@@ -11,6 +14,8 @@ from typing import NamedTuple
 
 from dmac_protocol.addresses import split_address
 from dmac_protocol.errors import DmacError, ExitStatus
+
+log = logging.getLogger(__name__)
 
 
 class Response(NamedTuple):
@@ -28,14 +33,22 @@ class _Server(HTTPServer):
     """It takes one request at a time, so callers cannot use up threads or files."""
 
     def __init__(self, host: str, port: int, respond: Respond) -> None:
-        self.address_family, self.respond = socket.AF_INET6 if ":" in host else socket.AF_INET, respond
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.respond = respond
         super().__init__((host, port), _Handler)
 
     def server_bind(self) -> None:
         TCPServer.server_bind(self)  # HTTPServer's own would look this host's name up, which can hang.
 
     def handle_error(self, *_: object) -> None:
-        """A caller that hangs up is no fault of the service."""
+        """Log a request that failed. The exception's text may quote private values, so only its place is given."""
+        error = sys.exception()
+        assert error
+        if isinstance(error, ConnectionError | TimeoutError):
+            log.debug("a web request's caller hung up")
+            return
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        log.error("a web request failed with %s in %s, line %s", type(error).__name__, place.name, place.lineno)
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -20,7 +20,8 @@ class ProgressLine:
         now = time.monotonic()
         if now < self._due or text == self._shown:
             return
-        self._due, self._shown = now + (0.1 if self._live else 2.0), text
+        self._due = now + (0.1 if self._live else 2.0)
+        self._shown = text
         width = shutil.get_terminal_size().columns - 1
         print(f"\r\x1b[K{text[:width]}\r" if self._live else f"{text}\n", end="", file=sys.stderr, flush=True)
 

@@ -21,7 +21,16 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.files import keep_copy, read_bytes, write_durably
 from dmac_protocol.keys import load_key
 from dmac_protocol.layout import AGENT_FILE, NETWORK_FILE, agent_folder
-from dmac_protocol.network import Bounds, Network, checked, load_network, save_network, with_options, write_network
+from dmac_protocol.network import (
+    Bounds,
+    Network,
+    checked,
+    load_network,
+    read_network,
+    save_network,
+    with_options,
+    write_network,
+)
 from dmac_protocol.schema import convert, read_toml
 from dmac_protocol.size_limits import MAX_PERIODS
 from dmac_topologies.connectivity import diameter
@@ -183,7 +192,7 @@ def accept(system: Path, path: Path, agent_id: str | None, yes: bool) -> None:
     from dmac.systems.horizon import later_owners, stored_forecasts
 
     data = read_bytes(path)
-    new = checked(read_toml(path, Network), str(path))
+    new = checked(read_network(path), str(path))
     if data != read_bytes(path):
         raise DmacError(f"{path}: it changed while it was read; try again")
     if new.graph and new.graph.diameter != diameter(len(new.agents), new.edges()):

@@ -11,17 +11,17 @@ from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_protocol.addresses import endpoint
 from dmac_protocol.keys import KeyPair, load_key
 from dmac_protocol.layout import agent_folder
+from dmac_protocol.links.sockets import SAME_NETWORK, probe_key, secure_client
 from dmac_protocol.network import Member, Party
-from dmac_protocol.releases import RELEASE, stamped
 from dmac_protocol.resolver import Resolver, answers
-from dmac_protocol.sockets import SAME_NETWORK, probe_key, secure_client
+from dmac_protocol.versions import KNOWN, stamped
 
 ADVICE = {
     "ok": "reachable, with the right key and the same network file",
     "unreachable": "nothing answers at its address; is it started, does its name resolve, and is its port open?",
     "wrong_key": "what answers does not hold the public key in your network.toml; compare its card",
-    "different_release": "it runs an earlier release of diff-dmac; install the same one everywhere",
-    "different_network": "it has another network.toml, other options or a later release; ask the operator",
+    "different_release": "it runs release 1 or 2 of diff-dmac, which work with no later one; it must upgrade",
+    "different_network": "it has another network.toml, other options or a later protocol; ask the operator",
 }
 
 
@@ -32,13 +32,14 @@ def check_peers(system: Path, neighbourhood: Neighbourhood, timeout: float | Non
         return []
     parties: list[tuple[str, Party | Member, int]] = [("coordinator", neighbourhood.network.coordinator, zmq.DEALER)]
     parties += [(peer.id, peer, zmq.PUSH) for peer in neighbourhood.peers]
-    digest = stamped(neighbourhood.fingerprint)
+    own_version = neighbourhood.network.protocol
+    digest = neighbourhood.network.digest()
 
     def finding_of(party: Party | Member, kind: int) -> str:
-        for release in range(RELEASE, 0, -1):
-            finding = _examine(party, kind, probe_key(stamped(digest, release)), timeout)
+        for version in reversed(KNOWN):
+            finding = _examine(party, kind, probe_key(stamped(digest, version)), timeout)
             if finding != "different_network":
-                return "different_release" if finding == "ok" and release != RELEASE else finding
+                return "different_release" if finding == "ok" and version != own_version else finding
         return finding
 
     with ThreadPoolExecutor(32) as pool:

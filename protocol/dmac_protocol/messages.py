@@ -1,4 +1,7 @@
-"""Everything that crosses a socket, as msgpack arrays. No message names its sender: the key does."""
+"""Everything that crosses a socket, as msgpack. No message names its sender: the key does.
+
+A field that a later release adds comes last, has a default, and is ignored by those who do not know it.
+"""
 
 from collections.abc import Collection
 from typing import Annotated, Generic, Literal, TypeVar
@@ -39,7 +42,7 @@ Values = Annotated[list[Annotated[float, Meta(ge=-VALUE_LIMIT, le=VALUE_LIMIT)]]
 Flags = tuple[Level, Level, Level, Level]
 
 
-class Message(Struct, array_like=True, forbid_unknown_fields=True, gc=False):
+class Message(Struct, array_like=True, gc=False):
     version: Literal[1]
 
 
@@ -81,7 +84,7 @@ class Stop(Message, tag=2):
     code: ExitStatus
 
 
-class Progress(Struct, tag="progress", tag_field="event", forbid_unknown_fields=True):
+class Progress(Struct, tag="progress", tag_field="event"):
     time: Seconds
     round: Count
     residual_order: Annotated[int, Meta(ge=-330, le=330)]
@@ -90,14 +93,14 @@ class Progress(Struct, tag="progress", tag_field="event", forbid_unknown_fields=
 FaultKind = Literal["resumed", "stalled", "recovered", "junk", "stranger", "flood", "network_differs"]
 
 
-class Fault(Struct, tag="fault", tag_field="event", forbid_unknown_fields=True):
+class Fault(Struct, tag="fault", tag_field="event"):
     time: Seconds
     round: Count
     kind: FaultKind
     peer: Name | None
 
 
-class Outcome(Struct, forbid_unknown_fields=True):
+class Outcome(Struct):
     """All that the coordinator learns of how an agent's run ended."""
 
     code: ExitStatus
@@ -155,7 +158,7 @@ class Finished(Message, tag=7):
     hops: Count
 
 
-class Ended(Struct, forbid_unknown_fields=True):
+class Ended(Struct):
     """How a slot ended for an agent. Only an agreed one has the code 0. `present` has one bit an agent."""
 
     slot: Count
@@ -163,7 +166,7 @@ class Ended(Struct, forbid_unknown_fields=True):
     present: bytes = b""
 
 
-class Baseline(Struct, frozen=True, forbid_unknown_fields=True):
+class Baseline(Struct, frozen=True):
     """The latest agreement, which is the `number`th, and for each owner the run that gave it its last agreed plan."""
 
     number: Count
@@ -213,7 +216,7 @@ class Call(Message, tag=9):
     baseline: Baseline | None = None
 
 
-class Sums(Struct, frozen=True, forbid_unknown_fields=True):
+class Sums(Struct, frozen=True):
     """The community's, over a whole span: three in MWh, and the fees in $."""
 
     imported: Amount

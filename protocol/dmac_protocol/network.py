@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import tomllib
 from collections import Counter
 from contextlib import suppress
 from datetime import datetime, time
@@ -20,9 +21,9 @@ from dmac_protocol.files import keep_copy, write_durably
 from dmac_protocol.grid_schema import Bus, GridModel, Limit, check_grid, check_limits
 from dmac_protocol.keys import HexKey
 from dmac_protocol.layout import NETWORK_FILE, check_id
-from dmac_protocol.releases import stamped
 from dmac_protocol.schema import Format, NonNegative, Number, Positive, Table, doc
 from dmac_protocol.size_limits import MAX_AGENTS, MAX_FLOWS, MAX_PERIODS, MAX_SETTLED_PRICE
+from dmac_protocol.versions import NEWEST, UNNAMED, stamped
 from dmac_topologies import MAX_EDGES, Edge, connectivity
 
 Mode = Literal["paper", "local", "shared", "exact", "none"]
@@ -124,6 +125,9 @@ class Member(Table, frozen=True):
 
 class Network(Table, frozen=True, kw_only=True):
     format: Format
+    protocol: Annotated[
+        int, Meta(ge=UNNAMED, le=NEWEST, description="The version of the protocol that all parties speak")
+    ] = UNNAMED
     periods: Annotated[int, Meta(ge=1, le=MAX_PERIODS, description="m: how many balances must hold")] = 1
     period_hours: Annotated[Positive, doc("Length of a period, hours")] = 1.0
     times: Annotated[list[str], doc("A label for each period, such as its start; results carry them")] = []
@@ -195,9 +199,14 @@ class Network(Table, frozen=True, kw_only=True):
                 return member
         raise DmacError(f"{NETWORK_FILE} has no agent {agent_id!r}; its agents are {name_some(self.ids)}")
 
+    def digest(self) -> bytes:
+        """Of what the file means, whatever its layout, its display units and its protocol."""
+        meaning = schema.essence(replace(self, display=None, protocol=UNNAMED))
+        return hashlib.sha256(msgspec.json.encode(meaning)).digest()[:16]
+
     def fingerprint(self) -> bytes:
-        """Equal for two copies exactly when they mean the same, whatever their layout, and one release reads both."""
-        return stamped(hashlib.sha256(msgspec.json.encode(schema.essence(replace(self, display=None)))).digest()[:16])
+        """Equal for two copies exactly when they mean the same, and name the same protocol."""
+        return stamped(self.digest(), self.protocol)
 
 
 def same_time(first: str, second: str) -> bool:
@@ -215,7 +224,25 @@ def load_network(system: Path) -> Network:
         raise DmacError(
             f"{path}: no such file; make a system with `dmac init`, or `dmac network accept` your operator's"
         )
-    return checked(schema.read_toml(path, Network), str(path))
+    return checked(read_network(path), str(path))
+
+
+def read_network(path: Path) -> Network:
+    """Read a network file, unchecked. One for a later protocol is told as such, whatever new keys it holds."""
+    try:
+        return schema.read_toml(path, Network)
+    except DmacError:
+        _require_spoken_protocol(path)
+        raise
+
+
+def _require_spoken_protocol(path: Path) -> None:
+    with suppress(OSError, ValueError):  # The first error then stands.
+        version = tomllib.loads(path.read_text()).get("protocol")
+        if isinstance(version, int) and version > NEWEST:
+            raise DmacError(
+                f"{path}: protocol is {version}, and this release of diff-dmac speaks only up to {NEWEST}; upgrade it"
+            ) from None
 
 
 def save_network(system: Path, network: Network) -> None:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from dmac_protocol.network import Network, Solver
-from dmac_protocol.releases import stamped
 from dmac_protocol.slots import label_of
+from dmac_protocol.versions import UNNAMED, stamped
 
 RUN = "5e771e000000"
 """Every settlement has this run, so that a party with other terms is heard, and told of it."""
+OTHER_TERMS = "has another network.toml, --start, --slots, --price or --fee; give all the same"
 
 
 class Terms(NamedTuple):
@@ -46,4 +47,5 @@ class Terms(NamedTuple):
 
     def fingerprint(self, network: Network) -> bytes:
         alike = replace(network, solver=Solver(rule="totals"))  # Each party may wait as long as it likes.
-        return stamped(hashlib.sha256(alike.fingerprint() + repr(tuple(self)).encode()).digest()[:16])
+        digest = hashlib.sha256(stamped(alike.digest(), UNNAMED) + repr(tuple(self)).encode()).digest()[:16]
+        return stamped(digest, network.protocol)

@@ -11,6 +11,7 @@ import msgspec
 from dmac.cli import options
 from dmac.cli.output import finish, note, run_lines, table
 from dmac.operation import launch
+from dmac.operation.logs import level_for, log_as
 from dmac.operation.summary import briefing, note_lines, summary_of, warning_lines
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
@@ -45,6 +46,7 @@ def _neighbourhood(system: Path, agent_id: str | None, given: dict[str, Any]) ->
 @click.option("--fresh", is_flag=True, help="Give up an unfinished run instead of resuming it.")
 @options.journal_option
 @click.option("--launched-for", hidden=True)
+@options.verbose_option
 @options.run_options
 def agent(
     system: Path,
@@ -53,6 +55,7 @@ def agent(
     fresh: bool,
     keep_journal: bool,
     launched_for: str | None,
+    verbose: bool,
     **given: Any,
 ) -> None:
     """Take part in one run as one owner, or resume one. Run options must be the same for all parties.
@@ -67,7 +70,8 @@ def agent(
         note(*briefing(neighbourhood.network, neighbourhood.parameters))
     launch.preload(neighbourhood.network, neighbourhood.parameters)
     own = AgentOptions(listen, fresh, keep_journal, launched_for)
-    result = run_agent(system, neighbourhood, own, say=lambda text: note(f"{name}: {text}"))
+    log_as(name, level_for(verbose))
+    result = run_agent(system, neighbourhood, own)
     assert result.outcome
     note(*note_lines([] if launched_for else search_notes(result.outcome.search, neighbourhood.parameters)))
     path, price = agent_folder(system, name) / RESULT_FILE, result.outcome.price

@@ -184,3 +184,6 @@ def own_id(system: Path, network: Network, agent_id: str | None) -> str:
     if len(present) > 1:
         raise DmacError(f"{system}: it holds the folders of {name_some(present, 3)}; choose one with --id")
     return present[0]
+
+
+verbose_option = click.option("--verbose", is_flag=True, help="Log each step, and each usual fault of a link.")

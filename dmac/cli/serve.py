@@ -29,6 +29,7 @@ from dmac_protocol.slots import Span, Timetable, now
     "--page", metavar="[HOST:]PORT", help="Serve the owner's private page there; several agents take the next ports."
 )
 @click.option("--keep", type=click.IntRange(min=2), default=KEEP, help=f"How many slots' plans to keep ({KEEP}).")
+@options.verbose_option
 @options.run_options
 @options.json_option
 def serve(
@@ -42,6 +43,7 @@ def serve(
     http: str | None,
     page: str | None,
     keep: int,
+    verbose: bool,
     as_json: bool,
     **given: Any,
 ) -> None:
@@ -55,8 +57,8 @@ def serve(
     stop = StopSignal()  # At once, so that a stop is clean even while libraries load.
     from dmac.operation.serve import fixed_span, serve_all, serve_party
     from dmac.systems.importers import service_tables
-    from dmac_coordinator.supervisor import COORDINATOR
     from dmac_protocol.layout import coordinator_folder
+    from dmac_protocol.links import COORDINATOR
 
     network = with_options(load_network(system), given)
     if agent_id is not None and coordinator:
@@ -67,8 +69,10 @@ def serve(
         raise DmacError("--listen is for one party; give --id or --coordinator too")
     if page and coordinator:
         raise DmacError("--page is an owner's; the operator has --http and `dmac report --view operator`")
-    span, began = fixed_span(network, Span(start, slots, fast)), now()
-    table, own = Timetable(network, span), ServeOptions(stop, span, given, listen, http, keep, page)
+    span = fixed_span(network, Span(start, slots, fast))
+    began = now()
+    table = Timetable(network, span)
+    own = ServeOptions(stop, span, given, listen, http, keep, page, verbose)
     parameters = parameters_for(network)
     note(*briefing(network, parameters), *search_lines(parameters), *service_briefing(network, table))
     if agent_id or coordinator:
@@ -79,7 +83,8 @@ def serve(
 
         served = ServedSlots.load(system, load_network(system), Span(table.start or table.slot_at(began), slots, fast))
         summary = _counted(served.counts()) | served.summary()
-        summary["message"] += " Only the slots that are kept are counted." * (summary["slots"] >= keep)
+        if summary["slots"] >= keep:
+            summary["message"] += " Only the slots that are kept are counted."
         if failed:
             stopped = name_some([name or "the coordinator" for name in failed])
             code = ExitStatus(max(failed.values()))

@@ -49,6 +49,7 @@ _SHOWS = (
 @click.option("--port-offset", type=click.IntRange(0, 65_000), default=0, help="Add this to each port, beside `serve`.")
 @options.listen_option
 @click.option("--patience", type=click.FloatRange(0.1, 1e7), metavar="SECONDS", help="How long to wait for an owner.")
+@options.verbose_option
 @options.json_option
 def settle(
     system: Path,
@@ -62,6 +63,7 @@ def settle(
     port_offset: int,
     listen: str | None,
     patience: float | None,
+    verbose: bool,
     as_json: bool,
 ) -> None:
     """Share metered energy among the members, over masked totals, and give each its statement.
@@ -88,7 +90,8 @@ def settle(
     name = None if is_operator else _settling_owner(system, network, agent_id)
     folder = coordinator_folder(system) if name is None else agent_folder(system, name)
     parts = [_with_its_fee(part) for part in Memberships(folder).parts(terms, network)]
-    settler = Settler(system, SettleOptions(again, listen, port_offset), patience, Readers(read_meter, read_forecasts))
+    readers = Readers(read_meter, read_forecasts)
+    settler = Settler(system, SettleOptions(again, listen, port_offset), patience, readers, verbose)
     note(_SHOWS, *warning_lines(price_slips({"--price": price, "--fee": fee}, network.shown)))
 
     summary: Summary = {"format": FORMAT, "status": "settled", "exit_status": 0}

@@ -1,13 +1,17 @@
 """Real runs. Nothing here opens a private file: each agent does that in its own process."""
 
 import importlib
+import logging
 import os
 import sys
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dmac.operation.summary import Summary, settings_of, summary_of, warning_lines
+from dmac.operation.logs import log_as, log_warnings
+from dmac.operation.summary import Summary, settings_of, summary_of
+from dmac.progress import ProgressLine
 from dmac_agent.algorithms.neighbourhood import neighbourhoods_for
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.algorithms.rules import OWN_RULES
@@ -23,6 +27,8 @@ from dmac_protocol.errors import VERDICTS, DmacError, ExitStatus, PeerError, req
 from dmac_protocol.keys import KeyPair
 from dmac_protocol.network import Network
 from dmac_protocol.size_limits import MAX_LOCAL_AGENTS
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,8 @@ def coordinate_run(
     require_unix()
     refuse_swamping(network, parameters.account.imbalance_rms)
     settings = settings_of(network, parameters)
-    run, outcome, cause = coordinate(system, network, settings, listen, launch)
+    with closing(ProgressLine()) as progress:
+        run, outcome, cause = coordinate(system, network, settings, progress.show, listen, launch)
     summary = summary_of(outcome, cause or explain(outcome, parameters))
     summary["totals"], summary["hops"] = parameters.totals_and_hops(outcome.rounds)
     warnings = settings["warnings"] + price_warnings(outcome)
@@ -74,24 +81,26 @@ def run_here(system: Path, network: Network, parameters: Parameters, options: La
     preload(network, parameters)
 
     def serve(agent_id: str) -> int:
+        log_as(f"agent {agent_id}", logging.WARNING)
         try:
             own = AgentOptions(keep_journal=options.keep_journal, launched_for=run)
-            result = run_agent(system, neighbourhoods[agent_id], own, say=lambda _: None)
+            result = run_agent(system, neighbourhoods[agent_id], own)
         except DmacError as error:
             if not isinstance(error, PeerError):
-                sys.stderr.write(f"agent {agent_id}: {error}\n")
+                log.error("%s", error)
             return error.status
         assert result.outcome
         if result.outcome.code is ExitStatus.SPOILED and result.message != ExitStatus.SPOILED.meaning:
-            sys.stderr.write(f"agent {agent_id}: {result.message}\n")
+            log.error("%s", result.message)
         public = noise_warnings(network, result.expected_imbalance) + price_warnings(result.outcome)
-        for line in warning_lines([each for each in result.warnings if each not in public]):
-            sys.stderr.write(f"agent {agent_id}: {line}\n")
+        log_warnings(each for each in result.warnings if each not in public)
         return result.outcome.code
 
     def command(agent_id: str) -> list[str]:
         flags = as_flags({"id": agent_id, "launched_for": run, **options.overrides})
-        return dmac_command("agent", str(system.absolute()), *flags, *["--keep-journal"] * options.keep_journal)
+        if options.keep_journal:
+            flags.append("--keep-journal")
+        return dmac_command("agent", str(system.absolute()), *flags)
 
     return coordinate_run(system, network, parameters, launch=Launcher(run, serve, command, options.restarts))
 

@@ -1,14 +1,13 @@
 """The parties to a settlement. Nothing here opens a private file: each owner does that in its own process."""
 
+import logging
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from dmac.operation.serve import say_as
-from dmac.operation.summary import warning_lines
+from dmac.operation.logs import level_for, log_as, log_warnings
 from dmac_agent.algorithms.neighbourhood import Neighbourhood, neighbourhoods_for
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.lifecycle import settle_agent
@@ -28,6 +27,8 @@ from dmac_protocol.network import Network, Privacy, Solver
 _LEAVING = 5.0
 _AFTER_A_FAULT = 1.0
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Settler:
@@ -37,10 +38,12 @@ class Settler:
     options: SettleOptions
     patience: float | None
     read: Readers
+    verbose: bool = False
 
     def as_owner(self, part: Part, name: str) -> tuple[Statement, Path] | None:
         (place,) = _places_in(self._settling_network(part.network), [part.network.member(name).id])
-        return self._settle(part, place, say_as(name))
+        log_as(name, level_for(self.verbose))
+        return self._settle(part, place)
 
     def as_coordinator(self, part: Part) -> Sums | None:
         return hear_settlement(self.system, self._settling_network(part.network), part.terms, self.options.listen)
@@ -50,7 +53,8 @@ class Settler:
         network = self._settling_network(part.network)
         if absent := [name for name in network.ids if not agent_folder(self.system, name).is_dir()]:
             raise DmacError(f"{self.system}: it lacks the folders of {name_some(absent)}; give --id or --coordinator")
-        places, children = dict(zip(network.ids, _places_in(network, network.ids), strict=True)), Children()
+        places = dict(zip(network.ids, _places_in(network, network.ids), strict=True))
+        children = Children()
         failed: list[tuple[float, str, int]] = []
 
         def have_all_left() -> bool:
@@ -72,22 +76,22 @@ class Settler:
             children.stop(_AFTER_A_FAULT if failed else _LEAVING)
 
     def _settle_in_child(self, part: Part, place: Neighbourhood) -> int:
-        """Returns the exit status. What all owners know alike is said only once."""
+        """Settle as one owner, and return the exit status. What all owners know alike is said only once."""
         name = place.member.id
+        log_as(name, logging.DEBUG if self.verbose else logging.WARNING)
         try:
-            found = self._settle(part, place, say=lambda _: None)
+            found = self._settle(part, place)
         except DmacError as error:
             is_said = isinstance(error, PeerError) or (isinstance(error, SharedRefusal) and name != part.network.ids[0])
             if not is_said:
-                say_as(name)(f"Error: {error}")
+                log.error("%s", error)
             return error.status
-        for line in warning_lines(found[0].warnings if found else []):
-            say_as(name)(line)
+        log_warnings(found[0].warnings if found else [])
         return 0
 
-    def _settle(self, part: Part, place: Neighbourhood, say: Callable[[str], None]) -> tuple[Statement, Path] | None:
+    def _settle(self, part: Part, place: Neighbourhood) -> tuple[Statement, Path] | None:
         options = self.options._replace(with_own_prices=_with_own_prices(part.network))
-        return settle_agent(self.system, place, part.terms, options, self.read, say)
+        return settle_agent(self.system, place, part.terms, options, self.read)
 
     def _settling_network(self, network: Network) -> Network:
         """Money needs exact totals, whatever mode the plans are made in. Lines have no part in it."""

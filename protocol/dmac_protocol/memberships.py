@@ -79,7 +79,7 @@ def note_membership(folder: Path, slot: int, network: Network, agreed_before: It
     try:
         Memberships(folder).note(slot, network, agreed_before)
     except (DmacError, OSError) as error:
-        return f"Error: who the members are is not recorded: {error}"
+        return f"who the members are is not recorded: {error}"
     return None
 
 

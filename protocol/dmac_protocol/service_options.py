@@ -1,5 +1,6 @@
 """What every serving party has: its options, the latest good network file, and the signal to stop."""
 
+import logging
 import os
 import signal
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.network import Network, load_network, with_options
 from dmac_protocol.slots import Span
 
+log = logging.getLogger(__name__)
+
 
 class StopSignal:
     """SIGTERM and Ctrl-C only raise a flag, so a party stops between steps and never in the middle of one.
@@ -22,7 +25,8 @@ class StopSignal:
     """
 
     def __init__(self, supervisor: int | None = None) -> None:
-        self.supervisor, self._is_raised = supervisor, False
+        self.supervisor = supervisor
+        self._is_raised = False
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._raise)
 
@@ -44,15 +48,20 @@ class ServeOptions:
     http: str | None
     keep: int
     page: str | None = None
+    verbose: bool = False
 
 
 class NetworkFile:
-    """`vet` raises for a network that cannot be served. A file that turns bad leaves the last good one in force."""
+    """network.toml as it now stands. A file that turns bad leaves the last good one in force.
 
-    def __init__(
-        self, system: Path, overrides: dict[str, Any], vet: Callable[[Network], object], say: Callable[[str], None]
-    ) -> None:
-        self._system, self._overrides, self._vet, self._say = system, overrides, vet, say
+    `vet` raises for a network that cannot be served. Of several parties that share a log, all but one are `quiet`.
+    """
+
+    def __init__(self, system: Path, overrides: dict[str, Any], vet: Callable[[Network], object], quiet: bool) -> None:
+        self._system = system
+        self._overrides = overrides
+        self._vet = vet
+        self._quiet = quiet
         self._version = version_of(system / NETWORK_FILE)
         self.network = self._load()
 
@@ -63,14 +72,19 @@ class NetworkFile:
 
     def has_changed(self) -> bool:
         """True once for each new meaning, which `network` then holds."""
-        before, self._version = self._version, version_of(self._system / NETWORK_FILE)
-        if before == self._version:
+        version = version_of(self._system / NETWORK_FILE)
+        if version == self._version:
             return False
+        self._version = version
+        old = self.network
         try:
-            old, self.network = self.network, self._load()
+            self.network = self._load()
         except DmacError as error:
-            self._say(f"going on with the last good {NETWORK_FILE}: {error}")
+            self._tell(logging.WARNING, f"going on with the last good {NETWORK_FILE}: {error}")
             return False
         for line in changes(old, self.network):
-            self._say(f"{NETWORK_FILE} changes, once the coordinator has it: {line}")
+            self._tell(logging.INFO, f"{NETWORK_FILE} changes, once the coordinator has it: {line}")
         return old != self.network
+
+    def _tell(self, level: int, text: str) -> None:
+        log.log(logging.DEBUG if self._quiet else level, "%s", text)

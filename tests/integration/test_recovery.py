@@ -6,6 +6,7 @@ import random
 
 import pytest
 import zmq
+from dmac_protocol.sockets import open_sockets
 
 from cluster import Cluster, results_of, wait_until
 from dmac.systems import build, examples
@@ -13,7 +14,6 @@ from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.keys import load_key
 from dmac_protocol.messages import Ack, decode_report, encode
 from dmac_protocol.network import load_network
-from dmac_protocol.sockets import open_sockets
 from support import LONG_RUN, cli, edit, fourteen, saved
 
 SEEDED = (*LONG_RUN, "--noise-seed=1")

@@ -61,6 +61,18 @@ def stored(name, folder):
     return system
 
 
+def assert_same(new, old, place):
+    """JSON that an earlier release printed is still printed, but for rounding. Keys may have been added."""
+    if isinstance(old, dict):
+        for key, item in old.items():
+            assert_same(new[key], item, f"{place}.{key}")
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_same(*pair, place)
+    else:
+        assert new == (pytest.approx(old, rel=1e-7, abs=1e-7) if isinstance(old, float) else old), place
+
+
 def on_free_ports(system):
     path = system / "network.toml"
     addresses = iter(build.free_addresses(9))

@@ -1,6 +1,7 @@
 """Both promises to users of release 1: their programs keep working, and what they stored still opens.
 
 Release 1 (86cf3c7) wrote tests/data/release-1.json and each tests/data/format-1* folder. Never regenerate them.
+The flags, exit statuses and Python API of each later release are checked here too.
 """
 
 import json
@@ -14,13 +15,13 @@ from dmac_protocol.network import load_network
 from support import DATA, cli, on_free_ports, run_and_verify, stored
 
 RELEASE = json.loads((DATA / "release-1.json").read_text())
-BOTH = {number: json.loads((DATA / f"release-{number}.json").read_text()) for number in (1, 2)}
+SURFACES = {number: json.loads((DATA / f"release-{number}.json").read_text()) for number in (1, 2, 3)}
 FROM_THE_CARDS = {("network assemble", "--periods"), ("network assemble", "--period-hours")}
 
 
-@pytest.mark.parametrize(("release", "name"), [(n, name) for n in BOTH for name in BOTH[n]["commands"]])
+@pytest.mark.parametrize(("release", "name"), [(n, name) for n in SURFACES for name in SURFACES[n]["commands"]])
 def test_every_command_keeps_its_flags(release, name):
-    old, new = BOTH[release]["commands"][name], surface.commands()[name]
+    old, new = SURFACES[release]["commands"][name], surface.commands()[name]
     assert new["arguments"] == old["arguments"]
     assert set(new["required"]) <= set(old["required"])
     for flag, option in old["options"].items():
@@ -37,14 +38,15 @@ def test_release_1s_cards_still_assemble_to_one_period_of_an_hour(tmp_path):
     assert (network.periods, network.period_hours) == (1, 1.0)
 
 
-def test_exit_statuses_keep_their_numbers():
-    assert surface.exit_statuses().items() >= (RELEASE["exit_statuses"] | BOTH[2]["exit_statuses"]).items()
+@pytest.mark.parametrize("release", SURFACES)
+def test_exit_statuses_keep_their_numbers(release):
+    assert surface.exit_statuses().items() >= SURFACES[release]["exit_statuses"].items()
 
 
-@pytest.mark.parametrize(("release", "name"), [(n, name) for n in BOTH for name in BOTH[n]["python_api"]])
+@pytest.mark.parametrize(("release", "name"), [(n, name) for n in SURFACES for name in SURFACES[n]["python_api"]])
 def test_the_python_api_keeps_its_members_and_arguments(release, name):
     new = surface.python_api()[name]
-    for member, old in BOTH[release]["python_api"][name].items():
+    for member, old in SURFACES[release]["python_api"][name].items():
         assert (new[member] is None) == (old is None)
         positional = [each for each in old or () if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert (new[member] or [])[: len(positional)] == positional

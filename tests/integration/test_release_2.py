@@ -8,21 +8,9 @@ import os
 
 import pytest
 
-from support import DATA, cli, on_free_ports, plans_of, statuses_of, stored
+from support import DATA, assert_same, cli, on_free_ports, plans_of, statuses_of, stored
 
 SHOWN = json.loads((DATA / "release-2.json").read_text())["shown"]
-
-
-def assert_same(new, old, place):
-    """Keys may have been added."""
-    if isinstance(old, dict):
-        for key, item in old.items():
-            assert_same(new[key], item, f"{place}.{key}")
-    elif isinstance(old, list):
-        for pair in zip(new, old, strict=True):
-            assert_same(*pair, place)
-    else:
-        assert new == (pytest.approx(old, rel=1e-7, abs=1e-7) if isinstance(old, float) else old), place
 
 
 @pytest.mark.parametrize("command", SHOWN)

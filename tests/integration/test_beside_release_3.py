@@ -1,10 +1,13 @@
-"""Release 3 itself, unpacked from git, beside this code: both work in one network.
+"""Release 3 itself, unpacked from git, beside this code: both work in one network, and compute the same bits.
 
 Both carry the same number in their fingerprints, so owners may update one at a time. These tests hold for as long as
 `RELEASE` in dmac_protocol/releases.py is 3.
 """
 
+import json
 import os
+import subprocess
+import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +16,7 @@ import pytest
 
 from bench import release
 from settlement_month import statements
-from support import ROOT, cli, finished, plans_of, started, statuses_of
+from support import DATA, DEADLINE, ROOT, cli, finished, plans_of, started, statuses_of
 
 pytestmark = pytest.mark.slow
 
@@ -146,3 +149,16 @@ def test_old_and_new_owners_finish_a_plain_run(privacy, rule, mixed, old, new, t
     summary = together(mixed(MICROGRIDS), "run", system, f"--rule={rule}", "--noise-seed=1")
     assert (summary["status"], summary["rule"]) == ("converged", rule)
     assert new.cli("verify", system, "--json").json["verified"]
+
+
+def digests_under(code):
+    command = [sys.executable, "-P", DATA / "seeded_digests.py"]
+    printed = subprocess.check_output(command, env=code.environment("digests"), timeout=DEADLINE)
+    code.assert_was_run_by("digests")
+    return json.loads(printed)
+
+
+def test_seeded_simulations_give_release_3s_bits(old, new):
+    expected = digests_under(old)
+    assert len({case["price"] for case in expected.values()}) == len(expected), "two cases play the same thing"
+    assert digests_under(new) == expected

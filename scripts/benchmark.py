@@ -29,14 +29,11 @@ import numpy as np
 import psutil
 from msgspec.structs import replace
 
-import chaos
 import dmac
 import feeders as simbench
+import find_harness  # noqa: F401
 from bench import rival
 from bench.critical_path import critical_path
-from bench.release import earlier_release
-from cluster import Cluster, wait_until
-from community import street
 from dmac.operation.launch import dmac_command
 from dmac.studies.audit import curve_recovery
 from dmac.studies.reference import conic, solve
@@ -52,7 +49,11 @@ from dmac_protocol.grid_schema import Limit
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.network import load_network, save_network, with_options
 from feeders import FEEDERS, feeder, town
-from testbed import Testbed, unavailable
+from harness import chaos
+from harness.cluster import Cluster, wait_until
+from harness.community import street
+from harness.release import earlier_release
+from harness.testbed import Testbed, unavailable
 
 HERE = Path(__file__).parent
 REPEATS = 5

@@ -16,14 +16,15 @@ from pathlib import Path
 from msgspec.structs import replace as changed
 
 import feeders
-import testbed
-from clocks import Clocks
-from cluster import Cluster
+import find_harness  # noqa: F401
 from dmac.studies.served_slots import ServedSlots
 from dmac.systems import build
 from dmac.systems.horizon import over_horizon
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.slots import Span, label_of, now, parse_instant
+from harness import testbed
+from harness.clocks import Clocks
+from harness.cluster import Cluster
 
 _START_UP = 45_000
 _EVERY = 7

@@ -10,8 +10,8 @@ import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from cluster import wait_until
 from dmac.systems.build import free_addresses
+from harness.cluster import wait_until
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
 needs_a_broker = pytest.mark.skipif(not MOSQUITTO, reason="mosquitto is not installed")

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 pytest.register_assert_rewrite("support")
 
-from cluster import results_of  # noqa: E402
+from harness.cluster import results_of  # noqa: E402
 from support import LONG_RUN, cli, fourteen, saved  # noqa: E402
 
 settings.register_profile(

@@ -2,8 +2,8 @@
 
 import os
 
-from chaos import HOUR, START
 from dmac_protocol.slots import label_of
+from harness.chaos import HOUR, START
 from support import plans_of, saved, system_of
 
 _IMPORTS = """

@@ -13,7 +13,6 @@ from pathlib import Path
 import psutil
 import pytest
 import zmq
-from dmac_protocol.sockets import secure_client
 
 from dmac.operation.launch import dmac_command
 from dmac.systems import build
@@ -21,6 +20,7 @@ from dmac.systems.draft import draft_from
 from dmac.systems.examples import microgrids
 from dmac.systems.importers import ImportOptions, import_file
 from dmac.systems.modes import suits_the_paper
+from dmac_protocol.links.sockets import secure_client
 from forked import can_fork, forked
 
 ROOT = Path(__file__).parent.parent

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_protocol.errors import ExitStatus
-from in_process import agents_of
+from harness.in_process import agents_of
 
 
 class Path(NamedTuple):

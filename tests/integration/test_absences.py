@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from cluster import Cluster
-from community import street
 from dmac.systems import build
 from dmac.systems.horizon import over_horizon
 from dmac.systems.whole_system import WholeSystem
 from dmac_protocol.grid_schema import Limit
 from dmac_protocol.network import load_network
+from harness.cluster import Cluster
+from harness.community import street
 from serving import append, away, fast, first_nets
 from support import cli, edit, fourteen, plans_of, saved, statuses_of, system_of
 

@@ -9,8 +9,8 @@ import time
 import psutil
 import pytest
 
-from cluster import Cluster, wait_until
 from dmac_agent.storage.results import date_of
+from harness.cluster import Cluster, wait_until
 from support import LONG_RUN, cli, edit, fourteen, members_of, saved, started
 
 

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import pytest
 
-from bench import release
-from settlement_month import statements
+from harness import release
+from harness.settlement_month import statements
 from support import DATA, DEADLINE, ROOT, cli, finished, plans_of, started, statuses_of
 
 pytestmark = pytest.mark.slow

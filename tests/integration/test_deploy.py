@@ -13,12 +13,12 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from cluster import Cluster
 from dmac.operation.deploy import kubernetes
 from dmac.operation.deploy.naming import host_name
 from dmac_protocol.health import Health
 from dmac_protocol.network import load_network
 from dmac_protocol.slots import label_of
+from harness.cluster import Cluster
 from support import ROOT, cli, edit, saved, system_of
 
 IDS = ["north", "No. 2: $HOME %n", "coordinator", '"yes"']

@@ -13,11 +13,11 @@ import time
 import pytest
 
 from broker import Broker, needs_a_broker
-from cluster import Cluster, wait_until
 from dmac.studies import street_demo
 from dmac.systems.build import free_addresses
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.slots import label_of, now
+from harness.cluster import Cluster, wait_until
 from serving import fast
 from support import cli, finished, plans_of, saved, started, statuses_of, system_of
 

@@ -12,15 +12,15 @@ from pathlib import Path
 
 import pytest
 
-import reference_tables
-from cluster import wait_until
 from dmac.cli import dmac
 from dmac.systems.build import free_addresses
 from dmac.systems.examples import microgrids
 from dmac_agent.storage.results import read_result
 from dmac_protocol.slots import label_of, now, parse_instant
+from harness import reference_tables
+from harness.cluster import wait_until
+from harness.testbed import Testbed, unavailable
 from support import DEADLINE, ROOT, plans_of, statuses_of
-from testbed import Testbed, unavailable
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}

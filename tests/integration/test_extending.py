@@ -9,9 +9,9 @@ import sys
 import pytest
 
 import dmac
-from cluster import Cluster, wait_until
 from dmac.studies.reference import has_model
 from dmac_agent.units import KINDS
+from harness.cluster import Cluster, wait_until
 from support import DATA, ROOT, cli, edit, fourteen, plans_of, saved, statuses_of
 
 MOMENTUM = re.search(r"# momentum.py\n(.*?)```", (ROOT / "docs" / "own-rule.md").read_text(), re.DOTALL)[1]
@@ -60,7 +60,7 @@ def test_a_new_kind_is_read_run_served_and_scheduled_with_no_other_edit(tmp_path
 
     edit(system / "agents/farm/agent.toml", "pmax = 2.0", "pmax = -2.0")
     assert "engine: pmax is negative" in cli("check", system, "--id=farm", "--offline", status=2, **toy).err
-    script = "import reference_tables as t; print(t.tables()['agent'])"
+    script = "import find_harness; from harness import reference_tables as t; print(t.tables()['agent'])"
     manual = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT / "scripts", text=True, **toy)
     assert "| `fuel_tank.fuel` | required | What is left, MWh |" in manual
 

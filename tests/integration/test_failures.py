@@ -8,9 +8,9 @@ import time
 import psutil
 import pytest
 
-from cluster import Cluster, results_of, wait_until
 from dmac_protocol.addresses import split_address
 from dmac_protocol.network import load_network
+from harness.cluster import Cluster, results_of, wait_until
 from support import LONG_RUN, cli, edit, finished, fourteen, saved, started, system_of
 
 

@@ -5,12 +5,12 @@ import threading
 
 import pytest
 import zmq
-from dmac_protocol.sockets import open_sockets
 
-from cluster import Cluster, wait_until
 from dmac.systems.build import free_addresses
 from dmac_protocol.keys import KeyPair
+from dmac_protocol.links.sockets import open_sockets
 from dmac_protocol.network import load_network
+from harness.cluster import Cluster, wait_until
 from support import cli, edit, fourteen, saved
 
 BOTH_RECORDS = """

@@ -3,9 +3,9 @@ import socket
 
 import pytest
 
-from cluster import Cluster, wait_until
 from dmac.systems.build import free_addresses
 from dmac_protocol.network import load_network
+from harness.cluster import Cluster, wait_until
 from support import cli, edit
 
 

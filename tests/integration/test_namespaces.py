@@ -7,13 +7,13 @@ from contextlib import closing
 
 import pytest
 
-import soak
-from cluster import Cluster, results_of
 from dmac_agent.storage.journal import Journal
 from dmac_agent.storage.results import read_result
 from dmac_protocol.messages import Round
+from harness import soak
+from harness.cluster import Cluster, results_of
+from harness.testbed import Testbed, unavailable
 from support import cli, fourteen, saved
-from testbed import Testbed, unavailable
 
 pytestmark = pytest.mark.slow
 

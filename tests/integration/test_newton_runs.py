@@ -6,8 +6,6 @@ import shutil
 import numpy as np
 import pytest
 
-from cluster import Cluster, results_of
-from community import street
 from dmac.studies.audit.unit_attack import attack_units
 from dmac.studies.audit.view import TotalsView
 from dmac.systems import build
@@ -15,6 +13,8 @@ from dmac.systems.whole_system import WholeSystem
 from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.runs.start_or_resume import seeded_secret
 from dmac_coordinator.runlog import read_log
+from harness.cluster import Cluster, results_of
+from harness.community import street
 from support import CASES, cli, edit, run_and_verify, saved
 
 FEEDERS = CASES.with_name("feeders")

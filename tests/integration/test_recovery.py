@@ -6,14 +6,14 @@ import random
 
 import pytest
 import zmq
-from dmac_protocol.sockets import open_sockets
 
-from cluster import Cluster, results_of, wait_until
 from dmac.systems import build, examples
 from dmac_coordinator.runlog import latest_run, read_log
 from dmac_protocol.keys import load_key
+from dmac_protocol.links.sockets import open_sockets
 from dmac_protocol.messages import Ack, decode_report, encode
 from dmac_protocol.network import load_network
+from harness.cluster import Cluster, results_of, wait_until
 from support import LONG_RUN, cli, edit, fourteen, saved
 
 SEEDED = (*LONG_RUN, "--noise-seed=1")

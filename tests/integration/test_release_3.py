@@ -8,7 +8,7 @@ import json
 
 import pytest
 
-from settlement_month import statements
+from harness.settlement_month import statements
 from support import DATA, assert_same, cli, edit, on_free_ports, plans_of, statuses_of, stored
 
 SHOWN = json.loads((DATA / "release-3.json").read_text())["shown"]

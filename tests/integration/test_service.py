@@ -10,10 +10,10 @@ import urllib.request
 import psutil
 import pytest
 
-from chaos import HOUR, START, chaos, service
-from cluster import Cluster, wait_until
 from dmac.systems.build import free_addresses
 from dmac_protocol.slots import label_of, parse_instant
+from harness.chaos import HOUR, START, chaos, service
+from harness.cluster import Cluster, wait_until
 from serving import append, fast, in_seconds, sabotaged
 from support import cli, edit, finished, fourteen, plans_of, saved, started, statuses_of
 

@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from clocks import Clocks
-from cluster import Cluster, wait_until
 from dmac_protocol.slots import now, parse_instant
+from harness.clocks import Clocks
+from harness.cluster import Cluster, wait_until
 from serving import in_seconds, sabotaged
 from support import cli, plans_of
 

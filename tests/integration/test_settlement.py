@@ -10,7 +10,7 @@ import pytest
 
 from dmac_agent.privacy.masked_sum import Layout
 from dmac_protocol.slots import label_of
-from settlement_month import QUARTER, START, central, community, statements, write_meter
+from harness.settlement_month import QUARTER, START, central, community, statements, write_meter
 from support import cli, edit, finished, running, started
 
 SLOTS = 24

@@ -11,11 +11,11 @@ import msgpack
 import psutil
 import pytest
 import zmq
-from dmac_protocol.sockets import secure_client
 
-from cluster import Cluster, results_of, wait_until
 from dmac_protocol.addresses import split_address
 from dmac_protocol.keys import KeyPair, load_key
+from dmac_protocol.links.sockets import secure_client
+from harness.cluster import Cluster, results_of, wait_until
 from support import LONG_RUN, cli, client, round_message
 from zmtp import CurveStream
 

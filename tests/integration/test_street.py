@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-import street_week
+from harness import street_week
 from support import cli, edit, run_and_verify
 
 UNITS = """id,name,kind,demand (kW),charge (kW),energy (kWh),start (kWh),target (kWh),arrives,leaves,\

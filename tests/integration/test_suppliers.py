@@ -7,14 +7,13 @@ import re
 import numpy as np
 import pytest
 
-import connection_month
-import supplier_week
 from dmac_agent.devices.page import render
 from dmac_protocol.network import load_network
 from dmac_protocol.slots import label_of, parse_instant
+from harness import connection_month, supplier_week
+from harness.settlement_month import statements
+from harness.supplier_week import write_meter
 from serving import away
-from settlement_month import statements
-from supplier_week import write_meter
 from support import cli, edit, plans_of, run_and_verify, running, statuses_of
 
 UNITS = """id,kind,demand (kW),pmax (kW),energy (kWh),c1 (EUR/kWh),buy (EUR/kWh),sell (EUR/kWh)

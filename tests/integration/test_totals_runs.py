@@ -10,8 +10,6 @@ import pytest
 import zmq
 from scipy import stats
 
-from cluster import Cluster, results_of, wait_until
-from community import community
 from dmac.systems import build
 from dmac.systems.examples import microgrids
 from dmac_agent.algorithms.parameters import parameters_for
@@ -22,6 +20,8 @@ from dmac_coordinator.runlog import read_log
 from dmac_protocol.keys import load_key
 from dmac_protocol.messages import Round, Sum, encode
 from dmac_protocol.network import load_network, with_options
+from harness.cluster import Cluster, results_of, wait_until
+from harness.community import community
 from support import CASES, cli, client, edit, fourteen, needs_cases, run_and_verify, saved, system_of
 
 SEEDED = ("--privacy=exact", "--noise-seed=1", "--search=splitting")

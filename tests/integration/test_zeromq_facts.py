@@ -2,9 +2,9 @@
 
 import pytest
 import zmq
-from dmac_protocol.sockets import secure_client
 
 from dmac_protocol.keys import KeyPair
+from dmac_protocol.links.sockets import secure_client
 
 SERVER, CLIENT = KeyPair.from_secret(b"s" * 32), KeyPair.from_secret(b"c" * 32)
 

@@ -9,7 +9,6 @@ from msgspec.structs import replace
 from scipy import stats
 from scipy.linalg import blas, lapack
 
-from community import street
 from dmac import DmacError
 from dmac.studies.reference import solve
 from dmac.studies.simulation.totals_batch import TotalsBatch
@@ -21,7 +20,8 @@ from dmac_agent.economics.owner import Owner
 from dmac_agent.privacy.sampler import uniform
 from dmac_agent.privacy.wide_sum import WideLayout
 from dmac_protocol.errors import ExitStatus
-from in_process import agents_of, total_of
+from harness.community import street
+from harness.in_process import agents_of, total_of
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from community import community
 from dmac import DmacError
 from dmac.studies.reference import solve
 from dmac.studies.simulation import simulate
@@ -23,7 +22,8 @@ from dmac_agent.privacy.sampler import derive, gaussian
 from dmac_agent.storage.answer_digests import AnswerDigests
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.size_limits import MAX_TOTALS
-from in_process import agents_of, total_of
+from harness.community import community
+from harness.in_process import agents_of, total_of
 from support import fourteen, system_of
 
 

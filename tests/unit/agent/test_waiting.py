@@ -1,11 +1,11 @@
 import math
 
 import zmq
-from dmac_protocol.sockets import Redials, open_sockets
 
 from dmac.systems.build import free_addresses
 from dmac_agent.transport.peer import Peer, RetrySchedule
 from dmac_protocol.keys import KeyPair
+from dmac_protocol.links.sockets import Redials, open_sockets
 
 
 def test_an_agents_own_pause_does_not_count_against_a_neighbour():

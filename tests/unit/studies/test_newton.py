@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from community import street
 from dmac import DmacError
 from dmac.operation.network_review import review
 from dmac.studies.audit import curve_recovery
@@ -20,6 +19,7 @@ from dmac_agent.algorithms.parameters import parameters_for
 from dmac_agent.algorithms.totals import newton, newton_agent
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.grid_schema import GridModel, Limit
+from harness.community import street
 from support import system_of
 
 MAINS = {"id": "mains", "demand": 0.0, "grid": [{"buy": [50.0, 300, 90], "import_max": 90.0, "export_max": 9.0}]}

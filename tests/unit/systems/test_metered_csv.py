@@ -6,7 +6,7 @@ from dmac import DmacError
 from dmac.systems.importers.meter_table import read_meter
 from dmac_protocol.settlement_terms import Terms
 from dmac_protocol.slots import label_of
-from settlement_month import QUARTER, START
+from harness.settlement_month import QUARTER, START
 
 
 def meter(tmp_path, header, rows):

@@ -20,8 +20,8 @@ from dmac.systems.street import street
 from dmac_agent.storage.plans import plans_in
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.slots import parse_instant
-from settlement_month import statements
-from supplier_week import dmac, write_meter
+from harness.settlement_month import statements
+from harness.supplier_week import dmac, write_meter
 
 HOUR = 3_600_000
 _MISS = 0.3

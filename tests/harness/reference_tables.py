@@ -17,7 +17,7 @@ from dmac_protocol.network import Network
 from dmac_protocol.schema import fields_of, subtable
 from dmac_topologies import MAX_EDGES
 
-PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference.md"
 
 
 def commands(group: click.Group, prefix: str = "") -> Iterator[tuple[str, click.Command]]:

@@ -15,14 +15,14 @@ from pathlib import Path
 import click
 
 import dmac
-from cluster import Cluster, results_of, wait_until
 from dmac.operation.launch import dmac_command
 from dmac_agent.privacy.ledger import read_ledger
 from dmac_agent.storage.results import read_result
 from dmac_agent.storage.run_state import JOURNAL_FILE, STATE_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_topologies.tree import spanning_tree
-from testbed import Testbed, unavailable
+from harness.cluster import Cluster, results_of, wait_until
+from harness.testbed import Testbed, unavailable
 
 
 def disturb(cluster: Cluster, rounds: int, rng: random.Random) -> list[str]:

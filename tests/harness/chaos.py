@@ -10,14 +10,14 @@ from pathlib import Path
 
 import psutil
 
-from cluster import Cluster
-from community import community, write_tables
 from dmac.studies.served_slots import ServedSlots
 from dmac.systems import build
 from dmac.systems.horizon import read_source
 from dmac.systems.importers import ImportOptions
 from dmac_protocol.layout import agent_folder
 from dmac_protocol.slots import Span, label_of, parse_instant
+from harness.cluster import Cluster
+from harness.community import community, write_tables
 
 START = parse_instant("2026-01-05T00:00Z")
 HOUR = 3_600_000

@@ -1,15 +1,7 @@
-"""Serves the street behind its one connection, settles it by meters, and checks what the holder is paid.
+"""Serves the street behind its one connection, settles it by meters, and checks what the holder is paid."""
 
-    python scripts/connection_month.py FOLDER [SLOTS [HOMES]]
-
-By default that is March 2026 in Vienna, in hours. Each home's meter misses its plan by a few hundred watts.
-"""
-
-import json
 import random
-import sys
 from datetime import datetime
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -61,7 +53,3 @@ def play(system, slots=743, homes=12, first="2026-02-28T23:00Z"):
         "least saving": min(savings),
         "all savings": sum(savings),
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(play(Path(sys.argv[1]), *map(int, sys.argv[2:])), indent=1))

@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/reference.md from the declarations in the source."""
+"""The tables of docs/reference.md, made from the declarations in the source."""
 
 import json
 import re
@@ -81,7 +81,3 @@ def current_text() -> str:
     made = tables()
     marked = re.compile(r"(<!-- (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
     return marked.sub(lambda found: found[1] + made[found[2]] + found[3], PAGE.read_text(encoding="utf-8"))
-
-
-if __name__ == "__main__":
-    PAGE.write_text(current_text(), encoding="utf-8")

@@ -1,17 +1,9 @@
-"""Makes a community with made-up meter files, settles it, and compares that with a central calculation.
-
-python scripts/settlement_month.py FOLDER [MEMBERS [SLOTS]]
-"""
+"""A community with made-up meter files, and its settlement by a central calculation."""
 
 import json
-import subprocess
-import sys
-import time
-from pathlib import Path
 
 import numpy as np
 
-from dmac.operation.launch import dmac_command
 from dmac.systems import build
 from dmac.systems.draft import draft_from
 from dmac_protocol.slots import label_of, parse_instant
@@ -50,18 +42,3 @@ def central(meters, price):
 
 def statements(system):
     return {path.parts[-3]: json.loads(path.read_text()) for path in sorted(system.glob("agents/*/statements/*.json"))}
-
-
-def main(system, members=54, slots=2976):
-    meters, began = community(system, members, slots), time.monotonic()
-    terms = f"--start={label_of(START)}", f"--slots={slots}", "--price=170", "--fee=20"
-    subprocess.run(dmac_command("settle", str(system), *terms), check=True)
-    seconds, found, right = time.monotonic() - began, statements(system), central(meters, 170)
-    for key in ("earnings", "payment"):
-        worst = max(abs(found[name][key] - right[name][2]) for name in meters)
-        print(f"{key}: off by at most {worst:.2g}, and sum to {sum(each[key] for each in found.values()):.2g}")
-    print(f"{seconds:.1f} s")
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))

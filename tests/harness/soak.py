@@ -1,18 +1,12 @@
-"""Seeded runs with random kills and restarts, each compared with an undisturbed one.
-
-.venv/bin/python scripts/soak.py --runs 100 [--loopback]
-"""
+"""Seeded runs with random kills and restarts, each compared with an undisturbed one."""
 
 import random
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
-
-import click
 
 import dmac
 from dmac.operation.launch import dmac_command
@@ -22,7 +16,7 @@ from dmac_agent.storage.run_state import JOURNAL_FILE, STATE_FILE
 from dmac_protocol.layout import agent_folder
 from dmac_topologies.tree import spanning_tree
 from harness.cluster import Cluster, results_of, wait_until
-from harness.testbed import Testbed, unavailable
+from harness.testbed import Testbed
 
 
 def disturb(cluster: Cluster, rounds: int, rng: random.Random) -> list[str]:
@@ -106,20 +100,3 @@ def soak(runs: int, seed: int, namespaces: bool, only_totals: bool = False, agen
             seconds = time.monotonic() - began
             print(f"{number:3} {name:9} {mode:6} {'same' if same else 'DIFFERS'} {seconds:4.1f} s {story}", flush=True)
     return differing
-
-
-@click.command(help=__doc__)
-@click.option("--runs", default=100)
-@click.option("--seed", default=0)
-@click.option("--loopback", is_flag=True, help="Use no network namespaces, and so no root.")
-@click.option("--only-totals", is_flag=True, help="Leave the gossip rules out.")
-def main(runs: int, seed: int, loopback: bool, only_totals: bool) -> None:
-    if not loopback and (reason := unavailable()):
-        raise click.ClickException(f"{reason}; or pass --loopback")
-    differing = soak(runs, seed, not loopback, only_totals)
-    print(f"{runs} runs, {differing} with another result, none hung")
-    sys.exit(bool(differing))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,16 +1,9 @@
-"""Serves the street example with cars that come late and leave early, and says how the homes fared.
-
-python scripts/street_week.py FOLDER [SLOTS [HOMES [MARGIN]]]
-
-A car leaves up to two hours before its usual time. MARGIN is how many hours earlier its owner then sets `leaves`.
-"""
+"""Serves the street example with cars that come late and leave early, and says how the homes fared."""
 
 import json
 import random
 import re
 import subprocess
-import sys
-from pathlib import Path
 
 from dmac.operation.launch import dmac_command
 from dmac_agent.economics.owner import Owner
@@ -72,7 +65,3 @@ def play(system, slots=168, homes=12, margin=0):
                 warmth = plan.unit(house.name).temperature[0]
                 found["kelvin_outside_band"] = max(found["kelvin_outside_band"], low - warmth, warmth - high)
     return found
-
-
-if __name__ == "__main__":
-    print(json.dumps(play(Path(sys.argv[1]), *map(int, sys.argv[2:])), indent=1))

@@ -11,8 +11,11 @@ time.time_ns, time.time = time_ns, lambda: time_ns() / 1e9
 
 
 class Clocks:
+    """A party that is started behind its entry of `prefixes` reads its offset from a symbolic link at each call."""
+
     def __init__(self, folder: Path, names: list[str]) -> None:
-        self._folder, self.offsets = folder / "clocks", dict.fromkeys(names, 0.0)
+        self._folder = folder / "clocks"
+        self.offsets = dict.fromkeys(names, 0.0)
         self._folder.mkdir()
         (self._folder / "sitecustomize.py").write_text(_SITE)
         for name in names:
@@ -22,7 +25,9 @@ class Clocks:
         }
 
     def set(self, name: str, seconds: float) -> None:
-        """So far ahead of the true time."""
-        self.offsets[name], new = seconds, self._folder / "new"
+        """Puts this party's clock so many seconds ahead of the true time."""
+        self.offsets[name] = seconds
+        new = self._folder / "new"
+        # The link is replaced in one step, so a party never finds it missing.
         new.symlink_to(str(round(seconds * 1e9)))
         new.replace(self._folder / name)

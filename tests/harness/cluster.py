@@ -36,14 +36,21 @@ def results_of(system: Path) -> dict[str, tuple[object, ...]]:
 
 
 class Cluster(AbstractContextManager["Cluster"]):
-    """Leaving the block ends every process that it started."""
+    """The parties of one system, each as a process. Leaving the block ends every process that it started.
+
+    All get `flags`. `prefixes` has what to put before a party's command. With `serve` they run the service.
+    """
 
     def __init__(
         self, system: Path, flags: Sequence[str] = (), prefixes: dict[str, list[str]] | None = None, serve: bool = False
     ) -> None:
-        self.system, self.network = system, load_network(system)
+        self.system = system
+        self.network = load_network(system)
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._flags, self._prefixes, self._serve = list(flags), prefixes or {}, serve
+        self._flags = list(flags)
+        self._prefixes = prefixes or {}
+        self._serve = serve
+
         near = adjacency(len(self.network.agents), self.network.edges())
         ids = self.network.ids
         self.neighbours = {name: [ids[other] for other in others] for name, others in zip(ids, near, strict=True)}
@@ -54,12 +61,18 @@ class Cluster(AbstractContextManager["Cluster"]):
     def start(self, *names: str, flags: Sequence[str] = ()) -> None:
         """Start these parties, or all."""
         for name in names or ("coordinator", *self.network.ids):
-            role = ["coordinator"] if name == "coordinator" else ["agent", f"--id={name}"]
-            if self._serve:
-                role = ["serve", "--coordinator" if name == "coordinator" else f"--id={name}"]
-            command = [*self._prefixes.get(name, ()), *dmac_command(*role, str(self.system), *self._flags, *flags)]
+            dmac = dmac_command(*self._role(name), str(self.system), *self._flags, *flags)
+            command = [*self._prefixes.get(name, ()), *dmac]
             with (self.system / f"{name}.out").open("ab") as output:
                 self.processes[name] = subprocess.Popen(command, stdout=output, stderr=output)
+
+    def _role(self, name: str) -> list[str]:
+        if name == "coordinator":
+            return ["serve", "--coordinator"] if self._serve else ["coordinator"]
+        return ["serve" if self._serve else "agent", f"--id={name}"]
+
+    def is_running(self, name: str) -> bool:
+        return self.processes[name].poll() is None
 
     def kill(self, *names: str) -> None:
         for name in names:
@@ -68,7 +81,7 @@ class Cluster(AbstractContextManager["Cluster"]):
             self.processes[name].wait()
 
     def wait(self, *names: str, seconds: float = 300) -> dict[str, int]:
-        """The exit statuses of these parties, or of all."""
+        """Waits for these parties, or for all, and returns their exit statuses."""
         waited = {name: self.processes[name] for name in names or self.processes}
         wait_until(lambda: all(process.poll() is not None for process in waited.values()), seconds, 0.02)
         return {name: process.returncode for name, process in waited.items()}
@@ -82,10 +95,10 @@ class Cluster(AbstractContextManager["Cluster"]):
         with contextlib.suppress(FileNotFoundError):
             return (folder / DIGEST_FILE).stat().st_size // DIGEST_BYTES - 1
         with contextlib.suppress(FileNotFoundError):
-            return (folder / JOURNAL_FILE).stat().st_size // record_size(
-                len(self.neighbours[name]), self.network.periods
-            ) - 1
+            round_bytes = record_size(len(self.neighbours[name]), self.network.periods)
+            return (folder / JOURNAL_FILE).stat().st_size // round_bytes - 1
         return -1
 
     def reach(self, name: str, round_number: int) -> None:
+        """Waits until this agent has journalled that round."""
         wait_until(lambda: self.round_of(name) >= round_number)

@@ -12,15 +12,22 @@ from dmac_protocol.slots import label_of, length_of
 _COLUMNS = {"available": "pmax", "power": "pmax", "wear": "c1"}
 
 
+def _bell(hour: float, centre: float, width: float) -> float:
+    return math.exp(-(((hour - centre) / width) ** 2))
+
+
 def community(seed: int, per_day: int = 24, scale: float = 1.0, owners: int | None = None, days: int = 1) -> Draft:
-    """`scale` is 1 for owners of a few MW. The last owner is the utility."""
-    rng, hours = random.Random(seed), 24 / per_day
+    """A few microgrids and last the utility, over whole days. `scale` is 1 for owners of a few MW."""
+    rng = random.Random(seed)
+    hours = 24 / per_day
     clock = [(period + 0.5) * hours % 24 for period in range(per_day * days)]
 
     def peak_at(centre: float, width: float) -> list[float]:
-        return [math.exp(-(((hour - centre) / width) ** 2)) for hour in clock]
+        return [_bell(hour, centre, width) for hour in clock]
 
-    morning, noon, evening = peak_at(8, 2), peak_at(13, 2), peak_at(19, 2.5)
+    morning = peak_at(8, 2)
+    noon = peak_at(13, 2)
+    evening = peak_at(19, 2.5)
     sun = [max(math.sin(math.pi * (hour - 6) / 12), 0.0) for hour in clock]
 
     def size(low: float, high: float) -> float:
@@ -34,7 +41,8 @@ def community(seed: int, per_day: int = 24, scale: float = 1.0, owners: int | No
         data: AgentData = {"id": f"mg{number}", "demand": varied(size(2, 6), homes, 0.1)}
         data["renewable"] = [{"name": "roofs", "available": varied(size(2, 8), sun, 0.2)}]
         if rng.random() < 0.75:
-            power, wear = size(1, 5), rng.choice([0.0, 2.0, 10.0])
+            power = size(1, 5)
+            wear = rng.choice([0.0, 2.0, 10.0])
             store = {"power": power, "energy": power * rng.uniform(2, 4), "efficiency": 0.95, "start": power}
             data["battery"] = [{"name": "store", "wear": wear, **store}]
         if rng.random() < 0.5:
@@ -55,11 +63,16 @@ def community(seed: int, per_day: int = 24, scale: float = 1.0, owners: int | No
 
 def street(seed: int, owners: int = 14, per_day: int = 96, engines: bool = False) -> Draft:
     """Homes of a few kW, no two alike, and last the mains. Most have a roof, and every third a battery."""
-    rng, clock = random.Random(seed), [(period + 0.5) * 24 / per_day for period in range(per_day)]
+    rng = random.Random(seed)
+    clock = [(period + 0.5) * 24 / per_day for period in range(per_day)]
 
     def curve(size: float, *peaks: tuple[float, float], base: float = 0.0) -> list[float]:
-        heights = (base + sum(math.exp(-(((hour - at) / width) ** 2)) for at, width in peaks) for hour in clock)
-        return [round(size * height * rng.uniform(0.8, 1), 6) for height in heights]
+        """A day's profile with some noise. Each peak is its hour and its width."""
+        values = []
+        for hour in clock:
+            height = base + sum(_bell(hour, centre, width) for centre, width in peaks)
+            values.append(round(size * height * rng.uniform(0.8, 1), 6))
+        return values
 
     agents = []
     for number in range(1, owners):
@@ -67,7 +80,8 @@ def street(seed: int, owners: int = 14, per_day: int = 96, engines: bool = False
         if rng.random() < 0.6:
             home["renewable"] = [{"available": curve(rng.uniform(3e-3, 9e-3), (13, 3))}]
         if number % 3 == 2:
-            power, hours = rng.uniform(3e-3, 10e-3), rng.uniform(1.5, 3)
+            power = rng.uniform(3e-3, 10e-3)
+            hours = rng.uniform(1.5, 3)
             losses = {"efficiency": rng.uniform(0.9, 0.98), "wear": rng.uniform(5, 40)}
             home["battery"] = [{"power": power, "energy": power * hours, "start": power * hours / 2, **losses}]
         if engines and number % 3 == 0:
@@ -88,12 +102,16 @@ def street(seed: int, owners: int = 14, per_day: int = 96, engines: bool = False
 
 def write_tables(draft: Draft, folder: Path, start: int) -> tuple[Path, Path]:
     """A table of units and one of dated profiles, as people would have them. A flexible load's energy is a day's."""
-    units, profiles, days = [], {}, draft.periods * draft.hours / 24
+    units = []
+    profiles = {}
+    days = draft.periods * draft.hours / 24
 
     def cell(name: str, value: object) -> object:
-        if isinstance(value, list):
-            profiles[name] = value
-        return name if isinstance(value, list) else value
+        """A list goes among the profiles, and its cell holds the profile's name."""
+        if not isinstance(value, list):
+            return value
+        profiles[name] = value
+        return name
 
     for spec in draft.specs:
         units.append({"id": spec.id, "kind": "load", "demand": cell(f"homes-{spec.id}", spec.demand)})
@@ -101,14 +119,17 @@ def write_tables(draft: Draft, folder: Path, start: int) -> tuple[Path, Path]:
             kind = unit.kind
             row = {"id": spec.id, "name": label.split()[0], "kind": kind.split("_")[0]}
             for key, value in essence(unit).items():
-                value = value / days if (kind, key) == ("flexible_load", "energy") else value
+                if kind == "flexible_load" and key == "energy":
+                    value = value / days
                 row.setdefault(_COLUMNS.get(key, key), cell(f"{key}-{spec.id}", value))
             units.append(row)
+
     times = [label_of(start + period * length_of(draft.hours)) for period in range(draft.periods)]
     rows = [dict(zip(("time", *profiles), row, strict=True)) for row in zip(times, *profiles.values(), strict=True)]
     for name, table in (("units.csv", units), ("profiles.csv", rows)):
         with (folder / name).open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(dict.fromkeys(key for row in table for key in row)))
+            titles = dict.fromkeys(key for row in table for key in row)
+            writer = csv.DictWriter(file, list(titles))
             writer.writeheader()
             writer.writerows(table)
     return folder / "units.csv", folder / "profiles.csv"

@@ -17,17 +17,20 @@ from harness.supplier_week import dmac, write_meter
 
 HOUR = 3_600_000
 _MISS = 0.3
-"""kW."""
+"""The standard deviation of a meter from its plan, kW."""
 
 
 def play(system, slots=743, homes=12, first="2026-02-28T23:00Z"):
+    """Serves and settles the street. Returns the supplier's bill, worked out from the meters, beside the payments."""
     whole = street(homes, random.Random(0), first=datetime.fromisoformat(first), days=slots / 24 + 1)
     draft = over_horizon(whole, 24, "the street")
     build.save(build.design(draft, privacy="exact"), system, draft.forecasts)
     served = dmac("serve", system, "--fast", f"--slots={slots}")
 
     *members, holder = whole.specs
-    rng, start, drawn = np.random.default_rng(0), parse_instant(first), np.zeros(slots)
+    rng = np.random.default_rng(0)
+    start = parse_instant(first)
+    drawn = np.zeros(slots)
     for spec in members:
         folder = agent_folder(system, spec.id)
         planned = [1000 * plans_in(folder).get(start + HOUR * slot).net[0] for slot in range(slots)]

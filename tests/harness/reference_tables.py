@@ -29,16 +29,23 @@ def commands(group: click.Group, prefix: str = "") -> Iterator[tuple[str, click.
 
 
 def keys(kind: type[msgspec.Struct], prefix: str = "") -> Iterator[tuple[str, ...]]:
+    """A row for each key of a TOML file, and of its tables in turn: the name, the default and the meaning."""
     for key, (field, description) in fields_of(kind).items():
         if inner := subtable(field.type):
             repeated = isinstance(getattr(field.type, "type", field.type), msgspec.inspect.ListType)
             name = f"[[{prefix}{key}]]" if repeated else f"[{prefix}{key}]"
-            yield f"**`{name}`**", "required" * field.required, description
+            yield f"**`{name}`**", "required" if field.required else "", description
             yield from keys(inner, f"{prefix}{key}.")
         else:
-            unset = field.default in (None, msgspec.NODEFAULT, "")
-            default = "required" if field.required else "" if unset else f"`{json.dumps(field.default)}`"
-            yield f"`{prefix}{key}`", default, description
+            yield f"`{prefix}{key}`", _default_of(field), description
+
+
+def _default_of(field: msgspec.inspect.Field) -> str:
+    if field.required:
+        return "required"
+    if field.default in (None, msgspec.NODEFAULT, ""):
+        return ""
+    return f"`{json.dumps(field.default)}`"
 
 
 def table(header: tuple[str, ...], rows: object) -> str:
@@ -47,6 +54,7 @@ def table(header: tuple[str, ...], rows: object) -> str:
 
 
 def tables() -> dict[str, str]:
+    """Each table as Markdown, by the name that marks its place on the page."""
     wire = sorted(messages.Message.__subclasses__(), key=lambda message: message.__struct_config__.tag)
     sizes = {
         "a file's size, MB": limits.MAX_FILE_BYTES >> 20,
@@ -78,6 +86,7 @@ def tables() -> dict[str, str]:
 
 
 def current_text() -> str:
+    """The page, with each table between `<!-- name -->` and `<!-- end -->` made anew."""
     made = tables()
     marked = re.compile(r"(<!-- (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
     return marked.sub(lambda found: found[1] + made[found[2]] + found[3], PAGE.read_text(encoding="utf-8"))

@@ -17,7 +17,8 @@ PORT = 7000
 
 def unavailable() -> str | None:
     """Why namespaces cannot be made here, or None."""
-    if missing := [tool for tool in ("ip", "nft", "tcpdump", "vde_switch", "wirefilter") if not shutil.which(tool)]:
+    missing = [tool for tool in ("ip", "nft", "tcpdump", "vde_switch", "wirefilter") if not shutil.which(tool)]
+    if missing:
         return f"network tests need {', '.join(missing)}"
     name = f"dmac-probe-{os.getpid()}"
     if subprocess.run(["ip", "netns", "add", name], capture_output=True).returncode:
@@ -31,9 +32,12 @@ def _run(*command: str, stdin: str | None = None) -> None:
 
 
 class Testbed(AbstractContextManager["Testbed"]):
-    """Host k is called hostK, and has the addresses 10.77.0.(k+1) and fd77::(k+1). Nothing leads outside."""
+    """So many hosts on one switch. Nothing leads outside.
 
-    __test__ = False
+    Host k is called hostK, and has the addresses 10.77.0.(k+1) and fd77::(k+1).
+    """
+
+    __test__ = False  # Or pytest takes it for a test, by its name.
 
     def __init__(self, size: int) -> None:
         self.switch = f"dmac-{os.getpid()}-{os.urandom(2).hex()}"

@@ -62,7 +62,7 @@ LONG_RUN = ["--privacy=paper", "--q=0.9999", "--d-zeta=0.1"]  # Noise that outla
 
 
 def grid(scratch: Path, size: int) -> Path:
-    """The demo's generators with a = 1, on the default graph."""
+    """The demo's generators with a = 1, on the default graph. Each size is made once."""
     folder = scratch / f"grid{size}"
     if not folder.exists():
         columns = {key: [agent["generator"][0][key] for agent in microgrids(size)] for key in ("c2", "c1", "pmax")}
@@ -71,15 +71,19 @@ def grid(scratch: Path, size: int) -> Path:
 
 
 def timed(*arguments: object, program: list[str] | None = None) -> tuple[float, dict]:
-    began, command = time.perf_counter(), [*(program or dmac_command()), *map(str, arguments), "--json"]
+    """Runs a command of this release, or of `program`. Returns its seconds and its JSON."""
+    began = time.perf_counter()
+    command = [*(program or dmac_command()), *map(str, arguments), "--json"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
-    seconds, summary = time.perf_counter() - began, json.loads(done.stdout)
+    seconds = time.perf_counter() - began
+    summary = json.loads(done.stdout)
     if summary["status"] == "failed":
         raise RuntimeError(done.stderr)
     return seconds, summary
 
 
 def exactly(system: Path, program: list[str] | None = None) -> dict:
+    """The summary of a run in `exact` mode, which must converge."""
     summary = timed("run", system, "--privacy=exact", program=program)[1]
     if summary["status"] != "converged":
         raise RuntimeError(summary["message"])
@@ -94,7 +98,8 @@ def saved(scratch: Path, draft: Draft) -> Path:
 
 def for_earlier_releases(system: Path) -> Path:
     """A copy with no key that they would refuse. The system must hold no result yet."""
-    copy, network = shutil.copytree(system, system.with_name(f"{system.name}-old")), load_network(system)
+    copy = shutil.copytree(system, system.with_name(f"{system.name}-old"))
+    network = load_network(system)
     save_network(copy, replace(network, solver=replace(network.solver, search=None)))
     return copy
 
@@ -104,11 +109,13 @@ def median_of(measure: Callable[[], float]) -> float:
 
 
 def script(name: str, *arguments: object) -> object:
+    """Runs a script of bench/, and returns the JSON that it prints."""
     command = [sys.executable, str(HERE / "bench" / name), *map(str, arguments)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout)
 
 
 def rate(system: Path, rounds: int, program: list[str] | None = None) -> float:
+    """Rounds a second, in paper mode."""
     summary = timed("run", system, *LONG_RUN, f"--max-rounds={rounds}", program=program)[1]
     return summary["rounds"] / summary["round_seconds"]
 
@@ -163,7 +170,8 @@ def feeders(scratch: Path, _: Path | None) -> None:
         system = saved(scratch, feeder(name, DAY))
         whole = WholeSystem.load(system)
         then = timed("run", for_earlier_releases(system), program=earlier_release(scratch, 2))[1]
-        now = sorted((exactly(system) for _ in range(REPEATS)), key=lambda run: run["round_seconds"])[REPEATS // 2]
+        runs = [exactly(system) for _ in range(REPEATS)]
+        now = sorted(runs, key=lambda run: run["round_seconds"])[REPEATS // 2]
         path = sorted(critical_path(whole, seed) for seed in range(REPEATS))[REPEATS // 2]
         reference, clarabel = np.median([central_seconds(whole) for _ in range(REPEATS)], axis=0)
         print(
@@ -176,7 +184,8 @@ def feeders(scratch: Path, _: Path | None) -> None:
 
 
 def feeder_days(scratch: Path, _: Path | None) -> None:
-    totals, errors = [], []
+    totals = []
+    errors = []
     for number, day in enumerate(range(3, 363, 10)):
         found = simulate(build.design(feeder(FEEDERS[number % len(FEEDERS)], day), privacy="exact"), 1, day)
         totals.append(int(found.rounds[0]))
@@ -190,7 +199,8 @@ def feeder_days(scratch: Path, _: Path | None) -> None:
 def week(scratch: Path, _: Path | None) -> None:
     for days in (1, 7):
         system = saved(scratch, feeder("LV1.101", DAY, days))
-        peak, verified = script("peak.py", *dmac_command("run", str(system))), timed("verify", system)[1]
+        peak = script("peak.py", *dmac_command("run", str(system)))
+        verified = timed("verify", system)[1]
         stored = statistics.median(path.stat().st_size for path in system.glob("agents/*/result.json"))
         print(
             f"{96 * days} periods: {verified['totals']} totals in {verified['round_seconds']:.1f} s; largest process "
@@ -200,7 +210,8 @@ def week(scratch: Path, _: Path | None) -> None:
 
 def thousand(scratch: Path, _: Path | None) -> None:
     whole = build.design(town(1000, DAY), privacy="exact")
-    found, path = simulate(whole, 1, 0), critical_path(whole)
+    found = simulate(whole, 1, 0)
+    path = critical_path(whole)
     print(
         f"1,000 owners: {found.rounds[0]} totals in simulate, cost off by "
         f"{abs(found.cost[0] / found.reference.cost - 1):.0e}; with masks, {path}; "
@@ -227,7 +238,8 @@ def leaks(scratch: Path, _: Path | None) -> None:
 
 def service(scratch: Path, _: Path | None) -> None:
     for seed in range(4):
-        (folder := scratch / f"service{seed}").mkdir()
+        folder = scratch / f"service{seed}"
+        folder.mkdir()
         system = chaos.service(folder, seed, slots=168, horizon=24)
         seconds, _ = timed("serve", system, "--slots=168", "--fast")
         found = timed("verify", system)[1]
@@ -274,12 +286,15 @@ def rounds(scratch: Path, cases: Path | None) -> None:
 def startup(scratch: Path, _: Path | None) -> None:
     def seconds(size: int) -> float:
         """From the command's start until the last agent has played its first round."""
-        began, system = time.time(), grid(scratch, size)
+        began = time.time()
+        system = grid(scratch, size)
         run = timed("run", system, "--max-rounds=1")[1]["run"]
         return max(entry["time"] for entry in read_log(system, run) if entry["event"] == "outcome") - began
 
-    grid(scratch, 14), grid(scratch, 140)
-    few, many = median_of(lambda: seconds(14)), median_of(lambda: seconds(140))
+    for size in (14, 140):
+        grid(scratch, size)  # Made here, so that making it is not timed.
+    few = median_of(lambda: seconds(14))
+    many = median_of(lambda: seconds(140))
     print(f"a run of one round: 14 agents {few:.2f} s, 140 agents {many:.2f} s; ratio {many / few:.1f}")
 
 
@@ -287,7 +302,8 @@ def memory(scratch: Path, _: Path | None) -> None:
     for flags in (LONG_RUN, ["--privacy=local"]):
         with Cluster(grid(scratch, 4), [*flags, "--alpha=1e-9", "--max-rounds=25000"]) as cluster:
             cluster.start()
-            agent, sizes = psutil.Process(cluster.processes["mg01"].pid), []
+            agent = psutil.Process(cluster.processes["mg01"].pid)
+            sizes = []
             for mark in (1000, 20_000):
                 wait_until(lambda: cluster.round_of("mg01") >= mark, 300)  # noqa: B023
                 sizes.append(f"{agent.memory_info().rss / 1e6:.1f} MB at round {mark:,}")
@@ -317,15 +333,18 @@ def delay(scratch: Path, _: Path | None) -> None:
     if reason := unavailable() or simbench.unavailable():
         print(f"skipped: {reason}")
         return
-    hour, day = shutil.copytree(grid(scratch, 14), scratch / "far"), saved(scratch, feeder("LV6.201", DAY))
-    for system, mode in ((hour, "exact"), (hour, "local"), (hour, "paper"), *[(day, "exact")] * 3):
+    hour = shutil.copytree(grid(scratch, 14), scratch / "far")
+    day = saved(scratch, feeder("LV6.201", DAY))
+    runs = [(hour, "exact"), (hour, "local"), (hour, "paper")] + 3 * [(day, "exact")]
+    for system, mode in runs:
         with Testbed(len(load_network(system).agents) + 1) as testbed:
             testbed.delay(20, 0)
             with Cluster(system, [f"--privacy={mode}"], testbed.assign_hosts(system)) as cluster:
                 cluster.start()
                 cluster.wait(seconds=600)
             result = read_result(agent_folder(system, cluster.network.ids[0]))
-            outcome, periods = result.outcome, cluster.network.periods
+            outcome = result.outcome
+            periods = cluster.network.periods
             print(
                 f"{mode}, {periods} period(s): {result.status} after {outcome.rounds} totals or rounds, "
                 f"{result.hops} hops, {outcome.round_seconds:.2f} s; {outcome.bytes_sent:,} bytes from one agent"

@@ -29,6 +29,7 @@ _TARIFF = {0: 265, 5: 270, 8: 335, 13: 180, 16: 255, 19: 400, 22: 290, 24: 265}
 
 
 def unavailable() -> str | None:
+    """What to do to get SimBench's data, or None if they are installed."""
     return None if importlib.util.find_spec("simbench") else "run `.venv/bin/pip install --no-deps simbench==1.6.3`"
 
 
@@ -39,8 +40,10 @@ def _table(name: str) -> pd.DataFrame:
 
 
 def feeder(name: str, day: int, days: int = 1) -> Draft:
-    """`day` counts from 0, in SimBench's year."""
-    rng, first, periods = np.random.default_rng(day), day * _PER_DAY, days * _PER_DAY
+    """One feeder over so many days of quarter hours. `day` counts from 0, in SimBench's year."""
+    rng = np.random.default_rng(day)
+    first = day * _PER_DAY
+    periods = days * _PER_DAY
 
     def rows(table: str) -> list:
         return list(_table(table).query("subnet == @name", local_dict={"name": name}).itertuples())
@@ -73,7 +76,8 @@ def feeder(name: str, day: int, days: int = 1) -> Draft:
 
 def town(owners: int, day: int) -> Draft:
     """So many owners, from the feeders in turn and then from their later days, all behind one mains."""
-    specs, rating = [], 0.0
+    specs = []
+    rating = 0.0
     for turn in range(owners):
         draft = feeder(FEEDERS[turn % len(FEEDERS)], day + turn // len(FEEDERS))
         *homes, mains = draft.specs

@@ -27,13 +27,15 @@ from harness.clocks import Clocks
 from harness.cluster import Cluster
 
 _START_UP = 45_000
+"""Milliseconds in which all parties can start before the first slot."""
 _EVERY = 7
 """A fault begins once in so many slots, on average, and lasts for up to three."""
 
 
 def make(system: Path, slots: int, length: int, horizon: int) -> int:
-    """Returns the first slot."""
-    draft, share = feeders.feeder("LV4.101", 110, days=(slots + horizon) // 96 + 1), length / 900_000
+    """Saves the feeder with slots of `length` milliseconds that begin soon, and returns the first slot."""
+    draft = feeders.feeder("LV4.101", 110, days=(slots + horizon) // 96 + 1)
+    share = length / 900_000
     specs = [
         changed(spec, battery=[changed(x, energy=x.energy * share, start=x.start * share) for x in spec.battery])
         for spec in draft.specs
@@ -46,14 +48,24 @@ def make(system: Path, slots: int, length: int, horizon: int) -> int:
 
 
 class Trial:
+    """The faults and the checks of a running cluster. Each method that causes a fault returns its cure."""
+
     def __init__(self, cluster: Cluster, hosts: testbed.Testbed, clocks: Clocks, seed: int) -> None:
-        self._cluster, self._hosts, self._clocks, self._rng = cluster, hosts, clocks, random.Random(seed)
-        self._ids, self._started = cluster.network.ids, dict.fromkeys(cluster.network.ids, 0.0)
-        self.faults, self.invalid, self.checked = Counter[str](), list[str](), 0
+        self._cluster = cluster
+        self._hosts = hosts
+        self._clocks = clocks
+        self._rng = random.Random(seed)
+
+        self._ids = cluster.network.ids
+        self._started = dict.fromkeys(cluster.network.ids, 0.0)
+
+        self.faults = Counter[str]()
+        self.invalid = list[str]()
+        self.checked = 0
 
     def kill(self) -> Callable[[], None]:
-        """Each fault returns its cure."""
-        self._cluster.kill(name := self._rng.choice(self._ids))
+        name = self._rng.choice(self._ids)
+        self._cluster.kill(name)
 
         def restart() -> None:
             self._cluster.start(name)
@@ -65,7 +77,9 @@ class Trial:
         """Up to five owners are cut off from the rest and from the coordinator."""
         cut = self._rng.sample(range(1, len(self._ids) + 1), self._rng.randint(1, 5))
         addresses = f"{{ {', '.join(map(self._hosts.ipv4, cut))} }}"
-        rules = [f"ip saddr {'!= ' * (host in cut)}{addresses} drop" for host in range(len(self._ids) + 1)]
+        drop_the_rest = f"ip saddr != {addresses} drop"
+        drop_the_cut = f"ip saddr {addresses} drop"
+        rules = [drop_the_rest if host in cut else drop_the_cut for host in range(len(self._ids) + 1)]
         self._filter(rules)
         return lambda: self._filter([""] * len(rules))
 
@@ -84,29 +98,38 @@ class Trial:
         return lambda: step(0)
 
     def check_plans(self, slot: int, seconds: float) -> None:
-        """Of each owner that has run for a slot since it was started or its clock was stepped, by that clock."""
+        """Notes each owner whose plan is not valid now, by its own clock.
+
+        An owner is checked only once it has run for `seconds` since it was started or its clock was stepped.
+        """
         for name in self._ids:
-            if self._cluster.processes[name].poll() is None and time.time() - self._started[name] > seconds:
+            if self._cluster.is_running(name) and time.time() - self._started[name] > seconds:
                 plan = json.loads((agent_folder(self._cluster.system, name) / "plan.json").read_text())
-                self.checked, own_time = self.checked + 1, now() + 1000 * self._clocks.offsets[name]
+                self.checked += 1
+                own_time = now() + 1000 * self._clocks.offsets[name]
                 if not parse_instant(plan["slot"]) <= own_time < parse_instant(plan["expires"]):
                     self.invalid.append(f"{name} in slot {slot}")
 
     def play(self, first: int, slots: int, length: int) -> None:
-        """The coordinator is down for the third quarter."""
-        cure, next_change = None, 3
+        """Causes one fault at a time, and checks the plans. The coordinator is down for the third quarter."""
+        cure = None
+        next_change = 3
         for slot in range(slots):
             _sleep_until(first + (slot + 0.2) * length)
             self.check_plans(slot, length / 1000)
             _sleep_until(first + (slot + self._rng.uniform(0.2, 1)) * length)
-            if slot in (slots // 2, 3 * slots // 4):
-                (self._cluster.kill if slot == slots // 2 else self._cluster.start)("coordinator")
+            if slot == slots // 2:
+                self._cluster.kill("coordinator")
+            elif slot == 3 * slots // 4:
+                self._cluster.start("coordinator")
             if slot >= next_change and cure:
                 cure()
-                cure, next_change = None, slot + self._rng.randint(1, 2 * _EVERY - 5)
+                cure = None
+                next_change = slot + self._rng.randint(1, 2 * _EVERY - 5)
             elif next_change <= slot < slots - 4:
                 fault = self._rng.choice([self.kill, self.partition, self.clock_step])
-                cure, next_change = fault(), slot + self._rng.randint(1, 3)
+                cure = fault()
+                next_change = slot + self._rng.randint(1, 3)
                 self.faults[fault.__name__] += 1
                 print(f"slot {slot}: {fault.__name__} until {next_change}", flush=True)
 
@@ -116,7 +139,8 @@ def _sleep_until(instant: float) -> None:
 
 
 def trial(folder: Path, slots: int, seconds: int, horizon: int, seed: int) -> dict:
-    system, length = folder / "system", 1000 * seconds
+    system = folder / "system"
+    length = 1000 * seconds
     first = make(system, slots, length, horizon)
     with testbed.Testbed(41) as hosts:
         prefixes = hosts.assign_hosts(system)
@@ -125,7 +149,8 @@ def trial(folder: Path, slots: int, seconds: int, horizon: int, seed: int) -> di
         # With no --slots, an owner whose clock runs ahead does not take the trial to be over.
         with Cluster(system, [], prefixes, serve=True) as cluster:
             cluster.start()
-            (played := Trial(cluster, hosts, clocks, seed)).play(first, slots, length)
+            played = Trial(cluster, hosts, clocks, seed)
+            played.play(first, slots, length)
             faulted = [name for name in cluster.processes if "Traceback" in cluster.output(name)]
     summary = ServedSlots.load(system, cluster.network, Span(first, slots)).verification(system)
     return summary | {

@@ -25,8 +25,13 @@ from dmac_protocol.slots import DAY, length_of
 
 
 def forecasts(rows, length, is_roof):
-    """By slot from the second day on, then by row and period. A slot's reading is known once that slot is over."""
-    day, histories, found = DAY // length, [History(length) for _ in rows], []
+    """The forecasts of these rows: by slot from the second day on, then by row and period.
+
+    A slot's reading is known once that slot is over.
+    """
+    day = DAY // length
+    histories = [History(length) for _ in rows]
+    found = []
     for slot in range(1, rows.shape[1]):
         for history, row in zip(histories, rows, strict=True):
             history.add([Reading((slot - 1) * length, row[slot - 1])], slot * length)
@@ -37,10 +42,16 @@ def forecasts(rows, length, is_roof):
 
 
 def cost_of(whole, loads, roofs, expected):
-    """`expected` gives the joint load and sun of a slot's horizon."""
-    hours, specs = whole.network.period_hours, [owner.spec for owner in whole.owners]
+    """What the days after the first cost, if each slot is planned on what is expected.
+
+    `expected` gives the joint load and sun of a slot's horizon.
+    """
+    hours = whole.network.period_hours
+    specs = [owner.spec for owner in whole.owners]
     batteries = [changed(unit, end=unit.start) for spec in specs for unit in spec.battery]
-    (mains,), day, cost = [unit for spec in specs for unit in spec.grid], round(24 / hours), 0.0
+    (mains,) = [unit for spec in specs for unit in spec.grid]
+    day = round(24 / hours)
+    cost = 0.0
     for slot in range(day, len(loads)):
         periods = min(day, len(loads) - slot)
         load, sun = (each[:periods].tolist() for each in expected(slot))
@@ -54,27 +65,38 @@ def cost_of(whole, loads, roofs, expected):
             power = plan.dispatch[str(k)][0]
             level = unit.start - hours * (power / unit.efficiency if power > 0 else power * unit.efficiency)
             batteries[k] = changed(unit, start=min(max(level, 0.0), unit.energy))
-            bought, cost = bought - power, cost + hours * unit.wear * abs(power)
+            bought -= power
+            cost += hours * unit.wear * abs(power)
         cost += hours * (mains.buy[slot] * bought if bought > 0 else mains.sell * max(bought, -mains.export_max))
     return cost
 
 
 def study(system):
     whole = WholeSystem.load(system)
-    hours, specs = whole.network.period_hours, [owner.spec for owner in whole.owners]
-    length, day = length_of(hours), round(24 / hours)
+    hours = whole.network.period_hours
+    specs = [owner.spec for owner in whole.owners]
+    length = length_of(hours)
+    day = round(24 / hours)
     loads = np.array([owner.demand for owner in whole.owners if any(owner.demand)])
     roofs = np.array([unit.available for spec in specs for unit in spec.renewable])
-    guessed, found = {"load": forecasts(loads, length, False), "roof": forecasts(roofs, length, True)}, {}
+    guessed = {"load": forecasts(loads, length, False), "roof": forecasts(roofs, length, True)}
+    found = {}
     for name, rows in {"load": loads, "roof": roofs}.items():
         for ahead in (0, day // 2):
             errors = guessed[name][: rows.shape[1] - day - ahead, :, ahead] - rows[:, day + ahead :].T
             found[f"{name}, {ahead * hours:g} h ahead: mean error over mean value"] = (
                 np.abs(errors).mean() / rows[:, day + ahead :].mean()
             )
-    load, sun, (mains,) = loads.sum(0), roofs.sum(0), [unit for spec in specs for unit in spec.grid]
+
+    load = loads.sum(0)
+    sun = roofs.sum(0)
+    (mains,) = [unit for spec in specs for unit in spec.grid]
     found["cost with perfect foresight"] = cost_of(whole, load, sun, lambda slot: (load[slot:], sun[slot:]))
-    found["cost with the forecast"] = cost_of(whole, load, sun, lambda t: [x[t - day].sum(0) for x in guessed.values()])
+
+    def joint_forecast(slot):
+        return guessed["load"][slot - day].sum(0), guessed["roof"][slot - day].sum(0)
+
+    found["cost with the forecast"] = cost_of(whole, load, sun, joint_forecast)
     bought = (load - sun)[day:].clip(-mains.export_max)
     found["cost with idle batteries"] = hours * (bought * np.where(bought > 0, mains.buy[day:], mains.sell)).sum()
     return found

@@ -15,12 +15,15 @@ from harness.settlement_month import START, central, community, statements
 
 
 def main(system, members=54, slots=2976):
-    meters, began = community(system, members, slots), time.monotonic()
+    meters = community(system, members, slots)
+    began = time.monotonic()
     terms = f"--start={label_of(START)}", f"--slots={slots}", "--price=170", "--fee=20"
     subprocess.run(dmac_command("settle", str(system), *terms), check=True)
-    seconds, found, right = time.monotonic() - began, statements(system), central(meters, 170)
+    seconds = time.monotonic() - began
+    found = statements(system)
+    right = central(meters, 170)
     for key in ("earnings", "payment"):
-        worst = max(abs(found[name][key] - right[name][2]) for name in meters)
+        worst = max(abs(found[name][key] - earnings) for name, (_, _, earnings) in right.items())
         print(f"{key}: off by at most {worst:.2g}, and sum to {sum(each[key] for each in found.values()):.2g}")
     print(f"{seconds:.1f} s")
 

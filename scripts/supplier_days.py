@@ -31,11 +31,13 @@ _MARKUP = 180.0
 def with_suppliers(draft, seed):
     """The feeder's owners without its mains, each on a tariff of its own."""
     *specs, mains = draft.specs
-    rng, market = np.random.default_rng(seed), np.array(mains.grid[0].buy) - _MARKUP
+    rng = np.random.default_rng(seed)
+    market = np.array(mains.grid[0].buy) - _MARKUP
     is_night = np.arange(draft.periods) * draft.hours < 6
     members = []
     for spec, number in zip(specs, rng.permutation(len(specs)), strict=True):
-        fixed, feed_in = rng.uniform(240, 340), rng.uniform(40, 80)
+        fixed = rng.uniform(240, 340)
+        feed_in = rng.uniform(40, 80)
         tariffs = [
             (fixed, feed_in),
             (np.where(is_night, 200.0, fixed + 40).tolist(), feed_in),

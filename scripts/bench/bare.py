@@ -15,19 +15,24 @@ PAYLOAD = 43  # Bytes in a scalar round's message.
 
 
 def loop(me, near, addresses, keys, rounds, ready, times):
+    """One agent: sends to each neighbour and hears from each, in every round. Ten rounds warm up, untimed."""
     context = zmq.Context()
     inbox = context.socket(zmq.PULL)
-    inbox.curve_secretkey, inbox.curve_server = keys[me][1], True
+    inbox.curve_secretkey = keys[me][1]
+    inbox.curve_server = True
     inbox.bind(f"tcp://{addresses[me]}")
     ready.wait(120)
     outboxes = []
     for other in near:
-        outboxes.append(context.socket(zmq.PUSH))
-        outboxes[-1].curve_publickey, outboxes[-1].curve_secretkey = keys[me]
-        outboxes[-1].curve_serverkey = keys[other][0]
-        outboxes[-1].connect(f"tcp://{addresses[other]}")
+        outbox = context.socket(zmq.PUSH)
+        outbox.curve_publickey, outbox.curve_secretkey = keys[me]
+        outbox.curve_serverkey = keys[other][0]
+        outbox.connect(f"tcp://{addresses[other]}")
+        outboxes.append(outbox)
     # A neighbour is at most one round ahead, so a count for each parity keeps the rounds in step.
-    frames, heard, began = [bytes([parity]) * PAYLOAD for parity in (0, 1)], [0, 0], 0.0
+    frames = [bytes([parity]) * PAYLOAD for parity in (0, 1)]
+    heard = [0, 0]
+    began = 0.0
     for number in range(-10, rounds):
         if number == 0:
             began = time.perf_counter()
@@ -43,10 +48,12 @@ def loop(me, near, addresses, keys, rounds, ready, times):
 
 
 def main(system, rounds):
-    network, forking = load_network(system), multiprocessing.get_context("fork")
+    network = load_network(system)
+    forking = multiprocessing.get_context("fork")
     addresses = [member.address for member in network.agents]
     keys = [zmq.curve_keypair() for _ in addresses]
-    ready, times = forking.Barrier(len(keys)), forking.Queue()
+    ready = forking.Barrier(len(keys))
+    times = forking.Queue()
     for me, near in enumerate(adjacency(len(keys), network.edges())):
         forking.Process(target=loop, args=(me, near, addresses, keys, rounds, ready, times), daemon=True).start()
     print(rounds / statistics.median([times.get(timeout=300) for _ in keys]))

@@ -21,27 +21,36 @@ class Path(NamedTuple):
 
 
 def critical_path(whole: WholeSystem, seed: int = 0) -> Path:
-    """Counts all arithmetic, packing, masks and digests, and the units' set-up. Not encryption or the disk."""
-    agents, tree = agents_of(whole, bytes([seed])), parameters_for(whole.network).tree
+    """Plays one run in this process, with a clock for each agent, and returns the latest clock with the traffic.
+
+    It counts all arithmetic, packing, masks and digests, and the units' set-up. Not encryption or the disk.
+    """
+    agents = agents_of(whole, bytes([seed]))
+    tree = parameters_for(whole.network).tree
     children = [[node for node, above in enumerate(tree.parents) if above == parent] for parent in range(len(agents))]
-    order, clocks, sent = [tree.parents.index(None)], [0.0] * len(agents), [0, 0]
-    for node in order:
+    root = tree.parents.index(None)
+    order = [root]
+    for node in order:  # Breadth first: the list grows as it is read.
         order += children[node]
+    clocks = [0.0] * len(agents)
+    upward_bytes = 0
+    downward_bytes = 0
 
     def timed(node: int, after: list[int], work: Callable, *arguments: object) -> object:
+        """Does the work on this node's clock, once the nodes in `after` have done theirs."""
         began = time.process_time()
         result = work(*arguments)
         clocks[node] = max(clocks[each] for each in (node, *after)) + time.process_time() - began
         return result
 
-    root = order[0]
     while not agents[root].is_done:
         upward = {}
         for node in reversed(order):
             timed(node, [], agents[node].answer)
             upward[node] = timed(node, children[node], agents[node].upward, [upward.pop(n) for n in children[node]])
         total = timed(root, [], agents[root].total, upward[root])
-        sent = [sent[0] + len(upward[root]), sent[1] + len(total)]
+        upward_bytes += len(upward[root])
+        downward_bytes += len(total)
         for node in order[1:]:  # Each passes the total on before it takes it.
             clocks[node] = max(clocks[node], clocks[tree.parents[node]])
         for node in order:
@@ -49,4 +58,4 @@ def critical_path(whole: WholeSystem, seed: int = 0) -> Path:
     search = agents[root].search
     if search.verdict is not ExitStatus.CONVERGED:
         raise RuntimeError(search.verdict.meaning)
-    return Path(max(clocks), search.totals, 2 * tree.depth * search.totals, *sent)
+    return Path(max(clocks), search.totals, 2 * tree.depth * search.totals, upward_bytes, downward_bytes)

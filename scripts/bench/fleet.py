@@ -12,5 +12,6 @@ from dmac.systems.whole_system import WholeSystem
 whole = WholeSystem.load(Path(sys.argv[1])).with_options({"privacy": sys.argv[2]})
 began = time.perf_counter()
 result = simulate(whole, 1, 0)
-seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+seconds = time.perf_counter() - began
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 print(json.dumps({"status": result.status[0], "seconds": seconds, "rounds": int(result.rounds[0]), "mb": peak}))

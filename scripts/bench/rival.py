@@ -20,6 +20,7 @@ CAP_SECONDS = 120
 
 
 def task_for(system: Path) -> tuple[dict, np.ndarray]:
+    """The system as disropt_rank.py reads it, and the optimal dispatch."""
     whole = WholeSystem.load(system)
     units = [owner.spec.generator[0] for owner in whole.owners]
     links, weights = incidence(len(units), whole.network.edges())
@@ -51,10 +52,12 @@ def tuned(task: dict, optimum: np.ndarray, most_rounds: int = 20_000) -> dict:
 
 
 def run(task: dict, optimum: np.ndarray, scratch: Path) -> dict:
+    """Runs the task under MPI. Returns its seconds, its rounds a second, and its largest error in MW."""
     path = scratch / "disropt.json"
     path.write_text(json.dumps(task))
     mpi = ["mpirun", "--oversubscribe", "--mca", "btl", "self,vader", "--timeout", str(CAP_SECONDS)]
-    mpi += ["--allow-run-as-root"] * (os.geteuid() == 0)
+    if os.geteuid() == 0:
+        mpi.append("--allow-run-as-root")
     rank = [sys.executable, "-W", "ignore", str(Path(__file__).with_name("disropt_rank.py")), str(path)]
     began = time.perf_counter()
     done = subprocess.run([*mpi, "-np", str(len(optimum)), *rank], capture_output=True, text=True)

@@ -17,17 +17,21 @@ HALVINGS = 25  # From 20 $/MWh to under 1e-6.
 
 
 async def find_price(mpc, spec, door):
-    (unit,), loop = spec.generator, asyncio.get_running_loop()
+    (unit,) = spec.generator
+    loop = asyncio.get_running_loop()
     # Left alone, MPyC listens on every interface.
     serve = loop.create_server
     loop.create_server = lambda protocol, **_: serve(protocol, sock=door)
     watts = mpc.SecInt(40)
     await mpc.start()
-    started, price, stride = time.perf_counter(), 10.0, 5.0
+    started = time.perf_counter()
+    price = 10.0
+    stride = 5.0
     for _ in range(HALVINGS):
         output = sorted((unit.pmin, (price - unit.c1) / unit.c2 / 2, unit.pmax))[1]
         surplus = await mpc.output(mpc.sum(mpc.input(watts(round(1e6 * (output - spec.demand))))))
-        price, stride = price + (stride if surplus < 0 else -stride), stride / 2
+        price = price + (stride if surplus < 0 else -stride)
+        stride = stride / 2
     seconds = time.perf_counter() - started
     await mpc.shutdown()
     return seconds, price
@@ -42,8 +46,10 @@ def owner(number, spec, doors, answers):
 
 
 def main(system):
-    specs, forking = [each.spec for each in WholeSystem.load(system).owners], multiprocessing.get_context("fork")
-    doors, answers = [socket.create_server(("127.0.0.1", 0)) for _ in specs], forking.Queue()
+    specs = [each.spec for each in WholeSystem.load(system).owners]
+    forking = multiprocessing.get_context("fork")
+    doors = [socket.create_server(("127.0.0.1", 0)) for _ in specs]
+    answers = forking.Queue()
     for number, spec in enumerate(specs):
         forking.Process(target=owner, args=(number, spec, doors, answers), daemon=True).start()
     seconds, prices = zip(*sorted(answers.get(timeout=120) for _ in specs), strict=True)

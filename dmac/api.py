@@ -295,8 +295,8 @@ def designed(
         return build.design(draft, os.fspath(topology), seed, privacy)
     from dmac.studies.critical_lines import watching
 
-    if draft.grid is None and (reason := next((note for note in draft.notes if "the branches" in note), None)):
-        raise DmacError(f"--lines needs the case's branches. {reason}")
+    if draft.no_grid_note:
+        raise DmacError(f"--lines needs the case's branches. {draft.no_grid_note}")
     return build.design(draft, os.fspath(topology), seed, privacy, lambda whole: watching(whole, lines or "none"))
 
 

@@ -39,6 +39,8 @@ class Draft:
     settlement: Settlement | None = None
     """The one that was asked for. Owners with their own suppliers need not ask."""
     fee: float = 0.0
+    no_grid_note: str | None = None
+    """For a MATPOWER case whose branches could not be used: the note that says why."""
 
     def settling(self, settlement: Settlement | None, fee: float | None) -> "Draft":
         """With these in place of its own, where they are given."""

@@ -68,7 +68,8 @@ def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
     draft = draft_from(data, str(path))
     draft.grid = grid
     if grid is None:
-        draft.notes.append(f"Left out: the branches, since {_why_no_grid(case)}.")
+        draft.no_grid_note = f"Left out: the branches, since {_why_no_grid(case)}."
+        draft.notes.append(draft.no_grid_note)
     draft.notes += [*_left_out(case, len(live), units), *_islands(case, live, units)]
     if agents and len(data) < agents:
         draft.notes.append(f"The case has only {len(buses)} generator buses, so it has that many agents.")

@@ -10,7 +10,7 @@ from dmac.systems.importers.measures import plain, split_title
 from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.series import Asked, Series, columns_of, series_of, tables_in
 from dmac.systems.importers.sheets import Reader
-from dmac.systems.importers.timeline import Timeline
+from dmac.systems.importers.timeline import TimeKind, Timeline
 from dmac.systems.importers.zones import zone_of
 from dmac_protocol.errors import DmacError, name_some
 from dmac_protocol.size_limits import MAX_PERIODS
@@ -93,13 +93,8 @@ def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: li
     labels = [lead.label_at(first + period * step) for period in range(periods)] if lead.labels else []
     is_known = any(each.timeline.hours or each.timeline.uneven for each in series)
     by_name = {each.name: Profile(values[each.name], each.column) for each in series}
-    return Profiles(
-        by_name,
-        periods,
-        step / 3600 if is_known else None,
-        labels,
-        lead.region or zone_of(labels * (lead.kind == "times with a zone")),
-    )
+    zoned_labels = labels if lead.kind is TimeKind.WITH_ZONE else []
+    return Profiles(by_name, periods, step / 3600 if is_known else None, labels, lead.region or zone_of(zoned_labels))
 
 
 def _how_local(timeline: Timeline) -> tuple[bool, bool, int]:

@@ -15,10 +15,10 @@ from dmac.systems.importers.measures import Measure, measure_of
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import Source
 from dmac.systems.importers.shapes import dated_titles, has_another_shape, one_a_series
-from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.sheets import Reader, RoutineNote, Sheet
 from dmac.systems.importers.stated_units import stated_unit
 from dmac.systems.importers.time_columns import DAY, TimeColumns, is_time_title
-from dmac.systems.importers.timeline import Timeline, timeline_of
+from dmac.systems.importers.timeline import TimeKind, Timeline, timeline_of
 from dmac.systems.importers.total_rows import is_statistic_label, may_be_summary_label
 from dmac_agent.units.base.table import Quantity
 from dmac_protocol.errors import DmacError
@@ -226,7 +226,7 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     step = 3600 * (timeline.hours or reader.options.period_hours or 1.0)
     if found.sheet.has_states and not any(timeline.labels):
         raise DmacError(f"{column.place}: {asked.name} has no times; fill in the time column")
-    if timeline.uneven and timeline.kind != "times with a zone" and len(set(seconds)) < len(seconds):
+    if timeline.uneven and timeline.kind is not TimeKind.WITH_ZONE and len(set(seconds)) < len(seconds):
         raise timeline.uneven
     late = f"Left out: the time before line {lines[0]} of {column.place}, where {asked.name} has no value."
     if asked.quantity == "power" and counters.is_counter(
@@ -248,7 +248,9 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     if found.sheet.has_states and timeline.is_dated and not (is_energy or is_regular or timeline.marks_ends):
         reader.notes += [late] * bool(rows[0])
         longest = max(b - a for a, b in pairwise([*seconds, end])) / 3600
-        reader.notes.append(f"Each value of {asked.name!r} holds until its next, for up to {longest:.3g} h.")
+        reader.notes.append(
+            RoutineNote(f"Each value of {asked.name!r} holds until its next, for up to {longest:.3g} h.")
+        )
         return Series(
             asked.name, column, timeline, [*seconds, end], filled, _usual_step(timeline.seconds), "", True, True
         )

@@ -17,6 +17,7 @@ from dmac.systems.importers.series import Asked, Asking, Cells, Series, columns_
 from dmac.systems.importers.sheets import Reader, Sheet
 from dmac.systems.importers.time_cells import date_orders, moment_of, serial_moment
 from dmac.systems.importers.time_columns import is_time_title
+from dmac.systems.importers.timeline import TimeKind
 from dmac_agent.economics.forecasts import Forecast
 from dmac_agent.units.base.slot import Reading, Wanted
 from dmac_protocol.errors import DmacError, name_some
@@ -99,8 +100,7 @@ def without_options(message: str) -> str:
 
 def notes_of(reader: Reader) -> list[str]:
     """They become each plan's warnings, so what needs nobody's attention is not among them."""
-    quiet = ("Left out: the series", "The rows of", "Each value of")
-    return [note.removesuffix(".") for note in reader.finish() if not note.startswith(quiet)]
+    return [note.removesuffix(".") for note in reader.finish(with_routine=False)]
 
 
 def _words(title: str) -> tuple[str, ...]:
@@ -133,7 +133,7 @@ def _dated_columns(sheet: Sheet, ask: Asking, reader: Reader, wanted: Collection
     for each in columns[:1]:
         if not each.timeline.is_dated:
             raise DmacError(f"{sheet.place}: it has {each.timeline.kind}; write them as 2026-01-31 13:15+01:00")
-        if each.timeline.kind == "times with no zone":
+        if each.timeline.kind is TimeKind.NO_ZONE:
             reader.notes.append(f"{Path(sheet.place).name} {NO_ZONE}")
     numbered = [
         at

@@ -8,7 +8,7 @@ from itertools import pairwise, takewhile
 
 from dmac.systems.importers.cells import Cell, Row, text_of
 from dmac.systems.importers.measures import plain, split_title
-from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.sheets import Reader, RoutineNote, Sheet
 from dmac.systems.importers.time_cells import label_of, moment_of, seconds_of
 from dmac.systems.importers.time_columns import DAY, is_time_title
 from dmac_protocol.errors import DmacError, name_some
@@ -58,7 +58,7 @@ def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader)
         )
     if others:
         names = name_some([name or "with no name" for name in others], 30)
-        reader.notes.append(f"Left out: the series {names} of {sheet.place}, which no unit names.")
+        reader.notes.append(RoutineNote(f"Left out: the series {names} of {sheet.place}, which no unit names."))
     tables, unit = [], split_title(sheet.header[value])[1] or sheet.header[value] * _is_only_a_unit(sheet.header[value])
     for name in (name for name in groups if name not in others):
         header, written = list(sheet.header), list(sheet.written)

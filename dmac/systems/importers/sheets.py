@@ -40,6 +40,10 @@ class Sheet:
         return [cells[at] if at < len(cells) else "" for _, cells in self.rows]
 
 
+class RoutineNote(str):
+    """A note that needs nobody's attention. `dmac init` shows it, but it does not become a warning of each plan."""
+
+
 class Reader:
     """Reads the tables of one import, and keeps account of what it leaves out and which options it has used."""
 
@@ -80,13 +84,15 @@ class Reader:
             }
         return [self._sheet(grid, at) for _, at, grid in chosen]
 
-    def finish(self) -> list[str]:
+    def finish(self, with_routine: bool = True) -> list[str]:
+        """Return the notes, each once. Raises if a `--column` or `--sheet` matched nothing."""
         if self._unmatched:
             raise DmacError(
                 f"{min(self._unmatched)}: no table that was read has that name or title; check the spelling"
             )
         unread = [place for place, is_unread in self._unread.items() if is_unread]
-        return list(dict.fromkeys(self.notes)) + [f"Left out: {place}." for place in unread]
+        notes = [str(note) for note in self.notes if with_routine or not isinstance(note, RoutineNote)]
+        return list(dict.fromkeys(notes)) + [f"Left out: {place}." for place in unread]
 
     def _meaning(self, title: str) -> tuple[str, str] | None:
         for same in (str.__eq__, lambda given, written: plain(given) and plain(given) == plain(written)):

@@ -4,15 +4,24 @@ from bisect import bisect_right
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from enum import StrEnum
 from itertools import accumulate, pairwise
-from typing import Literal
 
 from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.options import ImportOptions
-from dmac.systems.importers.sheets import Sheet
+from dmac.systems.importers.sheets import RoutineNote, Sheet
 from dmac.systems.importers.time_cells import Moment, label_of
 from dmac.systems.importers.time_columns import RowTimes, TimeColumns
 from dmac_protocol.errors import DmacError
+
+
+class TimeKind(StrEnum):
+    """How much a table's times say. Each value is the wording that messages use."""
+
+    WITH_ZONE = "times with a zone"
+    NO_ZONE = "times with no zone"
+    NO_DATE = "times with no date"
+    NO_TIMES = "no times"
 
 
 @dataclass
@@ -37,10 +46,12 @@ class Timeline:
     """Only counters and states may have such times."""
 
     @property
-    def kind(self) -> Literal["times with a zone", "times with no zone", "times with no date", "no times"]:
-        if not self.moments or isinstance(self.moments[0], timedelta):
-            return "times with no date" if self.moments else "no times"
-        return "times with a zone" if self.moments[0].tzinfo else "times with no zone"
+    def kind(self) -> TimeKind:
+        if not self.moments:
+            return TimeKind.NO_TIMES
+        if isinstance(self.moments[0], timedelta):
+            return TimeKind.NO_DATE
+        return TimeKind.WITH_ZONE if self.moments[0].tzinfo else TimeKind.NO_ZONE
 
     @property
     def is_dated(self) -> bool:
@@ -79,7 +90,7 @@ def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline
     timeline.columns, timeline.region, timeline.notes = columns.used, columns.region, list(dict.fromkeys(columns.notes))
     timeline.first_length = columns.first_length
     if timeline.order != sorted(timeline.order):
-        timeline.notes.append(f"The rows of {sheet.place} were put in order of time.")
+        timeline.notes.append(RoutineNote(f"The rows of {sheet.place} were put in order of time."))
     if timeline.hours and given and abs(timeline.hours / given - 1) > 1e-3 and not timeline.is_dated:
         raise DmacError(
             f"{sheet.place}: {sheet.written[columns.used[-1]]!r} makes a period {timeline.hours:g} h long, and "

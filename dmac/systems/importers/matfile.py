@@ -1,5 +1,6 @@
 """The matrices of a MATPOWER case in a .mat file, which is also how pandapower and PYPOWER export."""
 
+import logging
 import warnings
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from scipy.io import loadmat
 
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import read_bytes
+
+_log = logging.getLogger(__name__)
 
 _MATRICES = ("bus", "gen", "gencost", "branch", "dcline", "baseMVA")
 
@@ -21,7 +24,8 @@ def read_mat(path: Path) -> dict[str, list[list[float]]]:
     try:
         with warnings.catch_warnings(action="ignore"):
             variables = loadmat(path, simplify_cells=True)
-    except Exception:  # scipy passes on whatever its readers raise.
+    except Exception as error:  # scipy passes on whatever its readers raise.
+        _log.debug("%s: scipy raised %s", path, type(error).__name__)  # Its text could quote private data.
         raise DmacError(f"{path}: this is not a readable .mat file; save it again, or as a .m case") from None
     cases = [
         each for each in (variables, *variables.values()) if isinstance(each, dict) and {"bus", "gen"} <= each.keys()

@@ -1,6 +1,7 @@
 """The sheets of an xlsx workbook as rows of cells."""
 
 import io
+import logging
 import re
 import warnings
 import zipfile
@@ -14,6 +15,8 @@ from openpyxl.utils import range_boundaries
 from dmac.systems.importers.cells import Cell, CellGrid, Percent, cell_of, tidy
 from dmac_protocol.errors import DmacError
 from dmac_protocol.size_limits import MAX_FILE_BYTES
+
+_log = logging.getLogger(__name__)
 
 
 def workbook_grids(path: Path, data: bytes) -> list[CellGrid]:
@@ -32,7 +35,8 @@ def workbook_grids(path: Path, data: bytes) -> list[CellGrid]:
             return [_grid(path, archive, values, formulas, is_stale) for values, formulas in sheets]
     except DmacError:
         raise
-    except Exception:  # openpyxl passes on whatever its zip and XML readers raise.
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
+        _log.debug("%s: reading it raised %s", path, type(error).__name__)  # Its text could quote private data.
         raise DmacError(f"{path}: this is not a readable xlsx workbook; save it again, or as CSV") from None
 
 

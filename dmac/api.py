@@ -171,8 +171,9 @@ class System:
         """A CSV or xlsx table, a pandas DataFrame, or a MATPOWER case. The arguments are those of `dmac init`."""
         given = [profiles] if profiles is None or isinstance(profiles, str | os.PathLike | Frame) else profiles
         tables = [_source(each) for each in given if not (each is None or (isinstance(each, str) and not each))]
-        names, titles = [sheets] if isinstance(sheets, str) else sheets, list((columns or {}).items())
-        options = ImportOptions(agents, per_unit, tables, period_hours, encoding, decimal, names, titles)
+        sheet_names = [sheets] if isinstance(sheets, str) else sheets
+        titles = list((columns or {}).items())
+        options = ImportOptions(agents, per_unit, tables, period_hours, encoding, decimal, sheet_names, titles)
         if settlement not in (None, *SETTLEMENTS):
             raise DmacError(f"no settlement is called {settlement!r}; choose one of {', '.join(SETTLEMENTS)}")
         draft = import_file(_source(path), options).settling(settlement, fee)
@@ -240,17 +241,19 @@ class System:
 
     def simulate(self, trials: int = 100, *, seed: int = 0, **options: Any) -> Simulation:
         """Many trials in this process. No ledger is charged."""
-        return simulation.simulate(self._whole().with_options(_named(options)), trials, seed)
+        return simulation.simulate(self._whole().with_options(_with_rule_admitted(options)), trials, seed)
 
     def audit(self, trials: int | None = None, *, seed: int = 0, **options: Any) -> dict[str, Any]:
         """Attack the system in simulation. Returns what `dmac audit --json` prints."""
         from dmac.studies.audit import audit_system
 
-        return audit_system(self._whole().with_options(_named(options)), None, trials, seed, 1.0)
+        return audit_system(self._whole().with_options(_with_rule_admitted(options)), None, trials, seed, 1.0)
 
     def run(self, **options: Any) -> Run:
         """One run as real processes, verified against the reference."""
-        with_options(load_network(self.folder), options := _named(options))
+        network = load_network(self.folder)
+        options = _with_rule_admitted(options)
+        with_options(network, options)  # Refuses bad options before any process starts.
         run_in_new_process(self.folder, options, quiet=True)
         verification = verify(self.folder)
         if verification.fault:
@@ -300,7 +303,7 @@ def designed(
     return build.design(draft, os.fspath(topology), seed, privacy, lambda whole: watching(whole, lines or "none"))
 
 
-def _named(options: dict[str, Any]) -> dict[str, Any]:
+def _with_rule_admitted(options: dict[str, Any]) -> dict[str, Any]:
     rule = options.get("rule")
     is_own = isinstance(rule, type) or (isinstance(rule, str) and ":" in rule)
     return options | {"rule": admit_rule(options["rule"])} if is_own else options

@@ -86,6 +86,7 @@ def _units(curves: dict[str, Any]) -> list[str]:
         return []
     keys = "of", "by_name", "blind_by_name", "without_names", "blind_without_names"
     rows = [(name, *(f"{found[key]:g}" for key in keys)) for name, found in curves["units"].items()]
+    car_hours = "car_hours are the periods in which a car arrives or has left, and count if exact."
     counted = (
         f"The slopes also count at least {curves['linking_units']} other unit(s) that link periods. A slower fit finds "
         "more than this table: assume that every unit's numbers show, without names."
@@ -95,8 +96,7 @@ def _units(curves: dict[str, Any]) -> list[str]:
         f"The others' units and demand, guessed by {curves['one']['attackers'][0]} from the {curves['search']} search:",
         *table(("", "of", "by name", "blind", "without names", "blind"), rows),
         "c2, wear and a battery's loss count within 1 %; a unit's capacity and an owner's mean demand within 5 %.",
-        *["car_hours are the periods in which a car arrives or has left, and count if exact."]
-        * ("car_hours" in curves["units"]),
+        *([car_hours] if "car_hours" in curves["units"] else []),
         "By name, each right guess is given at random to one of the owners whom the totals cannot tell apart.",
         counted if curves["search"] == "newton" else "A miss is no proof of safety.",
         *(

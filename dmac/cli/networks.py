@@ -174,7 +174,9 @@ def _store(system: Path, old: Network, new: Network, out: Path | None) -> None:
         read_toml(out, Network)  # Only an earlier offer is overwritten.
     write_network(path, new)
     lines.append(f"Wrote {path}. Each owner takes it with `dmac network accept`.")
-    click.echo("\n".join(lines + [f"Then copy it to {system / NETWORK_FILE}."] * bool(out)))
+    if out:
+        lines.append(f"Then copy it to {system / NETWORK_FILE}.")
+    click.echo("\n".join(lines))
 
 
 @network.command()
@@ -251,15 +253,15 @@ def refresh(system: Path, lines: str | None, **given: Any) -> None:
         replace(whole.network, bounds=bounds_for(whole.owners, later, whole.network.service), agents=members),
         str(system / NETWORK_FILE),
     )
-    updated = for_the_service(updated) if updated.service else updated
+    if updated.service:
+        updated = for_the_service(updated)
     if lines:
         from dmac.studies.critical_lines import watching
 
         updated = watching(WholeSystem(updated, whole.owners), lines).network
         note(*lines_description(updated))
-    is_noisy_with_lines = (
-        updated.constraints() > 1 or (lines and updated.watched_grid)
-    ) and updated.privacy.mode not in ("exact", "none")
+    has_lines = updated.constraints() > 1 or (lines and updated.watched_grid)
+    is_noisy_with_lines = has_lines and updated.privacy.mode not in ("exact", "none")
     is_unfit_paper = updated.privacy.mode == "paper" and not suits_the_paper(updated.bounds)
     if not given["privacy"] and (is_noisy_with_lines or is_unfit_paper):
         choice = choose_mode(updated, whole.mean_demand)

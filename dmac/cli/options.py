@@ -67,7 +67,8 @@ def column_pairs(settings: Iterable[str]) -> list[tuple[str, str]]:
 
 def _instant(text: str | None) -> int | None:
     instant = parse_instant(text)
-    if text is not None and not 0 <= (-1 if instant is None else instant) < _YEAR_3000:
+    is_valid = instant is not None and 0 <= instant < _YEAR_3000
+    if text is not None and not is_valid:
         raise DmacError(f"--start: {text!r} is no date and time; write it as 2026-01-05T00:00Z")
     return instant
 

@@ -44,13 +44,14 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
     status = "converged" if counts["converged"] else counts.most_common(1)[0][0]
     tally = ", ".join(f"{count:,} {word.replace('_', ' ')}" for word, count in counts.most_common())
     summary = {"format": FORMAT} | settings_of(whole.network, parameters)
+    notes = search_notes(result.search, parameters)
     summary |= {
         "status": status,
         "exit_status": int(ExitStatus[status.upper()]),
         "message": f"{trials:,} trials: {tally}",
         "trials": dict(counts),
         "search": result.search,
-        "notes": (notes := search_notes(result.search, parameters)),
+        "notes": notes,
         "rounds": int(sorted(result.rounds)[trials // 2]),
         "imbalance_rms": None if math.isnan(result.imbalance_rms) else result.imbalance_rms,
         "mse": None if math.isnan(result.mse) else result.mse,
@@ -130,6 +131,10 @@ def schedule(
     finish(summary | account | {"bus_prices": result.bus_prices, "warnings": result.warnings}, as_json, lines)
 
 
+def _cell_text(value: object) -> str:
+    return f"{value:z,.3f}" if isinstance(value, float) else str(value or "")
+
+
 def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None, as_json: bool) -> NoReturn:
     """What was planned for each slot itself. The screen has the latest day's worth of rows."""
     from dmac.studies.csv_files import write_csv
@@ -145,9 +150,11 @@ def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None,
         write_csv(csv_path, header, cells, same_titles=3)
     latest = slot_rows(plans[-24:], display)
     header = list(dict.fromkeys(key for row in latest for key in row))
-    shown = [[f"{x:z,.3f}" if isinstance(x := row.get(key), float) else x or "" for key in header] for row in latest]
+    shown = [[_cell_text(row.get(key)) for key in header] for row in latest]
     last, when = plans[-1], f"Over {len(plans):,} slot(s) from {plans[0].slot}:"
-    warnings = last.warnings + [f"the last plan shown expired at {last.expires}"] * (last.period_at(now()) >= 1)
+    warnings = list(last.warnings)
+    if last.period_at(now()) >= 1:
+        warnings.append(f"the last plan shown expired at {last.expires}")
     lines = [*table(header, shown), "", when, *account_lines(account, served.network), *warning_lines(warnings)]
     finish({"format": FORMAT, "slots": rows} | account | {"warnings": warnings}, as_json, lines)
 

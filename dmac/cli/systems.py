@@ -94,7 +94,8 @@ def init(
         else:
             draft = EXAMPLES[example or "paper"](reading["agents"] or 14, rng)
         draft.hours = hours or draft.hours
-        draft = over_horizon(draft, horizon, "the example") if horizon else draft
+        if horizon:
+            draft = over_horizon(draft, horizon, "the example")
     whole = designed(draft.settling(settlement, fee), topology, seed, privacy, lines, limits, ImportOptions(**reading))
     whole = whole.with_options({"search": search})
     whole = replace(whole, network=options.with_essential(whole.network, essential))
@@ -106,7 +107,8 @@ def init(
     notes = [*description(draft), *lines_description(network), *settlement_notes(network, draft.specs), reason]
     notes += warning_lines(price_slips({"--fee": fee}, network.shown))
     notes.append(f"Rule: {parameters.rule.name}. {claim(network, parameters)}")
-    notes += essential_lines(network) * bool(horizon)
+    if horizon:
+        notes += essential_lines(network)
     notes += search_lines(parameters) + warning_lines(noise_warnings(network, parameters.account.imbalance_rms))
     notes += warning_lines([each for spec in draft.specs for each in lone_unit_warnings(spec, network, draft.specs)])
     if (room := headroom(whole.owners)) is not None and room < 0:

@@ -105,7 +105,10 @@ def save(whole: WholeSystem, system: Path, forecasts: Mapping[str, Forecasts] | 
         return write_system(whole, system, free_addresses(len(whole.owners) + 1))
     except BaseException:
         for part in system.iterdir() if existed else [system]:
-            shutil.rmtree(part, ignore_errors=True) if part.is_dir() else part.unlink(missing_ok=True)
+            if part.is_dir():
+                shutil.rmtree(part, ignore_errors=True)
+            else:
+                part.unlink(missing_ok=True)
         raise
 
 
@@ -129,7 +132,8 @@ def write_spec(folder: Path, spec: AgentSpec, replacing: bool = False) -> None:
     heading = "Private: this file never leaves its owner. It is in MW, MWh and prices per MWh: 11 kW is 0.011."
     if (folder / PROFILES_FILE).exists():
         heading += f" In the service, each column of {PROFILES_FILE} replaces its list here."
-    (write_durably if replacing else write_new)(folder / AGENT_FILE, toml_bytes(spec.beginning_at(None), heading))
+    write = write_durably if replacing else write_new
+    write(folder / AGENT_FILE, toml_bytes(spec.beginning_at(None), heading))
 
 
 def free_addresses(count: int) -> list[str]:

@@ -19,24 +19,28 @@ def description(draft: Draft) -> list[str]:
         columns = zip(*(unit.sizes() for unit in units if unit.kind == kind), strict=True)
         sizes = [shown.text(sum(each)) + h for each, h in zip(columns, ("", "h"), strict=True) if None not in each]
         kinds.append(f"{count:,} × {kind.replace('_', ' ')}" + (f" ({', '.join(sizes)})" if sizes else ""))
-    length = f"{draft.hours * 60:g} min" if draft.hours < 1 else f"{draft.hours:g} h"
-    length = f"{draft.hours * 3600:.3g} s" if draft.hours < 1 / 60 else length
+    if draft.hours < 1 / 60:
+        length = f"{draft.hours * 3600:.3g} s"
+    elif draft.hours < 1:
+        length = f"{draft.hours * 60:g} min"
+    else:
+        length = f"{draft.hours:g} h"
     when = f", from {draft.times[0]} to {draft.times[-1]}" if draft.times else ""
     energy = f" at the peak, {shown.text(sum(demand) * draft.hours)}h in all" if draft.periods > 1 else ""
     scaled = [spec.id for spec in draft.specs if any(unit.gain != 1 for unit in spec.units())]
-    return [
+    lines = [
         f"Owners: {len(draft.specs):,} ({name_some([spec.id for spec in draft.specs])}).",
         f"Units and capacity: {'; '.join(kinds) or 'none'}.",
         f"Demand: {shown.text(max(demand))}{energy}.",
         f"Periods: {draft.periods} of {length}{when}.",
-        *(
-            [f"`a` scales a unit's supply: it adds a·x to the balance, not x. It is used by {name_some(scaled)}."]
-            if scaled
-            else []
-        ),
-        *(f"Warning: {spec.id}, {each}." for spec in draft.specs for each in spec.warnings(draft.periods, draft.hours)),
-        *draft.notes,
     ]
+    if scaled:
+        lines.append(
+            f"`a` scales a unit's supply: it adds a·x to the balance, not x. It is used by {name_some(scaled)}."
+        )
+    for spec in draft.specs:
+        lines += [f"Warning: {spec.id}, {each}." for each in spec.warnings(draft.periods, draft.hours)]
+    return lines + draft.notes
 
 
 def lines_description(network: Network) -> list[str]:
@@ -51,6 +55,6 @@ def lines_description(network: Network) -> list[str]:
         sides = {"import": limit.import_max, "export": limit.export_max}
         least = {side: min(series(room, 1)) for side, room in sides.items() if room is not None}
         rooms = [f"{side} {network.shown.text(room)}" for side, room in least.items()]
-        varies = ", at the least" * any(isinstance(room, list) for room in sides.values())
+        varies = ", at the least" if any(isinstance(room, list) for room in sides.values()) else ""
         lines.append(f"Limit {limit.name!r}: {name_some(limit.owners)} may together {' and '.join(rooms)}{varies}.")
     return lines

@@ -26,24 +26,31 @@ from dmac_protocol.slots import label_of, length_of, now, parse_instant
 Forecasts = Mapping[str, Forecast]
 
 
+def _first_time(labels: Sequence[str]) -> str | None:
+    """The first label, if it has a time of day and is not just a number or a name."""
+    return labels[0] if labels and ":" in labels[0] else None
+
+
 def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
     """The draft's periods are all the profiles' rows, and its specs need not have been checked."""
-    first, length = parse_instant(next((x for x in draft.times[:1] if ":" in x), None)), length_of(draft.hours)
+    first = parse_instant(_first_time(draft.times))
+    length = length_of(draft.hours)
     if first is None and draft.periods not in (1, horizon):
         raise DmacError(
             f"{source}: --horizon needs profiles with dates, such as 2026-01-31 13:00+01:00, or else exactly "
             f"{horizon} rows, which then repeat"
         )
-    moving = replace(draft, specs=[], periods=horizon, times=draft.times * (draft.periods == horizon), is_service=True)
+    times = list(draft.times) if draft.periods == horizon else []
+    moving = replace(draft, specs=[], periods=horizon, times=times, is_service=True)
     if first is not None:
         moving.times = [label_of(first + period * length) for period in range(horizon)]
     for spec in draft.specs:
         lists = {title: x for title, x in profiles_of(spec).items() if isinstance(x, list) and first is not None}
         if forecasts := {title: Forecast(first or 0, length, values) for title, values in lists.items()}:
             moving.forecasts[spec.id], spec = forecasts, changed(spec, first_time=moving.times[0])
-        elif moving.times and ":" in moving.times[0] and first is None:
+        elif first is None and _first_time(moving.times):
             spec = changed(spec, first_time=moving.times[0])
-        spec = spec.beginning_at(next((x for x in moving.times[:1] if ":" in x), label_of(0)))
+        spec = spec.beginning_at(_first_time(moving.times) or label_of(0))
         windows = list(horizons(spec, forecasts, horizon, length))
         for window in windows:
             check_spec(window, horizon, draft.hours, f"{source}: agent {spec.id}")
@@ -101,11 +108,10 @@ def write_profiles(folder: Path, forecasts: Forecasts) -> None:
 
 def read_source(source: Path, options: ImportOptions) -> Draft:
     draft = import_file(source, options)
-    return (
-        over_horizon(draft, options.horizon, name_some(list(map(str, [source, *options.profiles]))))
-        if options.horizon
-        else draft
-    )
+    if not options.horizon:
+        return draft
+    files = name_some([str(each) for each in (source, *options.profiles)])
+    return over_horizon(draft, options.horizon, files)
 
 
 def coverage_warnings(forecasts: Forecasts, hours: float) -> list[str]:

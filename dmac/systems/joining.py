@@ -64,8 +64,10 @@ def make_identity(
     split_address(address, "--address")
     if not (folder / KEY_FILE).exists():
         public = create_key(folder)
+    elif new_key:
+        public = renew_key(folder, listed.public_key if listed else None)
     else:
-        public = renew_key(folder, listed.public_key if listed else None) if new_key else load_key(folder).public.hex()
+        public = load_key(folder).public.hex()
     if spec and not (folder / AGENT_FILE).exists():
         if (folder / PROFILES_FILE).exists():  # They were for the file that was moved away.
             (folder / PROFILES_FILE).replace(folder / f"{PROFILES_FILE}.old")
@@ -180,7 +182,8 @@ def _shape(cards: list[Card], given: dict[str, Any]) -> dict[str, Any]:
     shape = {}
     for key, option in given.items():
         claims = {getattr(card, key): f"{card.id}'s card" for card in cards if getattr(card, key)}
-        claims |= {option: f"--{key.replace('_', '-')}"} if option else {}
+        if option:
+            claims[option] = f"--{key.replace('_', '-')}"
         if claims and max(claims) > min(claims) * 1.001:
             differences = name_some([f"{value:g} by {source}" for value, source in claims.items()])
             raise DmacError(f"{key} is {differences}; every owner's data must be for the same periods")

@@ -42,7 +42,8 @@ def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
     draft = read_source(source, options)
     if length_of(draft.hours) != length_of(hours) and draft.times and parse_instant(draft.times[0]) is not None:
         draft = read_source(source, dataclasses.replace(options, period_hours=hours))
-    if not horizon and draft.times and network.times and not same_time(draft.times[0], network.times[0]):
+    both_have_times = draft.times and network.times
+    if not horizon and both_have_times and not same_time(draft.times[0], network.times[0]):
         raise DmacError(
             f"{profiles}: it begins at {draft.times[0]}, and network.toml at {network.times[0]}; match them"
         )
@@ -78,7 +79,7 @@ def differences(old: AgentSpec, new: AgentSpec) -> Iterator[str]:
     for verb, labels in (("Added", after.keys() - before.keys()), ("Removed", before.keys() - after.keys())):
         if labels:
             yield f"{verb}: {name_some(sorted(labels))}."
-    changed = ["demand"] * (old.demand != new.demand)
+    changed = ["demand"] if old.demand != new.demand else []
     for label in after.keys() & before.keys():
         was = asdict(before[label])
         changed += [

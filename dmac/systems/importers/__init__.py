@@ -13,7 +13,8 @@ def import_file(source: Source, options: ImportOptions) -> Draft:
     if isinstance(source, Path) and source.suffix.lower() in (".m", ".mat"):
         from dmac.systems.importers.matpower import import_case
 
-        if options.profiles or options.period_hours or options.sheets or options.columns:
+        has_table_options = options.profiles or options.period_hours or options.sheets or options.columns
+        if has_table_options:
             raise DmacError(
                 f"{source}: a MATPOWER case has one period of an hour; --profiles, --period-hours, --sheet and "
                 "--column go with a table"

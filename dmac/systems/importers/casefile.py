@@ -38,13 +38,16 @@ _INDEX = r"\(\s*([^,()]+?)\s*,\s*(\[[^]]*]|[^,()]+?)\s*\)"
 
 def read_case(path: Path) -> dict[str, list[list[float]]]:
     case = _Case()
-    skipping = 0
+    skipping = 0  # How many blocks deep, inside an `if` whose condition is false.
     for line, statement in statements(read_text(path)):
         try:
             if skipping:
                 if skipping == 1 and statement.startswith("else"):
                     raise NotUnderstood
-                skipping += bool(_BLOCK.match(statement)) - (statement in ("end", "endif", "endfor"))
+                if _BLOCK.match(statement):
+                    skipping += 1
+                elif statement in ("end", "endif", "endfor"):
+                    skipping -= 1
             elif statement == "return":
                 break
             elif re.match(r"if\b", statement):

@@ -52,17 +52,22 @@ class Converter:
     def __init__(self, hours: float) -> None:
         self.hours = hours
         self.depends_on_hours = False
-        self._done: dict[str, None] = {}
-        self._converted: dict[str, None] = {}
-        self._borrowed: dict[str, dict[str, None]] = {}
-        self._fractions: dict[str, None] = {}
-        self._bare: dict[str, Column] = {}
-        self._scaled: dict[str, Column] = {}
-        self._prices: dict[str, Column] = {}
+
+        # For the notes. A dict of None is a set that keeps its order.
+        self._done: dict[str, None] = {}  # Conversions other than of a unit, in words.
+        self._converted: dict[str, None] = {}  # The units that were converted.
+        self._borrowed: dict[str, dict[str, None]] = {}  # By unit, the profiles that took it from the table of units.
+        self._fractions: dict[str, None] = {}  # Titles in per cent whose values look like fractions.
+
+        # The first column of each sort, to find those that do not go together.
+        self._bare: dict[str, Column] = {}  # By family, one that names no power.
+        self._scaled: dict[str, Column] = {}  # By family, one that is not in MW.
+        self._prices: dict[str, Column] = {}  # By currency.
 
     def __call__(self, value: Value, column: Column, quantity: Quantity, capacity: Value | None, place: str) -> Value:
         """`capacity` is what a share is of, where it can be of anything."""
-        values, measure = value if isinstance(value, list) else [value], column.measure
+        values = value if isinstance(value, list) else [value]
+        measure = column.measure
         factor = self._factor(column, quantity)
         shares = [measure.share or isinstance(each, Percent) for each in values]
         if any(shares):
@@ -70,7 +75,8 @@ class Converter:
                 raise DmacError(
                     f"{place}: {column.title!r} is a percentage, but of no capacity; give {_TARGETS[quantity]}"
                 )
-            if quantity == "energy" and measure.share == 0.01 and any(type(x) is float and 0 < x <= 1 for x in values):
+            is_energy_in_percent = quantity == "energy" and measure.share == 0.01
+            if is_energy_in_percent and any(type(x) is float and 0 < x <= 1 for x in values):
                 self._fractions[column.title] = None
             # A cell that is shown as 40 % holds 0.4, whatever its title says.
             values = [
@@ -78,7 +84,7 @@ class Converter:
             ]
             return self._of_capacity(values, capacity, column, quantity, isinstance(value, list))
         if any(values):
-            self._note(column, quantity, factor)
+            self._keep_account(column, quantity, factor)
         converted = [_tidy(each * factor) if factor != 1 else each for each in values]
         return converted if isinstance(value, list) else converted[0]
 
@@ -104,7 +110,7 @@ class Converter:
         periods = min((len(x) for x in (shares, capacities) if len(x) > 1), default=1)
         return [_tidy(shares[k % len(shares)] * capacities[k % len(capacities)]) for k in range(periods)]
 
-    def _note(self, column: Column, quantity: Quantity, factor: float) -> None:
+    def _keep_account(self, column: Column, quantity: Quantity, factor: float) -> None:
         family = _FAMILIES.get(quantity)
         if factor != 1:
             self._converted[column.measure.text] = None
@@ -140,13 +146,16 @@ class Converter:
                 f"{bare.place}: {bare.title!r} names no unit, beside {scaled.title!r}, which is not in MW; put its "
                 f"unit in its title, or give --column {f'{bare.title}={bare.title} (UNIT)'!r}"
             )
-        if len(named := [column for name, column in self._prices.items() if name not in ("", "$")]) > 1:
+        named = [column for name, column in self._prices.items() if name not in ("", "$")]
+        if len(named) > 1:
             raise DmacError(
                 f"{named[1].place}: {named[1].title!r} is in another currency than {named[0].title!r}, and none is "
                 "exchanged; give all prices in one"
             )
-        done = [f"{', '.join(self._converted)} to the MW and MWh of the stored files"] * bool(self._converted)
-        notes = [f"Converted {'; '.join([*done, *self._done])}."] * bool(done or self._done)
+        done = list(self._done)
+        if self._converted:
+            done.insert(0, f"{', '.join(self._converted)} to the MW and MWh of the stored files")
+        notes = [f"Converted {'; '.join(done)}."] if done else []
         if taken := [f"{unit} for {name_some(list(titles), 3)}" for unit, titles in self._borrowed.items()]:
             notes.append(f"Profiles that name no unit take that of the table of units: {'; '.join(taken)}.")
         if named and "$" in self._prices:

@@ -23,7 +23,8 @@ def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list
     """It asks where a rising series could be either. A row with a start and an end is seldom a counter's."""
     title, measure = column.title, column.measure
     is_energy = (measure.power, measure.time) == (1, 1)
-    if _NOT.search(f"{title} {measure.text}") or not (is_energy or is_borrowed or not measure.is_stated):
+    may_be_energy = is_energy or is_borrowed or not measure.is_stated
+    if _NOT.search(f"{title} {measure.text}") or not may_be_energy:
         return False
     kept = [values[at] for at in _without_dips(values)]
     falls = [(before, after) for before, after in pairwise(kept) if after < before]
@@ -38,9 +39,9 @@ def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list
     if is_energy and (is_named or is_sure):
         return True
     is_far_from_zero = min(values) > _FAR_ABOVE**2 * max((b - a for a, b in pairwise(values)), default=0.0)
-    if is_named or (
-        is_rising and (is_far_from_zero or not has_spans) and (is_energy or is_sure or _PERHAPS.search(title))
-    ):
+    rises_like_one = is_rising and (is_far_from_zero or not has_spans)
+    has_other_sign = is_energy or is_sure or _PERHAPS.search(title)
+    if is_named or (rises_like_one and has_other_sign):
         name, unit = split_title(title)[0], measure.text if is_energy else "kWh"
         other = f"{unit} a period" if is_energy else "kW"
         raise DmacError(
@@ -60,7 +61,8 @@ def _without_dips(values: list[float]) -> list[int]:
                 (x for x in range(at, len(values)) if values[x] >= before or values[x] > values[at] + usual), None
             )
             is_slight = before - values[at] < usual / 10
-            if back is not None and values[back] >= before and (is_slight or values[at] <= before / 2):
+            is_dip = is_slight or values[at] <= before / 2
+            if is_dip and back is not None and values[back] >= before:
                 at = back
         kept.append(at)
         at += 1
@@ -81,10 +83,11 @@ def rates(
     pairs = [(values[before], values[after]) for before, after in pairwise(kept)]
     rises = [after - before if after >= before else after for before, after in pairs]
     resets = [place for place, (before, after) in enumerate(pairs) if after < before]
-    second = sorted([0.0, *rises])[-2]
+    second_largest = sorted([0.0, *rises])[-2]
     for place, (before, after) in enumerate(pairs):
-        is_jump = second and rises[place] > max(_LARGEST_JUMP * second, after / 2) and len(pairs) > 2
-        if is_jump or not (after >= before or 0 <= after <= before / 2):
+        is_jump = second_largest and rises[place] > max(_LARGEST_JUMP * second_largest, after / 2) and len(pairs) > 2
+        rises_or_resets = after >= before or 0 <= after <= before / 2
+        if is_jump or not rises_or_resets:
             what = "jumps by far more than it ever counts" if after >= before else "falls, but not to near 0"
             raise DmacError(
                 f"{column.place}: line {lines[kept[place + 1]]}: the counter {column.title!r} {what}; correct that "
@@ -92,10 +95,11 @@ def rates(
             )
     lengths = [seconds[after] - seconds[before] for before, after in pairwise(kept)]
     note = f"{column.title!r} is a counter, so its differences are taken"
-    note += (
-        f"; it starts again from 0 on {len(resets)} line(s), first line {lines[kept[resets[0] + 1]]}" if resets else ""
-    )
-    note += f"; {len(dips)} reading(s) that dip are left out, first line {lines[min(dips)]}" if dips else ""
-    note += f"; the longest gap is {max(lengths) / 3600:.3g} h" if max(lengths) > 1.5 * median(lengths) else ""
+    if resets:
+        note += f"; it starts again from 0 on {len(resets)} line(s), first line {lines[kept[resets[0] + 1]]}"
+    if dips:
+        note += f"; {len(dips)} reading(s) that dip are left out, first line {lines[min(dips)]}"
+    if max(lengths) > 1.5 * median(lengths):
+        note += f"; the longest gap is {max(lengths) / 3600:.3g} h"
     notes.append(f"{note}.")
     return [seconds[at] for at in kept], [3600 * rise / length for rise, length in zip(rises, lengths, strict=True)]

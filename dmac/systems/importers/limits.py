@@ -61,7 +61,8 @@ def read_limits(
             megawatts = converter(value, Column.titled(sheet.place, sheet.header[places[column]]), "power", None, place)
             assert isinstance(megawatts, float)
             for side in ("import_max", "export_max") if column == "both" else (column,):
-                if rooms.setdefault(name, {}).setdefault(side, {}).setdefault(period, megawatts) != megawatts:
+                by_period = rooms.setdefault(name, {}).setdefault(side, {})
+                if by_period.setdefault(period, megawatts) != megawatts:
                     raise DmacError(f"{place}: {name!r} already has another {side} for that period; keep one")
     converter.finish()
     tables = (
@@ -78,7 +79,8 @@ def _places(sheet: Sheet) -> dict[str, int]:
         column = _BY_TITLE.get(plain(title))
         if title and (column is None or column in places):
             raise DmacError(f"{sheet.place}: the column {title!r} is unknown or repeated; use {_HEADER},period")
-        places |= {column: at} if column else {}
+        if column:
+            places[column] = at
     if "name" not in places:
         raise DmacError(f"{sheet.place}: the column 'name' is missing; the header is {_HEADER}")
     return places
@@ -92,9 +94,8 @@ def _owners(text: str, ids: Sequence[str]) -> list[str]:
 
 def _period(text: str, times: Sequence[str], periods: int, place: str) -> int | None:
     labelled = [at for at, label in enumerate(times) if text and text in (label, label[11:16])]
-    numbered = (
-        [int(text) - 1] if text.isdigit() and 1 <= int(text) <= periods and not any(map(str.isdigit, times)) else []
-    )
+    is_number = text.isdigit() and 1 <= int(text) <= periods and not any(map(str.isdigit, times))
+    numbered = [int(text) - 1] if is_number else []
     if text and len({*labelled, *numbered}) != 1:
         raise DmacError(
             f"{place}: period {text!r} names no period, or several; give a time of the profiles, or a number from 1"

@@ -38,11 +38,15 @@ def statements(text: str) -> Iterator[tuple[int, str]]:
     depth, line, first = 0, 1, 1
     for token in _TOKEN.finditer(text + "\n"):
         kind, value = token.lastgroup, token[0]
-        depth += (kind == "open") - (kind == "close")
+        if kind == "open":
+            depth += 1
+        elif kind == "close":
+            depth -= 1
         if kind == "end" and depth <= 0:
             if statement := "".join(parts).strip():
                 yield first, statement
-            parts, first = [], line + (value == "\n")
+            parts = []
+            first = line + 1 if value == "\n" else line
         else:
             parts.append(" " if kind == "skip" else "''" if kind == "text" else value)
             if kind == "skip" and not "".join(parts[-3:]).strip() and len(parts) < 3:

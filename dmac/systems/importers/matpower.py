@@ -92,7 +92,9 @@ def _left_out(case: dict[str, Matrix], buses: int, units: dict[float, list[dict[
         "reactive cost(s)": len(case["gencost"]) - len(case["gen"]),
     }
     items = ["losses", *(f"{count} {what}" for what, count in counts.items() if count)]
-    return [f"Left out: {'; '.join(items + ['DC lines'] * ('dcline' in case))}."]
+    if "dcline" in case:
+        items.append("DC lines")
+    return [f"Left out: {'; '.join(items)}."]
 
 
 def _islands(case: dict[str, Matrix], live: dict[float, list[float]], units: dict[float, Any]) -> list[str]:

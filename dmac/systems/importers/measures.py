@@ -62,12 +62,12 @@ class Measure:
         shape = self.power, self.time
         if not self.is_stated:
             return 1.0
-        if self.is_foreign or (self.is_money and quantity not in _COSTS) or self.kelvin != _KELVIN.get(quantity, 0):
+        is_misplaced_money = self.is_money and quantity not in _COSTS
+        if self.is_foreign or is_misplaced_money or self.kelvin != _KELVIN.get(quantity, 0):
             raise NotConvertible
         if self.share:
-            allowed = {"ramp": {(0, 0): 1.0, (0, -1): hours}, "loss": {(0, 0): 1.0, (0, -1): 1.0}}.get(
-                quantity, {(0, 0): 1.0}
-            )
+            by_quantity = {"ramp": {(0, 0): 1.0, (0, -1): hours}, "loss": {(0, 0): 1.0, (0, -1): 1.0}}
+            allowed = by_quantity.get(quantity, {(0, 0): 1.0})
         else:
             allowed = _shapes(quantity, hours) | ({(0, 0): 1.0} if self.is_money and self.factor == 1 else {})
         if shape not in allowed or (self.share and quantity in _COSTS):
@@ -115,29 +115,44 @@ def measure_of(text: str) -> Measure:
     spelled = re.sub(r"(?:°|\bdeg)\s?([cf])\b", r" deg\1", spelled.replace("℃", "°c").replace("celsius", "°c"))
     words = _WORD.findall(re.sub(r"(?<![a-z])per(?![a-z])", "/", spelled))
     divides = "/" in words
-    if not divides and len(words) == 2 and words[0] in _MONEY and _POWER.fullmatch(words[1]):  # As in c1_eur_mwh.
-        words, divides = [words[0], "/", words[1]], True
+    is_price_without_slash = not divides and len(words) == 2 and words[0] in _MONEY and _POWER.fullmatch(words[1])
+    if is_price_without_slash:  # As in c1_eur_mwh.
+        words = [words[0], "/", words[1]]
+        divides = True
     has_power = any(_POWER.fullmatch(word) for word in words)
-    factor, power, time, kelvin, side = 1.0, 0, 0, 0, 1
-    share, money, foreign = 0.0, False, False
+
+    factor = 1.0
+    power = time = kelvin = 0  # The exponents of MW, hours and degrees.
+    side = 1  # -1 after a slash.
+    share = 0.0
+    money = foreign = False
     for place, word in enumerate(words):
-        before, after = words[place - 1] if place else "", words[place + 1] if place + 1 < len(words) else ""
+        before = words[place - 1] if place else ""
+        after = words[place + 1] if place + 1 < len(words) else ""
+        is_duration = word in _HOURS and (side < 0 or (_HOURS[word] == 1 and _POWER.fullmatch(before)))
+        is_currency = word in _MONEY and side > 0 and (_MONEY[word] == 1 or len(word) > 1 or divides)
         if word == "/":
             side = -1
         elif found := _POWER.fullmatch(word):
-            times = side * (2 if after == "2" else 1)
-            factor, power, time = factor * _PREFIXES[found[1]] ** times, power + times, time + times * bool(found[2])
-        elif word in _HOURS and (side < 0 or (_HOURS[word] == 1 and _POWER.fullmatch(before))):
+            exponent = side * (2 if after == "2" else 1)
+            factor *= _PREFIXES[found[1]] ** exponent
+            power += exponent
+            if found[2]:  # An energy, such as kWh.
+                time += exponent
+        elif is_duration:
             count = float(before.replace(",", ".")) if before[:1].isdigit() and words[place - 2] == "/" else 1.0
-            factor, time = factor * (count * _HOURS[word] or 1) ** side, time + side
-        elif word in _MONEY and side > 0 and (_MONEY[word] == 1 or len(word) > 1 or divides):
-            factor, money = factor * _MONEY[word], True
+            factor *= (count * _HOURS[word] or 1) ** side
+            time += side
+        elif is_currency:
+            factor *= _MONEY[word]
+            money = True
         elif word == "degc" or (word in ("k", "kelvin") and side < 0):
             kelvin += side
         elif word in ("month", "mo", "monat") and money and (power, time) == (-1, 0):
             continue  # A peak is billed by the month.
         elif word in _SHARES:
-            factor, share = factor * _SHARES[word], _SHARES[word]
+            share = _SHARES[word]
+            factor *= share
         elif word[0].isdigit():
             is_part = (word == "2" and _POWER.fullmatch(before)) or after in _HOURS
             foreign |= not is_part and (has_power or word in ("1000", "000"))

@@ -29,14 +29,17 @@ def read_meter(path: Path, terms: Terms) -> Metered:
         return _metered(path, terms)
     except DmacError as error:
         message = without_options(str(error))
-        hint = ". `dmac settle` has no such option, so change the file itself" * (" --" in message)
-        raise DmacError(message + hint) from None
+        names_an_option = " --" in message
+        if names_an_option:
+            message += ". `dmac settle` has no such option, so change the file itself"
+        raise DmacError(message) from None
 
 
 def _metered(path: Path, terms: Terms) -> Metered:
     if not path.exists():
         raise DmacError(f"{path}: no such file; write it with the columns start,end,import (kWh),export (kWh)")
-    reader, found = Reader(ImportOptions(horizon=1, allows_gaps=True)), dict[str, list[float]]()
+    reader = Reader(ImportOptions(horizon=1, allows_gaps=True))
+    found: dict[str, list[float]] = {}
     for each in dated_series(path, _ask, list(_SIDES), reader):
         if each.name in found:
             raise DmacError(f"{path}: two columns give the {each.name}; add them up in one")
@@ -49,8 +52,10 @@ def _metered(path: Path, terms: Terms) -> Metered:
 
 
 def _ask(title: str) -> Asked | None:
-    sides = (side for side, words in _SIDES.items() if re.fullmatch(f"{words}(energy|counter|register)?", plain(title)))
-    return next((Asked(side, split_title(title)[1]) for side in sides), None)
+    for side, words in _SIDES.items():
+        if re.fullmatch(f"{words}(energy|counter|register)?", plain(title)):
+            return Asked(side, split_title(title)[1])
+    return None
 
 
 def _energies(series: Series, terms: Terms, notes: list[str]) -> list[float]:
@@ -60,7 +65,7 @@ def _energies(series: Series, terms: Terms, notes: list[str]) -> list[float]:
     if len(series.timeline.order) == 1:
         own = series.timeline.first_length or length
         series.step = length if length - 60 <= own < length else own  # An end may be written as the last minute.
-        first_edge = series.timeline.seconds[0] - series.step * series.timeline.marks_ends
+        first_edge = series.timeline.start_of(0, series.step)
         series.edges, column = [first_edge, first_edge + series.step], replace(column, hours=series.step / 3600)
     values = series.over(first, length, terms.slots)
     if (gap := _first_gap(series, values, first, length)) is not None:
@@ -80,7 +85,9 @@ def _first_gap(series: Series, values: list[float], first: float, length: float)
     """For a plan, a counter's missing readings are spread evenly. For money they are not."""
     starts = [first + slot * length for slot in range(len(values))]
     gaps = [start for start, value in zip(starts, values, strict=True) if math.isnan(value)]
-    gaps += starts[:1] * (series.span(length, first)[0] > first) + starts[max(series.periods_from(first, length), 0) :]
+    if series.span(length, first)[0] > first:  # The series begins too late.
+        gaps += starts[:1]
+    gaps += starts[max(series.periods_from(first, length), 0) :]
     if series.is_of_instants and (steps := [b - a for a, b in pairwise(series.edges)]):
         longest, end = max(1.5 * median(steps), length), first + len(values) * length
         gaps += [max(a, first) for a, b in pairwise(series.edges) if b - a > longest and b > first and a < end]

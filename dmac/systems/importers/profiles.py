@@ -56,7 +56,8 @@ def read_profiles(reader: Reader, wanted: Mapping[str, Asked], ids: set[str]) ->
             if titles := name_some([sheet.written[at] for at in unused], 30):
                 reader.notes.append(f"Left out: the columns {titles} of {sheet.place}, which no unit names.")
         for each in series_of(columns, reader):
-            if (other := found.setdefault(each.name, each)) is not each:
+            other = found.setdefault(each.name, each)
+            if other is not each:
                 where = "" if other.column.place == each.column.place else f", one of them in {other.column.place}"
                 raise DmacError(f"{each.column.place}: two columns are called {each.name!r}{where}; keep one")
     return _on_the_same_periods(list(found.values()), reader.options, reader.notes)
@@ -73,7 +74,8 @@ def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: li
         spans = dict.fromkeys(f"{each.column.place} has {each.name} {_from_to(each, lead)}" for each in series)
         raise DmacError(f"the profiles have no period in common: {name_some(list(spans), 3)}; give the same days")
     most = max(counts.values()) if options.horizon else min(counts.values())
-    if most > (limit := _MOST_ROWS if options.horizon else MAX_PERIODS):
+    limit = _MOST_ROWS if options.horizon else MAX_PERIODS
+    if most > limit:
         raise DmacError(
             f"{series[0].column.place}: {most} periods pass the limit of {limit}; keep one row a period, give longer "
             "ones with --period-hours, or give --horizon"
@@ -82,7 +84,8 @@ def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: li
     _cut_where_values_end(series, values, options.horizon)
     periods = max(map(len, values.values()))
     for each in series:
-        if each.span(step, origin)[1] > (kept := len(values[each.name])):
+        kept = len(values[each.name])
+        if each.span(step, origin)[1] > kept:
             edges = (
                 f"{lead.label_at(first)} to {lead.label_at(first + kept * step)}" if lead.moments else f"{kept} periods"
             )

@@ -65,17 +65,15 @@ class Series:
         return first, self.periods_from(first, step)
 
     def periods_from(self, first: float, step: float) -> int:
-        return math.floor((self.edges[-1] - first + min(_LATE, step / 10)) / step) + self.holds
+        whole_periods = math.floor((self.edges[-1] - first + min(_LATE, step / 10)) / step)
+        return whole_periods + 1 if self.holds else whole_periods
 
     def doubt_of_ends(self) -> str | None:
         """A question, where the times look like its periods' ends and nothing says so."""
         own = self.timeline
-        if (
-            not own.is_dated
-            or own.marks_ends
-            or self.is_of_instants
-            or re.search("(?i)start|begin|from|von", own.title)
-        ):
+        if not own.is_dated or own.marks_ends or self.is_of_instants:
+            return None
+        if re.search("(?i)start|begin|from|von", own.title):
             return None
         edges = own.label_at(own.seconds[0] - (self.step or 0)), own.labels[-1]
         if not (self.step and self.step < DAY and all(label[11:16] == "00:00" for label in edges)):
@@ -120,7 +118,9 @@ def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_time
         names, is_timed = sum(ask(cell) is not None for cell in cells), any(map(is_time_title, cells))
         if not is_timed and any(_IS_DATA.fullmatch(cell) and not ask(cell) for cell in cells):
             return int(bool(dated_titles(cells)))
-        return 1 + names + is_timed if names else int(has_another_shape(cells) or (any_timed and is_timed))
+        if names:
+            return 1 + names + int(is_timed)
+        return int(has_another_shape(cells) or (any_timed and is_timed))
 
     tables = []
     for sheet in reader.sheets(source, "the profiles", score, wanted):
@@ -186,7 +186,8 @@ def series_of(columns: list[Cells], reader: Reader) -> Iterator[Series]:
     numbers: dict[int, NumberReader] = {}
     end = max(each.timeline.seconds[-1] for each in columns)
     for each in columns:
-        if id(sheet := each.sheet) not in numbers:
+        sheet = each.sheet
+        if id(sheet) not in numbers:
             for line, cells in sheet.rows:
                 if any(x != "" for x in cells[len(sheet.header) :]):
                     raise DmacError(
@@ -202,10 +203,8 @@ def _values(found: Cells, number: NumberReader) -> list[float]:
     for line, cell in zip(found.timeline.lines, found.cells, strict=True):
         value = math.nan if is_missing(cell) else number(cell)
         if value is None or abs(value) > MAX_NUMBER:
-            raise DmacError(
-                f"{found.column.place}: line {line}: {found.asked.name} {number.fault(cell)}"
-                + ", or remove the row" * (not found.timeline.is_dated)
-            )
+            other_cure = "" if found.timeline.is_dated else ", or remove the row"
+            raise DmacError(f"{found.column.place}: line {line}: {found.asked.name} {number.fault(cell)}{other_cure}")
         values.append(value)
     if all(map(math.isnan, values)):
         raise DmacError(f"{found.column.place}: {found.column.title!r} has no number; fill it in, or remove it")
@@ -229,10 +228,11 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
     if timeline.uneven and timeline.kind is not TimeKind.WITH_ZONE and len(set(seconds)) < len(seconds):
         raise timeline.uneven
     late = f"Left out: the time before line {lines[0]} of {column.place}, where {asked.name} has no value."
-    if asked.quantity == "power" and counters.is_counter(
-        meant, is_borrowed, bool(timeline.first_length), seconds, filled
-    ):
-        reader.notes += [late] * bool(rows[0])
+    late_notes = [late] if rows[0] else []
+
+    has_spans = bool(timeline.first_length)
+    if asked.quantity == "power" and counters.is_counter(meant, is_borrowed, has_spans, seconds, filled):
+        reader.notes += late_notes
         edges, rates = counters.rates(meant, lines, seconds, filled, reader.notes)
         return Series(
             asked.name,
@@ -243,24 +243,34 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
             _usual_step(edges) if timeline.uneven else step,
             is_of_instants=True,
         )
+
     is_energy = (meant.measure.power, meant.measure.time) == (1, 1)
     is_regular = not timeline.uneven and len(rows) == len(values) and len(rows) > 1 and seconds[-1] + step > end
-    if found.sheet.has_states and timeline.is_dated and not (is_energy or is_regular or timeline.marks_ends):
-        reader.notes += [late] * bool(rows[0])
+    is_of_periods = is_energy or is_regular or timeline.marks_ends
+    if found.sheet.has_states and timeline.is_dated and not is_of_periods:
+        reader.notes += late_notes
         longest = max(b - a for a, b in pairwise([*seconds, end])) / 3600
         reader.notes.append(
             RoutineNote(f"Each value of {asked.name!r} holds until its next, for up to {longest:.3g} h.")
         )
         return Series(
-            asked.name, column, timeline, [*seconds, end], filled, _usual_step(timeline.seconds), "", True, True
+            asked.name,
+            column,
+            timeline,
+            [*seconds, end],
+            filled,
+            _usual_step(timeline.seconds),
+            is_of_instants=True,
+            holds=True,
         )
+
     if timeline.uneven:
         if reader.options.allows_gaps and (gappy := _with_gaps(found, values)):
             return gappy
         raise timeline.uneven
     every = _coarser_by(found, rows)
     kept = range(rows[0] % every, len(values), every)
-    first = timeline.seconds[kept[0]] - step * every * timeline.marks_ends
+    first = timeline.start_of(kept[0], step * every)
     holes = [row for row in kept if math.isnan(values[row])]
     hole = f"{column.place}: line {found.timeline.lines[holes[0]]}: {asked.name} has no value" if holes else ""
     edges = [first + step * every * place for place in range(len(kept) + 1)]
@@ -271,12 +281,15 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
 def _with_gaps(found: Cells, values: list[float]) -> Series | None:
     """None unless the times are even but for gaps."""
     timeline, steps = found.timeline, [b - a for a, b in pairwise(found.timeline.seconds)]
-    if not (step := min(steps)) or any(each % step for each in steps) or 4 * steps.count(step) < len(steps):
+    step = min(steps)
+    if not step or any(each % step for each in steps) or 4 * steps.count(step) < len(steps):
         return None
-    edges, filled = [timeline.seconds[0] - step * timeline.marks_ends], list[float]()
+    edges = [timeline.start_of(0, step)]
+    filled: list[float] = []
     for value, taken in zip(values, [step, *steps], strict=True):
         if taken > step:
-            edges, filled = [*edges, edges[-1] + taken - step], [*filled, math.nan]
+            edges.append(edges[-1] + taken - step)
+            filled.append(math.nan)
         edges.append(edges[-1] + step)
         filled.append(value)
     return Series(found.asked.name, replace(found.column, hours=step / 3600), timeline, edges, filled, step)
@@ -296,4 +309,5 @@ def _coarser_by(found: Cells, rows: list[int]) -> int:
         return 1
     every = rows[1] - rows[0] if len(rows) > 1 else round(1 / timeline.hours) or 1
     is_clean = all(cell == "" for row, cell in enumerate(found.cells) if (row - rows[0]) % every)
-    return every if rows[0] < every and is_clean and (count % every == 0 or len(rows) > 2) else 1
+    is_coarser = rows[0] < every and is_clean and (count % every == 0 or len(rows) > 2)
+    return every if is_coarser else 1

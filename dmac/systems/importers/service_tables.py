@@ -37,7 +37,9 @@ def read_forecasts(
     in_kilowatts: bool = False,
     options: ImportOptions | None = None,
 ) -> tuple[dict[str, Forecast], list[str]]:
-    reader, forecasts, convert = Reader(replace(options or ImportOptions(), horizon=1)), {}, Converter(hours)
+    reader = Reader(replace(options or ImportOptions(), horizon=1))
+    convert = Converter(hours)
+    forecasts: dict[str, Forecast] = {}
     for each in (each for path in paths for each in dated_series(path, _asking(wanted), wanted, reader)):
         column, quantity = each.column, wanted[each.name].quantity
         if each.name in forecasts:
@@ -47,11 +49,12 @@ def read_forecasts(
         step, is_one_row = each.step or length_of(hours) / 1000, len(each.timeline.order) == 1
         first, periods = each.span(step, each.edges[0] if each.step else 0.0)
         values = convert(each.over(first, step, periods), column, quantity, None, column.place)
-        if not (isinstance(values, list) and values) or (convert.depends_on_hours and is_one_row):
+        lacks_length = convert.depends_on_hours and is_one_row
+        if not isinstance(values, list) or not values or lacks_length:
             raise DmacError(f"{column.place}: {each.name} does not cover a period of known length; give more rows")
         if is_one_row:  # It lasts one of the network's periods.
             step = length_of(hours) / 1000
-            first = each.timeline.seconds[0] - step * each.timeline.marks_ends
+            first = each.timeline.start_of(0, step)
         forecasts[each.name] = Forecast(round(1000 * first), round(1000 * step), values)
         if in_kilowatts and not column.measure.is_stated and quantity in ("power", "price"):
             unit = "a price per MWh" if quantity == "price" else "MW"
@@ -73,7 +76,9 @@ def dated_series(path: Path, ask: Asking, titles: Collection[str], reader: Reade
 
 def read_readings(path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, list[Reading]], list[str]]:
     """Oldest first. A bad cell, row or column spoils only itself."""
-    reader, ask, found = Reader(ImportOptions(horizon=1)), _asking(wanted), dict[str, list[Reading]]()
+    reader = Reader(ImportOptions(horizon=1))
+    ask = _asking(wanted)
+    found: dict[str, list[Reading]] = {}
     for sheet in tables_in(reader, path, ask, f"time and {name_some(list(wanted), 3)}", any_timed=True):
         _drop_bad_rows(sheet, reader.notes)
         columns, strays = _dated_columns(sheet, ask, reader, wanted)
@@ -201,6 +206,6 @@ def _readings(found: Cells, wanted: Wanted, notes: list[str]) -> list[Reading]:
     if convert.depends_on_hours:
         raise DmacError(f"{column.place}: {column.title!r} is an energy; give a power")
     if bad:
-        words = f", and none of {', '.join(wanted.words)}" * bool(wanted.words)
+        words = f", and none of {', '.join(wanted.words)}" if wanted.words else ""
         notes.append(f"{column.place}: line {_lines(bad)}: {column.title!r} is no number{words}, so it is not used")
     return readings

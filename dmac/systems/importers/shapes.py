@@ -59,7 +59,9 @@ def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader)
     if others:
         names = name_some([name or "with no name" for name in others], 30)
         reader.notes.append(RoutineNote(f"Left out: the series {names} of {sheet.place}, which no unit names."))
-    tables, unit = [], split_title(sheet.header[value])[1] or sheet.header[value] * _is_only_a_unit(sheet.header[value])
+    value_title = sheet.header[value]
+    unit = value_title if _is_titled_by_its_unit(value_title) else split_title(value_title)[1]
+    tables = []
     for name in (name for name in groups if name not in others):
         header, written = list(sheet.header), list(sheet.written)
         header[value], written[value] = reader.take_name(name), name
@@ -72,7 +74,7 @@ def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader)
     return tables
 
 
-def _is_only_a_unit(title: str) -> bool:
+def _is_titled_by_its_unit(title: str) -> bool:
     return bool(split_title(f"value {title}")[1]) and not split_title(title)[1]
 
 
@@ -107,7 +109,8 @@ def _times_of_day(titles: list[str]) -> dict[int, float]:
     if any((after - before - step) % DAY for before, after in pairwise(values)):
         return {}
     marks_ends = values[0] == step and values[-1] % DAY == 0
-    return {at: (each - step * marks_ends) % DAY for at, each in clocks.items()}
+    shift = step if marks_ends else 0.0
+    return {at: (each - shift) % DAY for at, each in clocks.items()}
 
 
 def _as_long(sheet: Sheet, clocks: dict[int, str]) -> Sheet:

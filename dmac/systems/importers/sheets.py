@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from dmac.systems.importers.cells import Cell, CellGrid, Row, csv_grids, frame_grid, refuse_other_formats, text_of
 from dmac.systems.importers.measures import measure_of, plain, split_title
@@ -44,6 +45,14 @@ class RoutineNote(str):
     """A note that needs nobody's attention. `dmac init` shows it, but it does not become a warning of each plan."""
 
 
+class _Header(NamedTuple):
+    """The row of a grid that is most like the header that is wanted."""
+
+    points: int
+    at: int
+    grid: CellGrid
+
+
 class Reader:
     """Reads the tables of one import, and keeps account of what it leaves out and which options it has used."""
 
@@ -58,20 +67,21 @@ class Reader:
         grids = list(_grids(source, label, self.options.encoding))
         place = str(source) if isinstance(source, Path) else label
         named = [name.casefold() for name in self.options.sheets]
-        found = [(points, at, grid) for grid in grids for points, at in [self._best_row(grid, score)] if points]
-        chosen = [each for each in found if each[2].name.casefold() in named]
+        headers = [self._best_row(grid, score) for grid in grids]
+        found = [each for each in headers if each.points]
+        chosen = [each for each in found if each.grid.name.casefold() in named]
         if not chosen:
-            chosen = [each for each in found if not each[2].is_hidden and self._unread.get(each[2].place, True)]
-            if len(chosen) > 1 and chosen[0][2].name:
-                names = [grid.name for _, _, grid in chosen]
+            chosen = [each for each in found if not each.grid.is_hidden and self._unread.get(each.grid.place, True)]
+            if len(chosen) > 1 and chosen[0].grid.name:
+                names = [each.grid.name for each in chosen]
                 raise DmacError(
                     f"{place}: the sheets {name_some(list(map(repr, names)))} could each hold {label}; choose with "
                     f"--sheet {names[0]!r}, and repeat --sheet to read several"
                 )
-            chosen = sorted(chosen, key=lambda each: -each[0])[:1]
+            chosen = sorted(chosen, key=lambda each: -each.points)[:1]
         if not chosen:
             widest = max((cells for grid in grids for _, cells in grid.rows[:_TITLE_ROWS]), key=len, default=[])
-            seen = f" (its widest row has {name_some([repr(text_of(x)[:60]) for x in widest], 5)})" * bool(widest)
+            seen = f" (its widest row has {name_some([repr(text_of(x)[:60]) for x in widest], 5)})" if widest else ""
             raise DmacError(
                 f"{place}: no header row was found that names {wanted}{seen}; add one, or use --column FROM=TO"
             )
@@ -103,7 +113,8 @@ class Reader:
 
     def take_name(self, title: str) -> str:
         """For a title that is found in a cell."""
-        self._unmatched -= {f"--column {pair[0]}"} if (pair := self._meaning(title)) else set()
+        if pair := self._meaning(title):
+            self._unmatched.discard(f"--column {pair[0]}")
         return self.renamed(title)
 
     def renamed(self, title: str) -> str:
@@ -113,9 +124,10 @@ class Reader:
         unit = "" if split_title(pair[1])[1] else split_title(title)[1]
         return f"{pair[1]} ({unit})" if pair[1] and unit else pair[1]
 
-    def _best_row(self, grid: CellGrid, score: Score) -> tuple[int, int]:
+    def _best_row(self, grid: CellGrid, score: Score) -> _Header:
         points = [score([self.renamed(text_of(cell)) for cell in cells]) for _, cells in grid.rows[:_TITLE_ROWS]]
-        return max(points, default=0), points.index(max(points)) if points else 0
+        best = max(points, default=0)
+        return _Header(best, points.index(best) if points else 0, grid)
 
     def _sheet(self, grid: CellGrid, at: int) -> Sheet:
         titles, above = grid.rows[at][1], grid.rows[:at]
@@ -155,7 +167,8 @@ def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> di
     is_a_row = first in texts and first not in stated and not re.search("(?i)unit|einheit", texts[first])
     is_odd = is_a_row or all(measure_of(text).is_foreign for text in stated.values())
     is_a_name = is_odd and 2 * len(stated) < len(texts)  # As HP, or watts.
-    return texts if (stated if is_above else bare and not is_a_name) else {}
+    is_units_row = bool(stated) if is_above else bare and not is_a_name
+    return texts if is_units_row else {}
 
 
 def _with_unit(title: str, unit: str, grid: CellGrid) -> str:

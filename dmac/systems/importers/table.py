@@ -60,9 +60,9 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
         )
     given = unclaimed | {record.text("id") for record in records if "demand" in record.cells}
     blank = [name for name in owners if name not in given]
-    notes = (
-        convert.finish() + reader.finish() + [f"No demand is given for {name_some(blank)}, so it is 0."] * bool(blank)
-    )
+    notes = convert.finish() + reader.finish()
+    if blank:
+        notes.append(f"No demand is given for {name_some(blank)}, so it is 0.")
 
     draft = draft_from(agents, place, periods, hours or 1.0, profiles.labels, not options.horizon, options.begins)
     draft.notes += notes
@@ -85,8 +85,10 @@ def _agent(
         values = values_of(record, profiles, convert)
         demands.append(values.pop("demand", 0.0))
         kind = kind_of(record, values)
-        for key in values.keys() & {"buy", "sell"} if kind == LOAD else ():  # Its own supplier's tariff.
-            if agent.setdefault(key, value := values.pop(key)) != value:
+        tariff_keys = values.keys() & {"buy", "sell"} if kind == LOAD else ()  # Its own supplier's tariff.
+        for key in tariff_keys:
+            value = values.pop(key)
+            if agent.setdefault(key, value) != value:
                 raise DmacError(f"{record.place}: {key} differs from that of {name}'s other load; give it once")
         if profiles.zone and kind in KINDS and "timezone" in KINDS[kind].columns:
             values.setdefault("timezone", profiles.zone)
@@ -113,9 +115,10 @@ def _require_a_clear_profile(agent: AgentData, rows: list[Record], demands: list
     """A profile that is named after an agent is its demand, unless it could be its sun, or only one of its loads."""
     name = agent["id"]
     fixed = [row for row, each in zip(rows, demands, strict=True) if isinstance(each, float) and each]
+    has_load_row = fixed and len(rows) > 1 and "pmax" not in fixed[0].cells
     if not fixed and any(not isinstance(unit["available"], list) for unit in agent.get("renewable", ())):
         doubt = "its demand or its renewable's output"
-    elif len(fixed) > 1 or (fixed and len(rows) > 1 and "pmax" not in fixed[0].cells):
+    elif len(fixed) > 1 or has_load_row:
         doubt = "its whole demand or one of its loads"
     else:
         return

@@ -37,7 +37,9 @@ def moment_of(cell: Cell, day_first: bool) -> Moment | None:
     if hourly := _PVGIS.fullmatch(text):  # Its minutes only say when in that hour, UTC, the satellite looked.
         text = f"{hourly[1]}T{hourly[2]}00Z"
     if clock := _CLOCK.fullmatch(text):
-        hours = int(clock[1]) if not clock[4] else int(clock[1]) % 12 + 12 * (clock[4].lower() == "p")
+        hours = int(clock[1])
+        if clock[4]:  # a.m. or p.m.
+            hours = hours % 12 + (12 if clock[4].lower() == "p" else 0)
         return timedelta(hours=hours, minutes=int(clock[2] or 0), seconds=int(clock[3] or 0))
     if not _DATE.search(text):
         return None

@@ -70,6 +70,7 @@ class TimeColumns:
         self.region = ""
         """The zone, if the table names one whose clocks change."""
         self._sheet, self._given_hours = sheet, options.period_hours
+
         self._zones = [at for at in free if _ZONE_TITLES.fullmatch(plain(sheet.header[at]))][:1]
         firsts = {at: [moment_of(cell, False) for cell in sheet.column(at)[:3]] for at in free if at not in self._zones}
         self._stamped = [at for at, moments in firsts.items() if any(each is not None for each in moments)]
@@ -81,6 +82,7 @@ class TimeColumns:
                 not getattr(firsts[at][0], "tzinfo", None),
             )
         )
+
         self.titled = [at for at in firsts if at not in self._stamped and is_time_title(sheet.header[at])]
         self.titled.sort(key=lambda at: is_end_title(sheet.header[at]))
         if not self._stamped:
@@ -123,7 +125,7 @@ class TimeColumns:
         )
         clock = (finer or dates)[0]
         has_date = finer and dates and not (clock in columns and isinstance(columns[clock][0], datetime))
-        self.used = [*dates[: bool(has_date)], clock]
+        self.used = [dates[0], clock] if has_date else [clock]
         if clock not in columns:
             times = self._of_numbers(clock, numbered[clock])
             return self._beside_dates(times, columns[dates[0]]) if has_date else times
@@ -132,8 +134,9 @@ class TimeColumns:
             moments = _combined(columns[dates[0]], list(map(seconds_of, moments)), is_end_title(header[clock]))
         times = self._of_moments(moments, is_end_title(header[clock]))
         ends = [at for at in finer[1:] if at in columns and is_end_title(header[at]) and at not in self._fixed]
-        for end in ends * (not times.marks_ends):
-            self._check_length(seconds_of(columns[end][0]) - seconds_of(columns[clock][0]), times, end)
+        if not times.marks_ends:
+            for end in ends:
+                self._check_length(seconds_of(columns[end][0]) - seconds_of(columns[clock][0]), times, end)
         return times
 
     def _check_length(self, length: float, times: RowTimes, end: int) -> None:
@@ -152,9 +155,8 @@ class TimeColumns:
             length = max(times.values) - min(times.values) + 1
             values = [seconds_of(day) / DAY * length + count for day, count in zip(days, times.values, strict=True)]
             return RowTimes(values, labels, is_count=True)
-        marks_ends = is_end_title(self._sheet.header[self.used[-1]]) or "ending" in plain(
-            self._sheet.header[self.used[-1]]
-        )
+        title = self._sheet.header[self.used[-1]]
+        marks_ends = is_end_title(title) or "ending" in plain(title)
         marks_ends |= max(times.values) == DAY and min(times.values) > 0
         moments = _combined(days, times.values, False)
         if marks_ends or min(times.values) == 0:
@@ -260,8 +262,8 @@ def _looks_like_time(sheet: Sheet, at: int) -> bool:
 
 def _combined(days: list[Moment], seconds: list[float], marks_ends: bool) -> list[Moment]:
     """A day's last period ends at 00:00, which some files write under that same day."""
-    is_last = [
-        marks_ends and not each and day == before
-        for day, before, each in zip(days, [None, *days], seconds, strict=False)
-    ]
-    return [day + timedelta(seconds=more + DAY * last) for day, more, last in zip(days, seconds, is_last, strict=True)]
+    moments = []
+    for day, day_before, second in zip(days, [None, *days][:-1], seconds, strict=True):
+        ends_the_day = marks_ends and not second and day == day_before
+        moments.append(day + timedelta(seconds=DAY if ends_the_day else second))
+    return moments

@@ -57,6 +57,10 @@ class Timeline:
     def is_dated(self) -> bool:
         return bool(self.moments) and isinstance(self.moments[0], datetime)
 
+    def start_of(self, row: int, length: float) -> float:
+        """When this row's period begins, in seconds, if it is `length` seconds long."""
+        return self.seconds[row] - length if self.marks_ends else self.seconds[row]
+
     def label_at(self, second: float) -> str:
         row = max(bisect_right(self.seconds, second) - 1, 0)
         if not self.moments:
@@ -83,7 +87,8 @@ def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline
     found = even or [_as_they_come(sheet, times, columns.used[-1]) for times in sorted(candidates, key=_span)]
     timeline = found[0]
     if found[-1].labels != timeline.labels:
-        if options.needs_dates or not even or (found[-1].order, found[-1].hours) != (timeline.order, timeline.hours):
+        periods_differ = (found[-1].order, found[-1].hours) != (timeline.order, timeline.hours)
+        if options.needs_dates or not even or periods_differ:
             raise DmacError(f"{sheet.place}: the dates could be day first or month first; write them as 2026-01-31")
         timeline.moments, timeline.marks_ends = [], False
         timeline.labels = [" ".join(text_of(sheet.column(at)[row]) for at in columns.used) for row in timeline.order]
@@ -91,7 +96,8 @@ def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline
     timeline.first_length = columns.first_length
     if timeline.order != sorted(timeline.order):
         timeline.notes.append(RoutineNote(f"The rows of {sheet.place} were put in order of time."))
-    if timeline.hours and given and abs(timeline.hours / given - 1) > 1e-3 and not timeline.is_dated:
+    contradicts_option = timeline.hours and given and abs(timeline.hours / given - 1) > 1e-3
+    if contradicts_option and not timeline.is_dated:
         raise DmacError(
             f"{sheet.place}: {sheet.written[columns.used[-1]]!r} makes a period {timeline.hours:g} h long, and "
             f"--period-hours says {given:g}; drop the option, or correct the times"
@@ -142,7 +148,8 @@ def _uneven(sheet: Sheet, times: RowTimes, at: int) -> DmacError:
         return max(((count, -step) for step, count in Counter(steps).items() if step > 0), default=(0, -1.0))
 
     order, steps = max(_orders(times), key=lambda each: usual(each[1]))
-    step, faults = -usual(steps)[1], list[str]()
+    step = -usual(steps)[1]
+    faults: list[str] = []
     for (before, row), taken in zip(pairwise(order), steps, strict=True):
         if taken != step and len(faults) < 3:
             is_repeat = taken <= 0 or times.labels[row] in times.labels[:row]

@@ -22,15 +22,24 @@ def kind_of(record: Record, values: Values) -> str:
         raise DmacError(f"{record.place}: kind {record.text('kind')!r} is unknown; use {known}, or a source's name")
     if kind in KINDS:
         return KINDS[kind].kind_for(values)
-    return kind or ("grid" if "buy" in values else "generator" if values.keys() - {"a"} else LOAD)
+    if kind:
+        return kind
+    if "buy" in values:
+        return "grid"
+    return "generator" if values.keys() - {"a"} else LOAD
 
 
 def unit_table(record: Record, kind: str, values: Values) -> Values:
     keys = KINDS[kind].columns if kind in KINDS else {}
-    for column in KINDS[kind].complete(values, record.columns, record.place) if kind in KINDS else ():
+    needed = KINDS[kind].complete(values, record.columns, record.place) if kind in KINDS else ()
+    for column in needed:
         if column not in values:
-            cure = f"add that column, or name it with --column TITLE={column}"
-            state, cure = ("is empty", "give a number") if column in record.columns else ("is missing", cure)
+            if column in record.columns:
+                state = "is empty"
+                cure = "give a number"
+            else:
+                state = "is missing"
+                cure = f"add that column, or name it with --column TITLE={column}"
             raise DmacError(f"{record.place}: {column} {state}, and a {kind.replace('_', ' ')} needs it; {cure}")
     for column in sorted(values.keys() - keys.keys()):
         if values[column] != (1 if column == "a" or column.endswith("efficiency") else 0):

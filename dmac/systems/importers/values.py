@@ -75,7 +75,9 @@ def _number_or_profile(record: Record, column: str, profiles: Profiles, convert:
 
 def _as_meant(value: Value, source: Column, column: str, capacity: Value | None, place: str) -> Value:
     """An efficiency or a state of charge is often a percentage with no sign."""
-    if source.measure.is_stated or isinstance(value, list | Percent) or not isinstance(capacity, float) or not value:
+    if source.measure.is_stated or isinstance(value, list | Percent):
+        return value
+    if not isinstance(capacity, float) or not value:
         return value
     if column == "loss" and value > _LARGEST_LOSS:
         raise DmacError(

@@ -68,12 +68,13 @@ def placed(moments: list[datetime], zones: list[tzinfo | None]) -> list[datetime
     """Each at a fixed offset. Where the clocks go back, a time that does not rise is of the second hour."""
     is_reversed = len(moments) > 1 and moments[0].replace(tzinfo=None) > moments[-1].replace(tzinfo=None)
     found: list[datetime] = []
-    for moment, zone in list(zip(moments, zones, strict=True))[:: -1 if is_reversed else 1]:
+    direction = -1 if is_reversed else 1
+    for moment, zone in list(zip(moments, zones, strict=True))[::direction]:
         if zone and not moment.tzinfo:
             first, second = (at_offset(moment.replace(tzinfo=zone, fold=fold)) for fold in (0, 1))
             moment = second if found and found[-1].tzinfo and first <= found[-1] < second else first
         found.append(moment)
-    return found[:: -1 if is_reversed else 1]
+    return found[::direction]
 
 
 def at_offset(moment: datetime) -> datetime:
@@ -83,7 +84,8 @@ def at_offset(moment: datetime) -> datetime:
 
 def zone_of(labels: list[str]) -> str:
     """The offset of these ISO times; or, where it changes, a region whose clocks change just so."""
-    if len(offsets := {label[-6:] for label in labels}) < 2:
+    offsets = {label[-6:] for label in labels}
+    if len(offsets) < 2:
         return "".join(offsets)
     moments = list(map(datetime.fromisoformat, labels))
     for name in [*_REGIONS, *sorted(name for name in available_timezones() if "/" in name)]:

@@ -203,12 +203,14 @@ class System:
     @classmethod
     def _of(cls, draft: Draft, whole: WholeSystem, folder: StrPath | None) -> Self:
         system = cls.__new__(cls)
-        system._folder, system._unsaved = None, whole
+        system._folder = None
+        system._unsaved = whole
         system.notes = description(draft) + lines_description(whole.network)
         system.notes += settlement_notes(whole.network, draft.specs)
         if folder is not None:
             build.save(whole, Path(folder))
-            system._folder, system._unsaved = Path(folder).absolute(), None
+            system._folder = Path(folder).absolute()
+            system._unsaved = None
         return system
 
     def __repr__(self) -> str:
@@ -225,7 +227,8 @@ class System:
             folder = Path(tempfile.mkdtemp(prefix="dmac-"))
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
             build.save(self._whole(), folder)
-            self._folder, self._unsaved = folder, None
+            self._folder = folder
+            self._unsaved = None
         return self._folder
 
     @property

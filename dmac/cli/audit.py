@@ -135,7 +135,8 @@ def _observer(found: dict[str, Any]) -> list[str]:
     def percent(share: float | None) -> str:
         return "not seen" if share is None else f"{100 * share:.2f} %"
 
-    recovery, heading = found["c2_recovery"], "(b) How far off an observer of all messages gets each c2 (median):"
+    recovery = found["c2_recovery"]
+    heading = "(b) How far off an observer of all messages gets each c2 (median):"
     if not recovery["agents"]:
         return [heading, "Not attempted: this attack does not cover such a system. That is no evidence of safety."]
     errors = [("median", recovery), *recovery["agents"].items()]

@@ -80,7 +80,8 @@ def assemble(
     is_default = click.get_current_context().get_parameter_source("price_min") is click.core.ParameterSource.DEFAULT
     if is_default and any(read_toml(path, joining.Card).service for path in cards):
         agreed["price_min"] = -abs(agreed["price_max"])
-    scale, essential = given.pop("demand_scale"), given.pop("essential")
+    scale = given.pop("demand_scale")
+    essential = given.pop("essential")
     bounds = convert(agreed | {"demand_scale": agreed["range_max"] / 10 if scale is None else scale}, Bounds, "option")
     shape = {key: given.pop(key) for key in ("periods", "period_hours")}
     settlement = given.pop("settlement")

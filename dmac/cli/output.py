@@ -93,7 +93,8 @@ def comparison_lines(summary: Summary, shown: Display) -> list[str]:
 
 def _outputs_table(summary: Summary, shown: Display, best_word: str) -> list[str]:
     """Over several periods, what is given and what is taken stand apart: a battery's sum is about 0."""
-    is_one, rows = len(summary["price"]) == 1, []
+    is_one = len(summary["price"]) == 1
+    rows = []
     for name, x in summary["dispatch"].items():
         best = summary["reference"]["dispatch"][name]
         if is_one:
@@ -110,7 +111,8 @@ def _outputs_table(summary: Summary, shown: Display, best_word: str) -> list[str
 
 def served_lines(summary: Summary, shown: Display) -> list[str]:
     rows = [(name, *counts.values()) for name, counts in summary["plans"].items()]
-    cost, best = summary["cost"], summary["optimal_cost"]
+    cost = summary["cost"]
+    best = summary["optimal_cost"]
     word = "reference" if summary["settlement"] == "suppliers" else "optimum"
     beside = f"no {word}: it needs every owner in every slot" if best is None else f"{word} in hindsight {best:.5f}"
     beside += f", {(cost - best) / abs(best):+z.2%}" if best else ""

@@ -105,8 +105,11 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
     from dmac.systems.importers import ImportOptions
 
     network = load_network(system)
-    name, profiles = options.own_id(system, network, agent_id), reading["profiles"]
-    folder, periods, hours = agent_folder(system, name), network.periods, network.period_hours
+    name = options.own_id(system, network, agent_id)
+    profiles = reading["profiles"]
+    folder = agent_folder(system, name)
+    periods = network.periods
+    hours = network.period_hours
     old = read_toml(folder / AGENT_FILE, AgentSpec)
     earlier: Forecasts = {}
     with suppress(DmacError):  # They may be what is being mended.
@@ -114,7 +117,8 @@ def update(system: Path, agent_id: str | None, source: Path | None, **reading: A
     forecasts: Forecasts
     if source:
         draft = updating.read_units(source, ImportOptions(**reading), network)
-        spec, forecasts = updating.merged(old, draft), draft.forecasts.get(name, {})
+        spec = updating.merged(old, draft)
+        forecasts = draft.forecasts.get(name, {})
         lines = [*_own_description(draft, name), *updating.differences(old, spec)]
     elif profiles and not (reading["horizon"] or reading["period_hours"]):
         in_kilowatts = bool(network.display and network.display.power)

@@ -40,7 +40,8 @@ def simulate(system: Path, trials: int, seed: int, as_json: bool, **given: Any) 
 
     whole = WholeSystem.load(system).with_options(given)
     result = simulation.simulate(whole, trials, seed)
-    counts, parameters = Counter(result.status), parameters_for(whole.network)
+    counts = Counter(result.status)
+    parameters = parameters_for(whole.network)
     status = "converged" if counts["converged"] else counts.most_common(1)[0][0]
     tally = ", ".join(f"{count:,} {word.replace('_', ' ')}" for word, count in counts.most_common())
     summary = {"format": FORMAT} | settings_of(whole.network, parameters)
@@ -124,7 +125,8 @@ def schedule(
     own = Schedule.load(system, network, name)
     if csv_path:
         own.write_csv(csv_path)
-    account, result = own.account(), own.result
+    account = own.account()
+    result = own.result
     lines = [*table(*own.text_table(), most=network.periods), "", *account_lines(account, network)]
     lines += warning_lines(result.warnings)
     summary = {"format": FORMAT, "run": result.run, "periods": own.by_period(), "units": own.by_unit()}
@@ -142,8 +144,10 @@ def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None,
     from dmac.studies.schedule import account_lines
 
     served.require_plans(system)
-    (plans,), (account,) = served.plans.values(), served.accounts(system)
-    rows, display = slot_rows(plans, Display()), served.network.shown
+    (plans,) = served.plans.values()
+    (account,) = served.accounts(system)
+    rows = slot_rows(plans, Display())
+    display = served.network.shown
     header = list(dict.fromkeys(key for row in rows for key in row))
     cells = [[row.get(key) for key in header] for row in rows]
     if csv_path:
@@ -151,7 +155,8 @@ def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None,
     latest = slot_rows(plans[-24:], display)
     header = list(dict.fromkeys(key for row in latest for key in row))
     shown = [[_cell_text(row.get(key)) for key in header] for row in latest]
-    last, when = plans[-1], f"Over {len(plans):,} slot(s) from {plans[0].slot}:"
+    last = plans[-1]
+    when = f"Over {len(plans):,} slot(s) from {plans[0].slot}:"
     warnings = list(last.warnings)
     if last.period_at(now()) >= 1:
         warnings.append(f"the last plan shown expired at {last.expires}")

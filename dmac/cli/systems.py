@@ -86,7 +86,8 @@ def init(
     elif any(value for key, value in reading.items() if key not in for_examples):
         raise DmacError("the options for reading a file need --from")
     else:
-        rng, hours = random.Random(seed), reading["period_hours"]
+        rng = random.Random(seed)
+        hours = reading["period_hours"]
         if of_homes:
             if not 0.25 <= (hours or 1.0) <= 6:
                 raise DmacError("--period-hours: the street has periods of 0.25 to 6 hours")
@@ -101,7 +102,8 @@ def init(
     whole = replace(whole, network=options.with_essential(whole.network, essential))
     parameters = parameters_for(whole.network)
     whole = build.save(whole, system, draft.forecasts)
-    network, demand = whole.network, whole.demand
+    network = whole.network
+    demand = whole.demand
     units = sum(1 for spec in draft.specs for _ in spec.units())
     reason = f"Mode: {privacy}." if privacy else choose_mode(network, whole.mean_demand, draft.specs).reason
     notes = [*description(draft), *lines_description(network), *settlement_notes(network, draft.specs), reason]

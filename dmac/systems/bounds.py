@@ -49,8 +49,10 @@ def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = (), is_service:
 
 def for_the_service(network: Network) -> Network:
     """Its prices may later fall below zero or spike, so the bounds that today's data gave are widened."""
-    bounds, solver = network.bounds, network.solver
-    size, middle = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0, (bounds.price_min + bounds.price_max) / 2
+    bounds = network.bounds
+    solver = network.solver
+    size = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
+    middle = (bounds.price_min + bounds.price_max) / 2
     wider = replace(bounds, price_min=-size, price_max=min(_SPIKE * size, MAX_NUMBER))
     start_price = middle if solver.start_price is None else solver.start_price
     return replace(network, bounds=wider, solver=replace(solver, start_price=start_price))
@@ -65,7 +67,8 @@ def new_solver(bounds: Bounds) -> Solver:
 def headroom(owners: Sequence[Owner]) -> float | None:
     """How far demand may move before the units' limits alone fail it, if that is known."""
     periods = owners[0].periods
-    above, below = [0.0] * periods, [0.0] * periods
+    above = [0.0] * periods
+    below = [0.0] * periods
     for owner in owners:
         drawn = [-load for load in owner.demand]
         for sides in [*(unit.firm_supply(periods, owner.hours) for unit in owner.spec.units()), (drawn, drawn)]:

@@ -114,7 +114,8 @@ def save(whole: WholeSystem, system: Path, forecasts: Mapping[str, Forecasts] | 
 
 def write_system(whole: WholeSystem, system: Path, addresses: list[str]) -> WholeSystem:
     """`addresses` holds the coordinator's first. network.toml is written last, so it marks a whole system."""
-    members, owners = [], []
+    members = []
+    owners = []
     parties = zip(counted(whole.owners, "writing agent"), whole.network.agents, addresses[1:], strict=True)
     for owner, member, address in parties:
         folder = agent_folder(system, member.id)

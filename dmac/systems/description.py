@@ -44,11 +44,13 @@ def description(draft: Draft) -> list[str]:
 
 
 def lines_description(network: Network) -> list[str]:
-    grid, lines = network.grid, []
+    grid = network.grid
+    lines = []
     if grid and grid.watched is None:
         lines.append("Left out: line limits. To respect them, use --lines critical.")
     elif grid:
-        watched, islands = grid.watched_branches(), len(grid.islands())
+        watched = grid.watched_branches()
+        islands = len(grid.islands())
         listed = f" ({name_some([str(branch.number) for branch in watched], 40)})" if watched else ""
         lines.append(f"Lines: {len(watched):,} of {len(grid.branches):,} are watched{listed}, in {islands} island(s).")
     for limit in network.limits:

@@ -47,7 +47,8 @@ def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
     for spec in draft.specs:
         lists = {title: x for title, x in profiles_of(spec).items() if isinstance(x, list) and first is not None}
         if forecasts := {title: Forecast(first or 0, length, values) for title, values in lists.items()}:
-            moving.forecasts[spec.id], spec = forecasts, changed(spec, first_time=moving.times[0])
+            moving.forecasts[spec.id] = forecasts
+            spec = changed(spec, first_time=moving.times[0])
         elif first is None and _first_time(moving.times):
             spec = changed(spec, first_time=moving.times[0])
         spec = spec.beginning_at(_first_time(moving.times) or label_of(0))
@@ -98,7 +99,8 @@ def later_owners(owners: Sequence[Owner], forecasts: Mapping[str, Forecasts]) ->
 
 def write_profiles(folder: Path, forecasts: Forecasts) -> None:
     """All must begin alike and have one step."""
-    one, text = max(forecasts.values(), key=lambda each: each.end), io.StringIO()
+    one = max(forecasts.values(), key=lambda each: each.end)
+    text = io.StringIO()
     times = [label_of(one.first + row * one.step) for row in range(len(one.values))]
     header = ["time", *(f"{title} ({Display().unit(quantity_of(title))})".removesuffix(" ()") for title in forecasts)]
     rows = zip_longest(times, *(["n/a" if math.isnan(x) else x for x in each.values] for each in forecasts.values()))

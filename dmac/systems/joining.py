@@ -49,10 +49,12 @@ def make_identity(
     system: Path, network: Network | None, agent_id: str | None, address: str | None, draft: Draft | None, new_key: bool
 ) -> Path:
     """Make a key unless there is one, an agent file unless there is one, and the card. Returns the card's path."""
-    folder, spec = layout.coordinator_folder(system), None
+    folder = layout.coordinator_folder(system)
+    spec = None
     if agent_id is not None:
         layout.check_id(agent_id, "--id")
-        folder, spec = layout.agent_folder(system, agent_id), own_spec(agent_id, draft)
+        folder = layout.agent_folder(system, agent_id)
+        spec = own_spec(agent_id, draft)
         if draft and (folder / AGENT_FILE).exists():
             cure = "use `dmac update`" if (system / NETWORK_FILE).exists() else "to start over, move it away"
             raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; {cure}, or drop --from")

@@ -51,7 +51,8 @@ def choose_mode(network: Network, demand: float, specs: Sequence[AgentSpec] = ()
 
 
 def _unfit(noise: float, demand: float, network: Network) -> str | None:
-    headroom, rough = network.bounds.headroom, network.shown.rough
+    headroom = network.bounds.headroom
+    rough = network.shown.rough
     if noise > _MOST_NOISE * demand:
         return f"would put {rough(noise)} of noise on a demand of {rough(demand)}"
     if headroom is not None and HEADROOM_SIGMAS * noise > headroom:

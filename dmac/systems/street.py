@@ -68,7 +68,8 @@ def neighbours(homes: int, rng: random.Random, hours: float = 1.0) -> Draft:
     market = [price - _MARKUP for price in series(mains.units_of(Grid)[0].buy, draft.periods)]
     is_night = [datetime.fromisoformat(label).hour < 6 for label in draft.times]
     for number, spec in enumerate(specs):
-        fixed, feed_in = float(rng.randint(260, 340)), float(rng.randint(40, 80))
+        fixed = float(rng.randint(260, 340))
+        feed_in = float(rng.randint(40, 80))
         tariffs: list[tuple[Profile, Profile]] = [
             (fixed, feed_in),
             ([200.0 if night else fixed + 30 for night in is_night], feed_in),

@@ -31,7 +31,9 @@ _FROM_A_TABLE = ("demand", "period_hours", "first_time", *(name for name, kind i
 
 def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
     """For the network's periods."""
-    periods, hours, profiles = network.periods, network.period_hours, name_some(list(map(str, options.profiles)))
+    periods = network.periods
+    hours = network.period_hours
+    profiles = name_some(list(map(str, options.profiles)))
     if options.horizon not in (None, periods):
         raise DmacError(f"--horizon: network.toml plans {periods} periods; give that, or drop the option")
     horizon = periods if network.service else options.horizon
@@ -57,14 +59,16 @@ def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
 
 def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
     """The draft's demand and units. What a table cannot say of a unit is kept, where its name and kind are the same."""
-    new, earlier = own_spec(old.id, draft), dict(labelled(old))
+    new = own_spec(old.id, draft)
+    earlier = dict(labelled(old))
     spec = replace(old, **{key: getattr(new, key) for key in _FROM_A_TABLE})
     spec = spec if new.buy is None else replace(spec, buy=new.buy, sell=new.sell)
     if new.bus is not None:  # A MATPOWER case says where everything stands.
         return replace(spec, bus=new.bus, demand_at=new.demand_at)
 
     def completed(label: str, unit: Unit) -> Unit:
-        before, given = earlier.get(label), ("name", *(unit.columns.values() or asdict(unit)))
+        before = earlier.get(label)
+        given = ("name", *(unit.columns.values() or asdict(unit)))
         if before is None or before.kind != unit.kind:
             return unit
         values = {key: getattr(unit, key) for key in given}
@@ -75,7 +79,8 @@ def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
 
 
 def differences(old: AgentSpec, new: AgentSpec) -> Iterator[str]:
-    before, after = dict(labelled(old)), dict(labelled(new))
+    before = dict(labelled(old))
+    after = dict(labelled(new))
     for verb, labels in (("Added", after.keys() - before.keys()), ("Removed", before.keys() - after.keys())):
         if labels:
             yield f"{verb}: {name_some(sorted(labels))}."
@@ -111,7 +116,8 @@ def continued(old: Forecasts, new: Forecasts, since: int, others: bool) -> Forec
     """The new profiles, led in by the old ones from `since`; with `others`, beside the old ones that they lack."""
     if not new:
         return new
-    begins, lead = max(each.first for each in new.values()), max((each.first for each in old.values()), default=0)
+    begins = max(each.first for each in new.values())
+    lead = max((each.first for each in old.values()), default=0)
     has_lead = max(since, lead) < begins and all(title in old and old[title].end >= begins for title in new)
     kept = {title: each for title, each in old.items() if others and title not in new and lead <= begins < each.end}
     used = [*new.values(), *(old.values() if has_lead or kept else ())]

@@ -112,7 +112,8 @@ class _Case:
 
     def _assign_columns(self, name: str, index: str, value: str) -> None:
         """What cannot be worked out becomes NaN, or for branches is dropped, unless the dispatch depends on it."""
-        found, rows = re.fullmatch(_INDEX, index), self.matrices.get(name, [])
+        found = re.fullmatch(_INDEX, index)
+        rows = self.matrices.get(name, [])
         try:
             if not found or re.fullmatch(r"\[\s*]", value):
                 raise NotUnderstood

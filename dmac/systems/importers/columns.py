@@ -59,7 +59,8 @@ def quantity_of(column: str) -> Quantity | None:
 
 
 def _usual(title: str) -> str | None:
-    name, measure = plain(title), measure_of(split_title(title)[1])
+    name = plain(title)
+    measure = measure_of(split_title(title)[1])
     if name == "capacity" and (measure.power, measure.time, measure.kelvin) == (1, 1, 0):
         return "energy"
     if measure.kelvin < 0 and name in ("capacity", "loss"):
@@ -123,7 +124,8 @@ def _ask_about_letters(sheet: Sheet, places: dict[str, int]) -> None:
 def _looks_like_a_limit(sheet: Sheet, at: int, places: dict[str, int]) -> bool:
     """By its words or its unit, if it has a number in the row of some unit."""
     title = sheet.header[at]
-    words, measure = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title).casefold(), measure_of(split_title(title)[1])
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title).casefold()
+    measure = measure_of(split_title(title)[1])
     is_size = measure.power > 0 and not measure.is_foreign
     if not (is_size or _LIKE_A_LIMIT.search(words)) or _OF_NO_BEARING.search(words):
         return False
@@ -137,7 +139,8 @@ def _looks_like_a_limit(sheet: Sheet, at: int, places: dict[str, int]) -> bool:
 def _ask_about(sheet: Sheet, places: dict[str, int], unknown: list[int]) -> None:
     missing = [column for column in COLUMNS if column not in places]
     for at in unknown:
-        name, title = plain(sheet.header[at]), sheet.written[at]
+        name = plain(sheet.header[at])
+        title = sheet.written[at]
         if at in sheet.settled and name:
             raise DmacError(f"{sheet.place}: --column reads {title!r} as {name!r}; choose from {', '.join(missing)}")
         close = difflib.get_close_matches(name, [column for column in missing if len(column) > 3], 1, 0.78)

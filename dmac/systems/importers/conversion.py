@@ -141,7 +141,8 @@ class Converter:
 
     def finish(self) -> list[str]:
         for family in sorted(self._bare.keys() & self._scaled.keys()):
-            bare, scaled = self._bare[family], self._scaled[family]
+            bare = self._bare[family]
+            scaled = self._scaled[family]
             raise DmacError(
                 f"{bare.place}: {bare.title!r} names no unit, beside {scaled.title!r}, which is not in MW; put its "
                 f"unit in its title, or give --column {f'{bare.title}={bare.title} (UNIT)'!r}"

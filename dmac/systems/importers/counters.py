@@ -21,7 +21,8 @@ _FAR_ABOVE = 10
 
 def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list[float], values: list[float]) -> bool:
     """It asks where a rising series could be either. A row with a start and an end is seldom a counter's."""
-    title, measure = column.title, column.measure
+    title = column.title
+    measure = column.measure
     is_energy = (measure.power, measure.time) == (1, 1)
     may_be_energy = is_energy or is_borrowed or not measure.is_stated
     if _NOT.search(f"{title} {measure.text}") or not may_be_energy:
@@ -42,7 +43,8 @@ def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list
     rises_like_one = is_rising and (is_far_from_zero or not has_spans)
     has_other_sign = is_energy or is_sure or _PERHAPS.search(title)
     if is_named or (rises_like_one and has_other_sign):
-        name, unit = split_title(title)[0], measure.text if is_energy else "kWh"
+        name = split_title(title)[0]
+        unit = measure.text if is_energy else "kWh"
         other = f"{unit} a period" if is_energy else "kW"
         raise DmacError(
             f"{column.place}: {title!r} could be a meter's counter, or each period's own value; say which in its "
@@ -53,7 +55,9 @@ def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list
 
 def _without_dips(values: list[float]) -> list[int]:
     """A logger may round a reading down, or write 0 while it has lost its meter. It then goes on from where it was."""
-    usual, kept, at = median([b - a for a, b in pairwise(values) if b > a] or [0.0]), [0], 1
+    usual = median([b - a for a, b in pairwise(values) if b > a] or [0.0])
+    kept = [0]
+    at = 1
     while at < len(values):
         before = values[kept[-1]]
         if values[at] < before and before > _FAR_ABOVE * usual:

@@ -36,7 +36,8 @@ def read_limits(
         columns = {_BY_TITLE.get(plain(cell)) for cell in cells} - {None}
         return len(columns) if "owners" in columns and len(columns) > 2 else 0
 
-    reader, converter = Reader(ImportOptions(encoding=options.encoding, decimal=options.decimal)), Converter(hours)
+    reader = Reader(ImportOptions(encoding=options.encoding, decimal=options.decimal))
+    converter = Converter(hours)
     (sheet,) = reader.sheets(source, "the limits", score, _HEADER)
     require_units_in_titles(sheet)
     places = _places(sheet)
@@ -49,7 +50,8 @@ def read_limits(
         cells = {key: row[at] if at < len(row) else "" for key, at in places.items()}
         if any(row[len(sheet.header) :]):
             raise DmacError(f"{place} has too many cells; separate the owners by spaces, or quote their cell")
-        name, period = text_of(cells["name"]), _period(text_of(cells.get("period", "")), times, periods, place)
+        name = text_of(cells["name"])
+        period = _period(text_of(cells.get("period", "")), times, periods, place)
         if not name:
             raise DmacError(f"{place}: name is empty; say which feeder the row is about")
         if UNDECODED in name + text_of(cells["owners"]):

@@ -35,9 +35,12 @@ class NotUnderstood(Exception):
 def statements(text: str) -> Iterator[tuple[int, str]]:
     """Each statement with its first line's number, less comments. Quoted text becomes ''."""
     parts: list[str] = []
-    depth, line, first = 0, 1, 1
+    depth = 0
+    line = 1
+    first = 1
     for token in _TOKEN.finditer(text + "\n"):
-        kind, value = token.lastgroup, token[0]
+        kind = token.lastgroup
+        value = token[0]
         if kind == "open":
             depth += 1
         elif kind == "close":
@@ -77,7 +80,8 @@ def _value(node: ast.expr, names: Mapping[str, Any]) -> Any:
         case ast.UnaryOp(op=op, operand=operand):
             return _OPERATORS[type(op)](_value(operand, names))
         case ast.BinOp(left=left, op=op, right=right):
-            first, second = _value(left, names), _value(right, names)
+            first = _value(left, names)
+            second = _value(right, names)
             if first.ndim and second.ndim and not isinstance(op, ast.Add | ast.Sub):
                 raise NotUnderstood  # Between matrices, * and / are not elementwise.
             return _OPERATORS[type(op)](first, second)

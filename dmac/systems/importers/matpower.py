@@ -12,7 +12,8 @@ from dmac_protocol.errors import DmacError, name_some
 from dmac_topologies.connectivity import parts
 
 _ISOLATED = 4
-_PIECEWISE, _POLYNOMIAL = 1, 2
+_PIECEWISE = 1
+_POLYNOMIAL = 2
 
 Matrix = list[list[float]]
 
@@ -35,7 +36,8 @@ def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
         raise DmacError(f"{path}: no generator is in service; set a GEN_STATUS to 1")
     buses = sorted(units)
     loads = {bus: row[COLUMN["PD"]] + row[COLUMN["GS"]] for bus, row in live.items()}
-    nearest, grid = _nearest_loads(loads, buses, case.get("branch", [])), wires_of(case, live)
+    nearest = _nearest_loads(loads, buses, case.get("branch", []))
+    grid = wires_of(case, live)
 
     def agent(name: str, own: list[tuple[float, dict[str, Any]]], loads: dict[float, float]) -> AgentData:
         data = {"id": name, "demand": math.fsum(loads.values()), "generator": [unit for _, unit in own]}
@@ -78,7 +80,8 @@ def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
 
 def _why_no_grid(case: dict[str, Matrix]) -> str:
     rows = enumerate(case.get("branch", ()), 1)
-    status, reactance = COLUMN["BR_STATUS"], COLUMN["BR_X"]
+    status = COLUMN["BR_STATUS"]
+    reactance = COLUMN["BR_X"]
     shorts = [str(number) for number, row in rows if len(row) > status and row[status] and not row[reactance]]
     if shorts:
         return f"row {name_some(shorts)} of mpc.branch has BR_X = 0; for --lines, give it a small reactance"
@@ -98,7 +101,8 @@ def _left_out(case: dict[str, Matrix], buses: int, units: dict[float, list[dict[
 
 
 def _islands(case: dict[str, Matrix], live: dict[float, list[float]], units: dict[float, Any]) -> list[str]:
-    buses, status = list(live), COLUMN["BR_STATUS"]
+    buses = list(live)
+    status = COLUMN["BR_STATUS"]
     index = {bus: place for place, bus in enumerate(buses)}
     closed = [row for row in case.get("branch", []) if len(row) > 1 and (len(row) <= status or row[status] != 0)]
     edges = [(index[row[0]], index[row[1]]) for row in closed if row[0] in index and row[1] in index]
@@ -133,7 +137,9 @@ def _check_shapes(case: dict[str, Matrix], path: Path) -> None:
 
 
 def _cost(row: list[float], place: str) -> dict[str, Any]:
-    model, count, numbers = row[COLUMN["MODEL"]], row[COLUMN["NCOST"]], row[COLUMN["COST"] :]
+    model = row[COLUMN["MODEL"]]
+    count = row[COLUMN["NCOST"]]
+    numbers = row[COLUMN["COST"] :]
     needed = count * (2 if model == _PIECEWISE else 1)
     if model not in (_PIECEWISE, _POLYNOMIAL) or not 0 <= needed <= len(numbers) or not count.is_integer():
         raise DmacError(f"{place}: MODEL must be 1 or 2, with as many numbers as NCOST says; correct it")
@@ -156,7 +162,8 @@ def _nearest_loads(
     for first, second, *_ in (row for row in branches if len(row) > 1):
         neighbours[first].append(second)
         neighbours[second].append(first)
-    nearest, queue = {bus: bus for bus in sources}, list(sources)
+    nearest = {bus: bus for bus in sources}
+    queue = list(sources)
     for bus in queue:
         for other in neighbours[bus]:
             if other not in nearest:

@@ -59,14 +59,17 @@ def _ask(title: str) -> Asked | None:
 
 
 def _energies(series: Series, terms: Terms, notes: list[str]) -> list[float]:
-    column, first, length = series.column, terms.start / 1000, terms.length / 1000
+    column = series.column
+    first = terms.start / 1000
+    length = terms.length / 1000
     if not column.measure.is_stated:
         raise DmacError(f"{column.place}: {column.title!r} names no unit; put it in its title, as in `import (kWh)`")
     if len(series.timeline.order) == 1:
         own = series.timeline.first_length or length
         series.step = length if length - 60 <= own < length else own  # An end may be written as the last minute.
         first_edge = series.timeline.start_of(0, series.step)
-        series.edges, column = [first_edge, first_edge + series.step], replace(column, hours=series.step / 3600)
+        series.edges = [first_edge, first_edge + series.step]
+        column = replace(column, hours=series.step / 3600)
     values = series.over(first, length, terms.slots)
     if (gap := _first_gap(series, values, first, length)) is not None:
         raise DmacError(f"{column.place}: there is no {series.name} for {label_of(round(1000 * gap))}; fill the gap")
@@ -89,6 +92,7 @@ def _first_gap(series: Series, values: list[float], first: float, length: float)
         gaps += starts[:1]
     gaps += starts[max(series.periods_from(first, length), 0) :]
     if series.is_of_instants and (steps := [b - a for a, b in pairwise(series.edges)]):
-        longest, end = max(1.5 * median(steps), length), first + len(values) * length
+        longest = max(1.5 * median(steps), length)
+        end = first + len(values) * length
         gaps += [max(a, first) for a, b in pairwise(series.edges) if b - a > longest and b > first and a < end]
     return min(gaps, default=None)

@@ -50,7 +50,8 @@ def _decimal_mark(sheet: Sheet, columns: list[int], by_majority: bool) -> str:
         for cell in (cells[column] for column in columns if column < len(cells)):
             if not isinstance(cell, str) or not ("." in cell or "," in cell):
                 continue
-            point, comma = _read(cell, "."), _read(cell, ",")
+            point = _read(cell, ".")
+            comma = _read(cell, ",")
             if (point is None) != (comma is None):
                 proof.setdefault("." if comma is None else ",", []).append(line)
             elif point != comma and ("," in cell or sheet.grid.delimiter != ","):

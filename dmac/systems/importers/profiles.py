@@ -110,7 +110,9 @@ def _from_to(series: Series, lead: Timeline) -> str:
 
 
 def _require_comparable_times(series: Series, other: Series, options: ImportOptions, notes: list[str]) -> None:
-    own, others, place = series.timeline, other.timeline, series.column.place
+    own = series.timeline
+    others = other.timeline
+    place = series.column.place
     if own.kind != others.kind:
         raise DmacError(
             f"{place} has {own.kind}, and {other.column.place} {others.kind}; give both dates and a zone, which may "

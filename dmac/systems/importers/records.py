@@ -63,7 +63,8 @@ def records_of(sheet: Sheet, reader: Reader) -> list[Record]:
 
 
 def _cells(sheet: Sheet, line: int, cells: list[Cell], places: dict[str, int], number: NumberReader) -> dict[str, Cell]:
-    place, titles = f"{sheet.place}: line {line}", [*sheet.written, *[""] * len(cells)]
+    place = f"{sheet.place}: line {line}"
+    titles = [*sheet.written, *[""] * len(cells)]
     stray = any(cell != "" and not titles[at] for at, cell in enumerate(cells) if at > min(places.values()))
     if stray or len(cells) <= max(places.values()):
         raise DmacError(
@@ -72,7 +73,8 @@ def _cells(sheet: Sheet, line: int, cells: list[Cell], places: dict[str, int], n
         )
     found: dict[str, Cell] = {}
     for column, at in places.items():
-        cell, is_merged = cells[at], (line, at) in sheet.grid.merged
+        cell = cells[at]
+        is_merged = (line, at) in sheet.grid.merged
         # A demand that is merged over an owner's rows counts once, and so does a label that is merged across a row.
         repeats = column == "demand" or (at and isinstance(cell, str) and cell == cells[at - 1])
         if cell == "" or (is_merged and repeats):
@@ -124,7 +126,8 @@ def _is_summary(record: Record, group: list[Record], columns: tuple[str, ...] = 
     """A row with no label must sum up two rows or more, or it could be an owner's second, equal unit."""
     checks = []
     for column in columns:
-        value, others = record.cells.get(column), [unit.cells.get(column, 0.0) for unit in group]
+        value = record.cells.get(column)
+        others = [unit.cells.get(column, 0.0) for unit in group]
         if isinstance(value, float):
             numbers = [each for each in others if isinstance(each, float)]
             checks.append(len(numbers) < len(others) or sums_up(value, numbers))
@@ -135,7 +138,8 @@ def _is_summary(record: Record, group: list[Record], columns: tuple[str, ...] = 
 def _switch_off(records: list[Record], notes: list[str]) -> None:
     """A unit that is out of service leaves its row's demand behind, unless the row is only a load."""
     for column in ("on", "off"):
-        off_words, on_words = _FLAGS[column == "off"].split(), _FLAGS[column == "on"].split()
+        off_words = _FLAGS[column == "off"].split()
+        on_words = _FLAGS[column == "on"].split()
         flags = ["-".join(record.text(column).casefold().replace("_", " ").split()) for record in records]
         for record, flag in zip(records, flags, strict=True):
             is_unit = bool(record.cells.keys() - {"id", "name", "kind", "demand", "on", "off"})

@@ -85,7 +85,8 @@ class Series:
 
     def over(self, first: float, step: float, periods: int) -> list[float]:
         """The mean of each period."""
-        found, slack = [], step * 1e-6
+        found = []
+        slack = step * 1e-6
         for start in (first + period * step for period in range(periods)):
             rows = [
                 min(max(bisect_right(self.edges, at) - 1, 0), len(self.values) - 1)
@@ -115,7 +116,8 @@ def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_time
     """Each has one row a time, and a column for some of the series that are asked for."""
 
     def score(cells: list[str]) -> int:
-        names, is_timed = sum(ask(cell) is not None for cell in cells), any(map(is_time_title, cells))
+        names = sum(ask(cell) is not None for cell in cells)
+        is_timed = any(map(is_time_title, cells))
         if not is_timed and any(_IS_DATA.fullmatch(cell) and not ask(cell) for cell in cells):
             return int(bool(dated_titles(cells)))
         if names:
@@ -141,7 +143,8 @@ def _set_remarks_aside(sheet: Sheet, notes: list[str]) -> None:
         kept -= 1
     if below := sheet.rows[kept:]:
         notes.append(f"Left out: from line {below[0][0]} of {sheet.place}, the remarks below the table.")
-        sheet.rows, sheet.remarks = sheet.rows[:kept], [*sheet.remarks, *below]
+        sheet.rows = sheet.rows[:kept]
+        sheet.remarks = [*sheet.remarks, *below]
 
 
 def columns_of(sheet: Sheet, ask: Asking, reader: Reader) -> tuple[list[Cells], list[int]]:
@@ -154,9 +157,11 @@ def columns_of(sheet: Sheet, ask: Asking, reader: Reader) -> tuple[list[Cells], 
     sheet.rows = [row for place, row in enumerate(sheet.rows) if place not in skipped]
     timeline = timeline_of(sheet, free, reader.options)
     reader.notes += timeline.notes
-    found, read = [], {*used, *timeline.columns}
+    found = []
+    read = {*used, *timeline.columns}
     for at, asked in used.items():
-        measure, cells = measure_of(asked.unit), sheet.column(at)
+        measure = measure_of(asked.unit)
+        cells = sheet.column(at)
         if not measure.is_stated:
             measure, places = stated_unit(sheet, at, free, asked.quantity, reader.notes)
             read.update(places)
@@ -213,13 +218,13 @@ def _values(found: Cells, number: NumberReader) -> list[float]:
 
 def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Series:
     """`end` is the file's last time."""
-    asked, column, timeline = found.asked, found.column, found.timeline
+    asked = found.asked
+    column = found.column
+    timeline = found.timeline
     rows = [row for row, value in enumerate(values) if not math.isnan(value)]
-    lines, seconds, filled = (
-        [found.timeline.lines[x] for x in rows],
-        [timeline.seconds[x] for x in rows],
-        [values[x] for x in rows],
-    )
+    lines = [found.timeline.lines[x] for x in rows]
+    seconds = [timeline.seconds[x] for x in rows]
+    filled = [values[x] for x in rows]
     is_borrowed = not column.measure.is_stated and asked.borrowed.is_stated
     meant = replace(column, measure=asked.borrowed) if is_borrowed else column
     step = 3600 * (timeline.hours or reader.options.period_hours or 1.0)
@@ -280,7 +285,8 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
 
 def _with_gaps(found: Cells, values: list[float]) -> Series | None:
     """None unless the times are even but for gaps."""
-    timeline, steps = found.timeline, [b - a for a, b in pairwise(found.timeline.seconds)]
+    timeline = found.timeline
+    steps = [b - a for a, b in pairwise(found.timeline.seconds)]
     step = min(steps)
     if not step or any(each % step for each in steps) or 4 * steps.count(step) < len(steps):
         return None
@@ -304,7 +310,8 @@ def _usual_step(seconds: list[float]) -> float | None:
 
 def _coarser_by(found: Cells, rows: list[int]) -> int:
     """An hourly value among quarter hours stands in every fourth row, and the cells between are empty."""
-    timeline, count = found.timeline, len(found.cells)
+    timeline = found.timeline
+    count = len(found.cells)
     if not timeline.moments or not timeline.hours or len(rows) == count:
         return 1
     every = rows[1] - rows[0] if len(rows) > 1 else round(1 / timeline.hours) or 1

@@ -41,12 +41,14 @@ def read_forecasts(
     convert = Converter(hours)
     forecasts: dict[str, Forecast] = {}
     for each in (each for path in paths for each in dated_series(path, _asking(wanted), wanted, reader)):
-        column, quantity = each.column, wanted[each.name].quantity
+        column = each.column
+        quantity = wanted[each.name].quantity
         if each.name in forecasts:
             raise DmacError(f"{column.place}: two columns give the {each.name}; keep one")
         if doubt := each.doubt_of_ends():
             reader.notes.append(f"{doubt if options else without_options(doubt)}. Each is taken as a start")
-        step, is_one_row = each.step or length_of(hours) / 1000, len(each.timeline.order) == 1
+        step = each.step or length_of(hours) / 1000
+        is_one_row = len(each.timeline.order) == 1
         first, periods = each.span(step, each.edges[0] if each.step else 0.0)
         values = convert(each.over(first, step, periods), column, quantity, None, column.place)
         lacks_length = convert.depends_on_hours and is_one_row
@@ -184,7 +186,9 @@ def _lines(lines: list[int]) -> str:
 
 
 def _readings(found: Cells, wanted: Wanted, notes: list[str]) -> list[Reading]:
-    sheet, column, convert = found.sheet, found.column, Converter(1.0)
+    sheet = found.sheet
+    column = found.column
+    convert = Converter(1.0)
     number = NumberReader(sheet, [sheet.header.index(column.title)], None, by_majority=True)
     values = [wanted.words.get(text_of(cell).casefold(), number(cell)) for cell in found.cells]
     if _SOC.search(column.title) and not column.measure.is_stated and not any("%" in text_of(x) for x in found.cells):
@@ -193,7 +197,8 @@ def _readings(found: Cells, wanted: Wanted, notes: list[str]) -> list[Reading]:
                 f"{column.place}: {column.title!r} could be in per cent or a fraction; add (%) or (fraction)"
             )
         column = Column(column.place, column.title, measure_of("%"))
-    readings, bad = [], []
+    readings = []
+    bad = []
     for line, second, cell, value in zip(
         found.timeline.lines, found.timeline.seconds, found.cells, values, strict=True
     ):

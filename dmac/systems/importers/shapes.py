@@ -63,8 +63,10 @@ def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader)
     unit = value_title if _is_titled_by_its_unit(value_title) else split_title(value_title)[1]
     tables = []
     for name in (name for name in groups if name not in others):
-        header, written = list(sheet.header), list(sheet.written)
-        header[value], written[value] = reader.take_name(name), name
+        header = list(sheet.header)
+        written = list(sheet.written)
+        header[value] = reader.take_name(name)
+        written[value] = name
         if unit and not split_title(header[value])[1]:
             header[value] += f" ({unit.strip('()[]')})"
         for at in naming[:1]:

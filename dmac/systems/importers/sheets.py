@@ -130,7 +130,8 @@ class Reader:
         return _Header(best, points.index(best) if points else 0, grid)
 
     def _sheet(self, grid: CellGrid, at: int) -> Sheet:
-        titles, above = grid.rows[at][1], grid.rows[:at]
+        titles = grid.rows[at][1]
+        above = grid.rows[:at]
         body = [row for row in grid.rows[at + 1 :] if row[1] != titles and not _is_comment(row[1])]
         written = [text_of(cell) for cell in titles]
         header = list(map(self.renamed, written))
@@ -172,7 +173,8 @@ def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> di
 
 
 def _with_unit(title: str, unit: str, grid: CellGrid) -> str:
-    own, other = measure_of(split_title(title)[1]), measure_of(unit)
+    own = measure_of(split_title(title)[1])
+    other = measure_of(unit)
     if own.is_stated and other.is_stated:
         if (own.factor, own.power, own.time) != (other.factor, other.power, other.time):
             raise DmacError(f"{grid.place}: {title!r} also has the unit {unit!r} beside its title; keep one")

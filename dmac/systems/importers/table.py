@@ -22,7 +22,8 @@ _SYSTEM_DEMAND = ("demand", "load", "system demand", "system load", "total deman
 
 
 def import_table(source: Source, options: ImportOptions) -> Draft:
-    reader, place = Reader(options), str(source) if isinstance(source, Path) else "the units"
+    reader = Reader(options)
+    place = str(source) if isinstance(source, Path) else "the units"
     sheets = reader.sheets(source, "the units", known_titles, "id,c2,c1,c0,pmin,pmax,demand")
     records = [record for sheet in sheets for record in records_of(sheet, reader)]
     owners: defaultdict[str, list[Record]] = defaultdict(list)
@@ -36,13 +37,15 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
             name: _asked(name, rows[0], "demand") for name, rows in owners.items()
         }
         profiles = read_profiles(reader, loads | named, set(owners))
-    periods, hours = profiles.periods, profiles.hours or options.period_hours
+    periods = profiles.periods
+    hours = profiles.hours or options.period_hours
     if periods > 24 and hours is None:
         raise DmacError(
             f"{place}: the profiles have {periods} periods; give their length with --period-hours, or a time column"
         )
 
-    convert, unclaimed = Converter(hours or 1.0), profiles.by_name.keys() - named.keys()
+    convert = Converter(hours or 1.0)
+    unclaimed = profiles.by_name.keys() - named.keys()
     agents = [_agent(name, rows, profiles, convert, name in unclaimed, reader.notes) for name, rows in owners.items()]
     if by_id := sorted(unclaimed & owners.keys()):
         reader.notes.append(f"Demand comes from the profile with the agent's id for {name_some(by_id)}.")

@@ -69,7 +69,8 @@ class TimeColumns:
         self.first_length: float | None = None
         self.region = ""
         """The zone, if the table names one whose clocks change."""
-        self._sheet, self._given_hours = sheet, options.period_hours
+        self._sheet = sheet
+        self._given_hours = options.period_hours
 
         self._zones = [at for at in free if _ZONE_TITLES.fullmatch(plain(sheet.header[at]))][:1]
         firsts = {at: [moment_of(cell, False) for cell in sheet.column(at)[:3]] for at in free if at not in self._zones}
@@ -112,7 +113,8 @@ class TimeColumns:
         ]
 
     def _read(self, day_first: bool) -> RowTimes:
-        header, numbered = self._sheet.header, self._numbered
+        header = self._sheet.header
+        numbered = self._numbered
         columns = {at: self._moments(at, day_first) for at in self._stamped}
         for at, values in numbered.items():
             if not _HOUR_TITLES.fullmatch(plain(header[at])) and all(map(serial_moment, values)):
@@ -147,7 +149,8 @@ class TimeColumns:
                 f"{self._sheet.place}: by {self._sheet.written[end]!r}, each row ends before the next begins; fill "
                 f"the gaps, or leave that column out with --column {self._sheet.written[end] + '='!r}"
             )
-        self.used, self.first_length = [end, *self.used], length if length > 0 else length % DAY
+        self.used = [end, *self.used]
+        self.first_length = length if length > 0 else length % DAY
 
     def _beside_dates(self, times: RowTimes, days: list[Moment]) -> RowTimes:
         labels = [f"{label_of(day)[:10]} {label}" for day, label in zip(days, times.labels, strict=True)]
@@ -167,11 +170,13 @@ class TimeColumns:
         if dated := [each for each in moments if isinstance(each, datetime)]:
             moments = [*self._in_their_zone(dated)]
         moments = to_the_minute(moments)
-        values, labels = list(map(seconds_of, moments)), list(map(label_of, moments))
+        values = list(map(seconds_of, moments))
+        labels = list(map(label_of, moments))
         return RowTimes(values, labels, None if dated else DAY, moments=moments, marks_ends=marks_ends)
 
     def _in_their_zone(self, moments: list[datetime]) -> list[datetime]:
-        sheet, at = self._sheet, self.used[-1]
+        sheet = self._sheet
+        at = self.used[-1]
         if all(each.tzinfo for each in moments):
             return moments
         zone = self._title_zone(self.used)
@@ -226,7 +231,8 @@ class TimeColumns:
         return [each for each in found if each is not None]
 
     def _of_numbers(self, at: int, values: list[float]) -> RowTimes:
-        title, labels = self._sheet.header[at], [f"{value:g}" for value in values]
+        title = self._sheet.header[at]
+        labels = [f"{value:g}" for value in values]
         names = plain(title), plain(split_title(title)[1].strip(" ()[]"))
         step = min((b - a for a, b in pairwise(sorted(set(values)))), default=1.0)
         if any(map(_MINUTE_TITLES.fullmatch, names)):

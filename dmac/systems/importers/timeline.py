@@ -77,7 +77,9 @@ def timeline_of(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeli
 
 
 def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline:
-    columns, given, rows = TimeColumns(sheet, free, options), options.period_hours, range(len(sheet.rows))
+    columns = TimeColumns(sheet, free, options)
+    given = options.period_hours
+    rows = range(len(sheet.rows))
     if not (candidates := columns.readings()):
         labels = [text_of(cell) for at in columns.titled[:1] for cell in sheet.column(at)]
         return Timeline(
@@ -90,9 +92,12 @@ def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline
         periods_differ = (found[-1].order, found[-1].hours) != (timeline.order, timeline.hours)
         if options.needs_dates or not even or periods_differ:
             raise DmacError(f"{sheet.place}: the dates could be day first or month first; write them as 2026-01-31")
-        timeline.moments, timeline.marks_ends = [], False
+        timeline.moments = []
+        timeline.marks_ends = False
         timeline.labels = [" ".join(text_of(sheet.column(at)[row]) for at in columns.used) for row in timeline.order]
-    timeline.columns, timeline.region, timeline.notes = columns.used, columns.region, list(dict.fromkeys(columns.notes))
+    timeline.columns = columns.used
+    timeline.region = columns.region
+    timeline.notes = list(dict.fromkeys(columns.notes))
     timeline.first_length = columns.first_length
     if timeline.order != sorted(timeline.order):
         timeline.notes.append(RoutineNote(f"The rows of {sheet.place} were put in order of time."))
@@ -111,7 +116,8 @@ def _span(times: RowTimes) -> float:
 
 def _orders(times: RowTimes) -> list[tuple[list[int], list[float]]]:
     """As written, newest first, and sorted; each with the steps that it takes."""
-    rows, values = list(range(len(times.values))), times.values
+    rows = list(range(len(times.values)))
+    values = times.values
     found = []
     for order in (rows, rows[::-1], sorted(rows, key=values.__getitem__)):
         steps = [values[b] - values[a] for a, b in pairwise(order)]
@@ -121,7 +127,8 @@ def _orders(times: RowTimes) -> list[tuple[list[int], list[float]]]:
 
 def _in_order(times: RowTimes, order: list[int], steps: list[float]) -> Timeline:
     seconds = list(accumulate(steps, initial=times.values[order[0]] if times.moments else 0.0))
-    labels, moments = [times.labels[row] for row in order], [times.moments[row] for row in order if times.moments]
+    labels = [times.labels[row] for row in order]
+    moments = [times.moments[row] for row in order if times.moments]
     return Timeline(order, seconds, None, labels, moments, times.marks_ends)
 
 

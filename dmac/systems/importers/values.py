@@ -59,7 +59,8 @@ def _time(record: Record, column: str) -> str:
 
 
 def _number_or_profile(record: Record, column: str, profiles: Profiles, convert: Converter) -> tuple[Value, Column]:
-    cell, own = record.cells[column], record.columns[column]
+    cell = record.cells[column]
+    own = record.columns[column]
     if not isinstance(cell, str):
         return cell, own
     if column not in MAY_VARY or cell.startswith("="):

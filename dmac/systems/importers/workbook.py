@@ -43,7 +43,8 @@ def workbook_grids(path: Path, data: bytes) -> list[CellGrid]:
 def _grid(path: Path, archive: zipfile.ZipFile, values: Any, formulas: Any, is_stale: bool) -> CellGrid:
     values.reset_dimensions()  # Some writers store a wrong size, which would cut rows off.
     formulas.reset_dimensions()
-    place, pairs = f"{path}, sheet {values.title!r}", enumerate(zip(values.rows, formulas.rows, strict=True), 1)
+    place = f"{path}, sheet {values.title!r}"
+    pairs = enumerate(zip(values.rows, formulas.rows, strict=True), 1)
     rows = tidy(place, ((line, [_cell(*two, is_stale) for two in zip(*pair, strict=True)]) for line, pair in pairs))
     width = max((len(cells) for _, cells in rows), default=0)
     lines = {line: cells + [""] * (width - len(cells)) for line, cells in rows}

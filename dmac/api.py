@@ -144,7 +144,7 @@ class System:
             {"id": name, "demand": row.pop("demand"), "generator": [row]} for name, row in zip(names, rows, strict=True)
         ]
         draft = draft_from(agents, "from_arrays", periods)
-        return cls._of(draft, designed(draft, topology, seed, privacy), folder)
+        return cls._from_whole(draft, designed(draft, topology, seed, privacy), folder)
 
     @classmethod
     def from_file(
@@ -178,7 +178,7 @@ class System:
             raise DmacError(f"no settlement is called {settlement!r}; choose one of {', '.join(SETTLEMENTS)}")
         draft = import_file(_source(path), options).settling(settlement, fee)
         table = None if limits is None else _source(limits)
-        return cls._of(draft, designed(draft, topology, seed, privacy, lines, table, options), folder)
+        return cls._from_whole(draft, designed(draft, topology, seed, privacy, lines, table, options), folder)
 
     @classmethod
     def example(
@@ -198,10 +198,10 @@ class System:
         if name not in EXAMPLES:
             raise DmacError(f"no example is called {name!r}; choose one of {', '.join(EXAMPLES)}")
         draft = EXAMPLES[name](agents, random.Random(seed))
-        return cls._of(draft, designed(draft, topology, seed, privacy), folder)
+        return cls._from_whole(draft, designed(draft, topology, seed, privacy), folder)
 
     @classmethod
-    def _of(cls, draft: Draft, whole: WholeSystem, folder: StrPath | None) -> Self:
+    def _from_whole(cls, draft: Draft, whole: WholeSystem, folder: StrPath | None) -> Self:
         system = cls.__new__(cls)
         system._folder = None
         system._unsaved = whole

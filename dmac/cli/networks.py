@@ -78,7 +78,7 @@ def assemble(
 
     agreed = {key: given.pop(key) for key in ("price_min", "price_max", "range_max", "response_max")}
     is_default = click.get_current_context().get_parameter_source("price_min") is click.core.ParameterSource.DEFAULT
-    if is_default and any(read_toml(path, joining.Card).service for path in cards):
+    if is_default and any(read_toml(path, joining.PartyCard).service for path in cards):
         agreed["price_min"] = -abs(agreed["price_max"])
     scale = given.pop("demand_scale")
     essential = given.pop("essential")
@@ -104,12 +104,12 @@ def add(system: Path, cards: tuple[Path, ...], neighbours: tuple[str, ...], out:
     Example:
       dmac network add grid cards/west.toml
     """
-    from dmac.systems.joining import Card
+    from dmac.systems.joining import PartyCard
     from dmac.systems.membership import with_owner
 
     old = new = load_network(system)
     for path in cards:
-        new = with_owner(new, read_toml(path, Card), str(path), neighbours)
+        new = with_owner(new, read_toml(path, PartyCard), str(path), neighbours)
     if new.limits or new.watched_grid:
         note("A new owner is behind no limit and at no bus; if it should be, say so in network.toml.")
     _store(system, old, new, out)
@@ -136,12 +136,12 @@ def set_(system: Path, cards: tuple[Path, ...], out: Path | None, **given: Any) 
       dmac network set grid --epsilon 0.5 --price-max 500
       dmac network set grid --stand-ins --tie-break 0.3 --essential mains
     """
-    from dmac.systems.joining import Card
+    from dmac.systems.joining import PartyCard
     from dmac.systems.membership import with_card
 
     old = new = load_network(system)
     for path in cards:
-        new = with_card(new, read_toml(path, Card), str(path))
+        new = with_card(new, read_toml(path, PartyCard), str(path))
     new = options.with_essential(new, given.pop("essential"))
     new = replace(new, settlement=given.pop("settlement") or old.settlement)
     bounds = {key: value for key in asdict(old.bounds) if (value := given.pop(key, None)) is not None}

@@ -30,7 +30,7 @@ from dmac_protocol.schema import FORMAT, Format, Positive, Table, doc, read_toml
 CARD_FILE = "card.toml"
 
 
-class Card(Table, frozen=True, kw_only=True):
+class PartyCard(Table, frozen=True, kw_only=True):
     """All that an owner hands to the operator."""
 
     format: Format
@@ -59,7 +59,7 @@ def make_identity(
             cure = "use `dmac update`" if (system / NETWORK_FILE).exists() else "to start over, move it away"
             raise DmacError(f"{folder / AGENT_FILE}: this is never overwritten; {cure}, or drop --from")
     listed = _as_listed(network, agent_id)
-    earlier = read_toml(folder / CARD_FILE, Card) if (folder / CARD_FILE).exists() else listed
+    earlier = read_toml(folder / CARD_FILE, PartyCard) if (folder / CARD_FILE).exists() else listed
     address = address or (earlier.address if earlier else None)
     if not address:
         raise DmacError("give --address HOST:PORT, at which the others will reach it")
@@ -77,7 +77,7 @@ def make_identity(
             write_profiles(folder, draft.forecasts[spec.id])
         write_spec(folder, spec)
     card = replace(
-        earlier or Card(format=FORMAT, id=agent_id, address="", public_key=""), address=address, public_key=public
+        earlier or PartyCard(format=FORMAT, id=agent_id, address="", public_key=""), address=address, public_key=public
     )
     if draft and spec:
         periods = draft.periods if draft.periods > 1 else None
@@ -94,11 +94,11 @@ def make_identity(
     return folder / CARD_FILE
 
 
-def _as_listed(network: Network | None, agent_id: str | None) -> Card | None:
+def _as_listed(network: Network | None, agent_id: str | None) -> PartyCard | None:
     if network is None or agent_id not in (None, *network.ids):
         return None
     party = network.coordinator if agent_id is None else network.member(agent_id)
-    return Card(format=FORMAT, id=agent_id, address=party.address, public_key=party.public_key)
+    return PartyCard(format=FORMAT, id=agent_id, address=party.address, public_key=party.public_key)
 
 
 def own_spec(agent_id: str, draft: Draft | None) -> AgentSpec:
@@ -128,8 +128,8 @@ def assemble(
     own = layout.coordinator_folder(system) / CARD_FILE
     if not own.exists():
         raise DmacError(f"{own}: no such file; make it with `dmac keygen {system} --coordinator --address HOST:PORT`")
-    coordinator = read_toml(own, Card)
-    cards = [read_toml(path, Card) for path in paths]
+    coordinator = read_toml(own, PartyCard)
+    cards = [read_toml(path, PartyCard) for path in paths]
     members = [Member(card.id, card.address, card.public_key) for card in cards if card.id is not None]
     if not members:
         raise DmacError("there is no agent's card; list the card.toml files that the owners sent")
@@ -155,7 +155,7 @@ def assemble(
     )
 
 
-def _settlement(cards: list[Card]) -> Settlement | None:
+def _settlement(cards: list[PartyCard]) -> Settlement | None:
     """`suppliers` if the owners' cards say that they have their own."""
     unsupplied = [card.id for card in cards if card.id is not None and not card.has_supplier]
     if not any(card.has_supplier for card in cards):
@@ -168,7 +168,7 @@ def _settlement(cards: list[Card]) -> Settlement | None:
     return "suppliers"
 
 
-def _display(cards: list[Card]) -> Display | None:
+def _display(cards: list[PartyCard]) -> Display | None:
     """That of most owners. `$` stands for any currency."""
     named = {card.display.currency: card.id for card in cards if card.display and card.display.currency != "$"}
     if len(named) > 1:
@@ -180,7 +180,7 @@ def _display(cards: list[Card]) -> Display | None:
     return Display(Counter(each.power for each in given).most_common(1)[0][0], per, next(iter(named), "$"))
 
 
-def _shape(cards: list[Card], given: dict[str, Any]) -> dict[str, Any]:
+def _shape(cards: list[PartyCard], given: dict[str, Any]) -> dict[str, Any]:
     shape = {}
     for key, option in given.items():
         claims = {getattr(card, key): f"{card.id}'s card" for card in cards if getattr(card, key)}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from dmac.systems.joining import Card
+from dmac.systems.joining import PartyCard
 from dmac_protocol.errors import DmacError
 from dmac_protocol.layout import NETWORK_FILE
 from dmac_protocol.network import Member, Network, Party, checked
@@ -15,7 +15,7 @@ from dmac_protocol.slots import length_of
 _USUAL_LINKS = 4
 
 
-def with_owner(network: Network, card: Card, source: str, neighbours: Sequence[str]) -> Network:
+def with_owner(network: Network, card: PartyCard, source: str, neighbours: Sequence[str]) -> Network:
     """Unless `neighbours` are named, it is linked to the owners with the fewest links, and enough to spare one."""
     if card.id is None:
         raise DmacError(f"{source}: this is the coordinator's card; give an owner's, or use `dmac network set`")
@@ -42,7 +42,7 @@ def with_owner(network: Network, card: Card, source: str, neighbours: Sequence[s
     return checked(larger, source)
 
 
-def with_card(network: Network, card: Card, source: str) -> Network:
+def with_card(network: Network, card: PartyCard, source: str) -> Network:
     """That party's key and address, as its card has them."""
     if card.id is None:
         return checked(replace(network, coordinator=Party(card.address, card.public_key)), source)

@@ -8,7 +8,7 @@ from dmac_protocol.grid_schema import Branch, GridModel
 _REFERENCE = 3
 
 
-def wires_of(case: dict[str, list[list[float]]], live: dict[float, list[float]]) -> GridModel | None:
+def grid_of(case: dict[str, list[list[float]]], live: dict[float, list[float]]) -> GridModel | None:
     """None where the case does not say enough for flows. `live` holds the rows of the buses that are not isolated."""
     branches = []
     for number, row in enumerate(case.get("branch", ()), 1):

@@ -5,7 +5,7 @@ import re
 
 from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.measures import measure_of, plain, split_title
-from dmac.systems.importers.sheets import Sheet
+from dmac.systems.importers.sheets import InputSheet
 from dmac_agent.units import KINDS
 from dmac_agent.units.base.table import Column, Quantity
 from dmac_protocol.errors import DmacError
@@ -58,7 +58,7 @@ def quantity_of(column: str) -> Quantity | None:
     return COLUMNS[column].quantity if column in COLUMNS else _STEPS[column.rstrip("0123456789")]
 
 
-def _usual(title: str) -> str | None:
+def _by_usual_title(title: str) -> str | None:
     name = plain(title)
     measure = measure_of(split_title(title)[1])
     if name == "capacity" and (measure.power, measure.time, measure.kelvin) == (1, 1, 0):
@@ -68,7 +68,7 @@ def _usual(title: str) -> str | None:
     return _USUAL.get(name)
 
 
-def _loose(title: str) -> str | None:
+def _by_loose_title(title: str) -> str | None:
     name = plain(title)
     for side, pattern in _STEP_TITLES.items():
         if found := pattern.fullmatch(name):
@@ -78,20 +78,20 @@ def _loose(title: str) -> str | None:
 
 def known_titles(cells: list[str]) -> int:
     """A header has a title that says whose row it is, or several others; a table of profiles has neither."""
-    columns = {_usual(cell) or _loose(cell) for cell in cells} - {None}
+    columns = {_by_usual_title(cell) or _by_loose_title(cell) for cell in cells} - {None}
     return len(columns) if len(columns) > (1 if columns & {"id", "name"} else 3) else 0
 
 
-def find_columns(sheet: Sheet) -> tuple[dict[str, int], list[int]]:
+def find_columns(sheet: InputSheet) -> tuple[dict[str, int], list[int]]:
     """Where each known column stands, and where the others do."""
     places: dict[str, int] = {}
-    for pick in (_usual, _loose):
+    for pick in (_by_usual_title, _by_loose_title):
         taken = dict(places)
         for at, title in enumerate(sheet.header):
             column = pick(title)
             if column is None or column in taken or at in taken.values():
                 continue
-            if column in places and (pick is _usual or quantity_of(column)):
+            if column in places and (pick is _by_usual_title or quantity_of(column)):
                 raise DmacError(
                     f"{sheet.place}: {sheet.written[places[column]]!r} and {sheet.written[at]!r} both mean {column}; "
                     f"keep one, or leave one out with --column {sheet.written[at] + '='!r}"
@@ -103,11 +103,11 @@ def find_columns(sheet: Sheet) -> tuple[dict[str, int], list[int]]:
         places = {column: at for column, at in places.items() if column in COLUMNS}
     unknown = [at for at, title in enumerate(sheet.written) if title and at not in places.values()]
     _ask_about_letters(sheet, places)
-    _ask_about(sheet, places, unknown)
+    _ask_about_unknown(sheet, places, unknown)
     return places, unknown
 
 
-def _ask_about_letters(sheet: Sheet, places: dict[str, int]) -> None:
+def _ask_about_letters(sheet: InputSheet, places: dict[str, int]) -> None:
     letters = [plain(title) for title in sheet.header]
     if "a" in letters and "b" in letters and letters.index("a") not in sheet.settled:
         has_costs = "c1" in places
@@ -121,7 +121,7 @@ def _ask_about_letters(sheet: Sheet, places: dict[str, int]) -> None:
         raise DmacError(f"{sheet.place}: the columns a, b and c can be read in more ways than one: {cure}")
 
 
-def _looks_like_a_limit(sheet: Sheet, at: int, places: dict[str, int]) -> bool:
+def _looks_like_a_limit(sheet: InputSheet, at: int, places: dict[str, int]) -> bool:
     """By its words or its unit, if it has a number in the row of some unit."""
     title = sheet.header[at]
     words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title).casefold()
@@ -136,7 +136,7 @@ def _looks_like_a_limit(sheet: Sheet, at: int, places: dict[str, int]) -> bool:
     )
 
 
-def _ask_about(sheet: Sheet, places: dict[str, int], unknown: list[int]) -> None:
+def _ask_about_unknown(sheet: InputSheet, places: dict[str, int], unknown: list[int]) -> None:
     missing = [column for column in COLUMNS if column not in places]
     for at in unknown:
         name = plain(sheet.header[at])

@@ -31,7 +31,7 @@ _FAMILIES |= dict.fromkeys(("price", "curvature", "peak price"), "cost")
 
 
 @dataclass(frozen=True)
-class Column:
+class InputColumn:
     """A column of a table of units or of profiles, as messages name it."""
 
     place: str
@@ -41,7 +41,7 @@ class Column:
     """For a profile: how long each of its energies took, if it says."""
 
     @classmethod
-    def titled(cls, place: str, title: str) -> "Column":
+    def titled(cls, place: str, title: str) -> "InputColumn":
         unit = split_title(title)[1]
         return cls(place, title, measure_of("amps" if unit.strip("()[] ") == "A" else unit))
 
@@ -60,11 +60,13 @@ class Converter:
         self._fractions: dict[str, None] = {}  # Titles in per cent whose values look like fractions.
 
         # The first column of each sort, to find those that do not go together.
-        self._bare: dict[str, Column] = {}  # By family, one that names no power.
-        self._scaled: dict[str, Column] = {}  # By family, one that is not in MW.
-        self._prices: dict[str, Column] = {}  # By currency.
+        self._bare: dict[str, InputColumn] = {}  # By family, one that names no power.
+        self._scaled: dict[str, InputColumn] = {}  # By family, one that is not in MW.
+        self._prices: dict[str, InputColumn] = {}  # By currency.
 
-    def __call__(self, value: Value, column: Column, quantity: Quantity, capacity: Value | None, place: str) -> Value:
+    def __call__(
+        self, value: Value, column: InputColumn, quantity: Quantity, capacity: Value | None, place: str
+    ) -> Value:
         """`capacity` is what a share is of, where it can be of anything."""
         values = value if isinstance(value, list) else [value]
         measure = column.measure
@@ -85,10 +87,10 @@ class Converter:
             return self._of_capacity(values, capacity, column, quantity, isinstance(value, list))
         if any(values):
             self._keep_account(column, quantity, factor)
-        converted = [_tidy(each * factor) if factor != 1 else each for each in values]
+        converted = [_rounded(each * factor) if factor != 1 else each for each in values]
         return converted if isinstance(value, list) else converted[0]
 
-    def _factor(self, column: Column, quantity: Quantity) -> float:
+    def _factor(self, column: InputColumn, quantity: Quantity) -> float:
         try:
             factor = column.measure.to(quantity, column.hours or self.hours)
         except NotConvertible:
@@ -100,17 +102,17 @@ class Converter:
         return factor
 
     def _of_capacity(
-        self, shares: list[float], capacity: Value, column: Column, quantity: Quantity, is_profile: bool
+        self, shares: list[float], capacity: Value, column: InputColumn, quantity: Quantity, is_profile: bool
     ) -> Value:
         if quantity not in ("share", "loss"):
             self._done[f"{column.title} from a share of {'energy' if quantity == 'energy' else 'pmax'}"] = None
         if not is_profile and not isinstance(capacity, list):
-            return _tidy(shares[0] * capacity)
+            return _rounded(shares[0] * capacity)
         capacities = capacity if isinstance(capacity, list) else [capacity]
         periods = min((len(x) for x in (shares, capacities) if len(x) > 1), default=1)
-        return [_tidy(shares[k % len(shares)] * capacities[k % len(capacities)]) for k in range(periods)]
+        return [_rounded(shares[k % len(shares)] * capacities[k % len(capacities)]) for k in range(periods)]
 
-    def _keep_account(self, column: Column, quantity: Quantity, factor: float) -> None:
+    def _keep_account(self, column: InputColumn, quantity: Quantity, factor: float) -> None:
         family = _FAMILIES.get(quantity)
         if factor != 1:
             self._converted[column.measure.text] = None
@@ -121,7 +123,7 @@ class Converter:
         elif family and not column.measure.power:
             self._bare.setdefault(family, column)
 
-    def in_the_unit_of(self, profile: Column, other: Column) -> Column:
+    def in_the_unit_of(self, profile: InputColumn, other: InputColumn) -> InputColumn:
         """A profile that names no unit is in that of the column which names it."""
         if profile.measure.is_stated or not other.measure.is_stated:
             return profile
@@ -168,6 +170,6 @@ class Converter:
         ]
 
 
-def _tidy(value: float) -> float:
+def _rounded(value: float) -> float:
     """Without the last digit's noise, so that 700 kW is 0.7 MW in the owner's file."""
     return float(f"{value:.15g}")

@@ -4,14 +4,14 @@ import re
 from itertools import pairwise
 from statistics import median
 
-from dmac.systems.importers.conversion import Column
+from dmac.systems.importers.conversion import InputColumn
 from dmac.systems.importers.measures import split_title
 from dmac.systems.importers.time_columns import DAY
 from dmac_protocol.errors import DmacError
 
-_SURELY = re.compile(r"(?i)counter|register|[ck]umul|z(ä|ae)hlerstand|meterstand|lifetime")
-_PERHAPS = re.compile(r"(?i)reading|index|total|today|daily|meter|energy|stand")
-_NOT = re.compile(r"(?i)(?:per|/|\ba|each)\s*(?:period|interval|step|slot)")
+_SURELY_A_COUNTER = re.compile(r"(?i)counter|register|[ck]umul|z(ä|ae)hlerstand|meterstand|lifetime")
+_PERHAPS_A_COUNTER = re.compile(r"(?i)reading|index|total|today|daily|meter|energy|stand")
+_PER_PERIOD = re.compile(r"(?i)(?:per|/|\ba|each)\s*(?:period|interval|step|slot)")
 _FEWEST_RISES = 8
 _LARGEST_JUMP = 20
 """A counter that rises by this many times as much as in any other period has not counted that."""
@@ -19,13 +19,15 @@ _FAR_ABOVE = 10
 """A counter that falls from this many usual rises, and is then back in one, only lost touch with its meter."""
 
 
-def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list[float], values: list[float]) -> bool:
+def is_counter(
+    column: InputColumn, is_borrowed: bool, has_spans: bool, seconds: list[float], values: list[float]
+) -> bool:
     """It asks where a rising series could be either. A row with a start and an end is seldom a counter's."""
     title = column.title
     measure = column.measure
     is_energy = (measure.power, measure.time) == (1, 1)
     may_be_energy = is_energy or is_borrowed or not measure.is_stated
-    if _NOT.search(f"{title} {measure.text}") or not may_be_energy:
+    if _PER_PERIOD.search(f"{title} {measure.text}") or not may_be_energy:
         return False
     kept = [values[at] for at in _without_dips(values)]
     falls = [(before, after) for before, after in pairwise(kept) if after < before]
@@ -36,12 +38,12 @@ def is_counter(column: Column, is_borrowed: bool, has_spans: bool, seconds: list
     is_sure = (
         is_rising and only_resets and rises >= max(_FEWEST_RISES, 4 * len(falls)) and seconds[-1] - seconds[0] >= DAY
     )
-    is_named = bool(_SURELY.search(title) or (is_rising and re.search(r"(?i)meter.?reading|index", title)))
+    is_named = bool(_SURELY_A_COUNTER.search(title) or (is_rising and re.search(r"(?i)meter.?reading|index", title)))
     if is_energy and (is_named or is_sure):
         return True
     is_far_from_zero = min(values) > _FAR_ABOVE**2 * max((b - a for a, b in pairwise(values)), default=0.0)
     rises_like_one = is_rising and (is_far_from_zero or not has_spans)
-    has_other_sign = is_energy or is_sure or _PERHAPS.search(title)
+    has_other_sign = is_energy or is_sure or _PERHAPS_A_COUNTER.search(title)
     if is_named or (rises_like_one and has_other_sign):
         name = split_title(title)[0]
         unit = measure.text if is_energy else "kWh"
@@ -74,7 +76,7 @@ def _without_dips(values: list[float]) -> list[int]:
 
 
 def rates(
-    column: Column, lines: list[int], seconds: list[float], values: list[float], notes: list[str]
+    column: InputColumn, lines: list[int], seconds: list[float], values: list[float], notes: list[str]
 ) -> tuple[list[float], list[float]]:
     """The times of the readings that count, and the energy an hour between each and the next."""
     kept = _without_dips(values)

@@ -5,11 +5,11 @@ import re
 from collections.abc import Sequence
 
 from dmac.systems.importers.cells import text_of
-from dmac.systems.importers.conversion import Column, Converter
+from dmac.systems.importers.conversion import Converter, InputColumn
 from dmac.systems.importers.measures import plain
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions, Source
-from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.sheets import InputSheet, Reader
 from dmac.systems.importers.stated_units import require_units_in_titles
 from dmac_protocol.errors import DmacError
 from dmac_protocol.files import UNDECODED
@@ -60,7 +60,9 @@ def read_limits(
         for column in (each for each in sides if cells[each] != ""):
             if (value := number(cells[column])) is None:
                 raise DmacError(f"{place}: {sheet.written[places[column]]} {number.fault(cells[column])}")
-            megawatts = converter(value, Column.titled(sheet.place, sheet.header[places[column]]), "power", None, place)
+            megawatts = converter(
+                value, InputColumn.titled(sheet.place, sheet.header[places[column]]), "power", None, place
+            )
             assert isinstance(megawatts, float)
             for side in ("import_max", "export_max") if column == "both" else (column,):
                 by_period = rooms.setdefault(name, {}).setdefault(side, {})
@@ -75,7 +77,7 @@ def read_limits(
     return [convert(table, Limit, f"{sheet.place}: limit {table['name']!r}") for table in tables]
 
 
-def _places(sheet: Sheet) -> dict[str, int]:
+def _places(sheet: InputSheet) -> dict[str, int]:
     places: dict[str, int] = {}
     for at, title in enumerate(sheet.header):
         column = _BY_TITLE.get(plain(title))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dmac.systems.draft import AgentData, Draft, draft_from
-from dmac.systems.importers.branches import wires_of
+from dmac.systems.importers.branches import grid_of
 from dmac.systems.importers.casefile import COLUMN, read_case
 from dmac_protocol.errors import DmacError, name_some
 from dmac_topologies.connectivity import parts
@@ -37,7 +37,7 @@ def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
     buses = sorted(units)
     loads = {bus: row[COLUMN["PD"]] + row[COLUMN["GS"]] for bus, row in live.items()}
     nearest = _nearest_loads(loads, buses, case.get("branch", []))
-    grid = wires_of(case, live)
+    grid = grid_of(case, live)
 
     def agent(name: str, own: list[tuple[float, dict[str, Any]]], loads: dict[float, float]) -> AgentData:
         data = {"id": name, "demand": math.fsum(loads.values()), "generator": [unit for _, unit in own]}

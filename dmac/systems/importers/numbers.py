@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from dmac.systems.importers.cells import Cell, Percent
-from dmac.systems.importers.sheets import Sheet
+from dmac.systems.importers.sheets import InputSheet
 from dmac_protocol.errors import DmacError
 
 
@@ -27,7 +27,9 @@ def _read(text: str, decimal: str) -> float | None:
 
 
 class NumberReader:
-    def __init__(self, sheet: Sheet, columns: Iterable[int], decimal: str | None, by_majority: bool = False) -> None:
+    def __init__(
+        self, sheet: InputSheet, columns: Iterable[int], decimal: str | None, by_majority: bool = False
+    ) -> None:
         self._decimal = decimal or _decimal_mark(sheet, list(columns), by_majority)
 
     def __call__(self, cell: Cell) -> float | None:
@@ -43,7 +45,7 @@ class NumberReader:
         return "is not a number; write a plain number, with its unit in the title"
 
 
-def _decimal_mark(sheet: Sheet, columns: list[int], by_majority: bool) -> str:
+def _decimal_mark(sheet: InputSheet, columns: list[int], by_majority: bool) -> str:
     proof: dict[str, list[int]] = {}
     doubtful = None
     for line, cells in sheet.rows:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dmac.systems.importers.conversion import Column
+from dmac.systems.importers.conversion import InputColumn
 from dmac.systems.importers.measures import plain, split_title
 from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.series import Asked, Series, columns_of, series_of, tables_in
@@ -21,16 +21,16 @@ _QUARTER_HOUR = 900.0
 _MOST_ROWS = 10**6
 
 
-class Profile(NamedTuple):
+class InputProfile(NamedTuple):
     values: list[float]
-    column: Column
+    column: InputColumn
 
 
 @dataclass
 class Profiles:
     """With a horizon, a profile may end sooner than the others."""
 
-    by_name: dict[str, Profile] = field(default_factory=dict)
+    by_name: dict[str, InputProfile] = field(default_factory=dict)
     periods: int = 1
     hours: float | None = None
     labels: list[str] = field(default_factory=list)
@@ -95,7 +95,7 @@ def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: li
         _refuse_a_last_total(series[0], list(values.values()))
     labels = [lead.label_at(first + period * step) for period in range(periods)] if lead.labels else []
     is_known = any(each.timeline.hours or each.timeline.uneven for each in series)
-    by_name = {each.name: Profile(values[each.name], each.column) for each in series}
+    by_name = {each.name: InputProfile(values[each.name], each.column) for each in series}
     zoned_labels = labels if lead.kind is TimeKind.WITH_ZONE else []
     return Profiles(by_name, periods, step / 3600 if is_known else None, labels, lead.region or zone_of(zoned_labels))
 

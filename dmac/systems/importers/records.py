@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from dmac.systems.importers.cells import Cell, text_of
 from dmac.systems.importers.columns import COLUMNS, MAY_VARY, find_columns, quantity_of
-from dmac.systems.importers.conversion import Column
+from dmac.systems.importers.conversion import InputColumn
 from dmac.systems.importers.numbers import NumberReader
-from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.sheets import InputSheet, Reader
 from dmac.systems.importers.stated_units import require_units_in_titles
 from dmac.systems.importers.total_rows import is_summary_label, may_be_summary_label, sums_up
 from dmac_protocol.errors import DmacError, name_some
@@ -22,12 +22,12 @@ _OF_ONE_UNIT = {name for name, column in COLUMNS.items() if column.quantity in (
 
 
 @dataclass
-class Record:
+class UnitRecord:
     """`cells` has no empty one. Text where a number may vary is a profile's name."""
 
     place: str
     cells: dict[str, Cell]
-    columns: dict[str, Column]
+    columns: dict[str, InputColumn]
     number: NumberReader
 
     def text(self, column: str) -> str:
@@ -38,13 +38,13 @@ class Record:
         return {column: cell for column in sorted(MAY_VARY) if isinstance(cell := self.cells.get(column), str)}
 
 
-def records_of(sheet: Sheet, reader: Reader) -> list[Record]:
+def records_of(sheet: InputSheet, reader: Reader) -> list[UnitRecord]:
     require_units_in_titles(sheet)
     places, unknown = find_columns(sheet)
     number = NumberReader(sheet, [at for column, at in places.items() if quantity_of(column)], reader.options.decimal)
-    columns = {column: Column.titled(sheet.place, sheet.header[at]) for column, at in places.items()}
+    columns = {column: InputColumn.titled(sheet.place, sheet.header[at]) for column, at in places.items()}
     records = [
-        Record(f"{sheet.place}: line {line}", _cells(sheet, line, cells, places, number), columns, number)
+        UnitRecord(f"{sheet.place}: line {line}", _cells(sheet, line, cells, places, number), columns, number)
         for line, cells in sheet.rows
     ]
     records = _without_summaries(records, reader.notes)
@@ -62,7 +62,9 @@ def records_of(sheet: Sheet, reader: Reader) -> list[Record]:
     return records
 
 
-def _cells(sheet: Sheet, line: int, cells: list[Cell], places: dict[str, int], number: NumberReader) -> dict[str, Cell]:
+def _cells(
+    sheet: InputSheet, line: int, cells: list[Cell], places: dict[str, int], number: NumberReader
+) -> dict[str, Cell]:
     place = f"{sheet.place}: line {line}"
     titles = [*sheet.written, *[""] * len(cells)]
     stray = any(cell != "" and not titles[at] for at, cell in enumerate(cells) if at > min(places.values()))
@@ -90,16 +92,16 @@ def _cells(sheet: Sheet, line: int, cells: list[Cell], places: dict[str, int], n
     return found
 
 
-def _without_summaries(records: list[Record], notes: list[str]) -> list[Record]:
-    def labels(record: Record) -> list[str]:
+def _without_summaries(records: list[UnitRecord], notes: list[str]) -> list[UnitRecord]:
+    def labels(record: UnitRecord) -> list[str]:
         return [record.text(column) for column in ("id", "name", "kind")]
 
-    def is_suspect(record: Record) -> bool:
+    def is_suspect(record: UnitRecord) -> bool:
         return "id" not in record.cells or any(map(may_be_summary_label, labels(record)))
 
     units = [record for record in records if not is_suspect(record)]
-    kept: list[Record] = []
-    recent: list[Record] = []
+    kept: list[UnitRecord] = []
+    recent: list[UnitRecord] = []
     has_demand = any(record.cells.get("demand") for record in units)
     for record in records:
         if is_suspect(record):
@@ -122,7 +124,7 @@ def _without_summaries(records: list[Record], notes: list[str]) -> list[Record]:
     return kept
 
 
-def _is_summary(record: Record, group: list[Record], columns: tuple[str, ...] = _ADDS_UP) -> bool:
+def _is_summary(record: UnitRecord, group: list[UnitRecord], columns: tuple[str, ...] = _ADDS_UP) -> bool:
     """A row with no label must sum up two rows or more, or it could be an owner's second, equal unit."""
     checks = []
     for column in columns:
@@ -135,7 +137,7 @@ def _is_summary(record: Record, group: list[Record], columns: tuple[str, ...] = 
     return bool(checks) and all(checks) and (is_labelled or (len(group) > 1 and "c1" not in record.cells))
 
 
-def _switch_off(records: list[Record], notes: list[str]) -> None:
+def _switch_off(records: list[UnitRecord], notes: list[str]) -> None:
     """A unit that is out of service leaves its row's demand behind, unless the row is only a load."""
     for column in ("on", "off"):
         off_words = _FLAGS[column == "off"].split()

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from dmac.systems.importers import counters
 from dmac.systems.importers.cells import Cell, text_of
-from dmac.systems.importers.conversion import Column
+from dmac.systems.importers.conversion import InputColumn
 from dmac.systems.importers.measures import Measure, measure_of
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import Source
 from dmac.systems.importers.shapes import dated_titles, has_another_shape, one_a_series
-from dmac.systems.importers.sheets import Reader, RoutineNote, Sheet
+from dmac.systems.importers.sheets import InputSheet, Reader, RoutineNote
 from dmac.systems.importers.stated_units import stated_unit
 from dmac.systems.importers.time_columns import DAY, TimeColumns, is_time_title
 from dmac.systems.importers.timeline import TimeKind, Timeline, timeline_of
@@ -47,7 +47,7 @@ class Series:
     """`values` lie between the `edges`, in seconds; NaN where the table has none. `step` is None if they are uneven."""
 
     name: str
-    column: Column
+    column: InputColumn
     timeline: Timeline
     edges: list[float]
     values: list[float]
@@ -106,13 +106,13 @@ class Cells(NamedTuple):
     """One wanted column of a table, in order of time."""
 
     asked: Asked
-    column: Column
-    sheet: Sheet
+    column: InputColumn
+    sheet: InputSheet
     timeline: Timeline
     cells: list[Cell]
 
 
-def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_timed: bool = False) -> list[Sheet]:
+def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_timed: bool = False) -> list[InputSheet]:
     """Each has one row a time, and a column for some of the series that are asked for."""
 
     def score(cells: list[str]) -> int:
@@ -132,7 +132,7 @@ def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_time
     return tables
 
 
-def _set_remarks_aside(sheet: Sheet, notes: list[str]) -> None:
+def _set_remarks_aside(sheet: InputSheet, notes: list[str]) -> None:
     """Those are the last lines, if each begins with words and has no value."""
     kept = len(sheet.rows)
     while kept > 1 and len(sheet.header) > 1:
@@ -147,7 +147,7 @@ def _set_remarks_aside(sheet: Sheet, notes: list[str]) -> None:
         sheet.remarks = [*sheet.remarks, *below]
 
 
-def columns_of(sheet: Sheet, ask: Asking, reader: Reader) -> tuple[list[Cells], list[int]]:
+def columns_of(sheet: InputSheet, ask: Asking, reader: Reader) -> tuple[list[Cells], list[int]]:
     """The wanted columns, and the places of those that were of no use."""
     used = {at: asked for at, title in enumerate(sheet.header) if (asked := ask(title))}
     free = [at for at in range(len(sheet.header)) if at not in used and (sheet.header[at] or at not in sheet.settled)]
@@ -165,12 +165,12 @@ def columns_of(sheet: Sheet, ask: Asking, reader: Reader) -> tuple[list[Cells], 
         if not measure.is_stated:
             measure, places = stated_unit(sheet, at, free, asked.quantity, reader.notes)
             read.update(places)
-        column = Column(sheet.place, sheet.header[at], measure)
+        column = InputColumn(sheet.place, sheet.header[at], measure)
         found.append(Cells(asked, column, sheet, timeline, [cells[row] for row in timeline.order]))
     return found, [at for at, title in enumerate(sheet.written) if title and at not in read]
 
 
-def _drop_summaries(sheet: Sheet, free: list[int], notes: list[str]) -> None:
+def _drop_summaries(sheet: InputSheet, free: list[int], notes: list[str]) -> None:
     """Only the first column that is no profile labels a row; `peak` in a later one may be a tariff's name."""
     labels = [text_of(cell) for cell in sheet.column(free[0] if free else 0)]
     marked = [is_statistic_label(label) for label in labels]

@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from dmac.systems.importers.cells import Cell, text_of
-from dmac.systems.importers.conversion import Column, Converter
+from dmac.systems.importers.conversion import Converter, InputColumn
 from dmac.systems.importers.measures import measure_of, split_title
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions
 from dmac.systems.importers.series import Asked, Asking, Cells, Series, columns_of, is_missing, series_of, tables_in
-from dmac.systems.importers.sheets import Reader, Sheet
+from dmac.systems.importers.sheets import InputSheet, Reader
 from dmac.systems.importers.time_cells import date_orders, moment_of, serial_moment
 from dmac.systems.importers.time_columns import is_time_title
 from dmac.systems.importers.timeline import TimeKind
@@ -134,7 +134,9 @@ def _asking(wanted: Mapping[str, Wanted]) -> Asking:
     return ask
 
 
-def _dated_columns(sheet: Sheet, ask: Asking, reader: Reader, wanted: Collection[str]) -> tuple[list[Cells], list[str]]:
+def _dated_columns(
+    sheet: InputSheet, ask: Asking, reader: Reader, wanted: Collection[str]
+) -> tuple[list[Cells], list[str]]:
     """Also says what is wrong with each other column that holds numbers."""
     columns, unused = columns_of(sheet, ask, reader)
     for each in columns[:1]:
@@ -150,7 +152,7 @@ def _dated_columns(sheet: Sheet, ask: Asking, reader: Reader, wanted: Collection
     return columns, [_unknown(sheet, at, wanted) for at in numbered if not sheet.has_states]
 
 
-def _unknown(sheet: Sheet, at: int, wanted: Collection[str]) -> str:
+def _unknown(sheet: InputSheet, at: int, wanted: Collection[str]) -> str:
     if UNDECODED in sheet.written[at]:
         return f"{sheet.place}: the title of column {at + 1} is not UTF-8; save the file so"
     titles = {title.casefold(): title for title in wanted}
@@ -159,7 +161,7 @@ def _unknown(sheet: Sheet, at: int, wanted: Collection[str]) -> str:
     return f"{sheet.place}: unknown column {sheet.header[at]!r}; {cure}"
 
 
-def _drop_bad_rows(sheet: Sheet, notes: list[str]) -> None:
+def _drop_bad_rows(sheet: InputSheet, notes: list[str]) -> None:
     """Those with too many cells, or whose time is not written as most are."""
 
     def spelling(cell: Cell, day_first: bool) -> object:
@@ -196,7 +198,7 @@ def _readings(found: Cells, wanted: Wanted, notes: list[str]) -> list[Reading]:
             raise DmacError(
                 f"{column.place}: {column.title!r} could be in per cent or a fraction; add (%) or (fraction)"
             )
-        column = Column(column.place, column.title, measure_of("%"))
+        column = InputColumn(column.place, column.title, measure_of("%"))
     readings = []
     bad = []
     for line, second, cell, value in zip(

@@ -8,7 +8,7 @@ from itertools import pairwise, takewhile
 
 from dmac.systems.importers.cells import Cell, Row, text_of
 from dmac.systems.importers.measures import plain, split_title
-from dmac.systems.importers.sheets import Reader, RoutineNote, Sheet
+from dmac.systems.importers.sheets import InputSheet, Reader, RoutineNote
 from dmac.systems.importers.time_cells import label_of, moment_of, seconds_of
 from dmac.systems.importers.time_columns import DAY, is_time_title
 from dmac_protocol.errors import DmacError, name_some
@@ -39,7 +39,7 @@ def _times_as_titles(titles: list[str]) -> dict[int, str]:
     return clocks or dated_titles(titles)
 
 
-def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader) -> list[Sheet]:
+def one_a_series(sheet: InputSheet, is_wanted: Callable[[str], bool], reader: Reader) -> list[InputSheet]:
     """The series that are wanted. The others are named in a note."""
     if clocks := _times_as_titles(sheet.header):
         sheet = _as_long(sheet, clocks)
@@ -72,7 +72,9 @@ def one_a_series(sheet: Sheet, is_wanted: Callable[[str], bool], reader: Reader)
         for at in naming[:1]:
             header[at] = written[at] = ""
         settled = sheet.settled | set(naming[:1])
-        tables.append(Sheet(sheet.grid, header, written, groups[name], settled, sheet.remarks, has_states=not clocks))
+        tables.append(
+            InputSheet(sheet.grid, header, written, groups[name], settled, sheet.remarks, has_states=not clocks)
+        )
     return tables
 
 
@@ -80,7 +82,7 @@ def _is_titled_by_its_unit(title: str) -> bool:
     return bool(split_title(f"value {title}")[1]) and not split_title(title)[1]
 
 
-def _value_column(sheet: Sheet) -> int:
+def _value_column(sheet: InputSheet) -> int:
     def has_numbers(at: int) -> bool:
         return any(re.fullmatch(r"[-+−]?[\d.,]+(e[-+]?\d+)?", text_of(cell), re.I) for cell in sheet.column(at))
 
@@ -115,7 +117,7 @@ def _times_of_day(titles: list[str]) -> dict[int, float]:
     return {at: (each - shift) % DAY for at, each in clocks.items()}
 
 
-def _as_long(sheet: Sheet, clocks: dict[int, str]) -> Sheet:
+def _as_long(sheet: InputSheet, clocks: dict[int, str]) -> InputSheet:
     kept = [at for at in range(len(sheet.header)) if at not in clocks]
     rows: list[Row] = []
     for line, cells in sheet.rows:
@@ -125,6 +127,6 @@ def _as_long(sheet: Sheet, clocks: dict[int, str]) -> Sheet:
         labels = [padded[at] for at in kept]
         rows += [(line, [*labels, each, padded[at]]) for at, each in clocks.items()]
     header, written = ([*(titles[at] for at in kept), "time", "value"] for titles in (sheet.header, sheet.written))
-    return Sheet(
+    return InputSheet(
         sheet.grid, header, written, rows, {kept.index(at) for at in sheet.settled if at in kept}, sheet.remarks
     )

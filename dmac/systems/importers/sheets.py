@@ -19,7 +19,7 @@ Score = Callable[[list[str]], int]
 
 
 @dataclass
-class Sheet:
+class InputSheet:
     """The rows under a header, less comments. `header` is as `--column` and any units row make it."""
 
     grid: CellGrid
@@ -63,7 +63,7 @@ class Reader:
         self._unmatched |= {f"--sheet {name}" for name in options.sheets}
         self._unread: dict[str, bool] = {}
 
-    def sheets(self, source: Source, label: str, score: Score, wanted: str) -> list[Sheet]:
+    def sheets(self, source: Source, label: str, score: Score, wanted: str) -> list[InputSheet]:
         grids = list(_grids(source, label, self.options.encoding))
         place = str(source) if isinstance(source, Path) else label
         named = [name.casefold() for name in self.options.sheets]
@@ -129,7 +129,7 @@ class Reader:
         best = max(points, default=0)
         return _Header(best, points.index(best) if points else 0, grid)
 
-    def _sheet(self, grid: CellGrid, at: int) -> Sheet:
+    def _sheet(self, grid: CellGrid, at: int) -> InputSheet:
         titles = grid.rows[at][1]
         above = grid.rows[:at]
         body = [row for row in grid.rows[at + 1 :] if row[1] != titles and not _is_comment(row[1])]
@@ -147,7 +147,7 @@ class Reader:
             self.notes.append(f"Left out: line {name_some(lines)} of {grid.place}, above the header.")
         if not body:
             raise DmacError(f"{grid.place}: there are no rows under the header; add some")
-        return Sheet(grid, header, written, body, set(pairs), above)
+        return InputSheet(grid, header, written, body, set(pairs), above)
 
 
 def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> dict[int, str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.measures import Measure, measure_of, split_title
-from dmac.systems.importers.sheets import Sheet
+from dmac.systems.importers.sheets import InputSheet
 from dmac_agent.units.base.table import Quantity
 from dmac_protocol.errors import DmacError
 
@@ -18,13 +18,13 @@ def is_only_a_unit(text: str) -> bool:
     return _ALONE.fullmatch(text) is not None
 
 
-def unit_columns(sheet: Sheet, among: list[int]) -> list[int]:
+def unit_columns(sheet: InputSheet, among: list[int]) -> list[int]:
     """Those whose cells are units, whatever their title."""
     texts = {at: {text_of(cell) for cell in sheet.column(at)} - {""} for at in among}
     return [at for at, cells in texts.items() if cells and all(map(is_only_a_unit, cells))]
 
 
-def require_units_in_titles(sheet: Sheet) -> None:
+def require_units_in_titles(sheet: InputSheet) -> None:
     """In a table whose columns are of several quantities, a unit that stands elsewhere could be any one's."""
     cure = "put it in their titles, as in `pmax (kW)`, or use --column 'pmax=pmax (kW)'"
     for at in unit_columns(sheet, [at for at, title in enumerate(sheet.header) if title and at not in sheet.settled]):
@@ -39,7 +39,7 @@ def require_units_in_titles(sheet: Sheet) -> None:
 
 
 def stated_unit(
-    sheet: Sheet, at: int, free: list[int], quantity: Quantity, notes: list[str]
+    sheet: InputSheet, at: int, free: list[int], quantity: Quantity, notes: list[str]
 ) -> tuple[Measure, list[int]]:
     """For a series whose title names none. Also returns the columns that said it."""
 
@@ -54,9 +54,9 @@ def stated_unit(
         if units <= {"-"} or not (column == at + 1 or all(map(fits, units))):
             continue
         if not any(measure_of(unit).is_stated for unit in units):
-            raise _which(sheet, at, f"{sheet.written[column]!r} names no unit that is known")
+            raise _unit_question(sheet, at, f"{sheet.written[column]!r} names no unit that is known")
         if len({unit.casefold() for unit in units}) > 1 or (len(columns) > 1 and column != at + 1):
-            raise _which(sheet, at, f"{sheet.written[column]!r} leaves more than one unit possible")
+            raise _unit_question(sheet, at, f"{sheet.written[column]!r} leaves more than one unit possible")
         return measure_of(units.pop()), [column]
     said = {(line, unit): is_sure for line, unit, is_sure in _in_remarks(sheet, sheet.written[at]) if fits(unit)}
     sure = {unit: line for (line, unit), is_sure in said.items() if is_sure}
@@ -65,11 +65,11 @@ def stated_unit(
         notes.append(f"{sheet.written[at]!r} is in {unit.strip('()[]')}, as line {line} of {sheet.place} says.")
         return measure_of(unit), []
     if said:
-        raise _which(sheet, at, f"line {next(iter(said))[0]} names a unit, but not for which columns")
+        raise _unit_question(sheet, at, f"line {next(iter(said))[0]} names a unit, but not for which columns")
     return measure_of(""), []
 
 
-def _in_remarks(sheet: Sheet, title: str) -> Iterator[tuple[int, str, bool]]:
+def _in_remarks(sheet: InputSheet, title: str) -> Iterator[tuple[int, str, bool]]:
     """Each unit with its line, and whether it is surely this column's: in its legend, or alone in a cell."""
     texts = [(line, text_of(cell)) for line, cells in sheet.remarks for cell in cells if cell != ""]
     legends = [
@@ -87,7 +87,7 @@ def _in_remarks(sheet: Sheet, title: str) -> Iterator[tuple[int, str, bool]]:
             yield from ((line, unit, False) for unit in _MENTION.findall(text))
 
 
-def _which(sheet: Sheet, at: int, doubt: str) -> DmacError:
+def _unit_question(sheet: InputSheet, at: int, doubt: str) -> DmacError:
     title = sheet.written[at]
     option = f"--column {f'{title}={title} (UNIT)'!r}"
     return DmacError(f"{sheet.place}: {doubt}; put the unit of {title!r} in its title, or give {option}")

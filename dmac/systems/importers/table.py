@@ -9,7 +9,7 @@ from dmac.systems.importers.conversion import Converter, Value
 from dmac.systems.importers.measures import measure_of
 from dmac.systems.importers.options import ImportOptions, Source
 from dmac.systems.importers.profiles import Profiles, read_profiles
-from dmac.systems.importers.records import Record, records_of
+from dmac.systems.importers.records import UnitRecord, records_of
 from dmac.systems.importers.series import Asked
 from dmac.systems.importers.sheets import Reader
 from dmac.systems.importers.unit_rows import LOAD, kind_of, unit_table
@@ -26,7 +26,7 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
     place = str(source) if isinstance(source, Path) else "the units"
     sheets = reader.sheets(source, "the units", known_titles, "id,c2,c1,c0,pmin,pmax,demand")
     records = [record for sheet in sheets for record in records_of(sheet, reader)]
-    owners: defaultdict[str, list[Record]] = defaultdict(list)
+    owners: defaultdict[str, list[UnitRecord]] = defaultdict(list)
     for record in records:
         owners[record.text("id")].append(record)
     named = {name: _asked(name, record, column) for record in records for column, name in record.profile_names.items()}
@@ -74,13 +74,13 @@ def import_table(source: Source, options: ImportOptions) -> Draft:
     return draft
 
 
-def _asked(name: str, record: Record, column: str) -> Asked:
+def _asked(name: str, record: UnitRecord, column: str) -> Asked:
     measure = record.columns[column].measure if column in record.columns else measure_of("")
     return Asked(name, "", quantity_of(column) or "power", measure)
 
 
 def _agent(
-    name: str, rows: list[Record], profiles: Profiles, convert: Converter, by_id: bool, notes: list[str]
+    name: str, rows: list[UnitRecord], profiles: Profiles, convert: Converter, by_id: bool, notes: list[str]
 ) -> AgentData:
     agent: AgentData = {"id": name}
     demands: list[Value] = []
@@ -114,7 +114,7 @@ def _agent(
     return agent | {"demand": totals if periods else totals[0]}
 
 
-def _require_a_clear_profile(agent: AgentData, rows: list[Record], demands: list[Value]) -> None:
+def _require_a_clear_profile(agent: AgentData, rows: list[UnitRecord], demands: list[Value]) -> None:
     """A profile that is named after an agent is its demand, unless it could be its sun, or only one of its loads."""
     name = agent["id"]
     fixed = [row for row, each in zip(rows, demands, strict=True) if isinstance(each, float) and each]

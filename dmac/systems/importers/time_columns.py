@@ -10,7 +10,7 @@ from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.measures import plain, split_title
 from dmac.systems.importers.numbers import NumberReader
 from dmac.systems.importers.options import ImportOptions
-from dmac.systems.importers.sheets import Sheet
+from dmac.systems.importers.sheets import InputSheet
 from dmac.systems.importers.time_cells import (
     Moment,
     date_orders,
@@ -63,7 +63,7 @@ def is_end_title(title: str) -> bool:
 class TimeColumns:
     """One time column, or a date beside a time of day. `free` holds the columns that are no profile."""
 
-    def __init__(self, sheet: Sheet, free: list[int], options: ImportOptions) -> None:
+    def __init__(self, sheet: InputSheet, free: list[int], options: ImportOptions) -> None:
         self.used: list[int] = []
         self.notes: list[str] = []
         self.first_length: float | None = None
@@ -259,7 +259,7 @@ class TimeColumns:
         )
 
 
-def _looks_like_time(sheet: Sheet, at: int) -> bool:
+def _looks_like_time(sheet: InputSheet, at: int) -> bool:
     """Whatever its title: it has clock times, or Unix times. A meter's number is the same in each row."""
     cells = list(map(text_of, sheet.column(at)))
     is_unix = all(re.fullmatch(r"\d{10,14}(\.\d+)?", cell) and serial_moment(float(cell)) for cell in cells)

@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 
 from dmac.systems.importers.cells import text_of
 from dmac.systems.importers.options import ImportOptions
-from dmac.systems.importers.sheets import RoutineNote, Sheet
+from dmac.systems.importers.sheets import InputSheet, RoutineNote
 from dmac.systems.importers.time_cells import Moment, label_of
 from dmac.systems.importers.time_columns import RowTimes, TimeColumns
 from dmac_protocol.errors import DmacError
@@ -68,7 +68,7 @@ class Timeline:
         return label_of(self.moments[row] + timedelta(seconds=second - self.seconds[row]))
 
 
-def timeline_of(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline:
+def timeline_of(sheet: InputSheet, free: list[int], options: ImportOptions) -> Timeline:
     """`free` holds the columns that are no profile."""
     timeline = _timeline(sheet, free, options)
     timeline.lines = [sheet.rows[row][0] for row in timeline.order]
@@ -76,7 +76,7 @@ def timeline_of(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeli
     return timeline
 
 
-def _timeline(sheet: Sheet, free: list[int], options: ImportOptions) -> Timeline:
+def _timeline(sheet: InputSheet, free: list[int], options: ImportOptions) -> Timeline:
     columns = TimeColumns(sheet, free, options)
     given = options.period_hours
     rows = range(len(sheet.rows))
@@ -142,7 +142,7 @@ def _even(times: RowTimes, usual_hours: float) -> Timeline | None:
     return timeline
 
 
-def _as_they_come(sheet: Sheet, times: RowTimes, at: int) -> Timeline:
+def _as_they_come(sheet: InputSheet, times: RowTimes, at: int) -> Timeline:
     timeline = _in_order(times, *_orders(times)[-1])
     timeline.uneven = _uneven(sheet, times, at)
     if not timeline.is_dated:
@@ -150,7 +150,7 @@ def _as_they_come(sheet: Sheet, times: RowTimes, at: int) -> Timeline:
     return timeline
 
 
-def _uneven(sheet: Sheet, times: RowTimes, at: int) -> DmacError:
+def _uneven(sheet: InputSheet, times: RowTimes, at: int) -> DmacError:
     def usual(steps: list[float]) -> tuple[int, float]:
         return max(((count, -step) for step, count in Counter(steps).items() if step > 0), default=(0, -1.0))
 

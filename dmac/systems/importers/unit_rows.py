@@ -2,7 +2,7 @@
 
 import re
 
-from dmac.systems.importers.records import Record
+from dmac.systems.importers.records import UnitRecord
 from dmac_agent.units import KINDS
 from dmac_agent.units.base.table import Values
 from dmac_protocol.errors import DmacError, name_some
@@ -13,7 +13,7 @@ LOAD = "load"
 _WORDS = {name: kind.words for name, kind in KINDS.items() if kind.columns} | {LOAD: (5, r"load|demand|consumer")}
 
 
-def kind_of(record: Record, values: Values) -> str:
+def kind_of(record: UnitRecord, values: Values) -> str:
     words = re.sub(r"[\W_\d]+", " ", record.text("kind").casefold()).strip()
     named = [name for name, (_, pattern) in _WORDS.items() if re.search(rf"\b(?:{pattern})\b", words)]
     kind = min(named, key=_WORDS.__getitem__, default=None)
@@ -29,7 +29,7 @@ def kind_of(record: Record, values: Values) -> str:
     return "generator" if values.keys() - {"a"} else LOAD
 
 
-def unit_table(record: Record, kind: str, values: Values) -> Values:
+def unit_table(record: UnitRecord, kind: str, values: Values) -> Values:
     keys = KINDS[kind].columns if kind in KINDS else {}
     needed = KINDS[kind].complete(values, record.columns, record.place) if kind in KINDS else ()
     for column in needed:

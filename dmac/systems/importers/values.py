@@ -6,10 +6,10 @@ from datetime import timedelta
 
 from dmac.systems.importers.cells import Percent
 from dmac.systems.importers.columns import COLUMNS, MAY_VARY, TEXTS, quantity_of
-from dmac.systems.importers.conversion import Column, Converter, Value
+from dmac.systems.importers.conversion import Converter, InputColumn, Value
 from dmac.systems.importers.measures import plain
 from dmac.systems.importers.profiles import Profiles
-from dmac.systems.importers.records import Record
+from dmac.systems.importers.records import UnitRecord
 from dmac.systems.importers.time_cells import date_orders, label_of, moment_of
 from dmac_agent.units.base.table import Values
 from dmac_protocol.errors import DmacError
@@ -21,7 +21,7 @@ _LARGEST_LOSS = 0.1
 _FREE = ("free", "any", "open")
 
 
-def values_of(record: Record, profiles: Profiles, convert: Converter) -> Values:
+def values_of(record: UnitRecord, profiles: Profiles, convert: Converter) -> Values:
     values: Values = {}
     for column in sorted(record.cells, key=lambda each: each in _SHARE_OF):
         quantity = quantity_of(column)
@@ -46,7 +46,7 @@ def values_of(record: Record, profiles: Profiles, convert: Converter) -> Values:
     return values
 
 
-def _time(record: Record, column: str) -> str:
+def _time(record: UnitRecord, column: str) -> str:
     """In ISO form. A bare number is an hour of the day."""
     text = record.text(column)
     text = f"{text}:00" if text.isdigit() else text
@@ -58,7 +58,9 @@ def _time(record: Record, column: str) -> str:
     return label_of(moment)
 
 
-def _number_or_profile(record: Record, column: str, profiles: Profiles, convert: Converter) -> tuple[Value, Column]:
+def _number_or_profile(
+    record: UnitRecord, column: str, profiles: Profiles, convert: Converter
+) -> tuple[Value, InputColumn]:
     cell = record.cells[column]
     own = record.columns[column]
     if not isinstance(cell, str):
@@ -74,7 +76,7 @@ def _number_or_profile(record: Record, column: str, profiles: Profiles, convert:
     return values, convert.in_the_unit_of(source, own)
 
 
-def _as_meant(value: Value, source: Column, column: str, capacity: Value | None, place: str) -> Value:
+def _as_meant(value: Value, source: InputColumn, column: str, capacity: Value | None, place: str) -> Value:
     """An efficiency or a state of charge is often a percentage with no sign."""
     if source.measure.is_stated or isinstance(value, list | Percent):
         return value
@@ -97,7 +99,7 @@ def _as_meant(value: Value, source: Column, column: str, capacity: Value | None,
     return value if value <= capacity else Percent(value / 100)
 
 
-def _steps(record: Record, values: Values, convert: Converter) -> list[tuple[float, float]]:
+def _steps(record: UnitRecord, values: Values, convert: Converter) -> list[tuple[float, float]]:
     """From columns step1, price1, step2 and so on, or from one cell such as `10 @ 20; 5 @ 35`."""
     numbers = sorted({int(found[1]) for key in values if (found := re.fullmatch(r"(?:step|price)(\d+)", key))})
     pairs = [(values.pop(f"step{number}", None), values.pop(f"price{number}", None)) for number in numbers]

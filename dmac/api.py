@@ -307,6 +307,7 @@ def designed(
 
 
 def _with_rule_admitted(options: dict[str, Any]) -> dict[str, Any]:
+    """Admit a rule of the user's own, given as a class or as `file.py:Class`, and put its name in the options."""
     rule = options.get("rule")
     is_own = isinstance(rule, type) or (isinstance(rule, str) and ":" in rule)
     return options | {"rule": admit_rule(options["rule"])} if is_own else options
@@ -317,7 +318,10 @@ def _source(given: StrPath | Frame) -> Source:
 
 
 def run_in_new_process(folder: Path, options: dict[str, Any], quiet: bool) -> None:
-    """A caller that holds private data must not be the launcher, whose memory every agent inherits."""
+    """Run `dmac run` as a child process, and raise its error if it fails.
+
+    A caller that holds private data must not be the launcher, whose memory every agent inherits.
+    """
     command = dmac_command("run", str(folder.absolute()), "--json", *as_flags(options))
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE if quiet else None, text=True

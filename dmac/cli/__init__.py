@@ -35,7 +35,10 @@ for module in (systems, owners, networks, runs, hosts, studies):
 
 
 def _interrupt_once() -> Callable[[int, object], None]:
-    """One Ctrl-C can arrive twice, from the terminal and from a parent; the second must not cut the clean-up short."""
+    """Return a signal handler that raises KeyboardInterrupt, at most once in two seconds.
+
+    One Ctrl-C can arrive twice, from the terminal and from a parent; the second must not cut the clean-up short.
+    """
     last = -math.inf
 
     def interrupt(_signal: int, _frame: object) -> None:
@@ -48,6 +51,7 @@ def _interrupt_once() -> Callable[[int, object], None]:
 
 
 def main() -> None:
+    """Run the command line, and turn each expected failure into a message and an exit status."""
     if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
         # Ids pass through arguments and paths, which an ASCII locale cannot carry.
         os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONUTF8": "1"})

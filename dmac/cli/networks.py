@@ -167,6 +167,7 @@ def remove(system: Path, agent_id: str, out: Path | None) -> None:
 
 
 def _store(system: Path, old: Network, new: Network, out: Path | None) -> None:
+    """Show what changes, and write the new network to `out`, or else to the system's network.toml."""
     if not (lines := review(old, new)):
         click.echo("Nothing changes.")
         return

@@ -59,6 +59,7 @@ class _RuleChoice(click.Choice[str]):
 
 
 def column_pairs(settings: Iterable[str]) -> list[tuple[str, str]]:
+    """Split each `--column FROM=TO` into the title and what to read it as."""
     pairs = [setting.rpartition("=") for setting in settings]
     if not all(title.strip() for title, _, _ in pairs):
         raise DmacError("--column needs FROM=TO, such as --column 'Max gen=pmax (kW)', or FROM= to leave a column out")
@@ -74,6 +75,8 @@ def _instant(text: str | None) -> int | None:
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Combine several options into one decorator."""
+
     def decorate(function: F) -> F:
         for option in reversed(options):
             function = option(function)
@@ -177,6 +180,7 @@ def with_essential(network: Network, ids: Sequence[str]) -> Network:
 
 
 def own_id(system: Path, network: Network, agent_id: str | None) -> str:
+    """The agent that a command is about: the one given, or else the only one with a folder in `system`."""
     if agent_id is not None:
         return network.member(agent_id).id
     present = [name for name in network.ids if (agent_folder(system, name) / AGENT_FILE).exists()]

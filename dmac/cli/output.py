@@ -37,7 +37,7 @@ def fail(error: DmacError, as_json: bool) -> NoReturn:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = 40) -> list[str]:
-    """The first column is aligned left and the others right. A long table is cut."""
+    """Lay out a table as lines of text. The first column is aligned left and the others right. A long table is cut."""
     cells = [[re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(cell)) for cell in row] for row in (header, *rows[:most])]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [
@@ -92,7 +92,10 @@ def comparison_lines(summary: Summary, shown: Display) -> list[str]:
 
 
 def _outputs_table(summary: Summary, shown: Display, best_word: str) -> list[str]:
-    """Over several periods, what is given and what is taken stand apart: a battery's sum is about 0."""
+    """Each agent's output beside the reference.
+
+    Over several periods, what is given and what is taken stand apart: a battery's sum is about 0.
+    """
     is_one = len(summary["price"]) == 1
     rows = []
     for name, x in summary["dispatch"].items():

@@ -138,7 +138,7 @@ def _cell_text(value: object) -> str:
 
 
 def _served_schedule(system: Path, served: "ServedSlots", csv_path: Path | None, as_json: bool) -> NoReturn:
-    """What was planned for each slot itself. The screen has the latest day's worth of rows."""
+    """Print what the service planned for each slot itself, and exit. The screen has the latest day's worth of rows."""
     from dmac.studies.csv_files import write_csv
     from dmac.studies.hindsight import slot_rows
     from dmac.studies.schedule import account_lines

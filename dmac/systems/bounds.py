@@ -17,7 +17,7 @@ _TIE_BREAK = 5e-4
 
 
 def coarse(value: float, up: bool) -> float:
-    """The next number that is 1, 2, 3 or 5 times a power of ten."""
+    """Round up or down to a number that is 1, 2, 3 or 5 times a power of ten."""
     if value <= 0:
         return -coarse(-value, not up) if value else 0.0
     power = math.floor(math.log10(value))
@@ -27,7 +27,10 @@ def coarse(value: float, up: bool) -> float:
 
 
 def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = (), is_service: bool = False) -> Bounds:
-    """`later` are the same owners in other horizons. In the service, a target that cannot be met is no fault."""
+    """Derive coarse bounds that hold for all these owners.
+
+    `later` are the same owners in other horizons. In the service, a target that cannot be met is no fault.
+    """
     each = [dataclasses.replace(owner, shortfall_price=float(is_service)) for owner in (*owners, *later)]
     extents = [owner.problem().extent() for owner in counted(each, "finding the bounds: step")]
     priced = [extent for extent in extents if extent.price_min <= extent.price_max]
@@ -48,7 +51,7 @@ def bounds_for(owners: Sequence[Owner], later: Sequence[Owner] = (), is_service:
 
 
 def for_the_service(network: Network) -> Network:
-    """Its prices may later fall below zero or spike, so the bounds that today's data gave are widened."""
+    """Widen the price bounds that today's data gave, since a service's prices may later fall below zero or spike."""
     bounds = network.bounds
     solver = network.solver
     size = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
@@ -59,7 +62,7 @@ def for_the_service(network: Network) -> Network:
 
 
 def new_solver(bounds: Bounds) -> Solver:
-    """What a new network gets. A file without these keys behaves as it did before they existed."""
+    """The solver settings of a new network. A file without these keys behaves as it did before they existed."""
     size = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
     return Solver(search="auto", stand_ins=True, tie_break=coarse(_TIE_BREAK * size, up=True))
 

@@ -34,7 +34,7 @@ _PORTS_A_HOST = 5_000
 
 
 def links_for(ids: list[str], topology: str, seed: int) -> list[tuple[str, str]]:
-    """`topology` is a name, or the path of an edge list or a GraphML file."""
+    """The links among these agents. `topology` is a name, or the path of an edge list or a GraphML file."""
     is_file = topology not in NAMES and Path(topology).exists()
     try:
         edges = parse.parse_graph(read_text(Path(topology)), ids) if is_file else graphs.build(topology, len(ids), seed)
@@ -113,7 +113,10 @@ def save(whole: WholeSystem, system: Path, forecasts: Mapping[str, Forecasts] | 
 
 
 def write_system(whole: WholeSystem, system: Path, addresses: list[str]) -> WholeSystem:
-    """`addresses` holds the coordinator's first. network.toml is written last, so it marks a whole system."""
+    """Write each party's key, each agent's file, and network.toml.
+
+    `addresses` holds the coordinator's first. network.toml is written last, so it marks a whole system.
+    """
     members = []
     owners = []
     parties = zip(counted(whole.owners, "writing agent"), whole.network.agents, addresses[1:], strict=True)
@@ -130,6 +133,7 @@ def write_system(whole: WholeSystem, system: Path, addresses: list[str]) -> Whol
 
 
 def write_spec(folder: Path, spec: AgentSpec, replacing: bool = False) -> None:
+    """Write an owner's agent file. An existing one is replaced only if `replacing`."""
     heading = "Private: this file never leaves its owner. It is in MW, MWh and prices per MWh: 11 kW is 0.011."
     if (folder / PROFILES_FILE).exists():
         heading += f" In the service, each column of {PROFILES_FILE} replaces its list here."

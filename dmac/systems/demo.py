@@ -13,7 +13,10 @@ def demo_system() -> WholeSystem:
 
 
 def fill_demo_volumes(system: Path, port: int) -> str:
-    """Compose's set-up service. Volumes that are already filled keep their keys and ledgers."""
+    """Write the demo into Compose's volumes, and return a line that says what was done.
+
+    This is Compose's set-up service. Volumes that are already filled keep their keys and ledgers.
+    """
     if (system / NETWORK_FILE).exists():
         return "The volumes already hold the demo."
     whole = demo_system()

@@ -10,6 +10,7 @@ from dmac_protocol.network import Network
 
 
 def description(draft: Draft) -> list[str]:
+    """Lines that sum up the draft's owners, units, demand and periods, followed by its warnings and notes."""
     demand = [sum(each) for each in zip(*(series(spec.demand, draft.periods) for spec in draft.specs), strict=True)]
     units = [unit for spec in draft.specs for unit in spec.units()]
     size = max(map(abs, demand)) or max((unit.sizes()[0] or 0.0 for unit in units), default=1.0)
@@ -44,6 +45,7 @@ def description(draft: Draft) -> list[str]:
 
 
 def lines_description(network: Network) -> list[str]:
+    """Lines of text on the network's watched power lines and shared limits."""
     grid = network.grid
     lines = []
     if grid and grid.watched is None:

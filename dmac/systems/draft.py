@@ -23,6 +23,8 @@ AgentData = dict[str, Any]
 
 @dataclass
 class Draft:
+    """The owners' inputs, and what else their source says of the system."""
+
     specs: list[AgentSpec]
     periods: int = 1
     hours: float = 1.0
@@ -43,7 +45,7 @@ class Draft:
     """For a MATPOWER case whose branches could not be used: the note that says why."""
 
     def settling(self, settlement: Settlement | None, fee: float | None) -> "Draft":
-        """With these in place of its own, where they are given."""
+        """A copy with this settlement and fee in place of its own, where they are given."""
         return replace(self, settlement=settlement or self.settlement, fee=self.fee if fee is None else fee)
 
 
@@ -56,6 +58,7 @@ def draft_from(
     checked: bool = True,
     begins: str | None = None,
 ) -> Draft:
+    """Convert agents' data to a draft. `source` names the input in messages."""
     if not 0 < len(agents) <= MAX_AGENTS:
         raise DmacError(f"{source}: there are {len(agents):,} agents; give 1 to {MAX_AGENTS:,}")
     draft = Draft([], periods, hours, [each[:MAX_ID_LENGTH] for each in times])
@@ -74,7 +77,10 @@ def draft_from(
 
 
 def _cap_infinite_limits(agents: list[AgentData]) -> bool:
-    """pandapower writes 1e9 for no limit."""
+    """Replace infinite limits by finite ones that the demand cannot reach, and return whether there were any.
+
+    1e9 counts as infinite, since pandapower writes that for no limit.
+    """
     units = [(kind, unit) for data in agents for name, kind in KINDS.items() for unit in data.get(name, ())]
     limits = [(unit, key, side) for kind, unit in units for key, side in kind.may_be_infinite.items() if key in unit]
     infinite = [

@@ -42,7 +42,10 @@ def emissions(size: int, rng: random.Random) -> Draft:
 
 
 def day_ahead(size: int, rng: random.Random) -> Draft:
-    """Made-up profiles: a morning and an evening peak, sun at noon, and wind that drops by day."""
+    """A day of 24 hours, with renewables, batteries and flexible loads.
+
+    Made-up profiles: a morning and an evening peak, sun at noon, and wind that drops by day.
+    """
 
     def bump(hour: int, centre: float, width: float) -> float:
         return math.exp(-(((hour - centre) / width) ** 2))

@@ -32,7 +32,10 @@ def _first_time(labels: Sequence[str]) -> str | None:
 
 
 def over_horizon(draft: Draft, horizon: int, source: str) -> Draft:
-    """The draft's periods are all the profiles' rows, and its specs need not have been checked."""
+    """Turn a draft into one for the service: specs that hold one horizon, and the whole profiles as forecasts.
+
+    The draft's periods are all the profiles' rows, and its specs need not have been checked.
+    """
     first = parse_instant(_first_time(draft.times))
     length = length_of(draft.hours)
     if first is None and draft.periods not in (1, horizon):
@@ -83,6 +86,7 @@ def horizons(spec: AgentSpec, forecasts: Forecasts, periods: int, length: int) -
 
 
 def stored_forecasts(owner: Owner) -> Forecasts:
+    """The forecasts in the owner's profiles.csv; none if there is no such file."""
     path = owner.folder / PROFILES_FILE
     return read_forecasts([path], wanted_profiles(owner.spec), owner.hours)[0] if path.exists() else {}
 
@@ -98,7 +102,7 @@ def later_owners(owners: Sequence[Owner], forecasts: Mapping[str, Forecasts]) ->
 
 
 def write_profiles(folder: Path, forecasts: Forecasts) -> None:
-    """All must begin alike and have one step."""
+    """Write an owner's profiles.csv. All the forecasts must begin alike and have one step."""
     one = max(forecasts.values(), key=lambda each: each.end)
     text = io.StringIO()
     times = [label_of(one.first + row * one.step) for row in range(len(one.values))]
@@ -109,6 +113,7 @@ def write_profiles(folder: Path, forecasts: Forecasts) -> None:
 
 
 def read_source(source: Path, options: ImportOptions) -> Draft:
+    """Import a file; with `--horizon`, as a draft for the service."""
     draft = import_file(source, options)
     if not options.horizon:
         return draft
@@ -117,6 +122,7 @@ def read_source(source: Path, options: ImportOptions) -> Draft:
 
 
 def coverage_warnings(forecasts: Forecasts, hours: float) -> list[str]:
+    """Warn if the forecasts do not cover the next slot."""
     length = length_of(hours)
     slot = (now() // length + 1) * length
     lacking = [title for title, each in forecasts.items() if not each.around(slot).covers(slot, length)]

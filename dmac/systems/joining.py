@@ -95,6 +95,7 @@ def make_identity(
 
 
 def _as_listed(network: Network | None, agent_id: str | None) -> PartyCard | None:
+    """A card with this party's address and key as network.toml lists them; None if it does not."""
     if network is None or agent_id not in (None, *network.ids):
         return None
     party = network.coordinator if agent_id is None else network.member(agent_id)
@@ -102,6 +103,7 @@ def _as_listed(network: Network | None, agent_id: str | None) -> PartyCard | Non
 
 
 def own_spec(agent_id: str, draft: Draft | None) -> AgentSpec:
+    """This agent's part of the draft; with no draft, a placeholder for the owner to fill in."""
     if draft is None:
         return AgentSpec(format=FORMAT, id=agent_id, demand=0.0).with_units([Generator(c2=0.05, c1=3.0, pmax=0.0)])
     for spec in draft.specs:
@@ -122,7 +124,10 @@ def assemble(
     limits: Path | None = None,
     settlement: Settlement | None = None,
 ) -> Network:
-    """`shape` has the periods and their length, or None for the cards'. `options` change [privacy] and [solver]."""
+    """Make a network from the cards at `paths` and the coordinator's own card.
+
+    `shape` has the periods and their length, or None for the cards'. `options` change [privacy] and [solver].
+    """
     if (system / NETWORK_FILE).exists():
         raise DmacError(f"{system / NETWORK_FILE}: this is never overwritten; move it away first")
     own = layout.coordinator_folder(system) / CARD_FILE
@@ -169,7 +174,7 @@ def _settlement(cards: list[PartyCard]) -> Settlement | None:
 
 
 def _display(cards: list[PartyCard]) -> Display | None:
-    """That of most owners. `$` stands for any currency."""
+    """The units to show: those of most owners. `$` stands for any currency."""
     named = {card.display.currency: card.id for card in cards if card.display and card.display.currency != "$"}
     if len(named) > 1:
         differences = name_some([f"{currency} on {owner}'s card" for currency, owner in named.items()])
@@ -181,6 +186,7 @@ def _display(cards: list[PartyCard]) -> Display | None:
 
 
 def _shape(cards: list[PartyCard], given: dict[str, Any]) -> dict[str, Any]:
+    """The periods, their length and their labels, on which the cards and the options must agree."""
     shape = {}
     for key, option in given.items():
         claims = {getattr(card, key): f"{card.id}'s card" for card in cards if getattr(card, key)}

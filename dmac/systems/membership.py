@@ -16,7 +16,10 @@ _USUAL_LINKS = 4
 
 
 def with_owner(network: Network, card: PartyCard, source: str, neighbours: Sequence[str]) -> Network:
-    """Unless `neighbours` are named, it is linked to the owners with the fewest links, and enough to spare one."""
+    """The network with this card's owner added.
+
+    Unless `neighbours` are named, the owner is linked to those with the fewest links, and to enough to spare one.
+    """
     if card.id is None:
         raise DmacError(f"{source}: this is the coordinator's card; give an owner's, or use `dmac network set`")
     if card.id in network.ids:
@@ -43,7 +46,7 @@ def with_owner(network: Network, card: PartyCard, source: str, neighbours: Seque
 
 
 def with_card(network: Network, card: PartyCard, source: str) -> Network:
-    """That party's key and address, as its card has them."""
+    """The network with one party's key and address taken from its card."""
     if card.id is None:
         return checked(replace(network, coordinator=Party(card.address, card.public_key)), source)
     if card.id not in network.ids:

@@ -21,7 +21,10 @@ class Choice(NamedTuple):
 
 
 def suits_the_paper(bounds: Bounds) -> bool:
-    """Algorithm 1's step shrinks with the flattest cost, and must still cross the prices and undo their noise."""
+    """Whether the paper's Algorithm 1 would converge soon enough within these bounds.
+
+    Algorithm 1's step shrinks with the flattest cost, and must still cross the prices and undo their noise.
+    """
     distance = max(bounds.price_max - bounds.price_min, _PRICE_NOISE_REACH)
     return bool(bounds.response_max and bounds.response_max * distance <= _SLOWEST_PAPER * bounds.range_max)
 
@@ -51,6 +54,7 @@ def choose_mode(network: Network, demand: float, specs: Sequence[AgentSpec] = ()
 
 
 def _unfit(noise: float, demand: float, network: Network) -> str | None:
+    """Why this much noise does not fit the system; None if it does."""
     headroom = network.bounds.headroom
     rough = network.shown.rough
     if noise > _MOST_NOISE * demand:

@@ -30,6 +30,7 @@ Shape = Callable[[float, int], float]
 
 
 def street(homes: int, rng: random.Random, hours: float = 1.0, first: datetime = _FIRST, days: float = 7) -> Draft:
+    """Homes behind one grid connection, which the agent `mains` holds."""
     periods = round(24 * days / hours)
     times = [(first + timedelta(hours=hours * period)).astimezone(ZoneInfo(_ZONE)) for period in range(periods)]
     weather = {day: (rng.uniform(0.3, 1.0), rng.uniform(-3, 3)) for day in dict.fromkeys(x.toordinal() for x in times)}

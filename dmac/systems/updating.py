@@ -30,7 +30,7 @@ _FROM_A_TABLE = ("demand", "period_hours", "first_time", *(name for name, kind i
 
 
 def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
-    """For the network's periods."""
+    """Read an owner's table of units for the network's periods. Raises if the table is for other periods."""
     periods = network.periods
     hours = network.period_hours
     profiles = name_some(list(map(str, options.profiles)))
@@ -58,7 +58,10 @@ def read_units(source: Path, options: ImportOptions, network: Network) -> Draft:
 
 
 def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
-    """The draft's demand and units. What a table cannot say of a unit is kept, where its name and kind are the same."""
+    """The old spec with the draft's demand and units.
+
+    What a table cannot say of a unit is kept, where the unit's name and kind are the same.
+    """
     new = own_spec(old.id, draft)
     earlier = dict(labelled(old))
     spec = replace(old, **{key: getattr(new, key) for key in _FROM_A_TABLE})
@@ -79,6 +82,7 @@ def merged(old: AgentSpec, draft: Draft) -> AgentSpec:
 
 
 def differences(old: AgentSpec, new: AgentSpec) -> Iterator[str]:
+    """Lines that name the units that were added or removed, and the values that changed."""
     before = dict(labelled(old))
     after = dict(labelled(new))
     for verb, labels in (("Added", after.keys() - before.keys()), ("Removed", before.keys() - after.keys())):
@@ -97,6 +101,7 @@ def differences(old: AgentSpec, new: AgentSpec) -> Iterator[str]:
 
 
 def in_each_horizon(owner: Owner, forecasts: Forecasts, source: Path) -> Iterator[Owner]:
+    """Check and yield the owner in each of the horizons that cover its forecasts."""
     for spec in horizons(owner.spec, forecasts, owner.periods, length_of(owner.hours)):
         check_spec(spec, owner.periods, owner.hours, str(source))
         check_times(spec, str(source))
@@ -104,7 +109,7 @@ def in_each_horizon(owner: Owner, forecasts: Forecasts, source: Path) -> Iterato
 
 
 def read_profiles(owner: Owner, options: ImportOptions, in_kilowatts: bool) -> tuple[Forecasts, list[str]]:
-    """From tables that are titled as the owner's profiles.csv is, or that `--column` makes so."""
+    """Read new forecasts from tables that are titled as the owner's profiles.csv is, or that `--column` makes so."""
     try:
         paths = [each for each in options.profiles if isinstance(each, Path)]
         return read_forecasts(paths, wanted_profiles(owner.spec), owner.hours, in_kilowatts, options)
@@ -135,7 +140,10 @@ def continued(old: Forecasts, new: Forecasts, since: int, others: bool) -> Forec
 
 
 def store(folder: Path, spec: AgentSpec | None, forecasts: Forecasts) -> None:
-    """Earlier profiles never outlive the units that they were for."""
+    """Write the owner's new profiles and any new spec, and keep a copy of the old files.
+
+    Earlier profiles never outlive the units that they were for.
+    """
     keep_copy(folder / PROFILES_FILE)
     if forecasts:
         write_profiles(folder, forecasts)

@@ -21,7 +21,10 @@ class WholeSystem:
 
     @classmethod
     def load(cls, system: Path, any_time: bool = False) -> "WholeSystem":
-        """`any_time` lets a service's owners have profiles that begin at different times."""
+        """Read network.toml and every owner's files.
+
+        `any_time` lets a service's owners have profiles that begin at different times.
+        """
         network = load_network(system)
         require_folders(system, network)
         ids = counted(network.ids, "reading agent")

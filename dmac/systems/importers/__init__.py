@@ -10,6 +10,7 @@ __all__ = ["ImportOptions", "import_file"]
 
 
 def import_file(source: Source, options: ImportOptions) -> Draft:
+    """Read a MATPOWER case (.m, .mat), or else a table of units."""
     if isinstance(source, Path) and source.suffix.lower() in (".m", ".mat"):
         from dmac.systems.importers.matpower import import_case
 

@@ -9,7 +9,10 @@ _REFERENCE = 3
 
 
 def grid_of(case: dict[str, list[list[float]]], live: dict[float, list[float]]) -> GridModel | None:
-    """None where the case does not say enough for flows. `live` holds the rows of the buses that are not isolated."""
+    """The case's grid, or None where the case does not say enough for flows.
+
+    `live` holds the rows of the buses that are not isolated.
+    """
     branches = []
     for number, row in enumerate(case.get("branch", ()), 1):
         if len(row) <= COLUMN["BR_STATUS"]:

@@ -37,6 +37,7 @@ _INDEX = r"\(\s*([^,()]+?)\s*,\s*(\[[^]]*]|[^,()]+?)\s*\)"
 
 
 def read_case(path: Path) -> dict[str, list[list[float]]]:
+    """Read the matrices of a .m case by name, without executing the file."""
     case = _Case()
     skipping = 0  # How many blocks deep, inside an `if` whose condition is false.
     for line, statement in statements(read_text(path)):
@@ -64,6 +65,8 @@ def read_case(path: Path) -> dict[str, list[list[float]]]:
 
 
 class _Case:
+    """The matrices and variables that a case's statements have set so far."""
+
     def __init__(self) -> None:
         self.matrices: dict[str, list[list[float]]] = {}
         self.names: dict[str, Any] = CONSTANTS | {name: place + 1 for name, place in COLUMN.items()}
@@ -74,6 +77,7 @@ class _Case:
         return {"baseMVA": [[float(value)]]} if value is not None and not np.ndim(value) else {}
 
     def apply(self, statement: str) -> None:
+        """Take account of one statement. Raises NotUnderstood if that fails and could change the dispatch."""
         if heading := re.match(r"function\s+(?:\[?\s*(\w+)\s*]?|\[.*])\s*=", statement, re.DOTALL):
             if self.matrices:
                 raise NotUnderstood
@@ -104,14 +108,17 @@ class _Case:
             raise NotUnderstood
 
     def _assign_variable(self, name: str, value: str | None) -> None:
-        """What cannot be worked out is forgotten, so that only a later use of it is refused."""
+        """Apply `name = value`. What cannot be worked out is forgotten, so that only a later use of it is refused."""
         try:
             self.names[name] = self._evaluate(value if value and len(value) < 1000 else "")
         except (NotUnderstood, IndexError, KeyError):
             self.names.pop(name, None)
 
     def _assign_columns(self, name: str, index: str, value: str) -> None:
-        """What cannot be worked out becomes NaN, or for branches is dropped, unless the dispatch depends on it."""
+        """Apply `mpc.name(rows, columns) = value`.
+
+        What cannot be worked out becomes NaN, or for branches is dropped, unless the dispatch depends on it.
+        """
         found = re.fullmatch(_INDEX, index)
         rows = self.matrices.get(name, [])
         try:
@@ -139,6 +146,7 @@ class _Case:
                     row[column] = cell
 
     def _places(self, text: str) -> list[int]:
+        """The places, from 0, that a MATLAB index such as `[PD QD]` or `3:5` names."""
         places: list[float] = []
         for item in text.strip("[]").replace(",", " ").split():
             first, *last = (float(evaluate(end, self.names)) for end in item.split(":"))

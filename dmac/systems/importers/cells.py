@@ -84,7 +84,7 @@ def csv_grids(path: Path, encoding: str | None) -> Iterator[CellGrid]:
 
 
 def frame_grid(frame: Frame, place: str) -> CellGrid:
-    """An index counts as a column, unless it only numbers the rows."""
+    """The cells of a DataFrame. An index counts as a column, unless it only numbers the rows."""
     is_numbering = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     table = (frame if is_numbering else frame.reset_index()).to_dict("split")
     rows = enumerate([table["columns"], *table["data"]], 1)
@@ -92,6 +92,7 @@ def frame_grid(frame: Frame, place: str) -> CellGrid:
 
 
 def tidy(place: str, rows: Iterable[Row]) -> list[Row]:
+    """Trim the cells and drop the empty rows. Raises if the table is too large."""
     kept = []
     for line, cells in rows:
         if line > MAX_ROWS or len(cells) > _MAX_COLUMNS:

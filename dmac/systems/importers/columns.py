@@ -52,7 +52,7 @@ _HEADER = "id,c2,c1,c0,pmin,pmax,demand"
 
 
 def quantity_of(column: str) -> Quantity | None:
-    """None for a column that holds no numbers."""
+    """What a known column measures; None for a column that holds no numbers."""
     if column in TEXTS:
         return None
     return COLUMNS[column].quantity if column in COLUMNS else _STEPS[column.rstrip("0123456789")]
@@ -77,7 +77,10 @@ def _by_loose_title(title: str) -> str | None:
 
 
 def known_titles(cells: list[str]) -> int:
-    """A header has a title that says whose row it is, or several others; a table of profiles has neither."""
+    """How many known columns these cells name, or 0 if they cannot be the header of a table of units.
+
+    A header has a title that says whose row it is, or several others; a table of profiles has neither.
+    """
     columns = {_by_usual_title(cell) or _by_loose_title(cell) for cell in cells} - {None}
     return len(columns) if len(columns) > (1 if columns & {"id", "name"} else 3) else 0
 
@@ -108,6 +111,7 @@ def find_columns(sheet: InputSheet) -> tuple[dict[str, int], list[int]]:
 
 
 def _ask_about_letters(sheet: InputSheet, places: dict[str, int]) -> None:
+    """Refuse columns called a and b, which could be a cost's coefficients in either order."""
     letters = [plain(title) for title in sheet.header]
     if "a" in letters and "b" in letters and letters.index("a") not in sheet.settled:
         has_costs = "c1" in places
@@ -122,7 +126,7 @@ def _ask_about_letters(sheet: InputSheet, places: dict[str, int]) -> None:
 
 
 def _looks_like_a_limit(sheet: InputSheet, at: int, places: dict[str, int]) -> bool:
-    """By its words or its unit, if it has a number in the row of some unit."""
+    """Whether an unknown column may limit a unit: by its words or its unit, if it has a number in some unit's row."""
     title = sheet.header[at]
     words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title).casefold()
     measure = measure_of(split_title(title)[1])
@@ -137,6 +141,7 @@ def _looks_like_a_limit(sheet: InputSheet, at: int, places: dict[str, int]) -> b
 
 
 def _ask_about_unknown(sheet: InputSheet, places: dict[str, int], unknown: list[int]) -> None:
+    """Refuse an unknown column that may be a known one under another name, and a table with no ids."""
     missing = [column for column in COLUMNS if column not in places]
     for at in unknown:
         name = plain(sheet.header[at])

@@ -67,7 +67,10 @@ class Converter:
     def __call__(
         self, value: Value, column: InputColumn, quantity: Quantity, capacity: Value | None, place: str
     ) -> Value:
-        """`capacity` is what a share is of, where it can be of anything."""
+        """Convert a value of this column to the stored unit of `quantity`.
+
+        `capacity` is what a share is of, where it can be of anything.
+        """
         values = value if isinstance(value, list) else [value]
         measure = column.measure
         factor = self._factor(column, quantity)
@@ -104,6 +107,7 @@ class Converter:
     def _of_capacity(
         self, shares: list[float], capacity: Value, column: InputColumn, quantity: Quantity, is_profile: bool
     ) -> Value:
+        """Multiply shares by their capacity. Either may be a profile."""
         if quantity not in ("share", "loss"):
             self._done[f"{column.title} from a share of {'energy' if quantity == 'energy' else 'pmax'}"] = None
         if not is_profile and not isinstance(capacity, list):
@@ -113,6 +117,7 @@ class Converter:
         return [_rounded(shares[k % len(shares)] * capacities[k % len(capacities)]) for k in range(periods)]
 
     def _keep_account(self, column: InputColumn, quantity: Quantity, factor: float) -> None:
+        """Remember this column's unit and currency, for `display` and `finish`."""
         family = _FAMILIES.get(quantity)
         if factor != 1:
             self._converted[column.measure.text] = None
@@ -124,7 +129,7 @@ class Converter:
             self._bare.setdefault(family, column)
 
     def in_the_unit_of(self, profile: InputColumn, other: InputColumn) -> InputColumn:
-        """A profile that names no unit is in that of the column which names it."""
+        """The profile's column; if it names no unit, with that of `other`, the column which names the profile."""
         if profile.measure.is_stated or not other.measure.is_stated:
             return profile
         self._borrowed.setdefault(other.measure.text, {})[profile.title] = None
@@ -142,6 +147,7 @@ class Converter:
         self._done[text] = None
 
     def finish(self) -> list[str]:
+        """Return notes on what was converted. Raises if the columns' units or currencies do not go together."""
         for family in sorted(self._bare.keys() & self._scaled.keys()):
             bare = self._bare[family]
             scaled = self._scaled[family]
@@ -171,5 +177,5 @@ class Converter:
 
 
 def _rounded(value: float) -> float:
-    """Without the last digit's noise, so that 700 kW is 0.7 MW in the owner's file."""
+    """Drop the last digit's noise, so that 700 kW is 0.7 MW in the owner's file."""
     return float(f"{value:.15g}")

@@ -22,7 +22,11 @@ _FAR_ABOVE = 10
 def is_counter(
     column: InputColumn, is_borrowed: bool, has_spans: bool, seconds: list[float], values: list[float]
 ) -> bool:
-    """It asks where a rising series could be either. A row with a start and an end is seldom a counter's."""
+    """Whether a series is a meter's counter, and not each period's own value.
+
+    Raises, to ask the user, where a rising series could be either. `has_spans` says that the rows have a start and an
+    end, which a counter's seldom do.
+    """
     title = column.title
     measure = column.measure
     is_energy = (measure.power, measure.time) == (1, 1)
@@ -56,7 +60,10 @@ def is_counter(
 
 
 def _without_dips(values: list[float]) -> list[int]:
-    """A logger may round a reading down, or write 0 while it has lost its meter. It then goes on from where it was."""
+    """The places of the readings that are no passing dip.
+
+    A logger may round a reading down, or write 0 while it has lost its meter. It then goes on from where it was.
+    """
     usual = median([b - a for a, b in pairwise(values) if b > a] or [0.0])
     kept = [0]
     at = 1

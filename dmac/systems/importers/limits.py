@@ -32,6 +32,8 @@ _HEADER = "name,owners,import,export"
 def read_limits(
     source: Source, options: ImportOptions, ids: Sequence[str], times: Sequence[str], periods: int, hours: float
 ) -> list[Limit]:
+    """Read a table of limits, for a system with these owners and periods."""
+
     def score(cells: list[str]) -> int:
         columns = {_BY_TITLE.get(plain(cell)) for cell in cells} - {None}
         return len(columns) if "owners" in columns and len(columns) > 2 else 0
@@ -91,12 +93,13 @@ def _places(sheet: InputSheet) -> dict[str, int]:
 
 
 def _owners(text: str, ids: Sequence[str]) -> list[str]:
-    """Spaces separate ids, except within one that has them."""
+    """The ids in a cell. Spaces separate ids, except within one that has them."""
     parts = [text] if text in ids else [part.strip() for part in re.split(r"[;,|+]", text)]
     return [name for part in parts for name in ([part] if part in ids else part.split())]
 
 
 def _period(text: str, times: Sequence[str], periods: int, place: str) -> int | None:
+    """The period, from 0, that a cell names by its time or its number; None for an empty cell."""
     labelled = [at for at, label in enumerate(times) if text and text in (label, label[11:16])]
     is_number = text.isdigit() and 1 <= int(text) <= periods and not any(map(str.isdigit, times))
     numbered = [int(text) - 1] if is_number else []
@@ -108,6 +111,6 @@ def _period(text: str, times: Sequence[str], periods: int, place: str) -> int | 
 
 
 def _by_period(given: dict[int | None, float], periods: int) -> float | list[float]:
-    """A row with no period holds wherever no other does."""
+    """A limit for each period, or one number if all are equal. A row with no period holds wherever no other does."""
     rooms = [min(given.get(period, given.get(None, math.inf)), MAX_NUMBER) for period in range(periods)]
     return rooms if len(set(rooms)) > 1 else rooms[0]

@@ -60,7 +60,7 @@ def statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 def evaluate(text: str, names: Mapping[str, Any]) -> Any:
-    """Arithmetic alone: the text is parsed, and never executed."""
+    """Work out an expression of arithmetic alone. The text is parsed, and never executed."""
     if re.search(r"\^[^*/+]*\^|\*\*", text):  # MATLAB and Python group repeated powers differently.
         raise NotUnderstood
     source = re.sub(r"\.([*/^])", r"\1", text).replace("^", "**").strip()

@@ -19,6 +19,7 @@ Matrix = list[list[float]]
 
 
 def import_case(path: Path, agents: int | None, per_unit: bool) -> Draft:
+    """One agent for each generator bus; or for each of `agents` groups of them; or, `per_unit`, for each generator."""
     if path.suffix.lower() == ".mat":
         from dmac.systems.importers.matfile import read_mat
 
@@ -101,6 +102,7 @@ def _left_out(case: dict[str, Matrix], buses: int, units: dict[float, list[dict[
 
 
 def _islands(case: dict[str, Matrix], live: dict[float, list[float]], units: dict[float, Any]) -> list[str]:
+    """A warning, if the grid falls into several parts that have generators or loads."""
     buses = list(live)
     status = COLUMN["BR_STATUS"]
     index = {bus: place for place, bus in enumerate(buses)}
@@ -137,6 +139,7 @@ def _check_shapes(case: dict[str, Matrix], path: Path) -> None:
 
 
 def _cost(row: list[float], place: str) -> dict[str, Any]:
+    """A row of gencost as a generator's keys."""
     model = row[COLUMN["MODEL"]]
     count = row[COLUMN["NCOST"]]
     numbers = row[COLUMN["COST"] :]
@@ -158,6 +161,10 @@ def _cost(row: list[float], place: str) -> dict[str, Any]:
 def _nearest_loads(
     loads: dict[float, float], sources: list[float], branches: Matrix
 ) -> dict[float, dict[float, float]]:
+    """For each generator bus, the loads that are fewest branches from it, by bus.
+
+    Loads that no generator reaches are dealt out among the generator buses.
+    """
     neighbours = defaultdict(list)
     for first, second, *_ in (row for row in branches if len(row) > 1):
         neighbours[first].append(second)

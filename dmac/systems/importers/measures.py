@@ -87,7 +87,10 @@ class Measure:
 
 
 def _shapes(quantity: Quantity, hours: float) -> dict[tuple[int, int], float]:
-    """People leave the hour out of a cost's unit, or square it along with the MW, and mean the same."""
+    """The exponents of MW and hours that a quantity may be written with, each with its factor.
+
+    People leave the hour out of a cost's unit, or square it along with the MW, and mean the same.
+    """
     shapes: dict[str, dict[tuple[int, int], float]] = {
         "power": {(1, 0): 1.0, (1, 1): 1 / hours},
         "energy": {(1, 1): 1.0},
@@ -105,7 +108,7 @@ def _shapes(quantity: Quantity, hours: float) -> dict[tuple[int, int], float]:
 
 
 def measure_of(text: str) -> Measure:
-    """Words that are no unit are remarks, except where they divide."""
+    """Parse a unit of measure, such as `ct/kWh`. Words that are no unit are remarks, except where they divide."""
     spelled = text.casefold().replace("²", "2").replace("per cent", "%").replace("per unit", "pu")
     spelled = re.sub(r"\bp\.\s?u\b\.?|\b0\s*(?:-|–|to|\.\.)\s*1\b", "pu", spelled)
     spelled = re.sub(
@@ -165,7 +168,7 @@ def measure_of(text: str) -> Measure:
 
 
 def _kept_percent(found: re.Match[str]) -> str:
-    """Years and ranges say nothing of the unit, and `% of Pmax per hour` is `% per hour`."""
+    """What stays of a match: nothing of a year or a range, and `% per hour` of `% of Pmax per hour`."""
     return "%" + "".join(re.findall(r"\bper\b.*", found[0])) if found[0].startswith("%") else ""
 
 

@@ -25,6 +25,7 @@ _SIDES = {
 
 
 def read_meter(path: Path, terms: Terms) -> Metered:
+    """Read the energy imported and exported in each slot of the settlement's span."""
     try:
         return _metered(path, terms)
     except DmacError as error:
@@ -59,6 +60,7 @@ def _ask(title: str) -> Asked | None:
 
 
 def _energies(series: Series, terms: Terms, notes: list[str]) -> list[float]:
+    """The MWh of each slot. Raises at a gap, a negative value or a missing unit."""
     column = series.column
     first = terms.start / 1000
     length = terms.length / 1000
@@ -85,7 +87,10 @@ def _energies(series: Series, terms: Terms, notes: list[str]) -> list[float]:
 
 
 def _first_gap(series: Series, values: list[float], first: float, length: float) -> float | None:
-    """For a plan, a counter's missing readings are spread evenly. For money they are not."""
+    """When the first gap in the span begins, in seconds; None if there is none.
+
+    For a plan, a counter's missing readings are spread evenly. For money they are not, and count as a gap.
+    """
     starts = [first + slot * length for slot in range(len(values))]
     gaps = [start for start, value in zip(starts, values, strict=True) if math.isnan(value)]
     if series.span(length, first)[0] > first:  # The series begins too late.

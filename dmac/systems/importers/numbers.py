@@ -27,6 +27,8 @@ def _read(text: str, decimal: str) -> float | None:
 
 
 class NumberReader:
+    """Reads cells as numbers, with the decimal mark that is given or that these columns show. None is no number."""
+
     def __init__(
         self, sheet: InputSheet, columns: Iterable[int], decimal: str | None, by_majority: bool = False
     ) -> None:
@@ -46,6 +48,7 @@ class NumberReader:
 
 
 def _decimal_mark(sheet: InputSheet, columns: list[int], by_majority: bool) -> str:
+    """The mark that the cells prove. Raises if they leave doubt, or prove both and no majority may decide."""
     proof: dict[str, list[int]] = {}
     doubtful = None
     for line, cells in sheet.rows:

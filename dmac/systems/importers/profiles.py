@@ -28,7 +28,7 @@ class InputProfile(NamedTuple):
 
 @dataclass
 class Profiles:
-    """With a horizon, a profile may end sooner than the others."""
+    """The profiles by name, on common periods. With a horizon, a profile may end sooner than the others."""
 
     by_name: dict[str, InputProfile] = field(default_factory=dict)
     periods: int = 1
@@ -38,7 +38,7 @@ class Profiles:
 
 
 def read_profiles(reader: Reader, wanted: Mapping[str, Asked], ids: set[str]) -> Profiles:
-    """Those that the files have among the `wanted`, of which `ids` are agents'."""
+    """Read those of the `wanted` profiles that the files have. `ids` are the names among them that are agents'."""
     by_plain = {plain(name): name for name in sorted(wanted) if plain(name)}
 
     def ask(title: str) -> Asked | None:
@@ -101,7 +101,7 @@ def _on_the_same_periods(series: list[Series], options: ImportOptions, notes: li
 
 
 def _how_local(timeline: Timeline) -> tuple[bool, bool, int]:
-    """Labels are in the zone in which people think."""
+    """A key to pick the timeline that labels the periods, so that labels are in the zone in which people think."""
     return bool(timeline.region), not "".join(timeline.labels[:1]).endswith("+00:00"), len(timeline.labels)
 
 
@@ -143,7 +143,10 @@ def _step(series: list[Series], options: ImportOptions, notes: list[str]) -> tup
 
 
 def _cut_where_values_end(series: list[Series], values: dict[str, list[float]], horizon: int | None) -> None:
-    """One run ends with the last row in which a file has any value. In the service each profile has its own end."""
+    """Shorten `values` in place to where they end, and refuse a hole before that.
+
+    One run ends with the last row in which a file has any value. In the service each profile has its own end.
+    """
     ends = {
         name: max((at + 1 for at, x in enumerate(own) if not math.isnan(x)), default=0) for name, own in values.items()
     }

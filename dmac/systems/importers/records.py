@@ -23,7 +23,10 @@ _OF_ONE_UNIT = {name for name, column in COLUMNS.items() if column.quantity in (
 
 @dataclass
 class UnitRecord:
-    """`cells` has no empty one. Text where a number may vary is a profile's name."""
+    """One row of a table of units, by known column.
+
+    `cells` has no empty one. Text where a number may vary is a profile's name.
+    """
 
     place: str
     cells: dict[str, Cell]
@@ -125,7 +128,10 @@ def _without_summaries(records: list[UnitRecord], notes: list[str]) -> list[Unit
 
 
 def _is_summary(record: UnitRecord, group: list[UnitRecord], columns: tuple[str, ...] = _ADDS_UP) -> bool:
-    """A row with no label must sum up two rows or more, or it could be an owner's second, equal unit."""
+    """Whether this row is the sum or the mean of the rows of `group`.
+
+    A row with no label must sum up two rows or more, or it could be an owner's second, equal unit.
+    """
     checks = []
     for column in columns:
         value = record.cells.get(column)
@@ -138,7 +144,10 @@ def _is_summary(record: UnitRecord, group: list[UnitRecord], columns: tuple[str,
 
 
 def _switch_off(records: list[UnitRecord], notes: list[str]) -> None:
-    """A unit that is out of service leaves its row's demand behind, unless the row is only a load."""
+    """Remove the units and loads that are out of service from their records.
+
+    A unit that is out of service leaves its row's demand behind, unless the row is only a load.
+    """
     for column in ("on", "off"):
         off_words = _FLAGS[column == "off"].split()
         on_words = _FLAGS[column == "on"].split()

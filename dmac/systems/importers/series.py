@@ -44,7 +44,10 @@ Asking = Callable[[str], Asked | None]
 
 @dataclass
 class Series:
-    """`values` lie between the `edges`, in seconds; NaN where the table has none. `step` is None if they are uneven."""
+    """A value over time.
+
+    `values` lie between the `edges`, in seconds; NaN where the table has none. `step` is None if they are uneven.
+    """
 
     name: str
     column: InputColumn
@@ -113,7 +116,7 @@ class Cells(NamedTuple):
 
 
 def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_timed: bool = False) -> list[InputSheet]:
-    """Each has one row a time, and a column for some of the series that are asked for."""
+    """The tables in a file, each with one row a time and a column for some of the series that are asked for."""
 
     def score(cells: list[str]) -> int:
         names = sum(ask(cell) is not None for cell in cells)
@@ -133,7 +136,7 @@ def tables_in(reader: Reader, source: Source, ask: Asking, wanted: str, any_time
 
 
 def _set_remarks_aside(sheet: InputSheet, notes: list[str]) -> None:
-    """Those are the last lines, if each begins with words and has no value."""
+    """Move the last lines from the sheet's rows to its remarks, if each begins with words and has no value."""
     kept = len(sheet.rows)
     while kept > 1 and len(sheet.header) > 1:
         first, *rest = map(text_of, sheet.rows[kept - 1][1])
@@ -171,7 +174,10 @@ def columns_of(sheet: InputSheet, ask: Asking, reader: Reader) -> tuple[list[Cel
 
 
 def _drop_summaries(sheet: InputSheet, free: list[int], notes: list[str]) -> None:
-    """Only the first column that is no profile labels a row; `peak` in a later one may be a tariff's name."""
+    """Remove rows such as `total` or `max` from the sheet.
+
+    Only the first column that is no profile labels a row; `peak` in a later one may be a tariff's name.
+    """
     labels = [text_of(cell) for cell in sheet.column(free[0] if free else 0)]
     marked = [is_statistic_label(label) for label in labels]
     words = [x for x in labels if x[:1].isalpha() and not (is_statistic_label(x) or re.search(r"\d", x))]
@@ -187,7 +193,7 @@ def is_missing(cell: Cell) -> bool:
 
 
 def series_of(columns: list[Cells], reader: Reader) -> Iterator[Series]:
-    """The columns are those of one file."""
+    """A series for each of these columns, which are those of one file."""
     numbers: dict[int, NumberReader] = {}
     end = max(each.timeline.seconds[-1] for each in columns)
     for each in columns:
@@ -217,7 +223,10 @@ def _values(found: Cells, number: NumberReader) -> list[float]:
 
 
 def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Series:
-    """`end` is the file's last time."""
+    """Read one column as a counter, as states that hold until the next row, or as one value a period.
+
+    `end` is the file's last time.
+    """
     asked = found.asked
     column = found.column
     timeline = found.timeline
@@ -284,7 +293,7 @@ def _series(found: Cells, values: list[float], end: float, reader: Reader) -> Se
 
 
 def _with_gaps(found: Cells, values: list[float]) -> Series | None:
-    """None unless the times are even but for gaps."""
+    """The series with NaN in its gaps; None unless the times are even but for gaps."""
     timeline = found.timeline
     steps = [b - a for a, b in pairwise(found.timeline.seconds)]
     step = min(steps)
@@ -302,14 +311,17 @@ def _with_gaps(found: Cells, values: list[float]) -> Series | None:
 
 
 def _usual_step(seconds: list[float]) -> float | None:
-    """That of times which are even but for gaps."""
+    """The step of times that are even but for gaps; None for any others."""
     steps = sorted(b - a for a, b in pairwise(seconds))
     is_even = steps and steps[0] >= 60 and steps[0] == steps[len(steps) // 2] and not any(x % steps[0] for x in steps)
     return steps[0] if is_even else None
 
 
 def _coarser_by(found: Cells, rows: list[int]) -> int:
-    """An hourly value among quarter hours stands in every fourth row, and the cells between are empty."""
+    """How many rows each value of this column spans.
+
+    An hourly value among quarter hours stands in every fourth row, and the cells between are empty.
+    """
     timeline = found.timeline
     count = len(found.cells)
     if not timeline.moments or not timeline.hours or len(rows) == count:

@@ -37,6 +37,7 @@ def read_forecasts(
     in_kilowatts: bool = False,
     options: ImportOptions | None = None,
 ) -> tuple[dict[str, Forecast], list[str]]:
+    """Read the wanted profiles as forecasts, by title. Also returns warnings."""
     reader = Reader(replace(options or ImportOptions(), horizon=1))
     convert = Converter(hours)
     forecasts: dict[str, Forecast] = {}
@@ -66,7 +67,10 @@ def read_forecasts(
 
 
 def dated_series(path: Path, ask: Asking, titles: Collection[str], reader: Reader) -> Iterator[Series]:
-    """A column of numbers that is not asked for is refused, since a mistyped title would pass unseen."""
+    """The series of a file with dates and times.
+
+    A column of numbers that is not asked for is refused, since a mistyped title would pass unseen.
+    """
     columns = []
     for sheet in tables_in(reader, path, ask, f"time and {name_some(list(titles), 3)}", any_timed=True):
         own, strays = _dated_columns(sheet, ask, reader, titles)
@@ -77,7 +81,10 @@ def dated_series(path: Path, ask: Asking, titles: Collection[str], reader: Reade
 
 
 def read_readings(path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, list[Reading]], list[str]]:
-    """Oldest first. A bad cell, row or column spoils only itself."""
+    """Read the wanted readings by title, oldest first. Also returns warnings.
+
+    A bad cell, row or column spoils only itself.
+    """
     reader = Reader(ImportOptions(horizon=1))
     ask = _asking(wanted)
     found: dict[str, list[Reading]] = {}
@@ -96,7 +103,7 @@ def read_readings(path: Path, wanted: Mapping[str, Wanted]) -> tuple[dict[str, l
 
 
 def without_options(message: str) -> str:
-    """For a file that is read with no options, the cure is to change its titles."""
+    """Reword a message's `--column` advice as a change of titles, for a file that is read with no options."""
 
     def by_hand(option: re.Match[str]) -> str:
         titles = [repr(new) for _, new in _RENAMING.findall(option[0]) if new]
@@ -106,7 +113,7 @@ def without_options(message: str) -> str:
 
 
 def notes_of(reader: Reader) -> list[str]:
-    """They become each plan's warnings, so what needs nobody's attention is not among them."""
+    """The reader's notes, as warnings for each plan. Those that need nobody's attention are left out."""
     return [note.removesuffix(".") for note in reader.finish(with_routine=False)]
 
 
@@ -116,7 +123,10 @@ def _words(title: str) -> tuple[str, ...]:
 
 
 def _asking(wanted: Mapping[str, Wanted]) -> Asking:
-    """Words may come in any order, and `level` alone will do where only one unit has one."""
+    """Return a function that matches a written title to a wanted one.
+
+    Words may come in any order, and `level` alone will do where only one unit has one.
+    """
     names = [(key, title) for title in wanted for key in {_words(title), _words(title.partition(" of ")[0])}]
     counts = Counter(key for key, _ in names)
     loose = {key: title for key, title in names if counts[key] == 1}
@@ -137,7 +147,7 @@ def _asking(wanted: Mapping[str, Wanted]) -> Asking:
 def _dated_columns(
     sheet: InputSheet, ask: Asking, reader: Reader, wanted: Collection[str]
 ) -> tuple[list[Cells], list[str]]:
-    """Also says what is wrong with each other column that holds numbers."""
+    """The wanted columns, which must have dates, and what is wrong with each other column that holds numbers."""
     columns, unused = columns_of(sheet, ask, reader)
     for each in columns[:1]:
         if not each.timeline.is_dated:
@@ -162,7 +172,7 @@ def _unknown(sheet: InputSheet, at: int, wanted: Collection[str]) -> str:
 
 
 def _drop_bad_rows(sheet: InputSheet, notes: list[str]) -> None:
-    """Those with too many cells, or whose time is not written as most are."""
+    """Remove the rows with too many cells, or whose time is not written as most are."""
 
     def spelling(cell: Cell, day_first: bool) -> object:
         is_number = re.fullmatch(r"\d+(\.\d+)?", text_of(cell))

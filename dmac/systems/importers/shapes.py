@@ -23,12 +23,13 @@ _FEWEST_DATED = 3
 
 
 def has_another_shape(titles: list[str]) -> bool:
+    """Whether this is the header of a long table, or has times as its titles."""
     is_long = any(_SERIES_TITLES.fullmatch(plain(title)) for title in titles) and len(titles) > 2
     return (is_long and any(map(is_time_title, titles))) or bool(_times_as_titles(titles))
 
 
 def dated_titles(titles: list[str]) -> dict[int, str]:
-    """Those of a table with one row a series, which end its header."""
+    """The dates that end the header of a table with one row a series, by place."""
     last_first = [(at, title) for at, title in enumerate(titles) if title][::-1]
     found = list(takewhile(lambda each: isinstance(moment_of(each[1], False), datetime), last_first))
     return dict(found[::-1]) if len(found) >= _FEWEST_DATED else {}
@@ -40,7 +41,7 @@ def _times_as_titles(titles: list[str]) -> dict[int, str]:
 
 
 def one_a_series(sheet: InputSheet, is_wanted: Callable[[str], bool], reader: Reader) -> list[InputSheet]:
-    """The series that are wanted. The others are named in a note."""
+    """Split a table into one for each series that is wanted. The others are named in a note."""
     if clocks := _times_as_titles(sheet.header):
         sheet = _as_long(sheet, clocks)
     value = len(sheet.header) - 1 if clocks else _value_column(sheet)
@@ -118,6 +119,7 @@ def _times_of_day(titles: list[str]) -> dict[int, float]:
 
 
 def _as_long(sheet: InputSheet, clocks: dict[int, str]) -> InputSheet:
+    """Turn a table with times as titles into one with a time column and a value column."""
     kept = [at for at in range(len(sheet.header)) if at not in clocks]
     rows: list[Row] = []
     for line, cells in sheet.rows:

@@ -64,6 +64,10 @@ class Reader:
         self._unread: dict[str, bool] = {}
 
     def sheets(self, source: Source, label: str, score: Score, wanted: str) -> list[InputSheet]:
+        """Find the tables in a file whose header `score` recognises.
+
+        For messages, `label` says what the table is, and `wanted` what its header should name.
+        """
         grids = list(_grids(source, label, self.options.encoding))
         place = str(source) if isinstance(source, Path) else label
         named = [name.casefold() for name in self.options.sheets]
@@ -105,6 +109,7 @@ class Reader:
         return list(dict.fromkeys(notes)) + [f"Left out: {place}." for place in unread]
 
     def _meaning(self, title: str) -> tuple[str, str] | None:
+        """The `--column` pair for this title, if any. An exact match comes before a loose one."""
         for same in (str.__eq__, lambda given, written: plain(given) and plain(given) == plain(written)):
             for given, meaning in self.options.columns:
                 if same(given, title):
@@ -112,13 +117,13 @@ class Reader:
         return None
 
     def take_name(self, title: str) -> str:
-        """For a title that is found in a cell."""
+        """Rename a title that is found in a cell, and count its `--column` as used."""
         if pair := self._meaning(title):
             self._unmatched.discard(f"--column {pair[0]}")
         return self.renamed(title)
 
     def renamed(self, title: str) -> str:
-        """A new title keeps the old one's unit, unless it names its own."""
+        """The title as `--column` makes it. A new title keeps the old one's unit, unless it names its own."""
         if (pair := self._meaning(title)) is None:
             return title
         unit = "" if split_title(pair[1])[1] else split_title(title)[1]
@@ -151,7 +156,10 @@ class Reader:
 
 
 def _units_in(row: Row, titles: list[str], grid: CellGrid, is_above: bool) -> dict[int, str]:
-    """A units row has no number, and names a unit for some title. A heading across the whole table is none."""
+    """The units in this row by place, or nothing if it is no units row.
+
+    A units row has no number, and names a unit for some title. A heading across the whole table is none.
+    """
     line, cells = row
     texts = {at: text_of(cell) for at, cell in enumerate(cells[: len(titles)]) if cell != "" and cell != titles[at]}
     if any(

@@ -19,13 +19,16 @@ def is_only_a_unit(text: str) -> bool:
 
 
 def unit_columns(sheet: InputSheet, among: list[int]) -> list[int]:
-    """Those whose cells are units, whatever their title."""
+    """The columns whose cells are all units, whatever their title."""
     texts = {at: {text_of(cell) for cell in sheet.column(at)} - {""} for at in among}
     return [at for at, cells in texts.items() if cells and all(map(is_only_a_unit, cells))]
 
 
 def require_units_in_titles(sheet: InputSheet) -> None:
-    """In a table whose columns are of several quantities, a unit that stands elsewhere could be any one's."""
+    """Refuse a unit other than MW that a column or a remark states.
+
+    In a table whose columns are of several quantities, a unit that stands elsewhere could be any one's.
+    """
     cure = "put it in their titles, as in `pmax (kW)`, or use --column 'pmax=pmax (kW)'"
     for at in unit_columns(sheet, [at for at, title in enumerate(sheet.header) if title and at not in sheet.settled]):
         if any(measure_of(text_of(cell)).is_other_than_mega and len(text_of(cell)) > 1 for cell in sheet.column(at)):
@@ -41,7 +44,7 @@ def require_units_in_titles(sheet: InputSheet) -> None:
 def stated_unit(
     sheet: InputSheet, at: int, free: list[int], quantity: Quantity, notes: list[str]
 ) -> tuple[Measure, list[int]]:
-    """For a series whose title names none. Also returns the columns that said it."""
+    """Find the unit of a series whose title names none. Also returns the columns that said it."""
 
     def fits(text: str) -> bool:
         family = "price" if "/" in text else "temperature" if "°" in text else "power"

@@ -22,6 +22,7 @@ _SYSTEM_DEMAND = ("demand", "load", "system demand", "system load", "total deman
 
 
 def import_table(source: Source, options: ImportOptions) -> Draft:
+    """Read a table of units, with any profiles that it names."""
     reader = Reader(options)
     place = str(source) if isinstance(source, Path) else "the units"
     sheets = reader.sheets(source, "the units", known_titles, "id,c2,c1,c0,pmin,pmax,demand")
@@ -82,6 +83,7 @@ def _asked(name: str, record: UnitRecord, column: str) -> Asked:
 def _agent(
     name: str, rows: list[UnitRecord], profiles: Profiles, convert: Converter, by_id: bool, notes: list[str]
 ) -> AgentData:
+    """One agent's data from its rows. With `by_id`, the profile that has its id gives its demand."""
     agent: AgentData = {"id": name}
     demands: list[Value] = []
     for record in rows:
@@ -115,7 +117,10 @@ def _agent(
 
 
 def _require_a_clear_profile(agent: AgentData, rows: list[UnitRecord], demands: list[Value]) -> None:
-    """A profile that is named after an agent is its demand, unless it could be its sun, or only one of its loads."""
+    """Refuse a profile with this agent's id whose meaning is in doubt.
+
+    A profile that is named after an agent is its demand, unless it could be its sun, or only one of its loads.
+    """
     name = agent["id"]
     fixed = [row for row, each in zip(rows, demands, strict=True) if isinstance(each, float) and each]
     has_load_row = fixed and len(rows) > 1 and "pmax" not in fixed[0].cells

@@ -30,7 +30,7 @@ _UNIX_SECONDS = (1e9, 4e9)
 
 
 def moment_of(cell: Cell, day_first: bool) -> Moment | None:
-    """Of a range such as 00:00-00:15, its start."""
+    """The time in a cell, or None. Of a range such as 00:00-00:15, it is the start."""
     if not isinstance(cell, str):
         return None
     text = span[1] if (span := _RANGE.fullmatch(cell) or _CLOCK_RANGE.fullmatch(cell)) else cell
@@ -95,7 +95,10 @@ def seconds_of(moment: Moment) -> float:
 
 
 def to_the_minute(moments: list[Moment]) -> list[Moment]:
-    """A logger stamps its rows a few seconds late. They are moved only if that makes them even, but for gaps."""
+    """Round times to whole minutes, or to five.
+
+    A logger stamps its rows a few seconds late. They are moved only if that makes them even, but for gaps.
+    """
     seconds = list(map(seconds_of, moments))
     for grain in (60, 300):
         errors = [(each + grain / 2) % grain - grain / 2 for each in seconds]

@@ -39,7 +39,7 @@ _END_WORDS = re.compile(r"(?<![a-z])(end(e|s|ing|time|date)?|until|to|tot|bis|fi
 
 @dataclass
 class RowTimes:
-    """Seconds, or plain counts. Times of day `wrap` at midnight."""
+    """The time of each row as written, in seconds or as a plain count. Times of day `wrap` at midnight."""
 
     values: list[float]
     labels: list[str]
@@ -91,7 +91,7 @@ class TimeColumns:
         self._numbered = {at: found for at in self.titled if (found := self._numbers(at, options.decimal))}
 
     def readings(self) -> list[RowTimes]:
-        """One for each order of day and month that is possible; none if no column tells the time."""
+        """The rows' times, once for each order of day and month that is possible; none if no column tells the time."""
         if self._stamped or self._numbered:
             orders = date_orders([cell for at in self._stamped for cell in self._sheet.column(at)])
             return [self._read(day_first) for day_first in orders]
@@ -101,7 +101,7 @@ class TimeColumns:
         return []
 
     def skipped_rows(self) -> list[int]:
-        """Those in the hour that the clocks jump over, which some exports list with no value."""
+        """The rows in the hour that the clocks jump over, which some exports list with no value."""
         zone = self._title_zone(self._stamped[:1])
         if not self.region or not zone:
             return []
@@ -142,7 +142,10 @@ class TimeColumns:
         return times
 
     def _check_length(self, length: float, times: RowTimes, end: int) -> None:
-        """An end may be written as the period's last minute."""
+        """Refuse rows that end before the next begins, and note the first row's length.
+
+        An end may be written as the period's last minute.
+        """
         steps = [abs(b - a) % DAY for a, b in pairwise(times.values)]
         if steps and min(steps) > length % DAY + 60:
             raise DmacError(
@@ -195,7 +198,10 @@ class TimeColumns:
         return moments
 
     def _title_zone(self, columns: list[int]) -> tzinfo | None:
-        """Or that of a remark about the times, but not that of the time at which the file was made."""
+        """The zone that these columns' titles name, or else a remark about the times.
+
+        The zone of the time at which the file was made does not count.
+        """
         remarks = (" ".join(map(text_of, cells)) for _, cells in self._sheet.remarks)
         about_times = [
             x for x in remarks if re.search(r"(?i)zone|times|stamps", x) and not re.search(r"[ T]\d+:\d\d", x)
@@ -260,14 +266,20 @@ class TimeColumns:
 
 
 def _looks_like_time(sheet: InputSheet, at: int) -> bool:
-    """Whatever its title: it has clock times, or Unix times. A meter's number is the same in each row."""
+    """Whether a column has clock times or Unix times, whatever its title.
+
+    A meter's number may look like a Unix time, but is the same in each row.
+    """
     cells = list(map(text_of, sheet.column(at)))
     is_unix = all(re.fullmatch(r"\d{10,14}(\.\d+)?", cell) and serial_moment(float(cell)) for cell in cells)
     return (is_unix and len(set(cells)) > 1) or all(re.search(r"\d:\d\d|\d{4}-\d\d-\d\d", cell) for cell in cells)
 
 
 def _combined(days: list[Moment], seconds: list[float], marks_ends: bool) -> list[Moment]:
-    """A day's last period ends at 00:00, which some files write under that same day."""
+    """Add each row's time of day to its date.
+
+    A day's last period ends at 00:00, which some files write under that same day.
+    """
     moments = []
     for day, day_before, second in zip(days, [None, *days][:-1], seconds, strict=True):
         ends_the_day = marks_ends and not second and day == day_before

@@ -26,7 +26,7 @@ class TimeKind(StrEnum):
 
 @dataclass
 class Timeline:
-    """Each list is in order of time, and `order` says which row that is."""
+    """When a table's rows are. Each list is in order of time, and `order` says which row that is."""
 
     order: list[int]
     seconds: list[float]
@@ -69,7 +69,7 @@ class Timeline:
 
 
 def timeline_of(sheet: InputSheet, free: list[int], options: ImportOptions) -> Timeline:
-    """`free` holds the columns that are no profile."""
+    """Work out the order and the times of a sheet's rows. `free` holds the columns that are no profile."""
     timeline = _timeline(sheet, free, options)
     timeline.lines = [sheet.rows[row][0] for row in timeline.order]
     timeline.title = "".join(sheet.header[at] for at in timeline.columns[-1:])
@@ -115,7 +115,7 @@ def _span(times: RowTimes) -> float:
 
 
 def _orders(times: RowTimes) -> list[tuple[list[int], list[float]]]:
-    """As written, newest first, and sorted; each with the steps that it takes."""
+    """The rows as written, reversed, and sorted by time; each order with the steps that it takes."""
     rows = list(range(len(times.values)))
     values = times.values
     found = []
@@ -133,6 +133,7 @@ def _in_order(times: RowTimes, order: list[int], steps: list[float]) -> Timeline
 
 
 def _even(times: RowTimes, usual_hours: float) -> Timeline | None:
+    """The timeline, if the times rise by equal steps in one of their orders."""
     even = [(order, steps) for order, steps in _orders(times) if len(set(steps)) < 2 and min(steps, default=1) > 0]
     if not even:
         return None
@@ -143,6 +144,7 @@ def _even(times: RowTimes, usual_hours: float) -> Timeline | None:
 
 
 def _as_they_come(sheet: InputSheet, times: RowTimes, at: int) -> Timeline:
+    """The timeline of uneven times, sorted. Raises unless they have dates."""
     timeline = _in_order(times, *_orders(times)[-1])
     timeline.uneven = _uneven(sheet, times, at)
     if not timeline.is_dated:
@@ -151,6 +153,8 @@ def _as_they_come(sheet: InputSheet, times: RowTimes, at: int) -> Timeline:
 
 
 def _uneven(sheet: InputSheet, times: RowTimes, at: int) -> DmacError:
+    """The error that says where the times do not rise evenly."""
+
     def usual(steps: list[float]) -> tuple[int, float]:
         return max(((count, -step) for step, count in Counter(steps).items() if step > 0), default=(0, -1.0))
 

@@ -15,12 +15,15 @@ def is_summary_label(text: str) -> bool:
 
 
 def may_be_summary_label(text: str) -> bool:
-    """`North total` is one, and `Total Energies` is an owner; only the numbers can tell."""
+    """Whether a label has a word such as `total`.
+
+    `North total` is a summary, and `Total Energies` is an owner; only the numbers can tell.
+    """
     return is_summary_label(text) or _LOOSE.search(text) is not None
 
 
 def is_statistic_label(text: str) -> bool:
-    """Among times, any such word marks a summary."""
+    """Whether a label has a word such as `total`, `max` or `peak`. Among times, any such word marks a summary."""
     return may_be_summary_label(text) or re.match(rf"(?i)(?:daily )?(?:{_STATISTIC})\b", text) is not None
 
 

@@ -14,6 +14,7 @@ _WORDS = {name: kind.words for name, kind in KINDS.items() if kind.columns} | {L
 
 
 def kind_of(record: UnitRecord, values: Values) -> str:
+    """The kind of unit in a row: by the words in its kind column, or else by the values that it has."""
     words = re.sub(r"[\W_\d]+", " ", record.text("kind").casefold()).strip()
     named = [name for name, (_, pattern) in _WORDS.items() if re.search(rf"\b(?:{pattern})\b", words)]
     kind = min(named, key=_WORDS.__getitem__, default=None)
@@ -30,6 +31,7 @@ def kind_of(record: UnitRecord, values: Values) -> str:
 
 
 def unit_table(record: UnitRecord, kind: str, values: Values) -> Values:
+    """The row's values under the agent file's keys. Raises if one is missing, or does not apply to this kind."""
     keys = KINDS[kind].columns if kind in KINDS else {}
     needed = KINDS[kind].complete(values, record.columns, record.place) if kind in KINDS else ()
     for column in needed:

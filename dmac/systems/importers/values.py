@@ -47,7 +47,7 @@ def values_of(record: UnitRecord, profiles: Profiles, convert: Converter) -> Val
 
 
 def _time(record: UnitRecord, column: str) -> str:
-    """In ISO form. A bare number is an hour of the day."""
+    """A cell's time in ISO form. A bare number is an hour of the day."""
     text = record.text(column)
     text = f"{text}:00" if text.isdigit() else text
     moments = {moment_of(text, day_first) for day_first in date_orders([text])}
@@ -77,7 +77,10 @@ def _number_or_profile(
 
 
 def _as_meant(value: Value, source: InputColumn, column: str, capacity: Value | None, place: str) -> Value:
-    """An efficiency or a state of charge is often a percentage with no sign."""
+    """Read a bare number as a percentage where it must be one, and raise where that is in doubt.
+
+    An efficiency or a state of charge is often a percentage with no sign.
+    """
     if source.measure.is_stated or isinstance(value, list | Percent):
         return value
     if not isinstance(capacity, float) or not value:
@@ -100,7 +103,7 @@ def _as_meant(value: Value, source: InputColumn, column: str, capacity: Value | 
 
 
 def _steps(record: UnitRecord, values: Values, convert: Converter) -> list[tuple[float, float]]:
-    """From columns step1, price1, step2 and so on, or from one cell such as `10 @ 20; 5 @ 35`."""
+    """An offer's sizes and prices, from columns step1, price1 and so on, or from one cell such as `10 @ 20; 5 @ 35`."""
     numbers = sorted({int(found[1]) for key in values if (found := re.fullmatch(r"(?:step|price)(\d+)", key))})
     pairs = [(values.pop(f"step{number}", None), values.pop(f"price{number}", None)) for number in numbers]
     if text := record.text("steps"):

@@ -61,7 +61,10 @@ def _grid(path: Path, archive: zipfile.ZipFile, values: Any, formulas: Any, is_s
 
 
 def _cell(saved: Any, written: Any, is_stale: bool) -> Cell:
-    """A formula that was never calculated stays text, and so is refused where a number is due."""
+    """One cell, from its saved value and what was written in it.
+
+    A formula that was never calculated stays text, and so is refused where a number is due.
+    """
     is_blank = saved.value is None or (is_stale and saved.value == 0)
     if written.data_type == "f" and saved.data_type != "str" and is_blank:
         return written.value if isinstance(written.value, str) else "="

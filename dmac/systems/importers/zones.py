@@ -30,7 +30,7 @@ class UnknownZone(ValueError):
 
 
 def offset_of(name: str | None, seconds: int | None) -> int | None:
-    """For dateutil. An explicit offset beats an abbreviation."""
+    """A zone's offset in seconds, for dateutil. An explicit offset beats an abbreviation."""
     if seconds is not None or name is None:
         return seconds
     if name not in _ABBREVIATIONS:
@@ -39,7 +39,7 @@ def offset_of(name: str | None, seconds: int | None) -> int | None:
 
 
 def zone_in(text: str) -> tzinfo | None:
-    """From `GMT+1`, `Europe/Vienna`, `CET/CEST` or `utc_time`."""
+    """The zone that a text names, as in `GMT+1`, `Europe/Vienna`, `CET/CEST` or `utc_time`."""
     if (found := _OFFSET.search(text)) and int(found[2]) < 15:
         return timezone((1 if found[1] == "+" else -1) * timedelta(hours=int(found[2]), minutes=int(found[3] or 0)))
     for name in re.findall(r"\b(?:A[a-z]{3,}|Europe|Pacific|Indian|US|Etc)(?:/[A-Z][\w-]+)+", text):
@@ -56,7 +56,10 @@ def zone_in(text: str) -> tzinfo | None:
 
 
 def region_in_doubt(zone: tzinfo, moments: list[datetime]) -> str | None:
-    """A title's CET may mean the region's clocks, which differ from it in summer."""
+    """The region that an abbreviation could also mean, if its clocks differ at any of these times.
+
+    A title's CET may mean the region's clocks, which differ from it in summer.
+    """
     name = zone.tzname(None) or ""
     if name in ("UTC", "GMT") or name not in _ABBREVIATIONS:
         return None
@@ -65,7 +68,10 @@ def region_in_doubt(zone: tzinfo, moments: list[datetime]) -> str | None:
 
 
 def placed(moments: list[datetime], zones: list[tzinfo | None]) -> list[datetime]:
-    """Each at a fixed offset. Where the clocks go back, a time that does not rise is of the second hour."""
+    """Give each time the fixed offset that its zone has then.
+
+    Where the clocks go back, a time that does not rise is of the second hour.
+    """
     is_reversed = len(moments) > 1 and moments[0].replace(tzinfo=None) > moments[-1].replace(tzinfo=None)
     found: list[datetime] = []
     direction = -1 if is_reversed else 1
@@ -78,7 +84,10 @@ def placed(moments: list[datetime], zones: list[tzinfo | None]) -> list[datetime
 
 
 def at_offset(moment: datetime) -> datetime:
-    """Python subtracts two times of one region by their clocks, and not by the time between them."""
+    """The same time at a fixed offset.
+
+    Python subtracts two times of one region by their clocks, and not by the time between them.
+    """
     return moment.replace(tzinfo=timezone(moment.utcoffset() or timedelta()), fold=0)
 
 

@@ -18,7 +18,7 @@ from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
 
 
-class Baseline(NamedTuple):
+class MemberAlone(NamedTuple):
     """One member's best plan alone."""
 
     cost: float
@@ -32,7 +32,7 @@ def only_connection(owners: Sequence[Owner]) -> Grid | None:
     return connections[0] if len(connections) == 1 else None
 
 
-def baselines(network: Network, owners: Sequence[Owner]) -> dict[str, Baseline] | None:
+def baselines(network: Network, owners: Sequence[Owner]) -> dict[str, MemberAlone] | None:
     """By owner. One with no tariff gets that of the only grid connection. None where the owners cannot go alone."""
     connection = only_connection(owners)
     if not (network.has_suppliers or connection) or not _can_be_solved(network, owners):
@@ -48,7 +48,7 @@ def baselines(network: Network, owners: Sequence[Owner]) -> dict[str, Baseline] 
         community = Community(WholeSystem(replace(network, periods=members[0].periods), members), nets)
         gains = community.gains(nets, community.middle_price)
     return {
-        owner.spec.id: Baseline(cost, gain) for owner, cost, gain in zip(owners, costs, gains.tolist(), strict=True)
+        owner.spec.id: MemberAlone(cost, gain) for owner, cost, gain in zip(owners, costs, gains.tolist(), strict=True)
     }
 
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from dmac.operation.summary import Summary
 from dmac.studies.hindsight import account_of, cost_of, earnings_of_plans, optimum_of
-from dmac.studies.slot_balance import Balance, balances, overloaded
+from dmac.studies.slot_balance import SlotBalance, balances, overloaded
 from dmac.systems.whole_system import require_folders
 from dmac_agent.economics.forecasts import labelled
 from dmac_agent.privacy.ledger import read_ledger
@@ -117,7 +117,7 @@ class ServedSlots:
         return dict.fromkeys(("agreed", "unconfirmed", "failed"), 0) | Counter(map(self.status_of, self.by_slot))
 
     @cached_property
-    def balances(self) -> dict[str, Balance]:
+    def balances(self) -> dict[str, SlotBalance]:
         return balances(self.network, self.by_slot)
 
     def level_jump(self) -> float:

@@ -19,7 +19,7 @@ Nets = dict[str, dict[int | None, float]]
 """Each owner's export at each of its buses."""
 
 
-class Balance(NamedTuple):
+class SlotBalance(NamedTuple):
     start: int
     imbalance: float
     """MW, in the slot itself. Where all agreed on one plan, the largest over its horizon."""
@@ -28,7 +28,7 @@ class Balance(NamedTuple):
     nets: Nets
 
 
-def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dict[str, Balance]:
+def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dict[str, SlotBalance]:
     """An owner that is down is taken at what the others count on. A slot is left out if that is not known."""
     found, slack = {}, _RELATIVE * len(network.agents) * network.bounds.demand_scale
     last_agreed: dict[str, Plan] = {}
@@ -50,11 +50,11 @@ def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dic
             continue
         noise = max(plan.expected_imbalance for plan in (*acting.values(), *last_agreed.values()))
         is_balanced = imbalance <= slack + _NOISE_SIGMAS * noise
-        found[slot] = Balance(start, imbalance, "" if is_balanced else _cause(plans, present, counted), nets)
+        found[slot] = SlotBalance(start, imbalance, "" if is_balanced else _cause(plans, present, counted), nets)
     return found
 
 
-def _within_meters(start: int, plans: Mapping[str, Plan], nets: Nets, slack: float) -> Balance:
+def _within_meters(start: int, plans: Mapping[str, Plan], nets: Nets, slack: float) -> SlotBalance:
     """A member's supplier takes up all that is not shared. So only what passes that supplier's limits is unmet."""
     beyond = {}
     for name, plan in plans.items():
@@ -63,7 +63,7 @@ def _within_meters(start: int, plans: Mapping[str, Plan], nets: Nets, slack: flo
             beyond[name] = max(-plan.net[0] - highest, lowest + plan.net[0], 0.0)
     broken = [name for name, power in beyond.items() if power > slack]
     cause = f"{name_some(broken, 3)} could not keep within its supplier's limits" if broken else ""
-    return Balance(start, math.fsum(beyond.values()), cause, nets)
+    return SlotBalance(start, math.fsum(beyond.values()), cause, nets)
 
 
 def _net_at(plan: Plan, instant: int) -> dict[int | None, float]:
@@ -85,7 +85,7 @@ def _cause(plans: Mapping[str, Plan], present: set[str], counted: set[str]) -> s
     return "the agreed plans differ"
 
 
-def overloaded(network: Network, found: Mapping[str, Balance]) -> list[tuple[Flow, str]]:
+def overloaded(network: Network, found: Mapping[str, SlotBalance]) -> list[tuple[Flow, str]]:
     """Each watched line or limit that some slot overloads, with the worst slot."""
     if not found or not (network.limits or network.watched_grid):
         return []

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmac.progress import counted
 from dmac.studies.audit.crowds import crowds_of
-from dmac.studies.audit.simulated_run import TotalsRun
+from dmac.studies.audit.simulated_run import SimulatedTotalsRun
 from dmac.studies.audit.unit_guesses import linking_units
 from dmac.studies.audit.view import TotalsView
 from dmac.systems.importers import service_tables
@@ -37,8 +37,8 @@ _MOVED = 1e-4
 
 
 @dataclass(frozen=True)
-class Slot:
-    run: TotalsRun
+class PlayedSlot:
+    run: SimulatedTotalsRun
     plans: dict[int, Plan]
 
 
@@ -49,9 +49,9 @@ class Day:
         self._whole, self._rng, network = whole, rng, whole.network
         self.timetable = Timetable(network, Span(fast=True))
         self._inputs = [Inputs(owner.folder, owner.spec.id, network, service_tables) for owner in whole.owners]
-        self.last: Slot | None = None
+        self.last: PlayedSlot | None = None
 
-    def play(self, slot: int, absent: int | None = None, counted_at: list[float] | None = None) -> Slot | None:
+    def play(self, slot: int, absent: int | None = None, counted_at: list[float] | None = None) -> PlayedSlot | None:
         """None if there is no agreement. An absent owner is a fixed trade to the others, which may be 0."""
         network, table, planners = self._whole.network, self.timetable, []
         network = msgspec.structs.replace(
@@ -66,13 +66,13 @@ class Day:
             owners[absent] = replace(
                 owners[absent], spec=AgentSpec(format=FORMAT, id=network.ids[absent], demand=demand)
             )
-        run = TotalsRun(WholeSystem(network, owners), parameters_for(network), self._rng)
+        run = SimulatedTotalsRun(WholeSystem(network, owners), parameters_for(network), self._rng)
         if not run.has_converged:
             return None
         price, plans = run.price.tolist(), {}
         for node in set(range(len(owners))) - {absent}:
             plans[node] = planners[node].agreed(Agreement(network.ids, run.fleet.values(node, 0), price, {}, 0.0, []))
-        return Slot(run, plans)
+        return PlayedSlot(run, plans)
 
 
 def attack_absences(whole: WholeSystem, rng: np.random.Generator) -> dict[str, Any] | None:
@@ -113,7 +113,7 @@ class _Guess:
     """1 where its break-even price is taken to lie below the price, −1 where above, and 0 for no guess."""
 
 
-def _guesses(before: Slot, after: Slot, member: int, absent: int) -> _Guess:
+def _guesses(before: PlayedSlot, after: PlayedSlot, member: int, absent: int) -> _Guess:
     """From the member's two views and plans. The coordinator has only the rise in price."""
     (was, linked), (now, still_linked) = (_first_total(each.run.view([member]), absent) for each in (before, after))
     own = np.subtract(after.plans[member].net[:-1], before.plans[member].net[1:])
@@ -130,14 +130,14 @@ def _first_total(view: TotalsView, absent: int) -> tuple[Array, int | None]:
     return crowd.first_flows, linking_units(crowd) if crowd.matrices else None
 
 
-def _blind(before: Slot, absent: int, rng: np.random.Generator) -> _Guess:
+def _blind(before: PlayedSlot, absent: int, rng: np.random.Generator) -> _Guess:
     """It takes the absent owner to be like the others together, and like one of them at random."""
     others = [plan for node, plan in before.plans.items() if node != absent]
     load, like = sum(_load(plan) for plan in others), others[rng.integers(len(others))]
     return _Guess([np.asarray(load), _load(like), np.array(like.net[1:])], _stores(like), np.sign(like.net[1:]))
 
 
-def _score(guess: _Guess, before: Slot, absent: int) -> dict[str, bool]:
+def _score(guess: _Guess, before: PlayedSlot, absent: int) -> dict[str, bool]:
     """What the owner has not, such as units, is not scored."""
     plan, slack = before.plans[absent], _MOVED * before.run.whole.network.bounds.demand_scale
     load, net = _load(plan), np.array(plan.net[1:])

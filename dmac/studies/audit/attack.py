@@ -8,7 +8,7 @@ import numpy as np
 from dmac.studies.audit.curves import CurveBox
 from dmac.studies.audit.estimate import Estimate, estimate, obstacle
 from dmac.studies.audit.score import QUANTITIES, Score, Scorer, fits_the_model, has_a_curve
-from dmac.studies.audit.simulated_run import Run, TotalsRun, play
+from dmac.studies.audit.simulated_run import SimulatedRun, SimulatedTotalsRun, play
 from dmac_agent.arrays import Array
 from dmac_protocol.errors import name_some
 from dmac_topologies.connectivity import weak_cut
@@ -20,7 +20,7 @@ _LUCK = 0.95
 _COUNTS = ("by_name", "without_names", "blind_by_name", "blind_without_names", "lucky_by_name", "lucky_without_names")
 
 
-def attack(run: Run, attackers: Sequence[int], rng: np.random.Generator) -> dict[str, Any]:
+def attack(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator) -> dict[str, Any]:
     """The counts are null if no fit was made. They are means where there are several fits or namings."""
     network, view = run.whole.network, run.view(attackers)
     found: dict[str, Any] = {
@@ -57,7 +57,7 @@ def attack(run: Run, attackers: Sequence[int], rng: np.random.Generator) -> dict
     }
 
 
-def _watch(run: Run, attackers: Sequence[int], rng: np.random.Generator) -> list[Estimate]:
+def _watch(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator) -> list[Estimate]:
     """What is known after each run. A unit that is between its limits in one round only shows no slope in that run."""
     estimates = [estimate(run.view(attackers), rng)]
     while estimates[-1].is_open.any() and len(estimates) < _MOST_RUNS:
@@ -68,7 +68,7 @@ def _watch(run: Run, attackers: Sequence[int], rng: np.random.Generator) -> list
     return estimates
 
 
-def why_not(run: Run, attackers: Sequence[int]) -> str | None:
+def why_not(run: SimulatedRun, attackers: Sequence[int]) -> str | None:
     specs = [owner.spec for node, owner in enumerate(run.whole.owners) if node not in attackers]
     if len(run.whole.owners) == 1:
         return "there is no other agent"
@@ -77,11 +77,11 @@ def why_not(run: Run, attackers: Sequence[int]) -> str | None:
     return obstacle(run.view(attackers))
 
 
-def scorer_for(run: Run, others: list[int]) -> Scorer:
+def scorer_for(run: SimulatedRun, others: list[int]) -> Scorer:
     period, owners = int(run.price.argmax()), [run.whole.owners[node] for node in others]
     price: Array | float = float(run.price[period])
-    crowds = [0] * len(others) if isinstance(run, TotalsRun) else others
-    if isinstance(run, TotalsRun) and (lines := run.parameters.lines):
+    crowds = [0] * len(others) if isinstance(run, SimulatedTotalsRun) else others
+    if isinstance(run, SimulatedTotalsRun) and (lines := run.parameters.lines):
         crowds, price = [lines.crowds[node] for node in others], lines.factors[:, others].T @ run.multipliers[:, period]
     return Scorer(owners, period, price, run.supply[others, period], crowds)
 
@@ -90,7 +90,7 @@ def _counts(scores: list[Score]) -> Array:
     return np.array([(score.by_name[0].sum(), score.without_names) for score in scores])
 
 
-def _notes(run: Run, attackers: Sequence[int], unscored: int, is_exact: bool) -> list[str]:
+def _notes(run: SimulatedRun, attackers: Sequence[int], unscored: int, is_exact: bool) -> list[str]:
     network, notes = run.whole.network, []
     if unscored:
         notes.append(f"Not attempted: {unscored} without exactly one quadratic generator. They are no safer.")
@@ -98,8 +98,8 @@ def _notes(run: Run, attackers: Sequence[int], unscored: int, is_exact: bool) ->
         notes.append(f"The watched flows show the net supply of {name_some(names)} in every step, with no fit at all.")
     if not is_exact:
         notes.append("No fit reproduced the view exactly, so a better one may find more. A miss is no proof of safety.")
-    elif not isinstance(run, TotalsRun):
+    elif not isinstance(run, SimulatedTotalsRun):
         notes.append("The fit reproduces the view exactly. A curve that it misses was blurred, or at a limit.")
-    if isinstance(run, TotalsRun) and weak_cut(len(network.agents), network.edges(), len(attackers)):
+    if isinstance(run, SimulatedTotalsRun) and weak_cut(len(network.agents), network.edges(), len(attackers)):
         notes.append("So many agents can cut this graph and see each part's total. The fit uses only the whole's.")
     return notes

@@ -27,7 +27,7 @@ class Curves(NamedTuple):
         return np.asarray(np.clip((price - self.marginal) / self.rise, 0, self.width))
 
 
-class Response(NamedTuple):
+class CurveResponse(NamedTuple):
     supply: Array
     by_price: Array
     by_place: Array
@@ -71,7 +71,7 @@ class CurveBox:
         places[2] *= np.minimum(room, 1)
         return places
 
-    def respond(self, curves: Curves, price: Array, penalty: float, rounding: float) -> Response:
+    def respond(self, curves: Curves, price: Array, penalty: float, rounding: float) -> CurveResponse:
         """The best response and its derivatives. `rounding`, a share of range_max, takes the corners off."""
         slope, radius = 1 / (curves.rise + penalty), rounding * self._bounds.range_max
         wanted = (price - curves.marginal) * slope
@@ -87,4 +87,4 @@ class CurveBox:
         by_place[..., 0] = -self.span * by_price
         by_place[..., 1] = -self._log_range * curves.rise * wanted * by_price
         by_place[..., 2] = self._bounds.range_max * at_top
-        return Response(supply, by_price, by_place)
+        return CurveResponse(supply, by_price, by_place)

@@ -7,7 +7,7 @@ import numpy as np
 from dmac.studies.audit.attack import scorer_for, why_not
 from dmac.studies.audit.estimate import estimate
 from dmac.studies.audit.score import has_a_curve
-from dmac.studies.audit.simulated_run import TotalsRun
+from dmac.studies.audit.simulated_run import SimulatedTotalsRun
 from dmac.studies.audit.slopes import slopes
 from dmac.studies.simulation import batches, simulate
 from dmac.systems.whole_system import WholeSystem
@@ -56,7 +56,7 @@ def _from_gossip(whole: WholeSystem, parameters: Parameters, trials: int, rng: n
 
 def _from_totals(whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> dict[str, Array]:
     """All messages together show the totals and no more, so any fitted curve may be any agent's."""
-    run = TotalsRun(whole, parameters, rng)
+    run = SimulatedTotalsRun(whole, parameters, rng)
     if why_not(run, []):
         return {}
     view = run.view([])

@@ -20,7 +20,7 @@ _MOST_ROUNDS = 1000
 """After any noise has ended. The estimators use fewer; the rest only settle the price and the outputs."""
 
 
-class GossipRun:
+class SimulatedGossipRun:
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
         self.whole, self.parameters = whole, parameters
         batch, messages = Batch(whole, parameters, 1, rng), []
@@ -41,7 +41,7 @@ class GossipRun:
         return GossipView(network, self.parameters, own, senders, self._messages[:, :, senders], self._schedule)
 
 
-class TotalsRun:
+class SimulatedTotalsRun:
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
         self.whole, self.parameters = whole, parameters
         batch = TotalsBatch(whole, parameters, 1, rng)
@@ -67,8 +67,8 @@ class TotalsRun:
         return TotalsView(self.whole.network, self.parameters, own, self._learned, jitter, secrets)
 
 
-Run = GossipRun | TotalsRun
+SimulatedRun = SimulatedGossipRun | SimulatedTotalsRun
 
 
-def play(whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> Run:
-    return (TotalsRun if parameters.rule.family == "totals" else GossipRun)(whole, parameters, rng)
+def play(whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> SimulatedRun:
+    return (SimulatedTotalsRun if parameters.rule.family == "totals" else SimulatedGossipRun)(whole, parameters, rng)

@@ -10,7 +10,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from dmac.studies.reference.program import Program, Terms
+from dmac.studies.reference.program import CentralProgram, Terms
 from dmac.studies.reference.solution import Solution
 from dmac.systems.whole_system import WholeSystem
 from dmac_agent.arrays import Array
@@ -34,10 +34,10 @@ def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> An
 
 def _program_of(
     whole: WholeSystem, extra_demand: Array | float, limited: Collection[int] | None, pool: Pool | None
-) -> tuple[Program, list[list[Terms]], dict[int | None, int]]:
+) -> tuple[CentralProgram, list[list[Terms]], dict[int | None, int]]:
     """The program, each owner's outputs, and where each bus's balances begin among the equalities."""
     network, grid = whole.network, whole.network.watched_grid
-    program, outputs, by_owner = Program(network.periods, network.period_hours), [], {}
+    program, outputs, by_owner = CentralProgram(network.periods, network.period_hours), [], {}
     supply: defaultdict[int | None, list[Terms]] = defaultdict(program.no_terms)
     demand: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(network.periods))
     for owner in whole.owners:
@@ -68,13 +68,13 @@ def _program_of(
     return program, outputs, balances
 
 
-def _add_margin(program: Program, net_alone: Array, margin: Array) -> None:
+def _add_margin(program: CentralProgram, net_alone: Array, margin: Array) -> None:
     for imported, net, price in zip(program.meter, net_alone.tolist(), margin.tolist(), strict=True):
         more, less = (program.variable(0.0, np.inf, price) for _ in range(2))
         program.equal.append(([*imported, (more, -1.0), (less, 1.0)], -net))
 
 
-def _add_pool(program: Program, supply: list[Terms], pool: Pool | None) -> None:
+def _add_pool(program: CentralProgram, supply: list[Terms], pool: Pool | None) -> None:
     """With no prices it takes up any flow for nothing, so each member trades with its own supplier alone."""
     for period, terms in enumerate(supply):
         if pool is None:
@@ -84,7 +84,7 @@ def _add_pool(program: Program, supply: list[Terms], pool: Pool | None) -> None:
             terms.append((program.variable(0.0, np.inf, -pool.sell[period]), -1.0))
 
 
-def _joined(supplies: Iterable[list[Terms]], program: Program) -> list[Terms]:
+def _joined(supplies: Iterable[list[Terms]], program: CentralProgram) -> list[Terms]:
     return [list(chain(*terms)) for terms in zip(program.no_terms(), *supplies, strict=True)]
 
 
@@ -129,7 +129,7 @@ def solve_by_clarabel(
     return Solution(next(iter(prices.values())), dispatch, program.hours * cost(x), by_bus)
 
 
-def _local_model(program: Program, x: Array, low: Array, high: Array) -> tuple[Any, Array]:
+def _local_model(program: CentralProgram, x: Array, low: Array, high: Array) -> tuple[Any, Array]:
     """The smooth terms' gradient, and their Hessian by differences that stay within the limits."""
     gradient, entries = np.zeros(len(x)), []
     for xs, function in program.smooth:

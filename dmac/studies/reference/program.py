@@ -37,7 +37,7 @@ def as_generators(unit: Priced, periods: int) -> list[Generator]:
     return [Generator(pmax=unit.available, c1=unit.c1) if isinstance(unit, Renewable) else unit]
 
 
-class Program:
+class CentralProgram:
     """min Σ c2·x_i·x_j + c1·x + c0 + Σ smooth(x), over linear rows. Each kind of unit has an `add_<kind>`."""
 
     def __init__(self, periods: int, hours: float) -> None:
@@ -266,7 +266,7 @@ class Program:
 
 
 def has_model(unit: Unit) -> bool:
-    return hasattr(Program, f"add_{unit.kind}")
+    return hasattr(CentralProgram, f"add_{unit.kind}")
 
 
 def _exponential(scale: float, rate: float, x: Array) -> tuple[float, Array]:

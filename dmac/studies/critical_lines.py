@@ -33,7 +33,9 @@ def watching(whole: WholeSystem, choice: str) -> WholeSystem:
         return whole
     if choice == "critical":
         return _with(whole, _critical(_with(whole, [])))
-    return _with(whole, None if choice == "none" else [branch.number for branch in grid.branches if branch.rating])
+    if choice == "none":
+        return _with(whole, None)
+    return _with(whole, [branch.number for branch in grid.branches if branch.rating])
 
 
 def _with(whole: WholeSystem, watched: list[int] | None) -> WholeSystem:
@@ -70,7 +72,10 @@ def _open_to_ties(whole: WholeSystem, best: Solution, flows: list[Flow], watched
     probes = np.eye(len(tied))
     fed = {bus: probes[[each == bus for each in buses]].sum(0) for bus in buses}
     effects = branch_flows(grid, fed, len(tied)) - branch_flows(grid, {}, 1)
-    islands = [[float(bus in {grid.buses[at] for at in island}) for bus in buses] for island in grid.islands()]
+    islands = []
+    for island in grid.islands():
+        inside = {grid.buses[at] for at in island}
+        islands.append([float(bus in inside) for bus in buses])
     now, ratings = np.array([(flow.megawatts[0], flow.forward[0]) for flow in flows]).T
     held = [row for row, flow in enumerate(flows) if int(flow.name) in watched]
     # Of all the shares that keep the balances, the watched lines and the cost, which loads each other line most?
@@ -78,7 +83,9 @@ def _open_to_ties(whole: WholeSystem, best: Solution, flows: list[Flow], watched
     room = np.concatenate([(ratings - now)[held].clip(0), (ratings + now)[held].clip(0), [1e-9 * abs(best.cost)]])
     found = []
     for row in np.flatnonzero(np.abs(now) + np.abs(effects) @ np.abs(ranges).max(1) > ratings).tolist():
-        for side in (1, -1) if row not in held else ():
+        if row in held:
+            continue
+        for side in (1, -1):
             most = linprog(-side * effects[row], rows, room, islands, np.zeros(len(islands)), ranges)
             if most.fun is not None and side * now[row] - most.fun > ratings[row]:
                 found.append(int(flows[row].name))
@@ -97,8 +104,8 @@ def _tied_units(whole: WholeSystem, best: Solution) -> list[tuple[int | None, fl
             for (start, end), (left, right) in zip(pairwise(corners), pairwise(hull), strict=True):
                 cost = (c1 + slope(left, right)) / unit.a
                 if not unit.c2 and abs(cost - price) <= 1e-6 * max(abs(price), 1):
-                    moves = sorted(
-                        unit.a * (x - output) for x in (min(max(start, low), output), max(min(end, high), output))
-                    )
-                    tied.append((bus, cost, (moves[0], moves[1])))
+                    lowest = min(max(start, low), output)
+                    highest = max(min(end, high), output)
+                    down, up = sorted(unit.a * (x - output) for x in (lowest, highest))
+                    tied.append((bus, cost, (down, up)))
     return tied

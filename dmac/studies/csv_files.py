@@ -17,8 +17,9 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
             f"{path}: this is not an earlier result of this kind, and is never overwritten; choose another name"
         )
     text = io.StringIO()
-    lines = ([_inert(cell) if isinstance(cell, str) else cell for cell in row] for row in (header, *rows))
-    csv.writer(text, lineterminator="\n").writerows(lines)
+    writer = csv.writer(text, lineterminator="\n")
+    for row in (header, *rows):
+        writer.writerow([_inert(cell) if isinstance(cell, str) else cell for cell in row])
     path.write_text(text.getvalue(), encoding="utf-8")
 
 

@@ -59,14 +59,17 @@ def net_by_bus(spec: AgentSpec, supplies: Iterable[list[float]], periods: int) -
     for unit, supply in zip(spec.units(), supplies, strict=True):
         if unit.is_meter:
             continue
-        before = found.get(bus := spec.bus_of(unit), [0.0] * periods)
+        bus = spec.bus_of(unit)
+        before = found.get(bus, [0.0] * periods)
         found[bus] = [net + more for net, more in zip(before, supply, strict=True)]
     return found
 
 
 def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:
+    if not (whole.network.grid or whole.network.limits):
+        return []
     nets: dict[str, Nets] = {}
-    for owner in whole.owners if whole.network.grid or whole.network.limits else ():
+    for owner in whole.owners:
         units, x = owner.spec.units(), iter(np.asarray(dispatch[owner.spec.id]).tolist())
         supplies = [unit.supply(list(islice(x, len(unit.limits(owner.periods)[0])))) for unit in units]
         nets[owner.spec.id] = net_by_bus(owner.spec, supplies, owner.periods)
@@ -77,8 +80,9 @@ def flows_from(network: Network, nets: Mapping[str, Nets]) -> list[Flow]:
     grid, periods, flows, slack = network.grid, network.periods, [], _RELATIVE * network.bounds.demand_scale
     if grid:
         injections: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(periods))
-        for bus, net in (pair for own in nets.values() for pair in own.items()):
-            injections[bus] += net
+        for own in nets.values():
+            for bus, net in own.items():
+                injections[bus] += net
         watched = set(grid.watched or ())
         for branch, flow in zip(grid.branches, branch_flows(grid, injections, periods), strict=True):
             rating, ends = limit_series(branch.rating or None, periods), (branch.start, branch.end)

@@ -41,12 +41,16 @@ def slot_rows(plans: list[Plan], shown: Display) -> list[Summary]:
         cells: list[tuple[str, str, float | None]] = [("demand", "power", series(plan.inputs.demand, 1)[0])]
         for unit in plan.units:
             cells.append((f"output of {unit.name}", "power", unit.supply[0]))
-            cells += [(f"level of {unit.name}", "energy", unit.level[0])] if unit.level else []
-            cells += [(f"temperature of {unit.name}", "temperature", unit.temperature[0])] if unit.temperature else []
+            if unit.level:
+                cells.append((f"level of {unit.name}", "energy", unit.level[0]))
+            if unit.temperature:
+                cells.append((f"temperature of {unit.name}", "temperature", unit.temperature[0]))
         cells += [("net export", "power", plan.net[0]), ("price", "price", plan.price[0] if plan.price else None)]
         cells += [("earnings", "money", earned), ("cost", "money", cost_of(plan))]
-        values = {f"{title} ({shown.unit(what)})": x and shown.factor(what) * x for title, what, x in cells}
-        rows.append({"slot": plan.slot, "plan": plan.status} | values)
+        row: Summary = {"slot": plan.slot, "plan": plan.status}
+        for title, quantity, value in cells:
+            row[f"{title} ({shown.unit(quantity)})"] = shown.factor(quantity) * value if value else value
+        rows.append(row)
     return rows
 
 

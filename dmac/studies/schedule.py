@@ -74,20 +74,20 @@ class Schedule:
 
     def by_unit(self) -> list[Record]:
         """`supply` is what the unit adds to the balance. It differs from `output` for a block, or with `a`."""
-        return [
-            when
-            | {
-                "unit": unit.name,
-                "kind": unit.kind,
-                "output": unit.output[period] if table.has_periods else None,
-                "supply": unit.supply[period],
-                "level": unit.level[period] if unit.level else None,
-                "temperature": unit.temperature[period] if unit.temperature else None,
-                "price": self.price_at(self.owner.spec.bus_of(table))[period],
-            }
-            for table, unit in zip(self.owner.spec.units(), self.result.units, strict=True)
-            for period, when in enumerate(self._when())
-        ]
+        records = []
+        for table, unit in zip(self.owner.spec.units(), self.result.units, strict=True):
+            for period, when in enumerate(self._when()):
+                values = {
+                    "unit": unit.name,
+                    "kind": unit.kind,
+                    "output": unit.output[period] if table.has_periods else None,
+                    "supply": unit.supply[period],
+                    "level": unit.level[period] if unit.level else None,
+                    "temperature": unit.temperature[period] if unit.temperature else None,
+                    "price": self.price_at(self.owner.spec.bus_of(table))[period],
+                }
+                records.append(when | values)
+        return records
 
     def account(self) -> Record:
         alone = cost_alone(self.network, self.owner)
@@ -110,11 +110,15 @@ class Schedule:
             is_taken = (unit.name, "power") in series or unit.name == "net export"
             name = f"{unit.name} #{number}" if is_taken else unit.name
             series[name, "power"] = unit.supply
-            series |= {(f"{name} level", "energy"): unit.level} if unit.level else {}
-            series |= {(f"{name} temperature", "temperature"): unit.temperature} if unit.temperature else {}
-        series |= {("net export", "power"): self.net_export, ("price", "price"): self.price}
+            if unit.level:
+                series[f"{name} level", "energy"] = unit.level
+            if unit.temperature:
+                series[f"{name} temperature", "temperature"] = unit.temperature
+        series["net export", "power"] = self.net_export
+        series["price", "price"] = self.price
+        series["earnings", "money"] = self.earnings
         columns: dict[str, list[Any]] = {"time": self.times}
-        for (title, quantity), values in (series | {("earnings", "money"): self.earnings}).items():
+        for (title, quantity), values in series.items():
             columns[f"{title} ({shown.unit(quantity)})"] = [shown.factor(quantity) * value for value in values]
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 

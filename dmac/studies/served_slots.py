@@ -64,17 +64,35 @@ def kept(stores: Mapping[str, SlotStore[R]], network: Network, span: Span) -> di
     """A span with no start is the latest slots. Slots that were played fast count only if asked for, or if alone."""
     length = length_of(network.period_hours)
     end = span.start + span.slots * length if span.start is not None and span.slots else 2**53
-    found = {name: {at: each.get(at) for at in each.slots(span.start or 0, end)} for name, each in stores.items()}
-    records = [(name, at, record) for name, each in found.items() for at, record in each.items() if record]
+    records: list[tuple[str, int, R]] = []
+    for name, store in stores.items():
+        for at in store.slots(span.start or 0, end):
+            if record := store.get(at):
+                records.append((name, at, record))
     soon = now() + 2 * length  # A later one is from a time when the clock was wrong.
     records = [(name, at, record) for name, at, record in records if record.fast or at <= soon]
     fast = span.fast or all(record.fast for *_, record in records)
-    first = min(sorted({at for _, at, record in records if record.fast == fast})[-(span.slots or 0) :], default=0)
+    starts = sorted({at for _, at, record in records if record.fast == fast})
+    if span.slots:
+        starts = starts[-span.slots :]
+    first = min(starts, default=0)
     chosen: dict[str, list[R]] = {name: [] for name in stores}
     for name, at, record in records:
         if at >= first and record.fast == fast:
             chosen[name].append(record)
     return chosen
+
+
+def _level_jumps(before: Plan, plan: Plan) -> list[float]:
+    """How far each store begins `plan` from the level at which the plan of the slot before left it, MWh."""
+    jumps = []
+    for label, table in labelled(plan.inputs):
+        unit = before.unit(label)
+        if unit is None or not unit.level:
+            continue
+        if isinstance(table, StoreUnit) and not table.shortfall:
+            jumps.append(abs(table.first_level - unit.level[0]))
+    return jumps
 
 
 @dataclass(frozen=True)
@@ -103,15 +121,20 @@ class ServedSlots:
     def _groups(self, slot: str) -> list[tuple[list[Plan], bool]]:
         """The plans that were agreed together, and whether everyone who was present, and is here, has one."""
         agreed = [plan for plan in self.by_slot[slot].values() if plan.status == "agreed"]
-        groups = {tuple(plan.present): [each for each in agreed if each.present == plan.present] for plan in agreed}
-        return [
-            (plans, len(plans) == sum(bool(self.plans.get(name)) for name in present))
-            for present, plans in groups.items()
-        ]
+        by_present: dict[tuple[str, ...], list[Plan]] = {}
+        for plan in agreed:
+            by_present.setdefault(tuple(plan.present), []).append(plan)
+        groups = []
+        for present, plans in by_present.items():
+            kept_here = [name for name in present if self.plans.get(name)]
+            groups.append((plans, len(plans) == len(kept_here)))
+        return groups
 
     def status_of(self, slot: str) -> str:
         groups = self._groups(slot)
-        return "failed" if not groups else "agreed" if all(is_whole for _, is_whole in groups) else "unconfirmed"
+        if not groups:
+            return "failed"
+        return "agreed" if all(is_whole for _, is_whole in groups) else "unconfirmed"
 
     def counts(self) -> dict[str, int]:
         return dict.fromkeys(("agreed", "unconfirmed", "failed"), 0) | Counter(map(self.status_of, self.by_slot))
@@ -123,10 +146,10 @@ class ServedSlots:
     def level_jump(self) -> float:
         """The most by which a battery began a slot away from where the slot before left it, MWh."""
         jumps = [0.0]
-        for before, plan in (pair for plans in self.plans.values() for pair in pairwise(plans)):
-            for label, table in labelled(plan.inputs) if before.expires == plan.slot else ():
-                if (unit := before.unit(label)) and unit.level and isinstance(table, StoreUnit) and not table.shortfall:
-                    jumps.append(abs(table.first_level - unit.level[0]))
+        for plans in self.plans.values():
+            for before, plan in pairwise(plans):
+                if before.expires == plan.slot:
+                    jumps += _level_jumps(before, plan)
         return max(jumps)
 
     def summary(self) -> Summary:
@@ -140,11 +163,11 @@ class ServedSlots:
             },
             "unconfirmed_slots": [slot for slot in slots if self.status_of(slot) == "unconfirmed"],
             "largest_imbalance": max((each.imbalance for each in self.balances.values()), default=0.0),
-            "balanced": sum(not each.cause for each in self.balances.values()),
+            "balanced": sum(each.is_balanced for each in self.balances.values()),
             "unbalanced_slots": [
                 {"slot": slot, "imbalance": each.imbalance, "cause": each.cause}
                 for slot, each in self.balances.items()
-                if each.cause
+                if not each.is_balanced
             ],
             "cost": self._cost(),
         }
@@ -160,7 +183,8 @@ class ServedSlots:
         return [account_of(system, self.network, name, plans) for name, plans in self.plans.items()]
 
     def _imbalance(self) -> str:
-        if not (faults := {slot: each for slot, each in self.balances.items() if each.cause}):
+        faults = {slot: each for slot, each in self.balances.items() if not each.is_balanced}
+        if not faults:
             return ""
         slot, worst = max(faults.items(), key=lambda item: item[1].imbalance)
         size = self.network.shown.text(worst.imbalance)
@@ -171,9 +195,12 @@ class ServedSlots:
         self.require_plans(system)
         network, counts = self.network, self.counts()
         over = overloaded(network, self.balances)
-        fault = self._imbalance() or name_some([f"{x.label} is at {x.loadings.max():.1%} in {at}" for x, at in over], 3)
-        fault = fault or ("" if counts["failed"] < len(self.by_slot) else "no slot was agreed")
-        message = fault and f"not verified: {fault}"
+        fault = self._imbalance()
+        if not fault:
+            fault = name_some([f"{flow.label} is at {flow.loadings.max():.1%} in {slot}" for flow, slot in over], 3)
+        if not fault and counts["failed"] >= len(self.by_slot):
+            fault = "no slot was agreed"
+        message = f"not verified: {fault}" if fault else ""
         is_whole = all(plan.status == "agreed" for plans in self.plans.values() for plan in plans)
         return {
             "format": FORMAT,

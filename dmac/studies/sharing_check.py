@@ -47,7 +47,8 @@ class SharingCheck:
     def fault(self) -> str | None:
         ids, outcome = np.array(self._whole.network.ids), self._results[0].outcome
         assert outcome
-        if unbalanced := ids[np.abs(self._unmet).max(1) > _RELATIVE * self._power].tolist():
+        unbalanced = ids[np.abs(self._unmet).max(1) > _RELATIVE * self._power].tolist()
+        if unbalanced:
             return f"the units and the meter of {name_some(unbalanced)} do not meet its demand"
         errors = self._gains - self._community.gains(self._nets, np.array(outcome.price))
         if misbilled := ids[np.abs(errors) > self._slack].tolist():

@@ -27,6 +27,10 @@ class SlotBalance(NamedTuple):
     """Empty if the plans balance, but for the noise."""
     nets: Nets
 
+    @property
+    def is_balanced(self) -> bool:
+        return not self.cause
+
 
 def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dict[str, SlotBalance]:
     """An owner that is down is taken at what the others count on. A slot is left out if that is not known."""
@@ -37,13 +41,18 @@ def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dic
         last_agreed |= agreed
         start, present = next(iter(plans.values())).start, {name for plan in agreed.values() for name in plan.present}
         counted = {name for plan in agreed.values() for name in plan.standing_in}
-        counted |= set(network.ids) if network.solver.stand_ins and not agreed else set()
-        if present - plans.keys() or counted - plans.keys() - last_agreed.keys():
+        if network.solver.stand_ins and not agreed:
+            counted |= set(network.ids)
+        present_without_plan = present - plans.keys()
+        counted_without_plan = counted - plans.keys() - last_agreed.keys()
+        if present_without_plan or counted_without_plan:
             continue
         acting = {name: last_agreed[name] for name in counted - plans.keys()} | dict(plans)
         nets = {name: _net_at(plan, start) for name, plan in acting.items()}
         imbalance = abs(math.fsum(net for own in nets.values() for net in own.values()))
-        if len(agreed) == len(acting) and len({tuple(plan.present) for plan in agreed.values()}) == 1:
+        groups = {tuple(plan.present) for plan in agreed.values()}
+        all_agreed_together = len(agreed) == len(acting) and len(groups) == 1
+        if all_agreed_together:
             imbalance = max(abs(math.fsum(each)) for each in zip(*(plan.net for plan in agreed.values()), strict=True))
         if network.has_suppliers:
             found[slot] = _within_meters(start, plans, nets, slack)

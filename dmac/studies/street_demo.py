@@ -86,9 +86,8 @@ class Home:
         self._slot, readings, periods = plan.slot, {}, len(plan.times)
         net = -series(plan.inputs.demand, 1)[0] * self._rng.gauss(1, _ERROR)
         for label, unit in labelled(plan.inputs):
-            power = (
-                set_points.get(f"{root_of(plan.id)}/{set_point_path(label)}", 0.0) / 1e6 * self._rng.gauss(1, _ERROR)
-            )
+            watts = set_points.get(f"{root_of(plan.id)}/{set_point_path(label)}", 0.0)
+            power = watts / 1e6 * self._rng.gauss(1, _ERROR)
             net += power
             if unit.is_away:
                 self._levels.pop(label, None)
@@ -96,9 +95,8 @@ class Home:
                 level, rest = self._levels.get(label, unit.first_level), [0.0] * (periods - 1)
                 value = {"celsius": level / unit.heat_capacity} if isinstance(unit, House) else {"kwh": 1000 * level}
                 readings[_topic(plan.id, label)] = json.dumps(value)
-                after = unit.store(periods, plan.period_hours).levels([max(power, 0), *rest], [max(-power, 0), *rest])[
-                    0
-                ]
+                store = unit.store(periods, plan.period_hours)
+                after = store.levels([max(power, 0), *rest], [max(-power, 0), *rest])[0]
                 self._levels[label] = min(max(level + after - unit.first_level, 0.0), unit.sizes()[1] or 1.0)
         if not plan.inputs.units_of(Grid):  # The connection is billed for the homes' sum.
             self._meter(plan, 1000 * plan.period_hours * net)
@@ -106,7 +104,8 @@ class Home:
 
     def _meter(self, plan: Plan, exported: float) -> None:
         with (self._folder / METERED_FILE).open("a") as file:
-            file.write("start,end,import (kWh),export (kWh)\n" * (not file.tell()))
+            if file.tell() == 0:
+                file.write("start,end,import (kWh),export (kWh)\n")
             file.write(f"{label_of(plan.start)},{plan.expires},{max(-exported, 0):.6f},{max(exported, 0):.6f}\n")
 
 
@@ -123,9 +122,8 @@ def play_devices(system: Path, broker: str) -> None:
         if message.topic not in homes:
             set_points[message.topic] = float(message.payload or 0)
         elif message.payload and not message.retain:
-            for topic, payload in (
-                homes[message.topic].live(msgspec.json.decode(message.payload, type=Plan), set_points).items()
-            ):
+            plan = msgspec.json.decode(message.payload, type=Plan)
+            for topic, payload in homes[message.topic].live(plan, set_points).items():
                 client.publish(topic, payload)
 
     def connected(client: Client, *_: Any) -> None:

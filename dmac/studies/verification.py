@@ -98,9 +98,8 @@ class Verification:
             return CHECKED
         if self.results[0].expected_imbalance:
             return "The dispatch is the cheapest for the demand that it meets, and the noise explains the imbalance."
-        within = (
-            ", within every line's limit" if self.flows and not any(flow.is_overloaded for flow in self.flows) else ""
-        )
+        keeps_limits = self.flows and not any(flow.is_overloaded for flow in self.flows)
+        within = ", within every line's limit" if keeps_limits else ""
         return f"The dispatch meets the demand at the lowest cost, to 1e-6{within}."
 
     def _warnings(self) -> list[str]:
@@ -113,11 +112,11 @@ class Verification:
                 f"{rough(demand)}; use --privacy exact, which adds none"
             )
         # The run could only foresee a poor dispatch, which need not be said twice.
-        found += [
-            each for each in self.results[0].warnings if each.split(":")[0] not in {f.split(":")[0] for f in found}
-        ]
+        subjects = {_subject(warning) for warning in found}
+        found += [warning for warning in self.results[0].warnings if _subject(warning) not in subjects]
         found += self._losers()
-        found += filter(None, [None if self.fault else _overloads(self.flows)])
+        if not self.fault and (overloads := _overloads(self.flows)):
+            found.append(overloads)
         if blurred := [owner.spec.id for owner in self.whole.owners if owner.spec.blur]:
             found.append(
                 f"blur is on at {name_some(blurred)}, so the dispatch is not optimal; only its balance was checked"
@@ -126,8 +125,10 @@ class Verification:
 
     def _losers(self) -> list[str]:
         """A warning for members with their own suppliers who would pay more than with no community."""
+        if not self.whole.network.has_suppliers:
+            return []
         losses = {}
-        for schedule in self.schedules() if self.whole.network.has_suppliers else ():
+        for schedule in self.schedules():
             result = schedule.result
             loss = (result.cost or 0.0) - sum(schedule.earnings) - sum(unit.cost for unit in result.alone)
             if round(loss, 2) > 0:
@@ -151,6 +152,11 @@ class Verification:
                     time = result.times[index] if result.times and KINDS[unit.kind].has_periods else ""
                     rows.append([result.id, unit.name, unit.kind, index + 1, output, next(optimum), level, time])
         write_csv(path, _COLUMNS, rows, same_titles=7)
+
+
+def _subject(warning: str) -> str:
+    """The words before the colon, such as `poor dispatch`. A stored result keeps its warnings only as text."""
+    return warning.split(":")[0]
 
 
 def warnings_of(result: Result) -> list[str]:
@@ -217,7 +223,9 @@ def _latest_results(system: Path, whole: WholeSystem) -> list[Result]:
     results = [result for result in found.values() if result]
     newest = max(results, key=lambda result: result.started, default=None)
     run = latest_run(system)
-    for entry in read_log(system, run)[-1:] if run else ():
+    log = read_log(system, run) if run else []
+    if log:
+        entry = log[-1]
         is_later = not newest or (newest.run != run and entry["time"] > newest.started)
         # Agents that outlive their launcher keep their ports from the next, and their run is still the latest.
         was_shut_out = entry.get("code") == ExitStatus.ADDRESS and newest and newest.status == "converged"

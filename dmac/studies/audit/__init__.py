@@ -36,10 +36,8 @@ def audit_system(
     with_units = (owner.spec.id for owner in whole.owners if owner.spec.units())
     target = network.member(agent_id or next(with_units, network.ids[0])).id
     plain = with_blur(whole, on=False)
-    bound, claim = (
-        epsilon_lower_bound(plain, parameters, network.ids.index(target), trials, rng),
-        parameters.account.epsilon,
-    )
+    bound = epsilon_lower_bound(plain, parameters, network.ids.index(target), trials, rng)
+    claim = parameters.account.epsilon
     violated = claim is not None and bound > claim
     if claim is None:
         verdict = "no ε is claimed"
@@ -107,9 +105,11 @@ def curve_recovery(whole: WholeSystem, parameters: Parameters, target: int, seed
     together = attack(run, group, rng) if len(group) > 1 else one
     view = run.view(group[:1] or [target])
     found = {"rule": parameters.rule.name, "tolerance": TOLERANCE, "one": one, "together": together}
-    if not isinstance(view, TotalsView) or not view.is_linked or not view.steps or whole.network.watched_grid:
-        return found | dict.fromkeys(("search", "units", "linking_units"))
-    return found | attack_units(view, whole.owners, rng)
+    if isinstance(view, TotalsView):
+        has_linked_steps = view.is_linked and bool(view.steps)
+        if has_linked_steps and not whole.network.watched_grid:
+            return found | attack_units(view, whole.owners, rng)
+    return found | dict.fromkeys(("search", "units", "linking_units"))
 
 
 def without_blur_at(whole: WholeSystem, nodes: list[int]) -> WholeSystem:

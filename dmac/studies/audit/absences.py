@@ -84,7 +84,8 @@ def attack_absences(whole: WholeSystem, rng: np.random.Generator) -> dict[str, A
     # Whoever holds the connection takes up what the others leave, and so sees most in its own plan.
     member = next((node for node, spec in enumerate(specs) if any(unit.is_connection for unit in spec.units())), 0)
     others = [node for node, name in enumerate(network.ids) if node != member and name not in network.essential]
-    day, scores = Day(whole, rng), dict[str, list[dict[str, bool]]](with_stand_ins=[], without=[], blind=[])
+    day = Day(whole, rng)
+    scores: dict[str, list[dict[str, bool]]] = {"with_stand_ins": [], "without": [], "blind": []}
     length, first = day.timetable.length, parse_instant(next(iter(network.times), None)) or 0
     chosen = rng.permutation(others)[:_ABSENCES].tolist()
     for number, absent in enumerate(counted(chosen, "absence")):
@@ -97,11 +98,13 @@ def attack_absences(whole: WholeSystem, rng: np.random.Generator) -> dict[str, A
             if after := day.play(slot + length, absent, position):
                 scores[design].append(_score(_guesses(before, after, member, absent), before, absent))
         scores["blind"].append(_score(_blind(before, absent, rng), before, absent))
-    found = {
-        design: {key: [sum(each.get(key, 0) for each in rows), sum(key in each for each in rows)] for key in _KEYS}
-        for design, rows in scores.items()
-    }
+    found = {design: _tally(rows) for design, rows in scores.items()}
     return {"member": network.ids[member], "absent": [network.ids[node] for node in chosen], **found}
+
+
+def _tally(scores: list[dict[str, bool]]) -> dict[str, list[int]]:
+    """For each thing that is guessed: how often the guess was right, and how often it was scored."""
+    return {key: [sum(each.get(key, 0) for each in scores), sum(key in each for each in scores)] for key in _KEYS}
 
 
 @dataclass(frozen=True)
@@ -115,11 +118,14 @@ class _Guess:
 
 def _guesses(before: PlayedSlot, after: PlayedSlot, member: int, absent: int) -> _Guess:
     """From the member's two views and plans. The coordinator has only the rise in price."""
-    (was, linked), (now, still_linked) = (_first_total(each.run.view([member]), absent) for each in (before, after))
+    flow_before, stores_before = _first_total(before.run.view([member]), absent)
+    flow_after, stores_after = _first_total(after.run.view([member]), absent)
     own = np.subtract(after.plans[member].net[:-1], before.plans[member].net[1:])
     rise = after.run.price[:-1] - before.run.price[1:]
-    sells = np.sign(rise) * (np.abs(rise) > _MOVED * np.abs(before.run.price).mean())
-    return _Guess([now[:-1] - was[1:], own, rise], None if linked is None else linked - (still_linked or 0), sells)
+    has_moved = np.abs(rise) > _MOVED * np.abs(before.run.price).mean()
+    sells = np.where(has_moved, np.sign(rise), 0.0)
+    stores = None if stores_before is None else stores_before - (stores_after or 0)
+    return _Guess([flow_after[:-1] - flow_before[1:], own, rise], stores, sells)
 
 
 def _first_total(view: TotalsView, absent: int) -> tuple[Array, int | None]:
@@ -146,9 +152,10 @@ def _score(guess: _Guess, before: PlayedSlot, absent: int) -> dict[str, bool]:
     # Roofs blur a total by day, and anyone knows when it is night.
     nights = [list(periods) for dark, periods in groupby(range(len(net)), is_dark.__getitem__) if dark]
     found = {"stores": guess.stores == _stores(plan)} if _stores(plan) else {}
+    long_spans = [each for each in (*nights, list(range(len(net)))) if len(each) >= _FEWEST_PERIODS]
     for key, truth in (("load", load), ("schedule", net + load)):
-        spans = [each for each in (*nights, list(range(len(net)))) if len(each) >= _FEWEST_PERIODS]
-        if spans := [each for each in spans if np.ptp(truth[each]) > slack]:
+        spans = [each for each in long_spans if np.ptp(truth[each]) > slack]
+        if spans:
             fits = (_correlation(each[span], truth[span]) for each in guess.profiles for span in spans)
             found[key] = max(fits) > _CORRELATION
     if plan.units:

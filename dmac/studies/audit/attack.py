@@ -39,7 +39,8 @@ def attack(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator
     blind = [scorer.score(box.curves(box.draw(len(view.others), rng))) for _ in range(_BLIND_GUESSES)]
     counts, blind_counts = _counts(scores).mean(0), _counts(blind)
     lucky = np.quantile(blind_counts, _LUCK, axis=0, method="higher")
-    shares, blind_shares = (np.mean([score.by_name for score in each], axis=0) for each in (scores, blind))
+    shares = np.mean([score.by_name for score in scores], axis=0)
+    blind_shares = np.mean([score.by_name for score in blind], axis=0)
     beats = (counts > lucky + 1e-9).tolist()
     found |= zip(_COUNTS, np.round([*counts, *blind_counts.mean(0), *lucky], 2).tolist(), strict=True)
     return found | {

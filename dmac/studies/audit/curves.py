@@ -82,7 +82,8 @@ class CurveBox:
             by_price = slope * ((1 + wanted / from_low) / 2 - at_top)
         else:
             supply, at_top = np.minimum(np.maximum(wanted, 0), curves.width), np.heaviside(wanted - curves.width, 0)
-            by_price = slope * (supply == wanted)
+            is_between_limits = supply == wanted
+            by_price = np.where(is_between_limits, slope, 0.0)
         by_place = np.empty((*supply.shape, 3))
         by_place[..., 0] = -self.span * by_price
         by_place[..., 1] = -self._log_range * curves.rise * wanted * by_price

@@ -42,7 +42,9 @@ def epsilon_lower_bound(
                 progress.show(f"testing ε: input {changed + 1} of 2, {sum(c.shape[1] for c in chunks):,} samples")
             # Rounding lets the many samples that share the extreme score count as equal.
             samples.append(np.concatenate(chunks, axis=1).round(7))
-    tests = [pair for same, other in zip(*samples, strict=True) for pair in ((same, other), (-other, -same))]
+    tests = []
+    for same, other in zip(*samples, strict=True):
+        tests += [(same, other), (-other, -same)]
 
     def best_threshold(pair: tuple[Array, Array]) -> tuple[float, float]:
         thresholds = np.unique(np.quantile(pair[1][:trials], np.linspace(0, 1, 100), method="nearest"))
@@ -50,7 +52,8 @@ def epsilon_lower_bound(
         bounds = _bounds(pair[0][:trials], pair[1][:trials], thresholds, doubt=1e-5)
         return float(bounds.max()), float(thresholds[bounds.argmax()])
 
-    (_, threshold), (original, other) = max(((best_threshold(pair), pair) for pair in tests), key=lambda each: each[0])
+    original, other = max(tests, key=best_threshold)
+    _, threshold = best_threshold((original, other))
     return max(float(_bounds(original[trials:], other[trials:], np.array([threshold]))[0]), 0.0)
 
 
@@ -62,9 +65,12 @@ def highest_bound(trials: int) -> float:
 def _bounds(original: Array, changed: Array, thresholds: Array, doubt: float = 1 - CONFIDENCE) -> Array:
     """ln of the Clopper-Pearson lower bound on p over the upper bound on p₀, for each threshold."""
     size, tail = len(original), doubt / 2
-    false, true = (size - np.searchsorted(np.sort(scores), thresholds) for scores in (original, changed))
-    low = np.where(true > 0, betaincinv(np.maximum(true, 1), size - true + 1, tail), 1e-300)
-    high = np.where(false < size, betaincinv(false + 1, np.maximum(size - false, 1), 1 - tail), 1.0)
+    false_alarms = size - np.searchsorted(np.sort(original), thresholds)
+    hits = size - np.searchsorted(np.sort(changed), thresholds)
+    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), size - hits + 1, tail), 1e-300)
+    high = np.where(
+        false_alarms < size, betaincinv(false_alarms + 1, np.maximum(size - false_alarms, 1), 1 - tail), 1.0
+    )
     return np.asarray(np.log(low / high))
 
 
@@ -93,8 +99,12 @@ def _start_scores(
     means, is_totals = [0 * change, -change], parameters.rule.family == "totals"
     chunk = max(_CHUNK_VALUES // (size * network.periods), 1)
     for first in range(0, trials, chunk):
-        arguments = network, parameters.account, min(chunk, trials - first), rng
-        seen = means[changed] + (offsets(*arguments) if is_totals else start_noise(*arguments, coalition))
+        count = min(chunk, trials - first)
+        if is_totals:
+            noise = offsets(network, parameters.account, count, rng)
+        else:
+            noise = start_noise(network, parameters.account, count, rng, coalition)
+        seen = (means[1] if changed else means[0]) + noise
         scores = []
         for group in [honest] if is_totals else [[target], honest]:
             distances = [np.abs((seen - mean)[group].sum(0)).sum(0) for mean in means]
@@ -114,7 +124,7 @@ def _paper_scores(
     whole: WholeSystem, parameters: Parameters, target: int, changed: bool, trials: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     change = _change(whole, target)
-    for batch in batches(whole, parameters, trials, rng, changed * change):
+    for batch in batches(whole, parameters, trials, rng, change if changed else 0.0):
         yield privacy_loss(batch, whole, parameters, target, changed)[:1]
 
 
@@ -133,7 +143,8 @@ def privacy_loss(batch: Batch, whole: WholeSystem, parameters: Parameters, targe
     for _ in range(min(_PAPER_ROUNDS, noise.rounds - CLOSING_ROUNDS)):
         scales = batch.noise_scales()[:, own]
         batch.advance(supervised=False)
-        sent, pull = ((pair[0][own], pair[1][own]) for pair in (batch.sent, batch.pull))
+        sent = batch.sent[0][own], batch.sent[1][own]
+        pull = batch.pull[0][own], batch.pull[1][own]
         for value, scale, original, other in zip(sent, scales, *states, strict=False):
             loss[0] += ((np.abs(value - original) - np.abs(value - other)) / scale).sum((0, 1))
             loss[1] += (np.abs(original - other) / scale).sum((0, 1))

@@ -14,7 +14,9 @@ from dmac.studies.audit.view import GossipView, TotalsView
 MOST_AGENTS = 40
 MOST_AGENTS_IN_PRICE_SEARCH = 150
 
-_WORK_A_PAIR, _LEAST_WORK, _MOST_WORK = 4e4, 6e5, 6e6
+_WORK_A_PAIR = 4e4
+_LEAST_WORK = 6e5
+_MOST_WORK = 6e6
 _SAMPLES = 20
 _FEWEST_ROUNDS = 4
 

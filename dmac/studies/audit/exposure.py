@@ -14,11 +14,14 @@ def overheard_agents(network: Network, parameters: Parameters) -> dict[str, list
     near = [set(each) for each in adjacency(len(network.agents), network.edges())]
     if parameters.rule.family == "totals":
         shown = set(parameters.lines.given_away()) if parameters.lines else set()
-        return _named(
-            network,
-            [each if len(each) == 1 or name in shown else set() for name, each in zip(network.ids, near, strict=True)],
-        )
-    return _named(network, [{other for other in each if each - {other} <= near[other]} for each in near])
+        watchers = [
+            each if len(each) == 1 or name in shown else set() for name, each in zip(network.ids, near, strict=True)
+        ]
+        return _named(network, watchers)
+    hear_everything = []
+    for neighbours in near:
+        hear_everything.append({other for other in neighbours if neighbours - {other} <= near[other]})
+    return _named(network, hear_everything)
 
 
 def exposed_agents(network: Network, parameters: Parameters) -> dict[str, list[str]]:

@@ -12,7 +12,8 @@ from dmac_agent.algorithms.gossip.agent import first_supply
 from dmac_agent.arrays import Array
 from dmac_agent.vectors import Vector
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 30, 120
+_FEWEST_ROUNDS = 30
+_MOST_ROUNDS = 120
 _SETTLED = 1e-4
 _STILL = 1e-6
 

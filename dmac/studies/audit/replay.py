@@ -56,7 +56,8 @@ class Replay:
 
 def with_columns(view: GossipView, unknowns: Array, with_gradient: bool) -> Array:
     """Unknowns as rows × all agents × columns. The attackers' stay 0: what they sent is known."""
-    table = np.zeros((len(unknowns), len(view.network.agents), 1 + unknowns.size * with_gradient))
+    columns = 1 + unknowns.size if with_gradient else 1
+    table = np.zeros((len(unknowns), len(view.network.agents), columns))
     table[:, view.others, 0] = unknowns
     if with_gradient:
         table[:, view.others, 1:] = np.eye(unknowns.size).reshape(*unknowns.shape, -1)

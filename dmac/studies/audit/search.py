@@ -95,7 +95,9 @@ class Search:
         while True:
             stage = Stage(1.0, 0.0, fit.misfit / 5)
             last, fit = fit, self._fit(self._descend(fit.unknowns, anchor, stage, 25))
-            if not self._goes_on(fit) or fit.misfit > (0.75 if fit.misfit < to_beat else 0.3) * last.misfit:
+            enough_progress = 0.75 if fit.misfit < to_beat else 0.3
+            has_stalled = fit.misfit > enough_progress * last.misfit
+            if not self._goes_on(fit) or has_stalled:
                 return fit
 
     def _fit(self, unknowns: Array) -> Fit:

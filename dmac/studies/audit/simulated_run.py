@@ -28,7 +28,7 @@ class SimulatedGossipRun:
         while batch.fleet.active.any() and batch.round < parameters.account.noisy_rounds + _MOST_ROUNDS:
             step = float(batch.step[0])
             batch.advance()
-            messages.append(batch.sent[: 1 + parameters.rule.sends_mismatch])
+            messages.append(batch.sent if parameters.rule.sends_mismatch else batch.sent[:1])
             self._schedule.append(Turn(step, batch.ended_epoch, bool(batch.averaged[0])))
         self._messages = np.array(messages)[..., 0]
         self.price: Array = self._messages[-1, 0, 0]
@@ -71,4 +71,6 @@ SimulatedRun = SimulatedGossipRun | SimulatedTotalsRun
 
 
 def play(whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> SimulatedRun:
-    return (SimulatedTotalsRun if parameters.rule.family == "totals" else SimulatedGossipRun)(whole, parameters, rng)
+    if parameters.rule.family == "totals":
+        return SimulatedTotalsRun(whole, parameters, rng)
+    return SimulatedGossipRun(whole, parameters, rng)

@@ -61,7 +61,10 @@ def _points(messages: Array, turns: list[tuple[Array, bool, Array]], parameters:
         supplies.append(np.where(averages, np.nan, supply))
         epoch_sum, epoch_rounds = epoch_sum + trade, epoch_rounds + 1
         if ends_epoch:
-            trade, epoch_sum, epoch_rounds = np.where(averages, epoch_sum / epoch_rounds, trade), 0 * trade, 0
+            epoch_mean = epoch_sum / epoch_rounds
+            epoch_sum = 0 * trade
+            epoch_rounds = 0
+            trade = np.where(averages, epoch_mean, trade)
     return np.array(prices), np.array(supplies)
 
 

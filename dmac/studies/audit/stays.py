@@ -28,8 +28,10 @@ def guessed_changes(crowd: Crowd) -> list[float]:
     ranks = [_rank_at(crowd.matrices[0], cut) for cut in range(len(crowd.price) + 1)]
     moves = np.sign(np.diff(ranks)).tolist()
     # Cars that arrive together raise it in as many cuts, of which only the first tells the time.
-    arrivals = [cut for cut in range(1, len(moves)) if moves[cut - 1] < 1 == moves[cut]]
-    return list(map(float, arrivals + [cut for cut in range(1, len(moves)) if moves[cut - 1] == -1 < moves[cut]]))
+    cuts = range(1, len(moves))
+    arrivals = [cut for cut in cuts if moves[cut - 1] != 1 and moves[cut] == 1]
+    departures = [cut for cut in cuts if moves[cut - 1] == -1 and moves[cut] != -1]
+    return [float(cut) for cut in arrivals + departures]
 
 
 def _rank_at(matrix: Array, cut: int) -> int:

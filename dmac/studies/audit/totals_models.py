@@ -14,7 +14,8 @@ from dmac_agent.arrays import Array
 from dmac_agent.economics.best_response import Respond
 
 _MOST_POINTS = 400
-_MOST_STEPS, _FEWEST_STEPS = 20, 6
+_MOST_STEPS = 20
+_FEWEST_STEPS = 6
 _MOST_JITTERS = 160
 _JITTER_WEIGHT = 1e-3
 """What a jitter of one standard deviation counts for, beside the errors."""
@@ -105,7 +106,8 @@ class FromSplitting:
 
     def errors(self, unknowns: Array, stage: Stage, with_gradient: bool) -> Array:
         curves, periods = self._box.curves(unknowns[:3, :, None]), self._shape[1]
-        iterate = np.zeros((*self._shape, 1 + len(unknowns) * with_gradient))
+        columns = 1 + len(unknowns) if with_gradient else 1
+        iterate = np.zeros((*self._shape, columns))
         iterate[..., 0] = self._steps[0].centre
         plain, residuals = np.zeros((2, len(self._steps), *iterate.shape))
         tables = []

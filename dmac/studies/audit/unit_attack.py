@@ -44,11 +44,11 @@ def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Gener
             if len(crowd.nodes) == 1 and found[1]:
                 named[key].append(owners[crowd.nodes[0]].spec.id)
     titles = "of", "by_name", "without_names", "blind_by_name", "blind_without_names"
-    units = {
-        key: dict(zip(titles, counts[key].round(2).tolist(), strict=True)) | {"named": named[key]}
-        for key in named
-        if key != "car_hours" or counts[key][0]
-    }
+    units = {}
+    for key in TOLERANCES:
+        if key == "car_hours" and not counts[key][0]:
+            continue  # Nobody has a car that comes or goes.
+        units[key] = dict(zip(titles, counts[key].round(2).tolist(), strict=True)) | {"named": named[key]}
     if not view.is_newton:
         return {"search": "splitting", "units": units, "linking_units": None}
     return {"search": "newton", "units": units, "linking_units": sum(map(linking_units, crowds))}
@@ -85,12 +85,16 @@ def _score(key: str, guesses: Array, true: list[list[float]]) -> tuple[float, fl
 def _blind(key: str, count: int, network: Network, rng: np.random.Generator) -> Array:
     if key == "car_hours":
         return rng.permutation(network.periods)[:count].astype(float)
-    box = CurveBox(bounds := network.bounds)
+    bounds = network.bounds
+    box = CurveBox(bounds)
     if key == "c2":
         return box.curves(box.draw(count, rng)).rise / 2
-    if key in ("wear", "efficiency"):
-        return rng.uniform(*{"wear": (0.0, box.span / 10), "efficiency": (0.85, 0.99)}[key], count)
-    low, high = (
-        (bounds.demand_scale, bounds.range_max) if key == "capacity" else np.array([0.2, 2]) * bounds.demand_scale
-    )
+    if key == "wear":
+        return rng.uniform(0.0, box.span / 10, count)
+    if key == "efficiency":
+        return rng.uniform(0.85, 0.99, count)
+    if key == "capacity":
+        low, high = bounds.demand_scale, bounds.range_max
+    else:
+        low, high = np.array([0.2, 2]) * bounds.demand_scale
     return np.asarray(low * (high / low) ** rng.random(count))

@@ -56,7 +56,9 @@ class Guesser:
         levels = [0.0, *slopes[np.isclose(earlier, slopes, rtol=3e-3, atol=0)].tolist()]
         found: list[float] = []
         for low, high in pairwise(levels):
-            if (jump := abs(high - low)) > 0.01 * abs(high) and not np.isclose(found, jump, rtol=3e-3, atol=0).any():
+            jump = abs(high - low)
+            is_large = jump > 0.01 * abs(high)
+            if is_large and not np.isclose(found, jump, rtol=3e-3, atol=0).any():
                 found.append(jump)
                 yield 1 / (2 * jump)
 
@@ -75,7 +77,8 @@ class Guesser:
 
     def _level_prices(self, prices: Array) -> Iterator[tuple[float, float]]:
         """A battery at the margin holds the price level. Two levels give its efficiency or its wear, not both."""
-        counts = Counter(steps := np.round(prices / self._span, 6).tolist())
+        steps = np.round(prices / self._span, 6).tolist()
+        counts = Counter(steps)
         levels = [level * self._span for level, _ in groupby(step for step in steps if counts[step] > 1)]
         for low, high in map(sorted, pairwise(levels)):
             yield from self._battery(low, high, _USUAL_EFFICIENCY**2)

@@ -111,19 +111,22 @@ def solve_by_clarabel(
         return float(x @ (quadratic @ x) + linear @ x + program.c0 + smooth)
 
     x, duals = solve_qp(2 * quadratic, linear)
-    for _ in range(100 if program.smooth else 0):
+    newton_steps = 100 if program.smooth else 0
+    for _ in range(newton_steps):
         x = x.clip(low, high)
         hessian, gradient = _local_model(program, x, low, high)
         target, duals = solve_qp(2 * quadratic + hessian, linear + gradient - hessian @ x)
         target, before = target.clip(low, high), x
-        x = min((x + 0.5**k * (target - x) for k in range(12)), key=lambda point: float(f"{cost(point):.11e}"))
+        # The cheapest of ever shorter steps. Costs are rounded, so that the longest step wins a tie.
+        candidates = [x + 0.5**k * (target - x) for k in range(12)]
+        x = min(candidates, key=lambda point: float(f"{cost(point):.11e}"))
         if np.abs(x - before).max() <= 1e-10 * np.abs(x).max():
             break
     x = x.clip(low, high)
-    dispatch = {
-        spec.id: np.array([sum(x[index] * weight for index, weight in terms) for terms in agent], float)
-        for spec, agent in zip(specs, outputs, strict=True)
-    }
+    dispatch = {}
+    for spec, own_outputs in zip(specs, outputs, strict=True):
+        values = [sum(x[index] * weight for index, weight in terms) for terms in own_outputs]
+        dispatch[spec.id] = np.array(values, float)
     prices = {bus: -duals[first : first + program.periods] for bus, first in balances.items()}
     by_bus = {str(bus): price for bus, price in prices.items() if bus is not None}
     return Solution(next(iter(prices.values())), dispatch, program.hours * cost(x), by_bus)

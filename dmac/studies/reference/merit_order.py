@@ -17,7 +17,10 @@ from dmac_protocol.errors import DmacError, ExitStatus
 
 def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float, shown: Display) -> Solution:
     periods = len(demand)
-    groups = [[as_generators(unit, periods) for unit in spec.units() if isinstance(unit, Priced)] for spec in specs]
+    # By owner and then by unit. A grid connection is two generators: one imports, and one exports.
+    groups = []
+    for spec in specs:
+        groups.append([as_generators(unit, periods) for unit in spec.units() if isinstance(unit, Priced)])
     units = [unit for group in groups for sides in group for unit in sides]
     low, high, c1 = (
         np.array([series(getattr(unit, key), periods) for unit in units]).reshape(-1, periods)
@@ -26,9 +29,11 @@ def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float
     a, c2, c0 = (np.array([getattr(unit, key) for unit in units]).reshape(-1, 1) for key in ("a", "c2", "c0"))
 
     segments = np.array([(n, *segment) for n, unit in enumerate(units) for segment in _segments(unit)]).reshape(-1, 4)
-    of = segments[:, 0].astype(int)
-    start, end = (segments[:, [side]].clip(low[of], high[of]) for side in (1, 2))
-    linear, gain, curvature = c1[of] + segments[:, [3]], a[of], np.maximum(2 * c2[of], 1e-200)
+    unit_of = segments[:, 0].astype(int)
+    start, end = (segments[:, [side]].clip(low[unit_of], high[unit_of]) for side in (1, 2))
+    linear = c1[unit_of] + segments[:, [3]]
+    gain = a[unit_of]
+    curvature = np.maximum(2 * c2[unit_of], 1e-200)
 
     def above_minimum(price: Array) -> Array:
         return np.asarray(((gain * price - linear) / curvature).clip(start, end) - start)
@@ -48,15 +53,17 @@ def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float
     jump = supply(over) - supply(under)
     share = ((demand - supply(under)) / np.where(jump > 0, jump, 1)).clip(0, 1)
     output = low.copy()
-    np.add.at(output, of, (1 - share) * above_minimum(under) + share * above_minimum(over))
+    np.add.at(output, unit_of, (1 - share) * above_minimum(under) + share * above_minimum(over))
 
     cost = (c2 * output**2 + c1 * output + c0).sum()
     cost += sum(
         piecewise_cost(unit.points, x) for unit, xs in zip(units, output, strict=True) if unit.points for x in xs
     )
     rows = iter(output)
-    parts = [[sum(next(rows) for _ in sides) for sides in group] for group in groups]
-    dispatch = {spec.id: np.ravel(x) if x else np.zeros(periods) for spec, x in zip(specs, parts, strict=True)}
+    dispatch = {}
+    for spec, group in zip(specs, groups, strict=True):
+        by_unit = [sum(next(rows) for _ in sides) for sides in group]
+        dispatch[spec.id] = np.ravel(by_unit) if by_unit else np.zeros(periods)
     return Solution(over, dispatch, float(hours * cost))
 
 

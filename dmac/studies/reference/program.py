@@ -64,9 +64,9 @@ class CentralProgram:
         if low == high:
             self.equal.append(([(index, 1.0)], low))
         else:
-            self.at_most += [
-                ([(index, side)], side * end) for side, end in ((-1.0, low), (1.0, high)) if np.isfinite(end)
-            ]
+            for side, end in ((-1.0, low), (1.0, high)):
+                if np.isfinite(end):
+                    self.at_most.append(([(index, side)], side * end))
         return index
 
     def supplies(self, period: int, terms: Terms) -> None:
@@ -77,18 +77,18 @@ class CentralProgram:
 
     def limit_net(self, supply: list[Terms], demand: Array, imports: FlowLimit, exports: FlowLimit) -> None:
         for room, side in ((imports, -1.0), (exports, 1.0)):
-            for terms, load, most in zip(
-                supply, demand, [] if room is None else series(room, self.periods), strict=False
-            ):
+            if room is None:
+                continue
+            for terms, load, most in zip(supply, demand, series(room, self.periods), strict=False):
                 self.at_most.append(([(x, side * weight) for x, weight in terms], most + side * load))
 
     def add_branches(self, grid: GridModel, limited: Collection[int], supply: dict[int | None, list[Terms]]) -> None:
         """Each branch takes its flow from one bus's supply and adds it to the other's. Angles are times the base."""
         references = {grid.buses[island[0]] for island in grid.islands()}
         for period in range(self.periods):
-            angle = {
-                bus: self.variable(*((0.0, 0.0) if bus in references else (-np.inf, np.inf))) for bus in grid.buses
-            }
+            angle = {}
+            for bus in grid.buses:
+                angle[bus] = self.variable(0.0, 0.0) if bus in references else self.variable(-np.inf, np.inf)
             for branch in grid.branches:
                 most = branch.rating if branch.rating and branch.number in limited else np.inf
                 flow = self.variable(-most, most)
@@ -110,12 +110,12 @@ class CentralProgram:
                         ([(x, slope(left, right)), (cost, -1.0)], slope(left, right) * left[0] - left[1])
                     )
             self.smooth += [([x], partial(_exponential, scale, rate)) for scale, rate in unit.emission]
-        for side in (1.0, -1.0) if unit.ramp is not None else ():
-            self.at_most += [
-                ([(later, side), (earlier, -side)], unit.ramp or 0.0) for earlier, later in pairwise(outputs)
-            ]
-            if unit.initial is not None:
-                self.at_most.append(([(outputs[0], side)], (unit.ramp or 0.0) + side * unit.initial))
+        if unit.ramp is not None:
+            ramp = unit.ramp or 0.0
+            for side in (1.0, -1.0):
+                self.at_most += [([(later, side), (earlier, -side)], ramp) for earlier, later in pairwise(outputs)]
+                if unit.initial is not None:
+                    self.at_most.append(([(outputs[0], side)], ramp + side * unit.initial))
         return [[(x, 1.0)] for x in outputs]
 
     def add_renewable(self, unit: Priced) -> list[Terms]:
@@ -139,7 +139,9 @@ class CentralProgram:
         return outputs
 
     def _add_peak(self, unit: Grid, imports: list[Terms]) -> None:
-        for periods, paid in unit.billed(self.periods) if unit.peak else ():
+        if not unit.peak:
+            return
+        for periods, paid in unit.billed(self.periods):
             rise = self.variable(0.0, np.inf, unit.peak / self.hours)
             self.at_most += [([*imports[period], (rise, -1.0)], paid) for period in periods]
 
@@ -151,9 +153,11 @@ class CentralProgram:
             may_feed = visit.start >= unit.min_level
             for period in periods:
                 low = min(unit.min_level - visit.start, 0.0)
-                low = max(low, min(owed, len(periods) * gain * unit.charge)) if period == periods[-1] else low
+                if period == periods[-1]:
+                    low = max(low, min(owed, len(periods) * gain * unit.charge))
                 into, gained = self.variable(0.0, unit.charge), self.variable(low, unit.energy - visit.start)
-                out = self.variable(0.0, unit.discharge * (period >= visit.due and may_feed), unit.wear)
+                most_out = unit.discharge if period >= visit.due and may_feed else 0.0
+                out = self.variable(0.0, most_out, unit.wear)
                 self.equal.append(([*before, (into, gain), (out, -self.hours / unit.efficiency), (gained, -1.0)], 0.0))
                 before, outputs[period] = [(gained, 1.0)], [(out, 1.0), (into, -1.0)]
                 self.supplies(period, outputs[period])
@@ -186,7 +190,8 @@ class CentralProgram:
                 keep * coldest + added[period],
                 keep * warmest + added[period] + gain[period] * pmax[period],
             )
-            low = max(low, min(end, high)) if period == self.periods - 1 else low
+            if period == self.periods - 1:
+                low = max(low, min(end, high))
             low, high = min(low, warmest), max(high, coldest)
             coldest, warmest = max(coldest, low), min(warmest, high)
             power, after = self.variable(0.0, pmax[period]), self.variable(low - start, high - start)
@@ -207,14 +212,14 @@ class CentralProgram:
         for period in range(self.periods):
             charge = self.variable(0.0, shares[period] * unit.powers[0], unit.wear)
             discharge = self.variable(0.0, unit.powers[1], unit.wear)
-            last = period == self.periods - 1
-            low, high = (
-                (side - unit.start) / step for side in (unit.final_levels if last else (unit.min_level, unit.top))
-            )
+            is_last = period == self.periods - 1
+            levels = unit.final_levels if is_last else (unit.min_level, unit.top)
+            low, high = ((side - unit.start) / step for side in levels)
             if not unit.grid_charging:
                 low = min(low, rises[period] / step)
                 self._roof_charging[period].append((charge, 1.0))
-            after = self.variable(low, high, -unit.end_value * step / self.hours * last)
+            end_cost = -unit.end_value * step / self.hours if is_last else 0.0
+            after = self.variable(low, high, end_cost)
             flows = [(charge, self.hours / step * gain), (discharge, -self.hours / step / efficiency)]
             self.equal.append(([(level, 1.0), (after, -1.0), *flows], 0.0))
             level = after

@@ -35,12 +35,19 @@ def write_report(system: Path, out: Path, view: str, agent_id: str | None, span:
 
 
 def _page(system: Path, view: str, agent_id: str | None, span: Span | None) -> views.Page:
-    ids = [agent_id] if agent_id else [] if view == "operator" else load_network(system).ids
+    if agent_id:
+        ids = [agent_id]
+    elif view == "operator":
+        ids = []
+    else:
+        ids = load_network(system).ids
     if span or is_served_last(system, ids):
         network = load_network(system)
         if agent_id is not None:
             return slots.owner_view(system, network, span or Span(), agent_id)
-        return (slots.operator_view if view == "operator" else slots.trusted_view)(system, network, span or Span())
+        if view == "operator":
+            return slots.operator_view(system, network, span or Span())
+        return slots.trusted_view(system, network, span or Span())
     if agent_id is not None:
         return views.owner_view(system, agent_id)
     return views.operator_view(system) if view == "operator" else views.trusted_view(system)

@@ -1,6 +1,7 @@
 """The report's charts, each as the text of an SVG element."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,12 @@ from matplotlib.ticker import MaxNLocator
 
 Series = Mapping[str, Sequence[float]]
 
-_BLUE, _ORANGE, _GREY = "#2f6db3", "#d9730d", "#cfd6de"
+OPTIMUM = "optimum"
+"""The key of the curve that `lines` draws dashed and in black."""
+
+_BLUE = "#2f6db3"
+_ORANGE = "#d9730d"
+_GREY = "#cfd6de"
 _KINDS = {"agreed": _BLUE, "carried": "#f0b429", "alone": "#b3362b", "left out": _ORANGE, "none": _GREY}
 _MOST_LABELS = 40
 _MOST_LEGEND = 12
@@ -38,7 +44,7 @@ def blank_axes(x_label: str = "", y_label: str = "", wide: bool = False, height:
 
 def _show_times(axes: Axes, times: Sequence[str], most: int) -> None:
     if times:
-        shown = range(0, len(times), -(-len(times) // most))
+        shown = range(0, len(times), math.ceil(len(times) / most))
         labels = [re.sub(r"^(\d{4}-\d\d-\d\d)T(\d\d:\d\d).*", r"\2\n\1", times[place])[:20] for place in shown]
         axes.set_xticks([place + 1 for place in shown], labels)
 
@@ -68,9 +74,13 @@ def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[s
     )
     for name in ids if few else marked[:_MOST_LABELS]:
         x, y = places[name]
-        axes.text(
-            1.1 * x, 1.12 * y, name[:20], ha="left" if x > 0.1 else "right" if x < -0.1 else "center", va="center"
-        )
+        if x > 0.1:
+            alignment = "left"
+        elif x < -0.1:
+            alignment = "right"
+        else:
+            alignment = "center"
+        axes.text(1.1 * x, 1.12 * y, name[:20], ha=alignment, va="center")
     axes.set(xlim=(-1.7, 1.7), ylim=(-1.2, 1.2), aspect="equal")
     axes.set_axis_off()
     return svg_of(axes)
@@ -86,7 +96,7 @@ def lines(
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
     for label, ys in series.items():
-        if label == "optimum":
+        if label == OPTIMUM:
             axes.plot(xs, ys, "--", color="black", linewidth=1, label=label)
         else:
             axes.plot(xs, ys, linewidth=1.6 if len(series) <= _MOST_LEGEND else 0.6, label=f" {label[:24]}")

@@ -32,12 +32,14 @@ def line_sections(checked: Verification, upstream: list[float]) -> list[Section]
             each.label,
             f"{shown.factor() * each.as_json()['flow']:z,.3f}",
             f"{each.loadings.max():.1%}",
-            ("no", "yes")[each.is_watched],
+            "yes" if each.is_watched else "no",
         )
         for each in fullest
     ]
     at_buses = {bus: price[period] for bus, price in prices.items()} | {_UPSTREAM: upstream[period]}
-    ranges = [(bus, *(f"{per_price * each(price):z,.3f}" for each in (min, max))) for bus, price in prices.items()]
+    ranges = [
+        (bus, f"{per_price * min(price):z,.3f}", f"{per_price * max(price):z,.3f}") for bus, price in prices.items()
+    ]
     loadings = {flow.label: (100 * flow.loadings).tolist() for flow in fullest[:6]}
     drawing = _drawing(
         _edges(network, checked.flows), {bus: per_price * x for bus, x in at_buses.items()}, period, shown.unit("price")
@@ -81,8 +83,9 @@ def _drawing(edges: list[tuple[str, str, Flow | None]], prices: dict[str, float]
     dots = axes.scatter(
         xs, ys, s=70 if len(graph) <= _MOST_LABELS else 12, c=[round(prices[bus], 4) for bus in priced], zorder=3
     )
-    for bus in graph if len(graph) <= _MOST_LABELS else ():
-        axes.annotate(bus.strip()[:20], (places[bus][0], places[bus][1]), xytext=(6, 6), textcoords="offset points")
+    if len(graph) <= _MOST_LABELS:
+        for bus in graph:
+            axes.annotate(bus.strip()[:20], (places[bus][0], places[bus][1]), xytext=(6, 6), textcoords="offset points")
     for shown, label in ((dots, f"price, {price_unit}"), (lines, "loading, %")):
         axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.7).solids.set_rasterized(False)  # type: ignore[union-attr]
     axes.set_axis_off()

@@ -66,7 +66,7 @@ def prices_by_round(results: Sequence[Result], optimum: float | None, shown: Dis
     rounds = [sample.round for sample in results[0].trace]
     curves = {result.id: [shown.factor("price") * sample.price[0] for sample in result.trace] for result in results}
     if optimum is not None:
-        curves["optimum"] = [shown.factor("price") * optimum] * len(rounds)
+        curves[charts.OPTIMUM] = [shown.factor("price") * optimum] * len(rounds)
     chart = charts.lines(rounds, curves, "round", shown.unit("price"), log_x=True)
     return Section("Agreeing on the price", "Each agent's own price for the first period.", chart)
 
@@ -123,7 +123,9 @@ def kind_title(what: str, kind: str) -> str:
 
 
 def _name(result: Result, label: str, owners: int) -> str:
-    return label if owners == 1 else result.id if len(result.units) == 1 else f"{result.id} {label}"
+    if owners == 1:
+        return label
+    return result.id if len(result.units) == 1 else f"{result.id} {label}"
 
 
 def _within_limits(
@@ -160,18 +162,17 @@ def accounts(found: Sequence[Record], network: Network) -> Section:
         "bill": "bill",
         "saving": "saves",
     }
-    quantities = {key: "energy" if key.endswith("mwh") else "money" for key in titles}
-    rows = [
-        (
-            each["owner"],
-            *("–" if each[key] is None else f"{shown.factor(x) * each[key]:z,.3f}" for key, x in quantities.items()),
-        )
-        for each in found
-    ]
+    quantities = dict.fromkeys(titles, "money") | {"net_export_mwh": "energy"}
+
+    def cell(account: Record, key: str) -> str:
+        return "–" if account[key] is None else f"{shown.factor(quantities[key]) * account[key]:z,.3f}"
+
+    rows = [(account["owner"], *(cell(account, key) for key in titles)) for account in found]
     caption = (
         "An owner saves what its best plan alone would cost, less its bill. Alone, it has its own tariff, or with none "
         f"only its own units. {BY_PLANS}"
     )
-    caption += f" The first {len(found)} are shown." if len(network.agents) > len(found) else ""
+    if len(network.agents) > len(found):
+        caption += f" The first {len(found)} are shown."
     header = ["owner", *(f"{title} {shown.unit(quantities[key])}" for key, title in titles.items())]
     return Section("Bills", caption, "", True, header, rows)

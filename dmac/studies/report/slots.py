@@ -37,9 +37,9 @@ class Axis:
         starts = sorted({slots.parse_instant(label) or 0 for label in labels})
         length = slots.length_of(network.period_hours)
         every = range(starts[0], starts[-1] + 1, length)
-        self.labels = list(
-            map(slots.label_of, sorted({*starts, *every}) if len(every) < len(starts) + _MOST_GAPS else starts)
-        )
+        has_few_gaps = len(every) < len(starts) + _MOST_GAPS
+        instants = sorted({*starts, *every}) if has_few_gaps else starts
+        self.labels = [slots.label_of(instant) for instant in instants]
         self.end, self._shown = starts[-1] + length, network.shown
 
     def chart(
@@ -62,9 +62,9 @@ def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[
     outcome = f"{agreed:,} of {total:,} slots were agreed, from {first} to {axis.labels[-1]}."
     page = Page(view, source, first, outcome, agreed > 0, network.shown, title=f"{total:,} slots")
     page.facts = {word: f"{count:,}" for word, count in counts.most_common()}
-    page.notes = [parameters_for(network).protects] + [absence_shows(network)] * (
-        network.privacy.mode in ("exact", "shared")
-    )
+    page.notes = [parameters_for(network).protects]
+    if network.privacy.mode in ("exact", "shared"):
+        page.notes.append(absence_shows(network))
     if fast:
         page.warnings.append("these slots were played with --fast, not on the clock")
     elif axis.end < slots.now():
@@ -75,7 +75,12 @@ def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[
 
 
 def _troubles(header: Sequence[str], rows: list[tuple[str, ...]]) -> Section:
-    caption = "None." if not rows else f"The latest {_MOST_ROWS} are shown." if len(rows) > _MOST_ROWS else ""
+    if not rows:
+        caption = "None."
+    elif len(rows) > _MOST_ROWS:
+        caption = f"The latest {_MOST_ROWS} are shown."
+    else:
+        caption = ""
     return Section("Slots that were not agreed by all", caption, "", True, header, rows[-_MOST_ROWS:], is_text=True)
 
 
@@ -94,11 +99,10 @@ def _states(axis: Axis, plans: Sequence[Plan], with_owner: bool) -> list[Section
         ):
             if values:
                 found.setdefault((what, unit.kind, quantity), {}).setdefault(name, {})[plan.slot] = values[0]
-    return [
-        section
-        for (what, kind, quantity), curves in sorted(found.items())
-        for section in axis.chart(sections.kind_title(what, kind), "At the end of each slot.", curves, quantity)
-    ]
+    drawn = []
+    for (what, kind, quantity), curves in sorted(found.items()):
+        drawn += axis.chart(sections.kind_title(what, kind), "At the end of each slot.", curves, quantity)
+    return drawn
 
 
 def _community(system: Path, served: ServedSlots, accounts: Sequence[Record]) -> list[Section]:
@@ -111,7 +115,8 @@ def _community(system: Path, served: ServedSlots, accounts: Sequence[Record]) ->
 
 
 def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
-    if not (records := kept({"": slot_records(system)}, network, span)[""]):
+    records = kept({"coordinator": slot_records(system)}, network, span)["coordinator"]
+    if not records:
         raise DmacError(f"{system}: the coordinator keeps no record of these slots; start it with `dmac serve`")
     axis, source = Axis([each.slot for each in records], network), "From the coordinator's records alone."
     page = _page(
@@ -122,11 +127,12 @@ def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
         name: {each.slot: "agreed" if name in each.confirmed else "left out" for each in records} for name in names
     }
     prices = {"price": {each.slot: each.price[0] for each in records if each.price}}
-    rows: list[tuple[str, ...]] = [
-        (each.slot, each.status, "; ".join(filter(None, [each.message, *map(": ".join, each.absent.items())])))
-        for each in records
-        if each.absent or each.status != "agreed"
-    ]
+    rows: list[tuple[str, ...]] = []
+    for record in records:
+        if record.absent or record.status != "agreed":
+            reasons = [record.message] if record.message else []
+            reasons += [f"{name}: {why}" for name, why in record.absent.items()]
+            rows.append((record.slot, record.status, "; ".join(reasons)))
     page.sections = [
         *axis.chart("Price", "Of each agreed slot.", prices, "price"),
         axis.presence("Who confirmed each slot's plan. There is none where the coordinator was down.", kinds),

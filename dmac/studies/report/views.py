@@ -145,7 +145,8 @@ def owner_view(system: Path, agent_id: str) -> Page:
     ]
     if price:
         own = Schedule(network, owner, result)
-        page.add_account(account := own.account())
+        account = own.account()
+        page.add_account(account)
         page.facts["price"] = shown.span(own.price, "price", "z.4f")
         parts += in_units("Price", "At your own bus.", {"price": own.price}, "price", shown, result.times)
         parts += [*sections.dispatch([owner], [result], None, shown), sections.schedule(own, account)]
@@ -170,17 +171,16 @@ def trusted_view(system: Path) -> Page:
     source, shown = "Private: this page shows every owner's limits and output.", network.shown
     page = Page("the trusted view", source, date_of(first.started), summary["message"], summary["verified"], shown)
     page.describe(first.run, summary | {"protects": first.protects}, summary["rounds"], summary["price"])
+    best = "the reference's" if network.has_suppliers else "optimal"
     page.facts |= {
         "imbalance": shown.span(summary["imbalance"], "power", "+z.3f"),
         "cost": shown.money(checked.cost),
-        "the reference's cost" if network.has_suppliers else "optimal cost": shown.money(reference.cost),
-        "the reference's price" if network.has_suppliers else "optimal price": shown.span(
-            reference.price.tolist(), "price", "z.4f"
-        ),
+        f"{best} cost": shown.money(reference.cost),
+        f"{best} price": shown.span(reference.price.tolist(), "price", "z.4f"),
     }
     entries, page.warnings = read_log(system, first.run), summary["warnings"]
     logged = _logged_sections(entries) if entries else [sections.graph(network.ids, network.links, [], "")]
-    prices = {"run": summary["price"], "optimum": reference.price.tolist()}
+    prices = {"run": summary["price"], charts.OPTIMUM: reference.price.tolist()}
     imbalance = {"imbalance": checked.imbalance.round(7 if shown.power == "kW" else 4).tolist()}
     accounts = [each.account() for each in checked.schedules()[: sections.MOST_ACCOUNTS]]
     drawn = next((unit.supply for result in checked.results for unit in result.units if unit.kind == Grid.kind), [])

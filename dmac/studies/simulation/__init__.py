@@ -67,8 +67,10 @@ def batch_sizes(whole: WholeSystem, trials: int) -> list[int]:
     """The trials, in batches small enough for the cache."""
     network = whole.network
     solved = sum(owner.spec.needs_solver for owner in whole.owners)
-    size = min(_BATCH_VALUES // (len(network.agents) * network.periods), _BATCH_SOLVERS // solved if solved else trials)
-    return [min(max(size, 1), trials - first) for first in range(0, trials, max(size, 1))]
+    by_values = _BATCH_VALUES // (len(network.agents) * network.periods)
+    by_solvers = _BATCH_SOLVERS // solved if solved else trials
+    size = max(min(by_values, by_solvers), 1)
+    return [min(size, trials - first) for first in range(0, trials, size)]
 
 
 def batches(
@@ -78,7 +80,9 @@ def batches(
 
 
 def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
-    if not (isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS and isinstance(seed, Integral) and seed >= 0):
+    trials_are_valid = isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS
+    seed_is_valid = isinstance(seed, Integral) and seed >= 0
+    if not (trials_are_valid and seed_is_valid):
         raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
     parameters, reference, ids = parameters_for(whole.network), solve(whole), whole.network.ids
     for owner in whole.owners:

@@ -79,6 +79,8 @@ class Batch:
         self.price = np.zeros(shape[1:])
         self.sent = self.state[:2]
         self.ended_epoch, self.averaged = False, np.zeros(trials, bool)
+
+        # What decides on the step size, the epochs and the end.
         self._controls = [StepControl(parameters) for _ in range(trials)]
         self._flags = [UNGRADED] * trials
         self._meter = ProgressMeter(parameters, self.state, lambda values: np.max(values, axis=(0, 1)))
@@ -89,7 +91,7 @@ class Batch:
         """Paper mode: the scales of η and ζ in the coming round."""
         assert self._noise is not None
         first, q, floor, rounds = self._noise
-        return np.asarray(np.maximum(first * q**self.round, floor) * (self.round < rounds))
+        return np.where(self.round < rounds, np.maximum(first * q**self.round, floor), 0.0)
 
     def advance(self, supervised: bool = True) -> None:
         parameters, state, last_mismatch = self._parameters, self.state, self.sent[1]
@@ -113,7 +115,7 @@ class Batch:
                 total += values
         self.round += 1
         self.ended_epoch, self.averaged = False, np.zeros_like(self.averaged)
-        if supervised and self.round > 1 and not (self.round - 1) % parameters.window:
+        if supervised and self.round > 1 and (self.round - 1) % parameters.window == 0:
             self._supervise(last_mismatch)
         if self.round >= parameters.max_rounds:
             for trial in np.flatnonzero(self.fleet.active).tolist():

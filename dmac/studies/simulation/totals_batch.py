@@ -37,16 +37,22 @@ class TotalsBatch:
             "linked": any(spec.links_periods for spec in specs),
             "not quadratic": not all(spec.is_quadratic for spec in specs),
         }
+
+        # The state of each trial.
         self.searches = [TotalsSearch(parameters) for _ in range(trials)]
         self.round = 0
         self.rounds = np.zeros(trials, int)
         self.verdicts: list[ExitStatus | None] = [None] * trials
         self.price = np.zeros((parameters.periods, trials))
         self.totals: dict[int, list[float] | Array] = {}
+
+        # Private draws, kept so that the audit can hand attackers their own.
         self.normals: dict[int, list[Array]] = {}
         """The standard Gaussian draws behind each step's jitter, kept for the trials that have a list here."""
         self.secrets: dict[int, bytes] = {}
         """Behind each agent's start in the latest Newton search."""
+
+        # The agents' side of the price search, of splitting and of Newton steps.
         self._answers: list[Array] = []
         self._iterates: dict[int, Iterate] = {}
         self._agents: dict[int, list[NewtonAgent]] = {}
@@ -58,9 +64,11 @@ class TotalsBatch:
     def advance(self) -> None:
         methods = {trial: self.searches[trial].method for trial in np.flatnonzero(self.fleet.active).tolist()}
         self.totals = {}
-        if searches := {trial: each for trial, each in methods.items() if isinstance(each, PriceSearch)}:
+        searches = {trial: each for trial, each in methods.items() if isinstance(each, PriceSearch)}
+        if searches:
             self.totals |= self._ask_prices(searches)
-        if splittings := {trial: each for trial, each in methods.items() if isinstance(each, Splitting)}:
+        splittings = {trial: each for trial, each in methods.items() if isinstance(each, Splitting)}
+        if splittings:
             self.totals |= self._split(splittings)
         for trial, method in methods.items():
             if isinstance(method, Newton):
@@ -95,7 +103,12 @@ class TotalsBatch:
         for trial, step in steps.items():
             own = supply[:, :, trial].copy()
             centred, squares = self._iterates[trial].report(step, own)
-            flows, centred = (lines.factors @ own, lines.basis @ centred) if lines else (own.sum(0), centred.sum(0))
+            if lines:
+                flows = lines.factors @ own
+                centred = lines.basis @ centred
+            else:
+                flows = own.sum(0)
+                centred = centred.sum(0)
             totals[trial] = [*(flows.ravel() + self._base[:, trial]).tolist(), *centred.ravel().tolist(), *squares]
         return totals
 

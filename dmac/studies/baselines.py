@@ -87,7 +87,8 @@ def _plans_alone(network: Network, members: Sequence[Owner]) -> tuple[list[float
 
 def _gains_behind(connection: Grid, members: Sequence[Owner], nets: Array) -> Array:
     """Each period has the connection's own price, and the rest of its bill is shared by imported energy."""
-    hours, drawn = members[0].hours, -nets.sum(0)
+    hours = members[0].hours
+    drawn = -nets.sum(0)
     buy, sell = np.transpose(connection.tariffs(len(drawn)))
     at_price = -hours * nets @ np.where(drawn > 0, buy, sell)
     remainder = sum(connection.cost_by_period(drawn.tolist(), hours)) - at_price.sum()

@@ -65,7 +65,8 @@ def _critical(whole: WholeSystem) -> list[int]:
 
 def _open_to_ties(whole: WholeSystem, best: Solution, flows: list[Flow], watched: set[int]) -> list[int]:
     """Units whose costs tie may share their output in any way, and the agents' way may overload another line."""
-    grid, tied = whole.network.grid, _tied_units(whole, best)
+    grid = whole.network.grid
+    tied = _tied_units(whole, best)
     if grid is None or len(tied) < 2:
         return []
     buses, costs, ranges = zip(*tied, strict=True)
@@ -98,9 +99,11 @@ def _tied_units(whole: WholeSystem, best: Solution) -> list[tuple[int | None, fl
     for owner in whole.owners:
         outputs = best.dispatch[owner.spec.id][:: owner.periods]
         for unit, output in zip(owner.spec.units_of(Generator), outputs, strict=False):
-            bus, hull = owner.spec.bus_of(unit), convex_hull(unit.points) or [(0.0, 0.0), (1.0, 0.0)]
+            bus = owner.spec.bus_of(unit)
+            hull = convex_hull(unit.points) or [(0.0, 0.0), (1.0, 0.0)]
             c1, low, high = (series(each, owner.periods)[0] for each in (unit.c1, unit.pmin, unit.pmax))
-            price, corners = best.bus_prices[str(bus)][0], [low, *(point[0] for point in hull[1:-1]), high]
+            price = best.bus_prices[str(bus)][0]
+            corners = [low, *(point[0] for point in hull[1:-1]), high]
             for (start, end), (left, right) in zip(pairwise(corners), pairwise(hull), strict=True):
                 cost = (c1 + slope(left, right)) / unit.a
                 if not unit.c2 and abs(cost - price) <= 1e-6 * max(abs(price), 1):

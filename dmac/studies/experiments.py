@@ -42,10 +42,12 @@ def unbound_system() -> WholeSystem:
 
 def theorem_2_bounds(whole: WholeSystem) -> tuple[float, float]:
     """For one quadratic generator an agent, or none. The upper bound holds only where no limit binds."""
-    privacy, size = whole.network.privacy, len(whole.owners)
+    privacy = whole.network.privacy
+    size = len(whole.owners)
     units = [unit for owner in whole.owners for unit in owner.spec.units_of(Generator)]
     noise = size * 2 * privacy.d_zeta**2 / (1 - privacy.q**2)
-    gains, curvatures = [unit.a**2 for unit in units], [unit.c2 for unit in units]
+    gains = [unit.a**2 for unit in units]
+    curvatures = [unit.c2 for unit in units]
     return noise / (size**2 * max(gains)), (max(curvatures) / min(curvatures)) ** 2 * noise / (size * min(gains))
 
 
@@ -56,7 +58,8 @@ def convergence(seed: int) -> Experiment:
     columns: dict[str, list[float]] = {"round": [float(k) for k in range(1, _ROUNDS // 2 + 1)]}
     for alpha in (0.0005, 0.001, 0.0025):
         stepped = whole.with_options({"alpha": alpha, "start_price": 9.0})
-        batch, path = Batch(stepped, parameters_for(stepped.network), TRIALS, np.random.default_rng(seed)), []
+        batch = Batch(stepped, parameters_for(stepped.network), TRIALS, np.random.default_rng(seed))
+        path = []
         for _ in range(2 * _ROUNDS):
             batch.advance(supervised=False)
             path.append((batch.fleet.supply + batch.fleet.origin)[:, 0] / gains)
@@ -84,7 +87,8 @@ def error_against_noise(seed: int) -> Experiment:
 def _epsilon_against(key: str, label: str, values: tuple[float, ...], seed: int) -> dict[str, list[float]]:
     base = demo_system()
     wholes = [base.with_options({"alpha": parameters_for(base.network).step, key: value}) for value in values]
-    settings, rng = [parameters_for(whole.network) for whole in wholes], np.random.default_rng(seed)
+    settings = [parameters_for(whole.network) for whole in wholes]
+    rng = np.random.default_rng(seed)
     return {
         label: list(values),
         "empirical: at least this": [

@@ -31,7 +31,8 @@ def write_figures(out: Path, seed: int) -> list[Path]:
     about.write_text(_ABOUT, encoding="utf-8")
     written = [about]
     for run in counted(EXPERIMENTS, "experiment"):
-        experiment, stem = run(seed), out / run.__name__.replace("_", "-")
+        experiment = run(seed)
+        stem = out / run.__name__.replace("_", "-")
         with stem.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows([experiment.columns, *zip(*experiment.columns.values(), strict=True)])
         _plot(experiment).savefig(stem.with_suffix(".png"), dpi=130)
@@ -45,7 +46,8 @@ def _plot(experiment: Experiment) -> Figure:
     (x_label, xs), *curves = experiment.columns.items()
     colour = -1
     for label, ys in curves:
-        is_limit, is_bound = label.startswith("to its own limit"), label.startswith("bound: ")
+        is_limit = label.startswith("to its own limit")
+        is_bound = label.startswith("bound: ")
         colour += not is_limit
         style = "--" if is_limit or is_bound else "o-" if len(xs) < 20 else "-"
         axes.plot(xs, ys, style, color=f"C{colour}", label=label.removeprefix("bound: "))

@@ -48,7 +48,8 @@ class Flow:
         return bool((over > self.slack + _RELATIVE * np.abs(self.megawatts)).any())
 
     def as_json(self) -> dict[str, Any]:
-        period, (start, end) = int(self.loadings.argmax()), self.ends or (None, None)
+        period = int(self.loadings.argmax())
+        start, end = self.ends or (None, None)
         worst = {"period": period + 1, "flow": float(self.megawatts[period]), "loading": float(self.loadings[period])}
         return {"line": self.name, "from": start, "to": end, **worst, "watched": self.is_watched}
 
@@ -70,14 +71,18 @@ def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:
         return []
     nets: dict[str, Nets] = {}
     for owner in whole.owners:
-        units, x = owner.spec.units(), iter(np.asarray(dispatch[owner.spec.id]).tolist())
+        units = owner.spec.units()
+        x = iter(np.asarray(dispatch[owner.spec.id]).tolist())
         supplies = [unit.supply(list(islice(x, len(unit.limits(owner.periods)[0])))) for unit in units]
         nets[owner.spec.id] = net_by_bus(owner.spec, supplies, owner.periods)
     return flows_from(whole.network, nets)
 
 
 def flows_from(network: Network, nets: Mapping[str, Nets]) -> list[Flow]:
-    grid, periods, flows, slack = network.grid, network.periods, [], _RELATIVE * network.bounds.demand_scale
+    grid = network.grid
+    periods = network.periods
+    flows = []
+    slack = _RELATIVE * network.bounds.demand_scale
     if grid:
         injections: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(periods))
         for own in nets.values():
@@ -85,7 +90,8 @@ def flows_from(network: Network, nets: Mapping[str, Nets]) -> list[Flow]:
                 injections[bus] += net
         watched = set(grid.watched or ())
         for branch, flow in zip(grid.branches, branch_flows(grid, injections, periods), strict=True):
-            rating, ends = limit_series(branch.rating or None, periods), (branch.start, branch.end)
+            rating = limit_series(branch.rating or None, periods)
+            ends = branch.start, branch.end
             flows.append(Flow(str(branch.number), ends, flow, rating, rating, branch.number in watched, slack))
     for limit in network.limits:
         flow = np.sum([net for name in set(limit.owners) for net in nets[name].values()], axis=0)

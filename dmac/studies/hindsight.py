@@ -59,7 +59,8 @@ def stretches(plans: list[Plan]) -> list[list[Plan]]:
     found: list[list[Plan]] = []
     shape = None
     for plan in plans:
-        before, shape = shape, (_fixed_part(plan.inputs), plan.period_hours)
+        before = shape
+        shape = _fixed_part(plan.inputs), plan.period_hours
         if before == shape and found[-1][-1].expires == plan.slot:
             found[-1].append(plan)
         else:
@@ -74,7 +75,8 @@ def _fixed_part(spec: AgentSpec) -> AgentSpec:
 
 def _joined(stretch: list[Plan]) -> AgentSpec:
     """One period a slot. Each unit must achieve what it did, such as a battery's last level."""
-    profiles, tables = [profiles_of(plan.inputs) for plan in stretch], [plan.inputs.units() for plan in stretch]
+    profiles = [profiles_of(plan.inputs) for plan in stretch]
+    tables = [plan.inputs.units() for plan in stretch]
     spec = with_profiles(stretch[0].inputs, lambda title, _: [series(each[title], 1)[0] for each in profiles])
 
     def plans_of(place: int) -> list[Earlier]:
@@ -114,7 +116,8 @@ def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> 
     export = math.fsum(plan.period_hours * plan.net[0] for plan in traded)
     if account := planned_account([Trade.of(plan) for plan in plans], network.period_hours):
         return account_record(name, export, math.fsum(account.earnings), account.cost, account.cost_alone)
-    cost, earnings = math.fsum(map(cost_of, plans)), math.fsum(earnings_of_plans(plans))
+    cost = math.fsum(map(cost_of, plans))
+    earnings = math.fsum(earnings_of_plans(plans))
     return account_record(name, export, earnings, cost, _alone_in_hindsight(system, network, plans))
 
 

@@ -160,7 +160,8 @@ def account_record(name: str, export: float, earnings: float, cost: float, alone
 
 def account_lines(account: Record, network: Network) -> list[str]:
     """An owner's bill and its saving, in words."""
-    money, earned = network.shown.money, account["earnings"]
+    money = network.shown.money
+    earned = account["earnings"]
     if network.has_suppliers:
         parts = f"On your own tariff this plan costs {money(account['cost'])}, and sharing takes {money(earned)} off"
     else:
@@ -171,7 +172,8 @@ def account_lines(account: Record, network: Network) -> list[str]:
 
 
 def _saving_line(account: Record, network: Network) -> str:
-    money, saving = network.shown.money, account["saving"]
+    money = network.shown.money
+    saving = account["saving"]
     if saving is None:
         cause = "Your own tariff is not known" if network.settlement else "Your own units cannot meet your demand alone"
         cure = "Put the prices that you would have alone in agent.toml, as buy and sell."

@@ -43,10 +43,8 @@ def _what_holds(network: Network) -> str:
 def is_served_last(system: Path, ids: list[str]) -> bool:
     """Whether the service, and not a run, was the last to write for these owners or, with none, the coordinator."""
     if not ids:
-        ran, records = (
-            last_time(log_path(system, latest_run(system) or ""), b"time"),
-            slot_records(system).newest_first(),
-        )
+        ran = last_time(log_path(system, latest_run(system) or ""), b"time")
+        records = slot_records(system).newest_first()
         return any((each.made or (parse_instant(each.slot) or 0) / 1000) > ran for each in records)
     folders = [agent_folder(system, name) for name in ids]
     return max(map(_last_served, folders)) > max(last_time(each / RESULT_FILE, b"started") for each in folders)
@@ -193,7 +191,8 @@ class ServedSlots:
     def verification(self, system: Path) -> Summary:
         require_folders(system, self.network)
         self.require_plans(system)
-        network, counts = self.network, self.counts()
+        network = self.network
+        counts = self.counts()
         over = overloaded(network, self.balances)
         fault = self._imbalance()
         if not fault:

@@ -27,7 +27,8 @@ _TOKEN = 1e-4
 
 class SharingCheck:
     def __init__(self, whole: WholeSystem, results: list[Result]) -> None:
-        network, pairs = whole.network, list(zip(whole.owners, results, strict=True))
+        network = whole.network
+        pairs = list(zip(whole.owners, results, strict=True))
         self._whole = whole
         self._results = results
         self._community = Community(whole, np.array([net_of(result.alone, owner.demand) for owner, result in pairs]))
@@ -45,7 +46,8 @@ class SharingCheck:
         """All the members' bills together."""
 
     def fault(self) -> str | None:
-        ids, outcome = np.array(self._whole.network.ids), self._results[0].outcome
+        ids = np.array(self._whole.network.ids)
+        outcome = self._results[0].outcome
         assert outcome
         unbalanced = ids[np.abs(self._unmet).max(1) > _RELATIVE * self._power].tolist()
         if unbalanced:
@@ -71,7 +73,8 @@ class SharingCheck:
 
     def _tokens(self, owner: Owner, dispatch: Array) -> float:
         """The most by which the token prices can make an agent's plan dearer than this optimal dispatch."""
-        supplier, bounds = owner.spec.own_supplier, self._whole.network.bounds
+        supplier = owner.spec.own_supplier
+        bounds = self._whole.network.bounds
         assert supplier
         is_unpaid = np.equal(series(supplier.sell, owner.periods), 0)
         power = np.abs(meter_of(owner, dispatch))[is_unpaid].sum()

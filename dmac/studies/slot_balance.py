@@ -34,12 +34,14 @@ class SlotBalance(NamedTuple):
 
 def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dict[str, SlotBalance]:
     """An owner that is down is taken at what the others count on. A slot is left out if that is not known."""
-    found, slack = {}, _RELATIVE * len(network.agents) * network.bounds.demand_scale
+    found = {}
+    slack = _RELATIVE * len(network.agents) * network.bounds.demand_scale
     last_agreed: dict[str, Plan] = {}
     for slot, plans in by_slot.items():
         agreed = {name: plan for name, plan in plans.items() if plan.status == "agreed"}
         last_agreed |= agreed
-        start, present = next(iter(plans.values())).start, {name for plan in agreed.values() for name in plan.present}
+        start = next(iter(plans.values())).start
+        present = {name for plan in agreed.values() for name in plan.present}
         counted = {name for plan in agreed.values() for name in plan.standing_in}
         if network.solver.stand_ins and not agreed:
             counted |= set(network.ids)
@@ -98,7 +100,8 @@ def overloaded(network: Network, found: Mapping[str, SlotBalance]) -> list[tuple
     """Each watched line or limit that some slot overloads, with the worst slot."""
     if not found or not (network.limits or network.watched_grid):
         return []
-    slots, nets = list(found.values()), {}
+    slots = list(found.values())
+    nets = {}
     for name in network.ids:
         buses = {bus for each in slots for bus in each.nets.get(name, ())} or {None}
         nets[name] = {bus: [each.nets.get(name, {}).get(bus, 0.0) for each in slots] for bus in buses}

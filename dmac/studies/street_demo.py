@@ -76,14 +76,18 @@ class Home:
     """Each device misses its set point by a few per cent. A meter writes what the home then draws."""
 
     def __init__(self, folder: Path, rng: random.Random) -> None:
-        self._folder, self._rng, self._slot = folder, rng, ""
+        self._folder = folder
+        self._rng = rng
+        self._slot = ""
         self._levels: dict[str, float] = {}
 
     def live(self, plan: Plan, set_points: dict[str, float]) -> dict[str, str]:
         """Through one slot. Returns the readings at its start, by topic."""
         if plan.slot == self._slot:
             return {}
-        self._slot, readings, periods = plan.slot, {}, len(plan.times)
+        self._slot = plan.slot
+        readings = {}
+        periods = len(plan.times)
         net = -series(plan.inputs.demand, 1)[0] * self._rng.gauss(1, _ERROR)
         for label, unit in labelled(plan.inputs):
             watts = set_points.get(f"{root_of(plan.id)}/{set_point_path(label)}", 0.0)
@@ -92,7 +96,8 @@ class Home:
             if unit.is_away:
                 self._levels.pop(label, None)
             elif isinstance(unit, StoreUnit):
-                level, rest = self._levels.get(label, unit.first_level), [0.0] * (periods - 1)
+                level = self._levels.get(label, unit.first_level)
+                rest = [0.0] * (periods - 1)
                 value = {"celsius": level / unit.heat_capacity} if isinstance(unit, House) else {"kwh": 1000 * level}
                 readings[_topic(plan.id, label)] = json.dumps(value)
                 store = unit.store(periods, plan.period_hours)
@@ -113,7 +118,9 @@ def play_devices(system: Path, broker: str) -> None:
     from paho.mqtt.client import Client, MQTTMessage
     from paho.mqtt.enums import CallbackAPIVersion
 
-    ids, rng, set_points = load_network(system).ids, random.Random(0), dict[str, float]()
+    ids = load_network(system).ids
+    rng = random.Random(0)
+    set_points = dict[str, float]()
     homes = {f"{root_of(name)}/plan": Home(agent_folder(system, name), rng) for name in ids}
     for port, name in enumerate(ids, PAGE_PORT):
         print(f"{name}: http://localhost:{port}/?token={token_of(agent_folder(system, name))}", flush=True)
@@ -130,7 +137,8 @@ def play_devices(system: Path, broker: str) -> None:
         client.subscribe([("dmac/+/units/+/set_point", 0), ("dmac/+/plan", 0)])
 
     client = Client(CallbackAPIVersion.VERSION2)
-    client.on_connect, client.on_message = connected, received
+    client.on_connect = connected
+    client.on_message = received
     client.connect_async(*split_address(broker, "BROKER"))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     client.loop_forever(retry_first_connection=True)

@@ -41,7 +41,8 @@ class Verification:
     fault: str | None
 
     def summary(self) -> Summary:
-        first, outcomes = self.results[0], [result.outcome for result in self.results if result.outcome]
+        first = self.results[0]
+        outcomes = [result.outcome for result in self.results if result.outcome]
         outcome = replace(outcomes[0], round_seconds=statistics.median(each.round_seconds for each in outcomes))
         errors = (np.abs(np.array(r.dispatch) - self.reference.dispatch[r.id]).max() for r in self.results)
         return summary_of(outcome, self.fault or first.message) | {
@@ -77,7 +78,8 @@ class Verification:
 
     def bus_prices(self) -> dict[str, list[float]]:
         """The run's own. With no grid they are by owner, and there are none with no limit either."""
-        network, first = self.whole.network, self.results[0]
+        network = self.whole.network
+        first = self.results[0]
         if network.grid is None:
             return {name: price for result in self.results for name, price in result.bus_prices.items()}
         if not first.bus_prices:
@@ -104,7 +106,8 @@ class Verification:
 
     def _warnings(self) -> list[str]:
         found = [warning for result in self.results for warning in warnings_of(result)]
-        worst, demand = float(np.abs(self.imbalance).max()), self.whole.mean_demand
+        worst = float(np.abs(self.imbalance).max())
+        demand = self.whole.mean_demand
         rough = self.whole.network.shown.rough
         if self.results[0].expected_imbalance and worst > POOR_SHARE * demand:
             found.append(
@@ -174,10 +177,12 @@ def verify(system: Path) -> Verification:
     if whole.network.has_suppliers:
         return _verify_sharing(whole.with_options({"fee": results[0].fee}), results)
     supply = np.sum([supply_of(result.units, whole.network.periods) for result in results], axis=0)
-    imbalance, cost = supply - whole.demand, sum(result.cost or 0.0 for result in results)
+    imbalance = supply - whole.demand
+    cost = sum(result.cost or 0.0 for result in results)
     flows = flows_of(whole, {result.id: np.array(result.dispatch) for result in results})
     must_hold = [flow for flow in flows if whole.network.watched_grid or not flow.ends]
-    overloads, reference = _overloads(must_hold), _reference(whole, must_hold)
+    overloads = _overloads(must_hold)
+    reference = _reference(whole, must_hold)
     fault = f"not verified: {overloads}" if overloads else _fault(whole, results, reference, imbalance, cost)
     return Verification(whole, results, reference, imbalance, cost, flows, fault)
 
@@ -248,7 +253,8 @@ def _latest_results(system: Path, whole: WholeSystem) -> list[Result]:
 
 def _fault(whole: WholeSystem, results: list[Result], reference: Solution, imbalance: Array, cost: float) -> str | None:
     """With noise, the dispatch must still be the cheapest for the demand that it does meet."""
-    noise, hours = results[0].expected_imbalance, whole.network.period_hours
+    noise = results[0].expected_imbalance
+    hours = whole.network.period_hours
     power = max(float(np.abs(whole.demand).max()), whole.network.bounds.demand_scale)
     if np.abs(imbalance).max() > _RELATIVE * power + _NOISE_SIGMAS * noise:
         size = whole.network.shown.rough(np.abs(imbalance).max())
@@ -256,7 +262,8 @@ def _fault(whole: WholeSystem, results: list[Result], reference: Solution, imbal
     if any(owner.spec.blur for owner in whole.owners):
         return None  # A blurred agent follows a cost that only it knew.
     for owner, result in zip(whole.owners, results, strict=True):
-        context, pairs = Context(owner.periods, hours, owner.folder), zip(owner.spec.units(), result.units, strict=True)
+        context = Context(owner.periods, hours, owner.folder)
+        pairs = zip(owner.spec.units(), result.units, strict=True)
         cost += sum(unit.unplanned_earnings(found.output, context) for unit, found in pairs)
     best = solve(whole, imbalance) if noise else reference
     price = max(float(np.abs(best.price).sum()), abs(whole.network.bounds.price_max))

@@ -27,7 +27,8 @@ from dmac_protocol.schema import FORMAT
 def audit_system(
     whole: WholeSystem, agent_id: str | None, trials: int | None, seed: int, noise_factor: float
 ) -> dict[str, Any]:
-    network, rng = whole.network, np.random.default_rng(seed)
+    network = whole.network
+    rng = np.random.default_rng(seed)
     parameters = with_noise_scaled(parameters_for(network), noise_factor)
     if network.has_suppliers:
         return _audit_suppliers(whole, parameters, agent_id, rng)
@@ -46,7 +47,8 @@ def audit_system(
     else:
         verdict = f"the claim of ε = {claim:.3g} is {'BROKEN' if violated else 'not refuted'}"
     curves = curve_recovery(whole, parameters, network.ids.index(target), seed)
-    exposed, one = exposed_agents(network, parameters), curves["one"]
+    exposed = exposed_agents(network, parameters)
+    one = curves["one"]
     for name in one["recovered"]:
         exposed[name] = sorted({*exposed.get(name, ()), *one["attackers"]})
     return {
@@ -97,7 +99,8 @@ def _audit_suppliers(
 
 def curve_recovery(whole: WholeSystem, parameters: Parameters, target: int, seed: int) -> dict[str, Any]:
     """A run, attacked by one participant and by as many as may collude. The target is never among them."""
-    rng, ranked = np.random.default_rng(seed), suspects(whole.network, parameters, target)
+    rng = np.random.default_rng(seed)
+    ranked = suspects(whole.network, parameters, target)
     group = ranked[: max(whole.network.privacy.colluders, 1)]
     # Attackers know their own blur, which comes to the same as having none.
     run = play(without_blur_at(whole, group), parameters, rng)

@@ -46,14 +46,18 @@ class Day:
     """Plays slots with the owners' real files, each from the last slot that all were at."""
 
     def __init__(self, whole: WholeSystem, rng: np.random.Generator) -> None:
-        self._whole, self._rng, network = whole, rng, whole.network
+        self._whole = whole
+        self._rng = rng
+        network = whole.network
         self.timetable = Timetable(network, Span(fast=True))
         self._inputs = [Inputs(owner.folder, owner.spec.id, network, service_tables) for owner in whole.owners]
         self.last: PlayedSlot | None = None
 
     def play(self, slot: int, absent: int | None = None, counted_at: list[float] | None = None) -> PlayedSlot | None:
         """None if there is no agreement. An absent owner is a fixed trade to the others, which may be 0."""
-        network, table, planners = self._whole.network, self.timetable, []
+        network = self._whole.network
+        table = self.timetable
+        planners = []
         network = msgspec.structs.replace(
             network, limits=limits_over(network, [slot + k * table.length for k in range(network.periods)])
         )
@@ -69,7 +73,8 @@ class Day:
         run = SimulatedTotalsRun(WholeSystem(network, owners), parameters_for(network), self._rng)
         if not run.has_converged:
             return None
-        price, plans = run.price.tolist(), {}
+        price = run.price.tolist()
+        plans = {}
         for node in set(range(len(owners))) - {absent}:
             plans[node] = planners[node].agreed(Agreement(network.ids, run.fleet.values(node, 0), price, {}, 0.0, []))
         return PlayedSlot(run, plans)
@@ -77,7 +82,8 @@ class Day:
 
 def attack_absences(whole: WholeSystem, rng: np.random.Generator) -> dict[str, Any] | None:
     """None for a system that this cannot play. Only the score looks at the absent owner's plan."""
-    network, specs = whole.network, [owner.spec for owner in whole.owners]
+    network = whole.network
+    specs = [owner.spec for owner in whole.owners]
     is_covered = network.service and network.periods > 1 and not network.watched_grid
     if not is_covered or parameters_for(network).rule.family != "totals":
         return None
@@ -86,7 +92,8 @@ def attack_absences(whole: WholeSystem, rng: np.random.Generator) -> dict[str, A
     others = [node for node, name in enumerate(network.ids) if node != member and name not in network.essential]
     day = Day(whole, rng)
     scores: dict[str, list[dict[str, bool]]] = {"with_stand_ins": [], "without": [], "blind": []}
-    length, first = day.timetable.length, parse_instant(next(iter(network.times), None)) or 0
+    length = day.timetable.length
+    first = parse_instant(next(iter(network.times), None)) or 0
     chosen = rng.permutation(others)[:_ABSENCES].tolist()
     for number, absent in enumerate(counted(chosen, "absence")):
         slot = day.timetable.slot_at(first) + number * max(DAY // length // len(chosen), 2) * length
@@ -139,14 +146,17 @@ def _first_total(view: TotalsView, absent: int) -> tuple[Array, int | None]:
 def _blind(before: PlayedSlot, absent: int, rng: np.random.Generator) -> _Guess:
     """It takes the absent owner to be like the others together, and like one of them at random."""
     others = [plan for node, plan in before.plans.items() if node != absent]
-    load, like = sum(_load(plan) for plan in others), others[rng.integers(len(others))]
+    load = sum(_load(plan) for plan in others)
+    like = others[rng.integers(len(others))]
     return _Guess([np.asarray(load), _load(like), np.array(like.net[1:])], _stores(like), np.sign(like.net[1:]))
 
 
 def _score(guess: _Guess, before: PlayedSlot, absent: int) -> dict[str, bool]:
     """What the owner has not, such as units, is not scored."""
-    plan, slack = before.plans[absent], _MOVED * before.run.whole.network.bounds.demand_scale
-    load, net = _load(plan), np.array(plan.net[1:])
+    plan = before.plans[absent]
+    slack = _MOVED * before.run.whole.network.bounds.demand_scale
+    load = _load(plan)
+    net = np.array(plan.net[1:])
     roofs = [unit for each in before.plans.values() for unit in each.inputs.units_of(Renewable)]
     is_dark = sum((np.array(unit.limits(len(plan.net))[1][1:]) for unit in roofs), 0 * load) == 0
     # Roofs blur a total by day, and anyone knows when it is night.
@@ -173,5 +183,6 @@ def _stores(plan: Plan) -> int:
 
 
 def _correlation(guess: Array, truth: Array) -> float:
-    guess, truth = guess - guess.mean(), truth - truth.mean()
+    guess = guess - guess.mean()
+    truth = truth - truth.mean()
     return abs(float(guess @ truth)) / (math.sqrt((guess @ guess) * (truth @ truth)) or 1.0)

@@ -22,7 +22,8 @@ _COUNTS = ("by_name", "without_names", "blind_by_name", "blind_without_names", "
 
 def attack(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator) -> dict[str, Any]:
     """The counts are null if no fit was made. They are means where there are several fits or namings."""
-    network, view = run.whole.network, run.view(attackers)
+    network = run.whole.network
+    view = run.view(attackers)
     found: dict[str, Any] = {
         "attackers": [network.ids[node] for node in attackers],
         "others": len(view.others),
@@ -33,11 +34,15 @@ def attack(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator
     if reason := why_not(run, attackers):
         return found | {"notes": [f"Not attempted: {reason}. That is no evidence of safety."]}
 
-    scorer, estimates = scorer_for(run, view.others), _watch(run, attackers, rng)
-    fitted, first = estimates[-1], [scorer.score(guess) for guess in estimates[0].guesses]
-    scores, box = [scorer.score(guess) for guess in fitted.guesses], CurveBox(network.bounds)
+    scorer = scorer_for(run, view.others)
+    estimates = _watch(run, attackers, rng)
+    fitted = estimates[-1]
+    first = [scorer.score(guess) for guess in estimates[0].guesses]
+    scores = [scorer.score(guess) for guess in fitted.guesses]
+    box = CurveBox(network.bounds)
     blind = [scorer.score(box.curves(box.draw(len(view.others), rng))) for _ in range(_BLIND_GUESSES)]
-    counts, blind_counts = _counts(scores).mean(0), _counts(blind)
+    counts = _counts(scores).mean(0)
+    blind_counts = _counts(blind)
     lucky = np.quantile(blind_counts, _LUCK, axis=0, method="higher")
     shares = np.mean([score.by_name for score in scores], axis=0)
     blind_shares = np.mean([score.by_name for score in blind], axis=0)
@@ -79,11 +84,13 @@ def why_not(run: SimulatedRun, attackers: Sequence[int]) -> str | None:
 
 
 def scorer_for(run: SimulatedRun, others: list[int]) -> Scorer:
-    period, owners = int(run.price.argmax()), [run.whole.owners[node] for node in others]
+    period = int(run.price.argmax())
+    owners = [run.whole.owners[node] for node in others]
     price: Array | float = float(run.price[period])
     crowds = [0] * len(others) if isinstance(run, SimulatedTotalsRun) else others
     if isinstance(run, SimulatedTotalsRun) and (lines := run.parameters.lines):
-        crowds, price = [lines.crowds[node] for node in others], lines.factors[:, others].T @ run.multipliers[:, period]
+        crowds = [lines.crowds[node] for node in others]
+        price = lines.factors[:, others].T @ run.multipliers[:, period]
     return Scorer(owners, period, price, run.supply[others, period], crowds)
 
 
@@ -92,7 +99,8 @@ def _counts(scores: list[Score]) -> Array:
 
 
 def _notes(run: SimulatedRun, attackers: Sequence[int], unscored: int, is_exact: bool) -> list[str]:
-    network, notes = run.whole.network, []
+    network = run.whole.network
+    notes = []
     if unscored:
         notes.append(f"Not attempted: {unscored} without exactly one quadratic generator. They are no safer.")
     if run.parameters.lines and (names := run.parameters.lines.given_away()):

@@ -30,7 +30,8 @@ class Crowd(NamedTuple):
 
 
 def crowds_of(view: TotalsView) -> list[Crowd]:
-    lines, periods = view.parameters.lines, view.network.periods
+    lines = view.parameters.lines
+    periods = view.network.periods
     numbers = lines.crowds if lines else [0] * len(view.network.agents)
     firsts = [numbers.index(number) for number in dict.fromkeys(numbers)]
     factors = lines.factors[:, firsts] if lines else np.ones((1, 1))
@@ -48,7 +49,8 @@ def crowds_of(view: TotalsView) -> list[Crowd]:
 
 
 def _splitting_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]:
-    splitting, flows = Splitting(view.parameters), []
+    splitting = Splitting(view.parameters)
+    flows = []
     for step in view.steps:
         if splitting.verdict is None:
             flows.append(np.array(step["total"][: view.parameters.width]))
@@ -58,12 +60,16 @@ def _splitting_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]
 
 def _newton_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]:
     """The attackers play their own answers again, and the network's, which are public."""
-    newton, rows = Newton(view.parameters), view.parameters.width
-    known, flows, matrices = list(_known_agents(view, newton)), [], []
+    newton = Newton(view.parameters)
+    rows = view.parameters.width
+    known = list(_known_agents(view, newton))
+    flows = []
+    matrices = []
     for step in view.steps:
         if newton.verdict is not None:
             break
-        total, span = _total_of(step, newton), newton.matrix_span
+        total = _total_of(step, newton)
+        span = newton.matrix_span
         theirs = total[: len(newton.units)] - sum(answer for agent in known for answer in agent.answers())
         if "slopes" in step:
             half = lapack.dtpttr(rows, theirs[span])[0]
@@ -74,7 +80,8 @@ def _newton_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]:
 
 
 def _known_agents(view: TotalsView, newton: Newton) -> Iterator[NewtonAgent]:
-    parameters, nodes = view.parameters, []
+    parameters = view.parameters
+    nodes = []
     for owner, secret in zip(view.own, view.own_secrets, strict=False):
         form = owner.standard_form(view.network.bounds)
         nodes.append(view.network.ids.index(owner.spec.id))

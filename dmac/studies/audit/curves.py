@@ -73,15 +73,18 @@ class CurveBox:
 
     def respond(self, curves: Curves, price: Array, penalty: float, rounding: float) -> CurveResponse:
         """The best response and its derivatives. `rounding`, a share of range_max, takes the corners off."""
-        slope, radius = 1 / (curves.rise + penalty), rounding * self._bounds.range_max
+        slope = 1 / (curves.rise + penalty)
+        radius = rounding * self._bounds.range_max
         wanted = (price - curves.marginal) * slope
         if radius:
-            from_low, from_high = np.hypot(wanted, radius), np.hypot(wanted - curves.width, radius)
+            from_low = np.hypot(wanted, radius)
+            from_high = np.hypot(wanted - curves.width, radius)
             supply = (from_low - from_high + curves.width) / 2
             at_top = (1 + (wanted - curves.width) / from_high) / 2
             by_price = slope * ((1 + wanted / from_low) / 2 - at_top)
         else:
-            supply, at_top = np.minimum(np.maximum(wanted, 0), curves.width), np.heaviside(wanted - curves.width, 0)
+            supply = np.minimum(np.maximum(wanted, 0), curves.width)
+            at_top = np.heaviside(wanted - curves.width, 0)
             is_between_limits = supply == wanted
             by_price = np.where(is_between_limits, slope, 0.0)
         by_place = np.empty((*supply.shape, 3))

@@ -64,7 +64,8 @@ def highest_bound(trials: int) -> float:
 
 def _bounds(original: Array, changed: Array, thresholds: Array, doubt: float = 1 - CONFIDENCE) -> Array:
     """ln of the Clopper-Pearson lower bound on p over the upper bound on p₀, for each threshold."""
-    size, tail = len(original), doubt / 2
+    size = len(original)
+    tail = doubt / 2
     false_alarms = size - np.searchsorted(np.sort(original), thresholds)
     hits = size - np.searchsorted(np.sort(changed), thresholds)
     low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), size - hits + 1, tail), 1e-300)
@@ -89,14 +90,17 @@ def _start_scores(
 
     Under totals only the second is seen. Demand and offsets move every balance total alike, so one stands for all.
     """
-    network, change = whole.network, _change(whole, target)
-    size, coalition = len(network.agents), set[int]()
+    network = whole.network
+    change = _change(whole, target)
+    size = len(network.agents)
+    coalition = set[int]()
     if network.privacy.mode in ("shared", "exact"):
         coalition = set(suspects(network, parameters, target)[: network.privacy.colluders])
     honest = [node for node in range(size) if node not in coalition]
     if network.privacy.mode == "exact":
         change[next(node for node in honest if node != target)] = -change[target]
-    means, is_totals = [0 * change, -change], parameters.rule.family == "totals"
+    means = [0 * change, -change]
+    is_totals = parameters.rule.family == "totals"
     chunk = max(_CHUNK_VALUES // (size * network.periods), 1)
     for first in range(0, trials, chunk):
         count = min(chunk, trials - first)
@@ -114,7 +118,8 @@ def _start_scores(
 
 def suspects(network: Network, parameters: Parameters, target: int) -> list[int]:
     """The other agents, the best placed first: noise holders, and then the target's neighbours."""
-    ids, near = network.ids, adjacency(len(network.agents), network.edges())[target]
+    ids = network.ids
+    near = adjacency(len(network.agents), network.edges())[target]
     others = [node for node in range(len(ids)) if node != target]
     others.sort(key=lambda node: (not parameters.account.offset_scale_of(ids[node]), node not in near))
     return others
@@ -133,12 +138,14 @@ def privacy_loss(batch: Batch, whole: WholeSystem, parameters: Parameters, targe
 
     Given the messages, the target's state under either input follows, and so does the noise it must have drawn.
     """
-    own, trials = slice(target, target + 1), len(batch.step)
+    own = slice(target, target + 1)
+    trials = len(batch.step)
     fleet = Fleet(WholeSystem(whole.network, whole.owners[own]), parameters, trials, np.random.default_rng(0))
     price, mismatch, supply = (values[own] for values in batch.state)
     change = _change(whole, target)[own]
     states: list[State] = [(price, mismatch + (changed - side) * change, supply) for side in (0, 1)]
-    loss, noise = np.zeros((2, trials)), paper_noise(whole.network, whole.network.agents[target], 1)[0]
+    loss = np.zeros((2, trials))
+    noise = paper_noise(whole.network, whole.network.agents[target], 1)[0]
     rules = [parameters.new_gossip_rule() for _ in states]
     for _ in range(min(_PAPER_ROUNDS, noise.rounds - CLOSING_ROUNDS)):
         scales = batch.noise_scales()[:, own]

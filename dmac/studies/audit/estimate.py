@@ -63,7 +63,8 @@ def estimate(view: GossipView | TotalsView, rng: np.random.Generator, effort: fl
     while isinstance(model, FromPrices) and len(fits) < _SAMPLES and search.work_left > 0:
         if search.is_exact(fit := search.run()):
             fits.append(fit)
-    is_exact, is_open = search.is_exact(fits[0]), np.zeros(len(view.others), bool)
+    is_exact = search.is_exact(fits[0])
+    is_open = np.zeros(len(view.others), bool)
     if isinstance(model, FromStart):
         is_open = left_open(model, fits[0])[1] > 1e-3 if is_exact else ~is_open
     return Estimate([model.curves(fit.unknowns) for fit in fits], is_exact, is_open)

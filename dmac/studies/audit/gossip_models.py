@@ -32,8 +32,10 @@ class FromStart:
     noise = 0.0
 
     def __init__(self, view: GossipView, period: int) -> None:
-        bounds, account = view.network.bounds, view.parameters.account
-        self._view, self._box = view, CurveBox(bounds)
+        bounds = view.network.bounds
+        account = view.parameters.account
+        self._view = view
+        self._box = CurveBox(bounds)
         messages = view.messages[..., period]
         apart = np.ptp(messages[:, 0], axis=1) > _SETTLED * self._box.span
         messages = messages[: np.clip(apart.sum(), _FEWEST_ROUNDS, _MOST_ROUNDS)]
@@ -46,7 +48,8 @@ class FromStart:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Much alike, and all between their limits at the last price: a unit that starts at a limit has no gradient."""
-        bounds, count = self._view.network.bounds, len(self._view.others)
+        bounds = self._view.network.bounds
+        count = len(self._view.others)
         places = rng.uniform(0.4, 0.6, (3, count))
         places[0] = self._price_place * (places[0] + rng.uniform(0.0, 0.4))
         places[1] = self._box.likely_rise(places[1])
@@ -55,7 +58,8 @@ class FromStart:
 
     def shake(self, unknowns: Array, rng: np.random.Generator) -> Array:
         """A fit most often sticks with a unit at the wrong limit, or too far past it. Put such units on the verge."""
-        fresh, curves = self.draw(rng), self.curves(unknowns)
+        fresh = self.draw(rng)
+        curves = self.curves(unknowns)
         supply = curves.supply(self._price)
         resting = (supply == 0) | (supply == curves.width)
         if not resting.any() or rng.random() < 0.3:
@@ -66,7 +70,8 @@ class FromStart:
         return shaken
 
     def errors(self, unknowns: Array, stage: Stage, with_gradient: bool) -> Array:
-        view, table = self._view, with_columns(self._view, unknowns, with_gradient)
+        view = self._view
+        table = with_columns(self._view, unknowns, with_gradient)
         curves = self._box.curves(table[:3, :, 0])
         own_columns = np.nonzero(table[:3, :, 1:])
 
@@ -104,8 +109,10 @@ class AfterNoise:
     firmness = np.array([[3.0], [1.0], [1.0]])
 
     def __init__(self, view: GossipView, period: int) -> None:
-        self._view, self._box = view, CurveBox(view.network.bounds)
-        first, price = view.parameters.account.noisy_rounds, view.price[period]
+        self._view = view
+        self._box = CurveBox(view.network.bounds)
+        first = view.parameters.account.noisy_rounds
+        price = view.price[period]
         messages = view.messages[first : first + 2 * _FEWEST_ROUNDS, ..., period] - np.array([[price], [0.0]])
         size = max(np.abs(messages[:, 0]).max(), view.parameters.price_tolerance)
         self._units = size * np.array([1, 1 / self._box.least_rise])
@@ -135,5 +142,6 @@ class AfterNoise:
 
     def curves(self, unknowns: Array) -> Curves:
         """The middle of the bounds stands for what does not show."""
-        middle, moves = self._box.curves(np.full(unknowns.shape, 0.5)), unknowns[0] > _STILL
+        middle = self._box.curves(np.full(unknowns.shape, 0.5))
+        moves = unknowns[0] > _STILL
         return middle._replace(rise=np.where(moves, self._box.least_rise / unknowns[0].clip(_STILL), middle.rise))

@@ -60,7 +60,8 @@ def _from_totals(whole: WholeSystem, parameters: Parameters, rng: np.random.Gene
     if why_not(run, []):
         return {}
     view = run.view([])
-    scorer, guesses = scorer_for(run, view.others), estimate(view, rng, _TOTALS_EFFORT).guesses
+    scorer = scorer_for(run, view.others)
+    guesses = estimate(view, rng, _TOTALS_EFFORT).guesses
     errors = np.hstack([scorer.score(guess).c2_errors for guess in guesses])
     return dict(zip(scorer.names[:_MOST_AGENTS], errors, strict=False))
 

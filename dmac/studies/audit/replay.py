@@ -22,19 +22,26 @@ class Replay:
         network = view.network
         links, weights = incidence(len(network.agents), network.edges())
         self._pull = -view.parameters.weight_scale * (links.T * weights) @ links.toarray()
-        self._parameters, self._messages, self._schedule, self._units = view.parameters, messages, schedule, units
+        self._parameters = view.parameters
+        self._messages = messages
+        self._schedule = schedule
+        self._units = units
         self._senders = np.array(view.senders)
         self._heard = np.isin(view.senders, view.others)
 
     def work(self, unknowns: int) -> float:
-        rounds, agents = len(self._messages), len(self._pull)
+        rounds = len(self._messages)
+        agents = len(self._pull)
         return work_of(rounds * (120 + agents * unknowns / 40), self._messages.size, unknowns)
 
     def errors(self, state: Array, respond: Respond, share: float) -> Array:
         """`state` is the first price, mismatch and supply."""
-        rounds, kinds = max(round(share * len(self._messages)), 2), self._messages.shape[1]
+        rounds = max(round(share * len(self._messages)), 2)
+        kinds = self._messages.shape[1]
         update = self._parameters.new_gossip_rule().update
-        predicted, epoch_sum, epoch_rounds = [], 0 * state, 0
+        predicted = []
+        epoch_sum = 0 * state
+        epoch_rounds = 0
         for sent, turn in zip(self._messages[:rounds], self._schedule, strict=False):
             predicted.append(state[:kinds, self._senders])
             state[:kinds, self._senders] = 0.0
@@ -48,7 +55,8 @@ class Replay:
             if turn.averages:
                 state = (epoch_sum + state) / epoch_rounds
             if turn.ends_epoch:
-                epoch_sum, epoch_rounds = 0 * state, 0
+                epoch_sum = 0 * state
+                epoch_rounds = 0
         table = np.array(predicted)
         table[..., 0] -= self._messages[:rounds]
         return np.asarray(table[:, :, self._heard] / self._units[:kinds, None, None]).reshape(-1, state.shape[-1])

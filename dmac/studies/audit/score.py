@@ -43,7 +43,8 @@ class Scorer:
         self._scored = [number for number, owner in enumerate(owners) if has_a_curve(owner.spec)]
         self.names = [owners[number].spec.id for number in self._scored]
         true = Curves(*np.array([_curve_of(owners[number], period) for number in self._scored]).T)
-        self._price, self._may_be = price, np.equal.outer(np.array(crowds)[self._scored], crowds)
+        self._price = price
+        self._may_be = np.equal.outer(np.array(crowds)[self._scored], crowds)
         self._truth = np.array([true.rise, true.marginal, true.width, supply[self._scored]])[:, :, None]
         # An output or a c1 of 0 has no relative error, so each has a least size.
         least = [0 * true.rise, true.rise * true.width / 100, 0 * true.width, true.width / 100]

@@ -56,7 +56,8 @@ class Fit(NamedTuple):
 
 class Search:
     def __init__(self, model: Model, work: float, rng: np.random.Generator) -> None:
-        self._model, self._rng = model, rng
+        self._model = model
+        self._rng = rng
         self.work_left = work
 
     def run(self) -> Fit:
@@ -73,8 +74,10 @@ class Search:
         return not self.is_exact(fit) and self.work_left > 0
 
     def _attempt(self) -> Fit:
-        anchor, stages = self._model.draw(self._rng), self._model.stages
-        best, failures = self._polish(self._approach(anchor, anchor, stages), anchor, np.inf), 0
+        anchor = self._model.draw(self._rng)
+        stages = self._model.stages
+        best = self._polish(self._approach(anchor, anchor, stages), anchor, np.inf)
+        failures = 0
         while failures < _PATIENCE and self._goes_on(best):
             shaken = self._model.shake(best.unknowns, self._rng)
             last_stages = stages[-int(self._rng.integers(1, 4)) :]
@@ -94,7 +97,8 @@ class Search:
         fit = self._fit(unknowns)
         while True:
             stage = Stage(1.0, 0.0, fit.misfit / 5)
-            last, fit = fit, self._fit(self._descend(fit.unknowns, anchor, stage, 25))
+            last = fit
+            fit = self._fit(self._descend(fit.unknowns, anchor, stage, 25))
             enough_progress = 0.75 if fit.misfit < to_beat else 0.3
             has_stalled = fit.misfit > enough_progress * last.misfit
             if not self._goes_on(fit) or has_stalled:
@@ -127,7 +131,8 @@ class Search:
 
 def with_two_redrawn(unknowns: Array, fresh: Array, rng: np.random.Generator) -> Array:
     """Two owners' curves are taken from a fresh draw, or now and then exchanged."""
-    shaken, owners = unknowns.copy(), unknowns.shape[1]
+    shaken = unknowns.copy()
+    owners = unknowns.shape[1]
     pair = rng.choice(owners, min(owners, 2), replace=False)
     shaken[:3, pair] = unknowns[:3, pair[::-1]] if rng.random() < 0.3 else fresh[:3, pair]
     return shaken

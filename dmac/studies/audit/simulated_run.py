@@ -22,8 +22,10 @@ _MOST_ROUNDS = 1000
 
 class SimulatedGossipRun:
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
-        self.whole, self.parameters = whole, parameters
-        batch, messages = Batch(whole, parameters, 1, rng), []
+        self.whole = whole
+        self.parameters = parameters
+        batch = Batch(whole, parameters, 1, rng)
+        messages = []
         self._schedule: list[Turn] = []
         while batch.fleet.active.any() and batch.round < parameters.account.noisy_rounds + _MOST_ROUNDS:
             step = float(batch.step[0])
@@ -35,7 +37,8 @@ class SimulatedGossipRun:
         self.supply: Array = batch.fleet.supply[..., 0]
 
     def view(self, attackers: Sequence[int]) -> GossipView:
-        network, own = self.whole.network, [self.whole.owners[node] for node in attackers]
+        network = self.whole.network
+        own = [self.whole.owners[node] for node in attackers]
         near = adjacency(len(network.agents), network.edges())
         senders = sorted({*attackers, *(other for node in attackers for other in near[node])})
         return GossipView(network, self.parameters, own, senders, self._messages[:, :, senders], self._schedule)
@@ -43,10 +46,13 @@ class SimulatedGossipRun:
 
 class SimulatedTotalsRun:
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
-        self.whole, self.parameters = whole, parameters
+        self.whole = whole
+        self.parameters = parameters
         batch = TotalsBatch(whole, parameters, 1, rng)
         self._normals: list[Array] = batch.normals.setdefault(0, [])
-        self._secrets, search, learned = batch.secrets, batch.searches[0], LearnedSteps()
+        self._secrets = batch.secrets
+        search = batch.searches[0]
+        learned = LearnedSteps()
         while batch.fleet.active.any() and batch.round < _MOST_ROUNDS:
             query = search.method.query if search.method else []
             matrix = search.method.matrix_span if isinstance(search.method, Newton) else slice(0, 0)
@@ -55,7 +61,8 @@ class SimulatedTotalsRun:
             learned.add(query, np.delete(total, matrix).tolist(), total[matrix].tobytes())
         self._learned = [json.loads(bytes(step)) for step in learned.encoded()]
         self.price: Array = np.array(search.method.price) if search.method else batch.price[:, 0]
-        self.fleet, self.has_converged = batch.fleet, batch.verdicts[0] is ExitStatus.CONVERGED
+        self.fleet = batch.fleet
+        self.has_converged = batch.verdicts[0] is ExitStatus.CONVERGED
         self.multipliers: Array = getattr(search.method, "prices", self.price[None])
         self.supply: Array = batch.fleet.supply[..., 0]
 

@@ -23,10 +23,13 @@ def slopes(batch: Batch, parameters: Parameters, targets: list[int]) -> Array:
     """Targets × trials, from the first period. NaN where the supply was not seen to move."""
     noisy = parameters.account.noisy_rounds
     last = noisy + _ROUNDS_AFTER_NOISE if 0 < noisy <= _LONGEST_NOISE else _MOST_ROUNDS
-    rows, turns, weights = [], [], []
+    rows = []
+    turns = []
+    weights = []
     with closing(ProgressLine(after=1.0)) as progress:
         while batch.fleet.active.any() and batch.round < last:
-            step, is_running = batch.step.copy(), batch.fleet.active.copy()
+            step = batch.step.copy()
+            is_running = batch.fleet.active.copy()
             if batch.round < min(noisy, _MOST_ROUNDS):  # The noise's scale is public.
                 weights.append(batch.noise_scales()[1][targets, 0].clip(1e-9) ** -2)
             batch.advance()
@@ -47,19 +50,23 @@ def slopes(batch: Batch, parameters: Parameters, targets: list[int]) -> Array:
 def _points(messages: Array, turns: list[tuple[Array, bool, Array]], parameters: Parameters) -> tuple[Array, Array]:
     """Each round's marginal price, and the supply at it. NaN where an average replaced the round's own result."""
     trade = epoch_sum = np.zeros(messages.shape[2:])
-    prices, supplies, epoch_rounds = [], [], 0
+    prices = []
+    supplies = []
+    epoch_rounds = 0
     for now, following, (step, ends_epoch, averages) in zip(messages, messages[1:], turns, strict=False):
         price, _, price_pull, mismatch_pull = now
         if parameters.rule.sends_mismatch:
             trade = trade - mismatch_pull
-            faced, supply = following[0], trade + following[1]
+            faced = following[0]
+            supply = trade + following[1]
         else:  # z_y is withheld, but it follows from the prices of the agent and all its neighbours.
             faced = price + (following[0] - price) / RELAXATION
             supply = trade + (price + 2 * price_pull - faced) / step
             trade = trade + RELAXATION * price_pull / step
         prices.append(np.where(averages, np.nan, faced))
         supplies.append(np.where(averages, np.nan, supply))
-        epoch_sum, epoch_rounds = epoch_sum + trade, epoch_rounds + 1
+        epoch_sum = epoch_sum + trade
+        epoch_rounds = epoch_rounds + 1
         if ends_epoch:
             epoch_mean = epoch_sum / epoch_rounds
             epoch_sum = 0 * trade

@@ -25,11 +25,13 @@ def attack_tariffs(
     member's tariff to be the attacker's own.
     """
     trial = SharingTrial(whole, parameters, rng)
-    total, own = np.reshape(trial.learned[0][1], (len(ALONE_ROWS), -1)), trial.members[attacker].own_rows
+    total = np.reshape(trial.learned[0][1], (len(ALONE_ROWS), -1))
+    own = trial.members[attacker].own_rows
     imports, exports, cost, value = total - [own[row] for row in ALONE_ROWS]
     price = np.array(trial.search.method.price) if trial.search.method else np.full(len(imports), np.nan)
 
-    ids, periods = np.array(whole.network.ids), whole.network.periods
+    ids = np.array(whole.network.ids)
+    periods = whole.network.periods
     nets = np.array([net_of(each.alone, owner.demand) for each, owner in zip(trial.members, whole.owners, strict=True)])
     suppliers = [supplier for owner in whole.owners if (supplier := owner.spec.own_supplier)]
     buy, sell = np.transpose([supplier.tariffs(periods) for supplier in suppliers], (2, 0, 1))

@@ -37,8 +37,11 @@ class FromPrices:
     noise = 0.0
 
     def __init__(self, view: TotalsView) -> None:
-        self._count, self._box, periods = len(view.others), CurveBox(view.network.bounds), view.network.periods
-        self._unit, respond = view.network.bounds.range_max, _own_response(view)
+        self._count = len(view.others)
+        self._box = CurveBox(view.network.bounds)
+        periods = view.network.periods
+        self._unit = view.network.bounds.range_max
+        respond = _own_response(view)
         prices, totals = (np.reshape([step[key] for step in view.steps], (-1, periods)) for key in ("query", "total"))
         own = [np.sum(respond(np.tile(row[:, None], (len(view.own), 1, 1)), 0.0), axis=(0, 2)) for row in prices]
         supplies = totals - own
@@ -77,7 +80,8 @@ class FromSplitting:
     noise = 0.0
 
     def __init__(self, view: TotalsView) -> None:
-        self._box, self._shape = CurveBox(view.network.bounds), (len(view.others), view.network.periods)
+        self._box = CurveBox(view.network.bounds)
+        self._shape = len(view.others), view.network.periods
         self._steps, self._seen, residuals = _public_steps(view)
         lines = view.parameters.lines
         self._basis = lines.basis[:, view.others] if lines else np.ones((1, len(view.others)))
@@ -92,7 +96,8 @@ class FromSplitting:
             self._jitters = (len(self._steps) - 1) * view.network.periods
         self.limits = limits_with(self._jitters)
         self.firmness = np.array([[3.0]] * 3 + [[1.0]] * self._jitters)
-        count, unknowns = sum(map(len, self._seen[: len(self._steps)])), (3 + self._jitters) * self._shape[0]
+        count = sum(map(len, self._seen[: len(self._steps)]))
+        unknowns = (3 + self._jitters) * self._shape[0]
         self.work = work_of(len(self._steps) * (200 + unknowns * self._shape[1] / 3), count, unknowns)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -105,7 +110,8 @@ class FromSplitting:
         return with_two_redrawn(unknowns, self.draw(rng), rng)
 
     def errors(self, unknowns: Array, stage: Stage, with_gradient: bool) -> Array:
-        curves, periods = self._box.curves(unknowns[:3, :, None]), self._shape[1]
+        curves = self._box.curves(unknowns[:3, :, None])
+        periods = self._shape[1]
         columns = 1 + len(unknowns) if with_gradient else 1
         iterate = np.zeros((*self._shape, columns))
         iterate[..., 0] = self._steps[0].centre
@@ -156,14 +162,19 @@ class FromSplitting:
 
 def _public_steps(view: TotalsView) -> tuple[list[Step], list[Array], list[float]]:
     """Each step, the others' part of its sums of h and of products, and its residual."""
-    splitting, respond = Splitting(view.parameters), _own_response(view)
+    splitting = Splitting(view.parameters)
+    respond = _own_response(view)
     shape = len(view.own), view.network.periods
-    lines, nodes = view.parameters.lines, [view.network.ids.index(owner.spec.id) for owner in view.own]
+    lines = view.parameters.lines
+    nodes = [view.network.ids.index(owner.spec.id) for owner in view.own]
     basis = lines.basis[:, nodes] if lines else None
     own = Iterate(shape, splitting.step.at(basis))
-    steps, seen, residuals = [], [], []
+    steps = []
+    seen = []
+    residuals = []
     for k, learned in enumerate(view.steps[:_MOST_STEPS]):
-        step, own_step = splitting.step, splitting.step.at(basis)
+        step = splitting.step
+        own_step = splitting.step.at(basis)
         price = own.aim(own_step, np.zeros(shape) if view.own_jitter is None else view.own_jitter[k])
         centred, products = own.report(own_step, np.asarray(respond(price[..., None], step.penalty))[..., 0].copy())
         sums = centred.sum(0) if basis is None else (basis @ centred).ravel()

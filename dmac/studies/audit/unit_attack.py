@@ -30,10 +30,13 @@ _BLIND_GUESSES = 100
 
 def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Generator) -> dict[str, Any]:
     """Only the score looks at `owners`. A blind guesser gets as many guesses as the attacker."""
-    counts, named = {key: np.zeros(5) for key in TOLERANCES}, {key: list[str]() for key in TOLERANCES}
-    guesser, crowds = Guesser(view), crowds_of(view)
+    counts = {key: np.zeros(5) for key in TOLERANCES}
+    named = {key: list[str]() for key in TOLERANCES}
+    guesser = Guesser(view)
+    crowds = crowds_of(view)
     for crowd in crowds:
-        truths, guessed = [_numbers_of(owners[node]) for node in crowd.nodes], guesser.guesses(crowd)
+        truths = [_numbers_of(owners[node]) for node in crowd.nodes]
+        guessed = guesser.guesses(crowd)
         guessed["car_hours"] = guessed_changes(crowd) if any(truth["car_hours"] for truth in truths) else []
         for key in TOLERANCES:
             true = [truth[key] for truth in truths]
@@ -94,7 +97,8 @@ def _blind(key: str, count: int, network: Network, rng: np.random.Generator) -> 
     if key == "efficiency":
         return rng.uniform(0.85, 0.99, count)
     if key == "capacity":
-        low, high = bounds.demand_scale, bounds.range_max
+        low = bounds.demand_scale
+        high = bounds.range_max
     else:
         low, high = np.array([0.2, 2]) * bounds.demand_scale
     return np.asarray(low * (high / low) ** rng.random(count))

@@ -27,7 +27,8 @@ _DRAWS = 6
 
 class Guesser:
     def __init__(self, view: TotalsView) -> None:
-        self._view, self._span = view, view.parameters.span
+        self._view = view
+        self._span = view.parameters.span
 
     def guesses(self, crowd: Crowd) -> Guesses:
         batteries = _by_votes(self._linked_prices(crowd)) + _by_votes(self._level_prices(crowd.price))
@@ -52,7 +53,8 @@ class Guesser:
         else:  # The first total shows how the demand varies, and so traces the curve.
             supplied = (crowd.last_flows - crowd.first_flows)[order]
             chords = np.diff(supplied) / np.diff(crowd.price[order]).clip(1e-6 * self._span)
-            earlier, slopes = chords[:-1], chords[1:]
+            earlier = chords[:-1]
+            slopes = chords[1:]
         levels = [0.0, *slopes[np.isclose(earlier, slopes, rtol=3e-3, atol=0)].tolist()]
         found: list[float] = []
         for low, high in pairwise(levels):
@@ -93,7 +95,8 @@ class Guesser:
 
     def _first_sizes(self, matrix: Array) -> Iterator[float]:
         """The first slopes grow with the squares of the units' sizes, and only batteries lie off the diagonal."""
-        seen, size = _by_lag(matrix), self._view.network.bounds.demand_scale
+        seen = _by_lag(matrix)
+        size = self._view.network.bounds.demand_scale
         if len(seen) > 1 and seen[1] < 0:
             stores = (Battery(power=size, energy=h * size, start=h * size / 2) for h in _BATTERY_HOURS)
             models = np.array([self._expected(each) for each in stores])
@@ -107,9 +110,12 @@ class Guesser:
     def _expected(self, unit: Unit) -> Array:
         """The first slopes of such a unit, by lag, over several secrets."""
         spec = AgentSpec(format=FORMAT, id="", demand=0.0).with_units([unit])
-        network, parameters = self._view.network, self._view.parameters
+        network = self._view.network
+        parameters = self._view.parameters
         owner = Owner(spec, self._view.own[0].folder, network.periods, network.period_hours)
-        form, periods, found = owner.standard_form(network.bounds), owner.periods, []
+        form = owner.standard_form(network.bounds)
+        periods = owner.periods
+        found = []
         for draw in range(_DRAWS):
             newton = Newton(parameters)
             answer = next(NewtonAgent(newton, parameters, form, 0, bytes([draw])).answers())

@@ -14,7 +14,8 @@ __all__ = ["Solution", "has_model", "solve"]
 
 def solve(whole: WholeSystem, extra_demand: Array | float = 0.0) -> Solution:
     """The cheapest way to meet the demand, within every line of a watched grid. Raises DmacError if there is none."""
-    specs, network = [owner.spec for owner in whole.owners], whole.network
+    specs = [owner.spec for owner in whole.owners]
+    network = whole.network
     if network.has_suppliers:
         from dmac.studies.reference.sharing import solve_sharing
 

@@ -21,7 +21,8 @@ def branch_flows(grid: GridModel, injections: Mapping[int | None, Array], period
     np.add.at(fed, end, -(gain * shift)[:, None])
     entries = np.concatenate([gain, gain, -gain, -gain]), (np.r_[start, end, start, end], np.r_[start, end, end, start])
     admittance = sparse.csr_array(entries, shape=(len(place), len(place)))
-    angles, free = np.zeros_like(fed), [at for island in grid.islands() for at in island[1:]]
+    angles = np.zeros_like(fed)
+    free = [at for island in grid.islands() for at in island[1:]]
     if free:
         angles[free] = spsolve(sparse.csc_array(admittance[free][:, free]), fed[free]).reshape(len(free), periods)
     return np.asarray(gain[:, None] * (angles[start] - angles[end] - shift[:, None]))

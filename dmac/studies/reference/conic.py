@@ -36,8 +36,11 @@ def _program_of(
     whole: WholeSystem, extra_demand: Array | float, limited: Collection[int] | None, pool: Pool | None
 ) -> tuple[CentralProgram, list[list[Terms]], dict[int | None, int]]:
     """The program, each owner's outputs, and where each bus's balances begin among the equalities."""
-    network, grid = whole.network, whole.network.watched_grid
-    program, outputs, by_owner = CentralProgram(network.periods, network.period_hours), [], {}
+    network = whole.network
+    grid = whole.network.watched_grid
+    program = CentralProgram(network.periods, network.period_hours)
+    outputs = []
+    by_owner = {}
     supply: defaultdict[int | None, list[Terms]] = defaultdict(program.no_terms)
     demand: defaultdict[int | None, Array] = defaultdict(lambda: np.zeros(network.periods))
     for owner in whole.owners:
@@ -96,14 +99,17 @@ def solve_by_clarabel(
 ) -> Solution:
     """On a watched grid, the branches in `limited` keep their ratings; by default all do."""
     program, outputs, balances = _program_of(whole, extra_demand, limited, pool)
-    specs, demand = [owner.spec for owner in whole.owners], whole.demand
-    size, rows = len(program.c1), program.equal + program.at_most
+    specs = [owner.spec for owner in whole.owners]
+    demand = whole.demand
+    size = len(program.c1)
+    rows = program.equal + program.at_most
     constraints = _matrix([(n, x, value) for n, (terms, _) in enumerate(rows) for x, value in terms], (len(rows), size))
     cones = [clarabel.ZeroConeT(len(program.equal)), clarabel.NonnegativeConeT(len(program.at_most))]
     solve_qp = partial(
         _solve_qp, constraints, np.array([bound for _, bound in rows]), cones, float(np.abs(demand).max()) or 1.0
     )
-    quadratic, linear = _matrix(program.c2, (size, size)), np.array(program.c1)
+    quadratic = _matrix(program.c2, (size, size))
+    linear = np.array(program.c1)
     low, high = np.array(program.limits).reshape(-1, 2).T
 
     def cost(x: Array) -> float:
@@ -116,7 +122,8 @@ def solve_by_clarabel(
         x = x.clip(low, high)
         hessian, gradient = _local_model(program, x, low, high)
         target, duals = solve_qp(2 * quadratic + hessian, linear + gradient - hessian @ x)
-        target, before = target.clip(low, high), x
+        target = target.clip(low, high)
+        before = x
         # The cheapest of ever shorter steps. Costs are rounded, so that the longest step wins a tie.
         candidates = [x + 0.5**k * (target - x) for k in range(12)]
         x = min(candidates, key=lambda point: float(f"{cost(point):.11e}"))
@@ -134,13 +141,15 @@ def solve_by_clarabel(
 
 def _local_model(program: CentralProgram, x: Array, low: Array, high: Array) -> tuple[Any, Array]:
     """The smooth terms' gradient, and their Hessian by differences that stay within the limits."""
-    gradient, entries = np.zeros(len(x)), []
+    gradient = np.zeros(len(x))
+    entries = []
     for xs, function in program.smooth:
         gradient[xs] += function(x[xs])[1]
         for place, index in enumerate(xs):
             ends = [x[xs].copy(), x[xs].copy()]
             step = 1e-5 * (high[index] - low[index])
-            ends[0][place], ends[1][place] = (max(x[index] - step, low[index]), min(x[index] + step, high[index]))
+            ends[0][place] = max(x[index] - step, low[index])
+            ends[1][place] = min(x[index] + step, high[index])
             column = (function(ends[1])[1] - function(ends[0])[1]) / ((ends[1][place] - ends[0][place]) or 1)
             entries += [(row, index, value) for row, value in zip(xs, column, strict=True)]
     hessian = _matrix(entries, (len(x), len(x)))

@@ -42,13 +42,16 @@ def solve_by_merit_order(specs: Sequence[AgentSpec], demand: Array, hours: float
         return np.asarray((a * low).sum(0) + (gain * above_minimum(price)).sum(0))
 
     marginals = np.stack([(linear + curvature * x) / gain for x in (start, end)])
-    cheapest, dearest = marginals.min((0, 1), initial=0.0), marginals.max((0, 1), initial=0.0)
-    under, over = cheapest - 1e-9 * (1 - cheapest), dearest + 1e-9 * (1 + dearest)
+    cheapest = marginals.min((0, 1), initial=0.0)
+    dearest = marginals.max((0, 1), initial=0.0)
+    under = cheapest - 1e-9 * (1 - cheapest)
+    over = dearest + 1e-9 * (1 + dearest)
     _require_feasible(demand, supply(under), supply(over), shown)
     for _ in range(120):
         middle = (under + over) / 2
         short = supply(middle) < demand - 1e-13 * np.abs(demand)  # Rounding must not pass over the lowest price.
-        under, over = np.where(short, middle, under), np.where(short, over, middle)
+        under = np.where(short, middle, under)
+        over = np.where(short, over, middle)
     # Linear units at the price take what is left, in proportion.
     jump = supply(over) - supply(under)
     share = ((demand - supply(under)) / np.where(jump > 0, jump, 1)).clip(0, 1)

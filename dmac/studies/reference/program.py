@@ -41,7 +41,8 @@ class CentralProgram:
     """min Σ c2·x_i·x_j + c1·x + c0 + Σ smooth(x), over linear rows. Each kind of unit has an `add_<kind>`."""
 
     def __init__(self, periods: int, hours: float) -> None:
-        self.periods, self.hours = periods, hours
+        self.periods = periods
+        self.hours = hours
         self.c0 = 0.0
         self.c1: list[float] = []
         self.c2: list[tuple[int, int, float]] = []
@@ -146,20 +147,24 @@ class CentralProgram:
             self.at_most += [([*imports[period], (rise, -1.0)], paid) for period in periods]
 
     def add_car(self, unit: Car) -> list[Terms]:
-        outputs, gain = self.no_terms(), self.hours * unit.efficiency
+        outputs = self.no_terms()
+        gain = self.hours * unit.efficiency
         for visit in unit.visits(self.periods, self.hours):
-            periods, before = range(visit.first, min(visit.end, self.periods)), Terms()
+            periods = range(visit.first, min(visit.end, self.periods))
+            before = Terms()
             owed = (visit.target - visit.start) * len(periods) / (visit.end - visit.first)
             may_feed = visit.start >= unit.min_level
             for period in periods:
                 low = min(unit.min_level - visit.start, 0.0)
                 if period == periods[-1]:
                     low = max(low, min(owed, len(periods) * gain * unit.charge))
-                into, gained = self.variable(0.0, unit.charge), self.variable(low, unit.energy - visit.start)
+                into = self.variable(0.0, unit.charge)
+                gained = self.variable(low, unit.energy - visit.start)
                 most_out = unit.discharge if period >= visit.due and may_feed else 0.0
                 out = self.variable(0.0, most_out, unit.wear)
                 self.equal.append(([*before, (into, gain), (out, -self.hours / unit.efficiency), (gained, -1.0)], 0.0))
-                before, outputs[period] = [(gained, 1.0)], [(out, 1.0), (into, -1.0)]
+                before = [(gained, 1.0)]
+                outputs[period] = [(out, 1.0), (into, -1.0)]
                 self.supplies(period, outputs[period])
         return outputs
 
@@ -171,11 +176,13 @@ class CentralProgram:
 
     def add_house(self, unit: House) -> list[Terms]:
         """In each period it closes a share of the way to the temperature at which its power would hold it."""
-        share, size = 1 - math.exp(-self.hours * unit.heat_loss / unit.heat_capacity), unit.heat_capacity
+        share = 1 - math.exp(-self.hours * unit.heat_loss / unit.heat_capacity)
+        size = unit.heat_capacity
         keys = unit.cop, unit.outdoor, unit.gains, unit.comfort_min, unit.comfort_max
         cop, outdoor, gains, low, high = (size * np.array(series(each, self.periods)) for each in keys)
         ends = size * (unit.temperature if unit.now is None else unit.now), size * unit.temperature
-        by_power, by_itself = share * cop / unit.heat_loss, share * (outdoor + gains / unit.heat_loss)
+        by_power = share * cop / unit.heat_loss
+        by_itself = share * (outdoor + gains / unit.heat_loss)
         band = low.tolist(), high.tolist()
         return self._heated(series(unit.pmax, self.periods), 1 - share, by_power, by_itself, band, ends)
 
@@ -183,18 +190,22 @@ class CentralProgram:
         self, pmax: list[float], keep: float, gain: Array, added: Array, band: Sides, ends: tuple[float, float]
     ) -> list[Terms]:
         """A band that neither full power nor none can keep gives way."""
-        (start, end), outputs = ends, []
-        level, coldest, warmest = self.variable(0.0, 0.0), start, start
+        start, end = ends
+        outputs = []
+        level = self.variable(0.0, 0.0)
+        coldest = start
+        warmest = start
         for period, (low, high) in enumerate(zip(*band, strict=True)):
-            coldest, warmest = (
-                keep * coldest + added[period],
-                keep * warmest + added[period] + gain[period] * pmax[period],
-            )
+            coldest = keep * coldest + added[period]
+            warmest = keep * warmest + added[period] + gain[period] * pmax[period]
             if period == self.periods - 1:
                 low = max(low, min(end, high))
-            low, high = min(low, warmest), max(high, coldest)
-            coldest, warmest = max(coldest, low), min(warmest, high)
-            power, after = self.variable(0.0, pmax[period]), self.variable(low - start, high - start)
+            low = min(low, warmest)
+            high = max(high, coldest)
+            coldest = max(coldest, low)
+            warmest = min(warmest, high)
+            power = self.variable(0.0, pmax[period])
+            after = self.variable(low - start, high - start)
             self.equal.append(
                 ([(after, 1.0), (level, -keep), (power, -gain[period])], added[period] - (1 - keep) * start)
             )
@@ -206,7 +217,9 @@ class CentralProgram:
     def add_battery(self, unit: Battery) -> list[Terms]:
         # A level is counted from the start, and for periods of minutes or less in steps that the flows can move.
         step = min(4 * self.hours, 1.0)
-        level, outputs, (gain, efficiency) = self.variable(0.0, 0.0), [], unit.efficiencies
+        level = self.variable(0.0, 0.0)
+        outputs = []
+        gain, efficiency = unit.efficiencies
         shares = [1.0] * self.periods if unit.grid_charging else np.minimum(self._surplus_per_mw, 1.0).tolist()
         rises = 0.999 * self.hours * gain * unit.powers[0] * np.cumsum(shares)
         for period in range(self.periods):
@@ -254,11 +267,13 @@ class CentralProgram:
         """Adds to `supply` at each unit's bus, and returns the outputs."""
         outputs: list[Terms] = []
         roofs = self.no_terms()
-        self._surplus_per_mw, self._roof_charging = spec.surplus_per_mw(self.periods), self.no_terms()
+        self._surplus_per_mw = spec.surplus_per_mw(self.periods)
+        self._roof_charging = self.no_terms()
         for unit in spec.units():
             if not has_model(unit):
                 raise DmacError(f"the reference has no model of a {unit.kind}; add one to its program.py")
-            self._supply, self._folder = supply[spec.bus_of(unit)], folder
+            self._supply = supply[spec.bus_of(unit)]
+            self._folder = folder
             outputs += getattr(self, f"add_{unit.kind}")(unit)
             if isinstance(unit, Renewable):
                 roofs = [[*before, *more] for before, more in zip(roofs, outputs[-self.periods :], strict=True)]

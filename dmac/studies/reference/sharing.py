@@ -64,7 +64,8 @@ class Community:
     @cached_property
     def _means(self) -> tuple[Array, Array, Array]:
         """The mean buying and selling price, and the gain of a shared MWh."""
-        (buy, sell), (imports, exports) = self._tariffs, self._energies_alone
+        buy, sell = self._tariffs
+        imports, exports = self._energies_alone
         mean_buy = np.average(buy, axis=0, weights=imports)
         mean_sell = np.average(np.minimum(sell, buy), axis=0, weights=exports)
         return mean_buy, mean_sell, (mean_buy - self.whole.network.fee - mean_sell).clip(0)
@@ -78,7 +79,8 @@ class Community:
     @cached_property
     def _planning_prices(self) -> tuple[Array, Array]:
         """What a MWh in and a MWh out at each meter cost the community, beyond the price of shared energy."""
-        (buy, sell), (mean_buy, mean_sell, gain) = self._tariffs, self._means
+        buy, sell = self._tariffs
+        mean_buy, mean_sell, gain = self._means
         imports, exports = (each.sum(0) for each in self._energies_alone)
         sell = np.minimum(sell, buy)
         taking = buy + np.minimum(exports / imports, 1) * (mean_buy - buy) - gain - mean_sell
@@ -105,7 +107,9 @@ class Community:
 
     def planning_surcharge(self, nets: Array) -> float:
         """What these meters cost at the planning prices, the pool included, less what they cost on the own tariffs."""
-        (buy, sell), (taking, giving), (_, mean_sell, gain) = self._tariffs, self._planning_prices, self._means
+        buy, sell = self._tariffs
+        taking, giving = self._planning_prices
+        _, mean_sell, gain = self._means
         by_meters = (taking - buy) * (-nets).clip(0) - (giving - sell) * nets.clip(0)
         by_meters += _MARGIN * gain * np.abs(nets - self.nets_alone)
         by_pool = -nets.sum(0) * mean_sell + (-nets.sum(0)).clip(0) * gain
@@ -113,12 +117,15 @@ class Community:
 
     def gains(self, nets: Array, price: Array) -> Array:
         """What sharing takes off each member's bill on its own tariff, under the dynamic key and the floor."""
-        (buy, sell), sides = self._tariffs, np.array([(-nets).clip(0), nets.clip(0)])
+        buy, sell = self._tariffs
+        sides = np.array([(-nets).clip(0), nets.clip(0)])
         totals = sides.sum(1, keepdims=True)
         shared = sides * _ratio(totals.min(0), totals)
         margins = shared * np.array([buy - self.whole.network.fee - price, price - sell])
-        gains, losses = margins.clip(0).sum(0), (-margins).clip(0).sum(0)
-        surplus, deficit = (gains - losses).sum(0).clip(0), (losses - gains).sum(0).clip(0)
+        gains = margins.clip(0).sum(0)
+        losses = (-margins).clip(0).sum(0)
+        surplus = (gains - losses).sum(0).clip(0)
+        deficit = (losses - gains).sum(0).clip(0)
         moved = np.minimum(surplus.sum(), deficit.sum())
         kept = _ratio(surplus, gains.sum(0)) * (1 - _ratio(moved, surplus.sum()))
         borne = _ratio(deficit, losses.sum(0)) * (1 - _ratio(moved, deficit.sum()))

@@ -50,7 +50,8 @@ def _show_times(axes: Axes, times: Sequence[str], most: int) -> None:
 
 
 def svg_of(axes: Axes) -> str:
-    text, figure = io.StringIO(), axes.get_figure()
+    text = io.StringIO()
+    figure = axes.get_figure()
     assert isinstance(figure, Figure)
     with warnings.catch_warnings(action="ignore"):  # The browser has the glyphs that matplotlib may lack.
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
@@ -64,7 +65,8 @@ def _legend(axes: Axes) -> None:
 
 def graph(ids: Sequence[str], links: Sequence[Sequence[str]], marked: Sequence[str]) -> str:
     places = nx.circular_layout(nx.empty_graph(ids))
-    axes, few = blank_axes(), len(ids) <= _MOST_LABELS
+    axes = blank_axes()
+    few = len(ids) <= _MOST_LABELS
     axes.add_collection(
         LineCollection([[places[a], places[b]] for a, b in links], colors="#9fadbc", linewidths=0.9 if few else 0.3)
     )
@@ -105,7 +107,8 @@ def lines(
 
 
 def dispatch(bars: Sequence[Bar], unit: str) -> str:
-    axes, places = blank_axes("", unit, wide=True), range(len(bars))
+    axes = blank_axes("", unit, wide=True)
+    places = range(len(bars))
     axes.bar(
         places, [bar.high - bar.low for bar in bars], bottom=[bar.low for bar in bars], color=_GREY, label="limits"
     )
@@ -125,11 +128,13 @@ def stacked(supplies: Series, curves: Series, unit: str, times: Sequence[str]) -
     axes = blank_axes("period", unit, wide=True)
     _show_times(axes, times, 8)
     periods = np.arange(1, len(curves["demand"]) + 1)
-    above, below = np.zeros(len(periods)), np.zeros(len(periods))
+    above = np.zeros(len(periods))
+    below = np.zeros(len(periods))
     for label, supply in supplies.items():
         values = np.array(supply)
         axes.bar(periods, values, bottom=np.where(values >= 0, above, below), label=f" {label[:24]}")
-        above, below = above + values.clip(0), below + values.clip(None, 0)
+        above = above + values.clip(0)
+        below = below + values.clip(None, 0)
     for (label, ys), style in zip(curves.items(), ("-", "--", ":"), strict=False):
         axes.step(periods, ys, style, where="mid", color="black", linewidth=1.2, label=label)
     axes.margins(x=0.01)

@@ -19,11 +19,13 @@ _UPSTREAM = " upstream"
 def line_sections(checked: Verification, upstream: list[float]) -> list[Section]:
     if not checked.flows:
         return []
-    network, prices = checked.whole.network, checked.bus_prices()
+    network = checked.whole.network
+    prices = checked.bus_prices()
     period = int(np.ptp(list(prices.values()), axis=0).argmax())
     label = network.times[period] if network.times else period + 1
     when = f" In period {label}, when prices differ most." if network.periods > 1 else ""
-    shown, per_price = network.shown, network.shown.factor("price")
+    shown = network.shown
+    per_price = network.shown.factor("price")
     rent = f"The congestion rent is {shown.money(checked.congestion_rent())}."
     caption = f"Lines are coloured by their loading, and buses by their price.{when} {rent}"
     fullest = sorted(checked.flows, key=lambda flow: -flow.loadings.max())[:_MOST_ROWS]

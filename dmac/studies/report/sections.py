@@ -83,7 +83,8 @@ def dispatch(
     rows = []
     for result in results:
         for unit in result.units:
-            supply, name = shown.factor() * np.array(unit.supply), _name(result, unit.name, len(results))
+            supply = shown.factor() * np.array(unit.supply)
+            name = _name(result, unit.name, len(results))
             supplies[unit.name if len(owners) == 1 else unit.kind.replace("_", " ")] += supply
             energies = (owners[0].hours * (side * supply).clip(0).sum() for side in (1, -1))
             rows.append((name, *(f"{value:z,.3f}" for value in (*energies, supply.min(), supply.max()))))

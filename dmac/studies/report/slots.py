@@ -40,12 +40,14 @@ class Axis:
         has_few_gaps = len(every) < len(starts) + _MOST_GAPS
         instants = sorted({*starts, *every}) if has_few_gaps else starts
         self.labels = [slots.label_of(instant) for instant in instants]
-        self.end, self._shown = starts[-1] + length, network.shown
+        self.end = starts[-1] + length
+        self._shown = network.shown
 
     def chart(
         self, title: str, caption: str, curves: Mapping[str, Mapping[str, float]], quantity: str
     ) -> list[Section]:
-        factor, unit = self._shown.factor(quantity), self._shown.unit(quantity)
+        factor = self._shown.factor(quantity)
+        unit = self._shown.unit(quantity)
         series = {
             name: [factor * each.get(label, math.nan) for label in self.labels] for name, each in curves.items() if each
         }
@@ -57,7 +59,9 @@ class Axis:
 
 
 def _page(view: str, source: str, network: Network, axis: Axis, counts: Counter[str], fast: bool) -> Page:
-    first, total, agreed = axis.labels[0], len(axis.labels), counts["agreed"]
+    first = axis.labels[0]
+    total = len(axis.labels)
+    agreed = counts["agreed"]
     source = f"Written at {slots.label_of(slots.now() // 1000 * 1000)}. {source}"
     outcome = f"{agreed:,} of {total:,} slots were agreed, from {first} to {axis.labels[-1]}."
     page = Page(view, source, first, outcome, agreed > 0, network.shown, title=f"{total:,} slots")
@@ -118,7 +122,8 @@ def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
     records = kept({"coordinator": slot_records(system)}, network, span)["coordinator"]
     if not records:
         raise DmacError(f"{system}: the coordinator keeps no record of these slots; start it with `dmac serve`")
-    axis, source = Axis([each.slot for each in records], network), "From the coordinator's records alone."
+    axis = Axis([each.slot for each in records], network)
+    source = "From the coordinator's records alone."
     page = _page(
         "the operator's view", source, network, axis, Counter(each.status for each in records), records[0].fast
     )
@@ -144,8 +149,10 @@ def operator_view(system: Path, network: Network, span: slots.Span) -> Page:
 def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) -> Page:
     served = ServedSlots.load(system, network, span, [network.member(agent_id).id])
     served.require_plans(system)
-    plans, (account,) = served.plans[agent_id], served.accounts(system)
-    axis, source = Axis(list(served.by_slot), network), "Private: from this owner's folder and network.toml."
+    plans = served.plans[agent_id]
+    (account,) = served.accounts(system)
+    axis = Axis(list(served.by_slot), network)
+    source = "Private: from this owner's folder and network.toml."
     page = _page(
         f"the view of {agent_id}", source, network, axis, Counter(each.status for each in plans), plans[0].fast
     )
@@ -175,12 +182,14 @@ def owner_view(system: Path, network: Network, span: slots.Span, agent_id: str) 
 
 def trusted_view(system: Path, network: Network, span: slots.Span) -> Page:
     served = ServedSlots.load(system, network, span)
-    summary, axis = served.verification(system), Axis(list(served.by_slot), network)
+    summary = served.verification(system)
+    axis = Axis(list(served.by_slot), network)
     plans = [plan for each in served.by_slot.values() for plan in each.values()]
     source = "Private: this page shows every owner's bill."
     page = _page("the trusted view", source, network, axis, Counter(served.counts()), plans[0].fast)
     if not summary["verified"]:
-        page.converged, page.outcome = False, summary["message"]
+        page.converged = False
+        page.outcome = summary["message"]
     page.facts["cost"] = network.shown.money(summary["cost"])
     if summary["optimal_cost"] is not None:
         title = "the same method in hindsight" if network.has_suppliers else "optimum in hindsight"

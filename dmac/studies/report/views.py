@@ -47,7 +47,9 @@ class Page:
 
     def describe(self, run: str, settings: Summary, rounds: int, price: Sequence[float] | None) -> None:
         """`settings` has the keys of a run's JSON summary."""
-        rule, stored, self.run = RULES.get(settings["rule"], Rule), settings["protects"], run
+        rule = RULES.get(settings["rule"], Rule)
+        stored = settings["protects"]
+        self.run = run
         # Release 1 stored a claim that was too kind to the gossip rules.
         self.notes = [stored if rule.shows == "totals" or stored.startswith(CURVES_SHOW) else CURVES_SHOW]
         self.facts = {"price": self.shown.span(list(price), "price", "z.4f")} if price else {}
@@ -70,7 +72,8 @@ def _epsilon(value: float | None) -> str:
 def _logged_events(entries: Sequence[Entry]) -> list[Event]:
     events: list[Event] = []
     for entry in entries:
-        kind, seconds = entry["event"], entry["time"] - entries[0]["time"]
+        kind = entry["event"]
+        seconds = entry["time"] - entries[0]["time"]
         if kind == "fault":
             details = f"round {entry['round']}" + (f", peer {entry['peer']}" if entry["peer"] else "")
             events.append((seconds, entry["kind"].replace("_", " "), entry["agent"], details))
@@ -102,7 +105,8 @@ def operator_view(system: Path) -> Page:
     entries = read_log(system, run) if run else []
     if not run or not entries:
         raise DmacError(f"{system}: the coordinator has no log here; start a run with `dmac run`")
-    settings, under_way = entries[0], {"status": "under way", "rounds": 0, "price": None, "cause": ""}
+    settings = entries[0]
+    under_way = {"status": "under way", "rounds": 0, "price": None, "cause": ""}
     end: Entry = entries[-1] if entries[-1]["event"] == "ended" else under_way
     outcome = end["cause"] or end["status"].replace("_", " ")
     source = "From the coordinator's log alone: it holds no cost, demand or output."
@@ -115,7 +119,8 @@ def operator_view(system: Path) -> Page:
         page.facts["time in rounds"] = f"{end['round_seconds']:.2f} s"
         page.facts["sent"] = f"{end['bytes_sent'] / 1000:,.0f} kB"
     graph, convergence, faults = _logged_sections(entries)
-    prices, times = {"price": end["price"] or []}, settings.get("times", [])
+    prices = {"price": end["price"] or []}
+    times = settings.get("times", [])
     page.sections = [
         graph,
         convergence,
@@ -130,7 +135,8 @@ def operator_view(system: Path) -> Page:
 def owner_view(system: Path, agent_id: str) -> Page:
     network = load_network(system)
     owner = Owner.load(system, network, network.member(agent_id).id)
-    result, source = present_result(owner), "Private: from this owner's folder and network.toml."
+    result = present_result(owner)
+    source = "Private: from this owner's folder and network.toml."
     price, rounds = (result.outcome.price, result.outcome.rounds) if result.outcome else (None, 0)
     shown = network.shown
     page = Page(f"the view of {agent_id}", source, date_of(result.started), result.message, bool(price), shown)
@@ -154,7 +160,8 @@ def owner_view(system: Path, agent_id: str) -> Page:
         (fault.time - result.started, fault.kind.replace("_", " "), fault.peer or agent_id, f"round {fault.round}")
         for fault in result.faults
     ]
-    page.sections, page.warnings = [*parts, sections.faults(events)], [*result.warnings, *warnings_of(result)]
+    page.sections = [*parts, sections.faults(events)]
+    page.warnings = [*result.warnings, *warnings_of(result)]
     return page
 
 
@@ -165,10 +172,16 @@ def trusted_view(system: Path) -> Page:
         if error.status is ExitStatus.BAD_INPUT:
             raise
         page = operator_view(system)
-        page.view, page.outcome, page.converged = "no dispatch to show", str(error), False
+        page.view = "no dispatch to show"
+        page.outcome = str(error)
+        page.converged = False
         return page
-    summary, reference, network, first = checked.summary(), checked.reference, checked.whole.network, checked.results[0]
-    source, shown = "Private: this page shows every owner's limits and output.", network.shown
+    summary = checked.summary()
+    reference = checked.reference
+    network = checked.whole.network
+    first = checked.results[0]
+    source = "Private: this page shows every owner's limits and output."
+    shown = network.shown
     page = Page("the trusted view", source, date_of(first.started), summary["message"], summary["verified"], shown)
     page.describe(first.run, summary | {"protects": first.protects}, summary["rounds"], summary["price"])
     best = "the reference's" if network.has_suppliers else "optimal"
@@ -178,7 +191,8 @@ def trusted_view(system: Path) -> Page:
         f"{best} cost": shown.money(reference.cost),
         f"{best} price": shown.span(reference.price.tolist(), "price", "z.4f"),
     }
-    entries, page.warnings = read_log(system, first.run), summary["warnings"]
+    entries = read_log(system, first.run)
+    page.warnings = summary["warnings"]
     logged = _logged_sections(entries) if entries else [sections.graph(network.ids, network.links, [], "")]
     prices = {"run": summary["price"], charts.OPTIMUM: reference.price.tolist()}
     imbalance = {"imbalance": checked.imbalance.round(7 if shown.power == "kW" else 4).tolist()}

@@ -84,7 +84,9 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
     seed_is_valid = isinstance(seed, Integral) and seed >= 0
     if not (trials_are_valid and seed_is_valid):
         raise DmacError(f"trials must be a whole number from 1 to {MAX_TRIALS:,}, and seed one from 0 up")
-    parameters, reference, ids = parameters_for(whole.network), solve(whole), whole.network.ids
+    parameters = parameters_for(whole.network)
+    reference = solve(whole)
+    ids = whole.network.ids
     for owner in whole.owners:
         check_place(owner.spec, whole.network, str(owner.folder / AGENT_FILE))
     if whole.network.has_suppliers:
@@ -92,7 +94,11 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
     status: list[str] = []
     searches: Counter[str | None] = Counter()
     rng = np.random.default_rng(seed)
-    rounds, prices, supplies, costs, outputs = [], [], [], [], []
+    rounds = []
+    prices = []
+    supplies = []
+    costs = []
+    outputs = []
     with closing(ProgressLine(after=1.0)) as progress:
         for size in batch_sizes(whole, trials):
             batch = (TotalsBatch if parameters.tree else Batch)(whole, parameters, size, rng)
@@ -127,15 +133,19 @@ def _simulate_sharing(
     whole: WholeSystem, parameters: Parameters, reference: Solution, trials: int, seed: int
 ) -> Simulation:
     """Members with their own suppliers are played one trial at a time. The cost is all their bills together."""
-    rng, ids = np.random.default_rng(seed), whole.network.ids
+    rng = np.random.default_rng(seed)
+    ids = whole.network.ids
     price, imbalance = np.full((2, trials, whole.network.periods), np.nan)
     cost = np.full(trials, np.nan)
     dispatch = {name: np.full((trials, len(reference.dispatch[name])), np.nan) for name in ids}
-    status, rounds, searches = [], [], Counter[str | None]()
+    status = []
+    rounds = []
+    searches = Counter[str | None]()
     with closing(ProgressLine(after=1.0)) as progress:
         for number in range(trials):
             trial = SharingTrial(whole, parameters, rng)
-            method, verdict = trial.search.method, trial.search.verdict
+            method = trial.search.method
+            verdict = trial.search.verdict
             assert verdict is not None
             status.append(verdict.word)
             rounds.append(trial.search.totals)
@@ -147,7 +157,8 @@ def _simulate_sharing(
                 for name, output in zip(ids, outputs, strict=True):
                     dispatch[name][number] = output
             progress.show(f"{number + 1:,} of {trials:,} trials done")
-    errors, search = _squared_error(dispatch, reference), searches.most_common(1)[0][0]
+    errors = _squared_error(dispatch, reference)
+    search = searches.most_common(1)[0][0]
     return Simulation(status, np.array(rounds), price, imbalance, cost, errors, dispatch, None, reference, search)
 
 

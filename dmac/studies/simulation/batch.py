@@ -30,7 +30,8 @@ def start_noise(
     network: Network, account: Account, trials: int, rng: np.random.Generator, known_to: Collection[int] = ()
 ) -> Array:
     """What the offsets and pair masks add to each y(0), less the masks that the agents `known_to` share."""
-    size, periods = len(network.agents), network.periods
+    size = len(network.agents)
+    periods = network.periods
     noise = offsets(network, account, trials, rng)
     if account.mask_scale:
         edges = [edge for edge in network.edges() if edge[0] not in known_to and edge[1] not in known_to]
@@ -53,8 +54,11 @@ class Batch:
         rng: np.random.Generator,
         extra_demand: Array | float = 0.0,
     ) -> None:
-        network, account = whole.network, parameters.account
-        self._parameters, self._rule, self._rng = parameters, parameters.new_gossip_rule(), rng
+        network = whole.network
+        account = parameters.account
+        self._parameters = parameters
+        self._rule = parameters.new_gossip_rule()
+        self._rng = rng
         self.fleet = Fleet(whole, parameters, trials, rng)
         shape = self.fleet.supply.shape
         self._incidence, weights = incidence(shape[0], network.edges())
@@ -78,7 +82,8 @@ class Batch:
         self.verdicts: list[ExitStatus | None] = [None] * trials
         self.price = np.zeros(shape[1:])
         self.sent = self.state[:2]
-        self.ended_epoch, self.averaged = False, np.zeros(trials, bool)
+        self.ended_epoch = False
+        self.averaged = np.zeros(trials, bool)
 
         # What decides on the step size, the epochs and the end.
         self._controls = [StepControl(parameters) for _ in range(trials)]
@@ -94,7 +99,9 @@ class Batch:
         return np.where(self.round < rounds, np.maximum(first * q**self.round, floor), 0.0)
 
     def advance(self, supervised: bool = True) -> None:
-        parameters, state, last_mismatch = self._parameters, self.state, self.sent[1]
+        parameters = self._parameters
+        state = self.state
+        last_mismatch = self.sent[1]
         self.sent = state[:2]
         if self._noise is not None and self.round < parameters.account.noisy_rounds:
             eta, zeta = self.noise_scales() * np.asarray(self._rng.laplace(size=(2, *state[0].shape)))
@@ -114,7 +121,8 @@ class Batch:
             for total, values in zip(self._total, self.state, strict=True):
                 total += values
         self.round += 1
-        self.ended_epoch, self.averaged = False, np.zeros_like(self.averaged)
+        self.ended_epoch = False
+        self.averaged = np.zeros_like(self.averaged)
         if supervised and self.round > 1 and (self.round - 1) % parameters.window == 0:
             self._supervise(last_mismatch)
         if self.round >= parameters.max_rounds:
@@ -127,22 +135,27 @@ class Batch:
 
     def _supervise(self, last_mismatch: Array) -> None:
         measures = np.array(self._meter.measure(self.state, self.sent, self.pull, last_mismatch)).T.tolist()
-        average, new_epoch = np.zeros(len(self.step), bool), False
+        average = np.zeros(len(self.step), bool)
+        new_epoch = False
         for trial in np.flatnonzero(self.fleet.active).tolist():
             control = self._controls[trial]
             decision = control.decide(self.round - 1, self._flags[trial])
             self._flags[trial] = grade(*measures[trial])
-            self.step[trial], average[trial] = control.step, decision.average
+            self.step[trial] = control.step
+            average[trial] = decision.average
             new_epoch |= decision.new_epoch
             if decision.verdict is not None:
                 self._end(trial, decision.verdict)
         if new_epoch:  # Epochs follow a fixed timetable, so they begin in all trials together.
             price, mismatch, supply = np.where(average, self._total / (self.round - self._epoch_start), self.state)
             self._meter.anchor = self.state = price, mismatch, supply
-            self._total[:], self._epoch_start = 0.0, self.round
-            self.ended_epoch, self.averaged = True, average
+            self._total[:] = 0.0
+            self._epoch_start = self.round
+            self.ended_epoch = True
+            self.averaged = average
 
     def _end(self, trial: int, verdict: ExitStatus) -> None:
         self.fleet.active[trial] = False
-        self.verdicts[trial], self.rounds[trial] = verdict, self.round
+        self.verdicts[trial] = verdict
+        self.rounds[trial] = self.round
         self.price[:, trial] = self.sent[0][0, :, trial]

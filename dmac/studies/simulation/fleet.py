@@ -30,15 +30,19 @@ class Fleet:
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
         draw = simulated_draw(rng)
-        self._owners, self._periods, self._trials = whole.owners, whole.network.periods, trials
+        self._owners = whole.owners
+        self._periods = whole.network.periods
+        self._trials = trials
         self._kept: dict[int, list[OwnProblem]] = {}
         self._solved: list[int] = []
         self._adopted: dict[int, list[list[list[float]]]] = {}
         self.active = np.ones(trials, bool)
         columns = trials if any(owner.spec.blur for owner in whole.owners) else 1
-        bounds, strict = whole.network.bounds, parameters.rule.needs_strong_convexity
+        bounds = whole.network.bounds
+        strict = parameters.rule.needs_strong_convexity
         slots: list[int] = []
-        stretches, origins = [], []
+        stretches = []
+        origins = []
         for number, owner in enumerate(whole.owners):
             problems = [owner.checked_problem(bounds, strict)]
             is_curve = isinstance(problems[0], CurveProblem)
@@ -77,13 +81,16 @@ class Fleet:
 
     def settle(self, trial: int, prices: list[float], supply: Array) -> None:
         """End a trial at this supply of each agent."""
-        self.active[trial], self.supply[:, :, trial] = False, supply
+        self.active[trial] = False
+        self.supply[:, :, trial] = supply
         for number in self._solved:
             self._kept[number][trial].settle(prices, supply[number].tolist())
 
     def adopt(self, trial: int, supply: Array, values: list[list[list[float]]]) -> None:
         """End a trial at a dispatch that was found without best responses. `values` are by agent and unit."""
-        self.active[trial], self.supply[:, :, trial], self._adopted[trial] = False, supply, values
+        self.active[trial] = False
+        self.supply[:, :, trial] = supply
+        self._adopted[trial] = values
 
     def values(self, number: int, trial: int) -> list[list[float]]:
         """The variables of each of that agent's units."""
@@ -137,7 +144,8 @@ class PortFleet(Fleet):
         super().__init__(replace(whole, owners=ports), parameters, trials, rng)
 
     def outputs(self) -> Iterator[tuple[Array, Array]]:
-        by_port, trials = super().outputs(), len(self.active)
+        by_port = super().outputs()
+        trials = len(self.active)
         for owner, member in zip(self._whole.owners, self._whole.network.agents, strict=True):
             found = {bus: next(by_port) for bus in member.buses}
             columns = {bus: iter(x.T) for bus, (x, _) in found.items()}

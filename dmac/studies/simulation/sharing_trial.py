@@ -20,7 +20,8 @@ class SharingTrial:
     """It is played when it is made. `learned` is what every member sees of it."""
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
-        network, no_stand_ins = whole.network, Correction(None, parameters)
+        network = whole.network
+        no_stand_ins = Correction(None, parameters)
         self.learned: list[Taught] = []
         self.members = []
         for owner in whole.owners:
@@ -50,7 +51,9 @@ class SharingTrial:
     def results(self) -> tuple[list[Array], Array, float]:
         """Each member's dispatch, what all their units and meters supply, and all their bills together."""
         periods = self._owners[0].periods
-        dispatches, supply, cost = [], np.zeros(periods), 0.0
+        dispatches = []
+        supply = np.zeros(periods)
+        cost = 0.0
         for owner, member in zip(self._owners, self.members, strict=True):
             units = owner.outputs(member.values())
             dispatches.append(np.array(dispatch_of(units, periods)))

@@ -22,7 +22,8 @@ class TotalsBatch:
     def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
         lines = self._lines = parameters.lines
         fleet = PortFleet if lines and whole.network.watched_grid else Fleet
-        self.fleet, self._rng = fleet(whole, parameters, trials, rng), rng
+        self.fleet = fleet(whole, parameters, trials, rng)
+        self._rng = rng
         if lines:
             demands = [(owner.spec.id, owner.spec.demand_by_bus(owner.periods)) for owner in whole.owners]
             loads = sum(
@@ -32,7 +33,9 @@ class TotalsBatch:
         else:
             demand = np.array([owner.demand for owner in whole.owners])[:, :, None]
             self._base = (self.fleet.origin - demand + offsets(whole.network, parameters.account, trials, rng)).sum(0)
-        self._whole, self._parameters, specs = whole, parameters, [owner.spec for owner in whole.owners]
+        self._whole = whole
+        self._parameters = parameters
+        specs = [owner.spec for owner in whole.owners]
         self._holds = {
             "linked": any(spec.links_periods for spec in specs),
             "not quadratic": not all(spec.is_quadratic for spec in specs),
@@ -90,7 +93,9 @@ class TotalsBatch:
         return {trial: totals[trial] for trial in searches}
 
     def _split(self, splittings: dict[int, Splitting]) -> dict[int, list[float]]:
-        prices, penalties, lines = np.zeros(self.fleet.supply.shape), np.ones(len(self.rounds)), self._lines
+        prices = np.zeros(self.fleet.supply.shape)
+        penalties = np.ones(len(self.rounds))
+        lines = self._lines
         shape = prices.shape[:2]
         steps = {trial: each.step.at(lines.basis if lines else None) for trial, each in splittings.items()}
         for trial, step in steps.items():
@@ -98,8 +103,10 @@ class TotalsBatch:
                 self._iterates[trial] = Iterate(shape, step)
             normal = self._rng.standard_normal(shape)
             self.normals.get(trial, []).append(normal)
-            prices[:, :, trial], penalties[trial] = self._iterates[trial].aim(step, normal), step.penalty
-        supply, totals = self.fleet.respond(prices, penalties), {}
+            prices[:, :, trial] = self._iterates[trial].aim(step, normal)
+            penalties[trial] = step.penalty
+        supply = self.fleet.respond(prices, penalties)
+        totals = {}
         for trial, step in steps.items():
             own = supply[:, :, trial].copy()
             centred, squares = self._iterates[trial].report(step, own)
@@ -115,7 +122,8 @@ class TotalsBatch:
     def _newton_total(self, trial: int, newton: Newton) -> Array:
         if trial not in self._agents:
             self._agents[trial] = [self._newton_agent(newton, node) for node in range(len(self._whole.owners))]
-        agents, sums = self._agents[trial], np.zeros(len(newton.units))
+        agents = self._agents[trial]
+        sums = np.zeros(len(newton.units))
         for agent in agents:
             for answer in agent.answers():
                 sums += answer
@@ -124,14 +132,18 @@ class TotalsBatch:
         return newton.completed(np.append(sums, np.any([agent.vetoes() for agent in agents], axis=0)))
 
     def _newton_agent(self, newton: Newton, node: int) -> NewtonAgent:
-        owner, bounds = self._whole.owners[node], self._whole.network.bounds
+        owner = self._whole.owners[node]
+        bounds = self._whole.network.bounds
         form = blurred(owner, bounds, False, simulated_draw(self._rng)).standard_form(bounds)
         secret = self.secrets[node] = self._rng.bytes(32)
         return NewtonAgent(newton, self._parameters, form, node, secret)
 
     def _end(self, trial: int) -> None:
-        method, verdict = self.searches[trial].method, self.searches[trial].verdict
-        self.fleet.active[trial], self.verdicts[trial], self.rounds[trial] = False, verdict, self.round
+        method = self.searches[trial].method
+        verdict = self.searches[trial].verdict
+        self.fleet.active[trial] = False
+        self.verdicts[trial] = verdict
+        self.rounds[trial] = self.round
         if method is None or verdict is not ExitStatus.CONVERGED:
             return
         self.price[:, trial] = method.price

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from dmac.progress import counted
-from dmac.studies.experiments import EXPERIMENTS, Experiment
+from dmac.studies.experiments import EXPERIMENTS, CurveKind, Experiment
 
 _ABOUT = """\
 The experiments of Wu, Zhu, Liu and Guan (CDC 2022), on the system of `dmac demo`.
@@ -33,25 +33,32 @@ def write_figures(out: Path, seed: int) -> list[Path]:
     for run in counted(EXPERIMENTS, "experiment"):
         experiment = run(seed)
         stem = out / run.__name__.replace("_", "-")
-        with stem.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([experiment.columns, *zip(*experiment.columns.values(), strict=True)])
+        _write_table(experiment, stem.with_suffix(".csv"))
         _plot(experiment).savefig(stem.with_suffix(".png"), dpi=130)
         written += [stem.with_suffix(".png"), stem.with_suffix(".csv")]
     return written
 
 
+def _write_table(experiment: Experiment, path: Path) -> None:
+    """Write x in the first column, and then a column for each curve."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow([experiment.x_label, *(curve.column_title for curve in experiment.curves)])
+        writer.writerows(zip(experiment.xs, *(curve.values for curve in experiment.curves), strict=True))
+
+
 def _plot(experiment: Experiment) -> Figure:
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.subplots()
-    (x_label, xs), *curves = experiment.columns.items()
+    xs = experiment.xs
+    measured_style = "o-" if len(xs) < 20 else "-"
     colour = -1
-    for label, ys in curves:
-        is_limit = label.startswith("to its own limit")
-        is_bound = label.startswith("bound: ")
-        colour += not is_limit
-        style = "--" if is_limit or is_bound else "o-" if len(xs) < 20 else "-"
-        axes.plot(xs, ys, style, color=f"C{colour}", label=label.removeprefix("bound: "))
-    if "exact" in experiment.columns:  # A scale that has room for its zero.
+    for curve in experiment.curves:
+        if curve.kind is not CurveKind.COMPANION:
+            colour += 1
+        style = measured_style if curve.kind is CurveKind.MEASURED else "--"
+        axes.plot(xs, curve.values, style, color=f"C{colour}", label=curve.label)
+    if experiment.reaches_zero:
         axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
         axes.set_ylim(bottom=-0.02)
     else:
@@ -60,7 +67,7 @@ def _plot(experiment: Experiment) -> Figure:
         axes.set_xscale("log")
         axes.set_xticks(xs, [f"{x:g}" for x in xs])
         axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.set(title=experiment.title, xlabel=x_label, ylabel=experiment.y_label)
+    axes.set(title=experiment.title, xlabel=experiment.x_label, ylabel=experiment.y_label)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
     return figure

@@ -1,6 +1,7 @@
 """What a community's members would pay and draw if each planned alone."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from dmac_agent.units.grid import Grid
 from dmac_agent.units.supplier import Supplier
 from dmac_protocol.errors import DmacError
 from dmac_protocol.network import Network
+
+_log = logging.getLogger(__name__)
 
 
 class MemberAlone(NamedTuple):
@@ -40,7 +43,9 @@ def baselines(network: Network, owners: Sequence[Owner]) -> dict[str, MemberAlon
     members = [_with_supplier(owner, connection) for owner in owners]
     try:
         costs, nets = _plans_alone(network, members)
-    except DmacError:
+    except DmacError as error:
+        # Only the status: the error's text may hold a demand.
+        _log.info("the members' plans alone were not found: %s", error.status.name)
         return None
     if connection:
         gains = _gains_behind(connection, members, nets)
@@ -59,7 +64,8 @@ def draw_on_arrival(network: Network, owners: Sequence[Owner]) -> Array | None:
         return None
     try:
         _, nets = _plans_alone(network, [_with_supplier(_charged_on_arrival(each), connection) for each in owners])
-    except DmacError:
+    except DmacError as error:
+        _log.info("the plans with charging on arrival were not found: %s", error.status.name)
         return None
     return np.asarray(-nets.sum(0))
 

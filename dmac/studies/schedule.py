@@ -1,6 +1,7 @@
 """One owner's part of a run, by unit and period, and its bill. It needs only that owner's folder."""
 
 import dataclasses
+import logging
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,8 @@ from dmac_agent.storage.results import Result, read_result
 from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.network import Network
+
+_log = logging.getLogger(__name__)
 
 Record = dict[str, Any]
 BY_PLANS = "This rests on plans; a statement goes by meters."
@@ -140,6 +143,8 @@ def least_cost(network: Network, owners: list[Owner]) -> float | None:
     except DmacError as error:
         if error.status not in (ExitStatus.INFEASIBLE, ExitStatus.INTERNAL):
             raise
+        if error.status is ExitStatus.INTERNAL:
+            _log.info("the reference solver failed, so the least cost is left unknown")
         return None
 
 

@@ -36,7 +36,10 @@ def only_connection(owners: Sequence[Owner]) -> Grid | None:
 
 
 def baselines(network: Network, owners: Sequence[Owner]) -> dict[str, MemberAlone] | None:
-    """By owner. One with no tariff gets that of the only grid connection. None where the owners cannot go alone."""
+    """Each owner's best plan alone, by id, or None where the owners cannot go alone.
+
+    An owner with no tariff gets that of the only grid connection.
+    """
     connection = only_connection(owners)
     if not (network.has_suppliers or connection) or not _can_be_solved(network, owners):
         return None
@@ -92,7 +95,10 @@ def _plans_alone(network: Network, members: Sequence[Owner]) -> tuple[list[float
 
 
 def _gains_behind(connection: Grid, members: Sequence[Owner], nets: Array) -> Array:
-    """Each period has the connection's own price, and the rest of its bill is shared by imported energy."""
+    """What each member gains if all are settled behind one grid connection.
+
+    Each period has the connection's own price, and the rest of its bill is shared by imported energy.
+    """
     hours = members[0].hours
     drawn = -nets.sum(0)
     buy, sell = np.transpose(connection.tariffs(len(drawn)))
@@ -107,6 +113,7 @@ def _gains_behind(connection: Grid, members: Sequence[Owner], nets: Array) -> Ar
 
 
 def _charged_on_arrival(owner: Owner) -> Owner:
+    """The owner with each car's charging from its arrival made part of the fixed demand."""
     powers = [(unit, unit.on_arrival(owner.periods, owner.hours)) for unit in owner.spec.units()]
     demand = np.sum([owner.demand, *(power for _, power in powers if power)], axis=0).tolist()
     spec = replace(owner.spec, demand=demand, import_max=None, export_max=None)

@@ -24,6 +24,7 @@ _NEARLY_FULL = 1 - 1e-4
 
 
 def watching(whole: WholeSystem, choice: str) -> WholeSystem:
+    """The system with its watched lines set by `choice`, one of `CHOICES`."""
     grid = whole.network.grid
     if choice not in CHOICES:
         raise DmacError(f"--lines is one of {', '.join(CHOICES)}")
@@ -45,7 +46,10 @@ def _with(whole: WholeSystem, watched: list[int] | None) -> WholeSystem:
 
 
 def _critical(whole: WholeSystem) -> list[int]:
-    """Add the most overloaded lines until none is left, or until those already rule out any dispatch."""
+    """The numbers of the lines that must be watched.
+
+    Add the most overloaded lines until none is left, or until those already rule out any dispatch.
+    """
     watched: set[int] = set()
     while True:
         try:
@@ -64,7 +68,10 @@ def _critical(whole: WholeSystem) -> list[int]:
 
 
 def _open_to_ties(whole: WholeSystem, best: Solution, flows: list[Flow], watched: set[int]) -> list[int]:
-    """Units whose costs tie may share their output in any way, and the agents' way may overload another line."""
+    """Unwatched lines that another dispatch of the same cost would overload.
+
+    Units whose costs tie may share their output in any way, and the agents' way may overload another line.
+    """
     grid = whole.network.grid
     tied = _tied_units(whole, best)
     if grid is None or len(tied) < 2:

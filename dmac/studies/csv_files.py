@@ -10,7 +10,7 @@ from dmac_protocol.files import read_bytes
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], same_titles: int) -> None:
-    """A file is replaced only if its first `same_titles` titles are these, so an input is never lost."""
+    """Write a table. A file is replaced only if its first `same_titles` titles are these, so an input is never lost."""
     earlier = read_bytes(path) if path.is_file() else b""
     if earlier and not earlier.startswith(",".join(header[:same_titles]).encode()):
         raise DmacError(
@@ -24,5 +24,5 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
 
 def _inert(text: str) -> str:
-    """A spreadsheet shows this as text, and never runs it as a formula."""
+    """The text in a form that a spreadsheet shows as text, and never runs as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -67,7 +67,10 @@ def unbound_system() -> WholeSystem:
 
 
 def theorem_2_bounds(whole: WholeSystem) -> tuple[float, float]:
-    """For one quadratic generator an agent, or none. The upper bound holds only where no limit binds."""
+    """The paper's lower and upper bound on the mean squared error.
+
+    For one quadratic generator an agent, or none. The upper bound holds only where no limit binds.
+    """
     privacy = whole.network.privacy
     size = len(whole.owners)
     units = [unit for owner in whole.owners for unit in owner.spec.units_of(Generator)]

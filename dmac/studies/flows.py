@@ -22,7 +22,10 @@ _RELATIVE = 1e-6
 
 @dataclass(frozen=True)
 class Flow:
-    """Positive from a branch's first bus to its second, and out of a feeder. A missing limit is infinite."""
+    """The flow on one line or feeder in each period, and its limits.
+
+    It is positive from a branch's first bus to its second, and out of a feeder. A missing limit is infinite.
+    """
 
     name: str
     ends: tuple[int, int] | None
@@ -38,7 +41,7 @@ class Flow:
 
     @property
     def loadings(self) -> Array:
-        """As a share of the limit in the direction of the flow."""
+        """Each period's flow, as a share of the limit in its direction."""
         limits = np.where(self.megawatts > 0, self.forward, self.backward)
         return np.asarray(np.abs(self.megawatts) / np.maximum(limits, self.slack))
 
@@ -55,7 +58,7 @@ class Flow:
 
 
 def net_by_bus(spec: AgentSpec, supplies: Iterable[list[float]], periods: int) -> dict[int | None, list[float]]:
-    """Its units' supply less its demand, at each of its buses."""
+    """An owner's supply less its demand, at each of its buses."""
     found = {bus: [-load for load in loads] for bus, loads in spec.demand_by_bus(periods).items()}
     for unit, supply in zip(spec.units(), supplies, strict=True):
         if unit.is_meter:
@@ -67,6 +70,7 @@ def net_by_bus(spec: AgentSpec, supplies: Iterable[list[float]], periods: int) -
 
 
 def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:
+    """The flow on each branch and then on each feeder, under this dispatch."""
     if not (whole.network.grid or whole.network.limits):
         return []
     nets: dict[str, Nets] = {}
@@ -79,6 +83,7 @@ def flows_of(whole: WholeSystem, dispatch: Mapping[str, Array]) -> list[Flow]:
 
 
 def flows_from(network: Network, nets: Mapping[str, Nets]) -> list[Flow]:
+    """The flow on each branch and then on each feeder, from what each owner feeds in."""
     grid = network.grid
     periods = network.periods
     flows = []

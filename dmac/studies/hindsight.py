@@ -23,7 +23,7 @@ _UNMET = 1e-6
 
 
 def cost_of(plan: Plan) -> float:
-    """Of running its units in the slot itself. What a battery's content is worth does not count."""
+    """The cost of running the plan's units in the slot itself. What a battery's content is worth does not count."""
     return math.fsum(first_period_costs(plan.inputs, plan.units, plan.start, plan.period_hours))
 
 
@@ -69,12 +69,16 @@ def stretches(plans: list[Plan]) -> list[list[Plan]]:
 
 
 def _fixed_part(spec: AgentSpec) -> AgentSpec:
+    """The owner's file without what changes from slot to slot: its profiles and its units' states."""
     fixed = with_profiles(spec, lambda _title, _value: 0.0)
     return fixed.with_units(unit.without_state() for unit in fixed.units())
 
 
 def _joined(stretch: list[Plan]) -> AgentSpec:
-    """One period a slot. Each unit must achieve what it did, such as a battery's last level."""
+    """The stretch as one owner's file, with one period a slot.
+
+    Each unit must achieve what it did, such as a battery's last level.
+    """
     profiles = [profiles_of(plan.inputs) for plan in stretch]
     tables = [plan.inputs.units() for plan in stretch]
     spec = with_profiles(stretch[0].inputs, lambda title, _: [series(each[title], 1)[0] for each in profiles])
@@ -88,7 +92,7 @@ def _joined(stretch: list[Plan]) -> AgentSpec:
 
 
 def as_one_problem(system: Path, each_owners: list[list[Plan]]) -> list[Owner] | None:
-    """None unless each owner's plans are one stretch, all of the same slots."""
+    """The owners with one period a slot, or None unless each one's plans are one stretch, all of the same slots."""
     slots = {tuple(plan.slot for plan in plans) for plans in each_owners}
     if len(slots) != 1 or any(len(stretches(plans)) != 1 for plans in each_owners):
         return None
@@ -100,7 +104,7 @@ def _as_one_owner(system: Path, stretch: list[Plan]) -> Owner:
 
 
 def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) -> float | None:
-    """The cheapest dispatch for these owners' slots. None where none is found."""
+    """The cost of the cheapest dispatch for these owners' slots, or None where none is found."""
     if any(isinstance(room, list) for limit in network.limits for room in (limit.import_max, limit.export_max)):
         return None
     owners = as_one_problem(system, each_owners)
@@ -111,7 +115,7 @@ def optimum_of(system: Path, network: Network, each_owners: list[list[Plan]]) ->
 
 
 def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> Summary:
-    """With the keys of a run's account."""
+    """One owner's bill and saving over these slots, with the keys of a run's account."""
     traded = [plan for plan in plans if plan.earnings or plan.inputs.own_supplier]
     export = math.fsum(plan.period_hours * plan.net[0] for plan in traded)
     if account := planned_account([Trade.of(plan) for plan in plans], network.period_hours):
@@ -122,7 +126,10 @@ def account_of(system: Path, network: Network, name: str, plans: list[Plan]) -> 
 
 
 def _alone_in_hindsight(system: Path, network: Network, plans: list[Plan]) -> float | None:
-    """For an owner whose agent made no plans alone, since it has no tariff or ran an earlier release."""
+    """What these slots would have cost the owner alone, or None if that cannot be told.
+
+    This is for an owner whose agent made no plans alone, since it has no tariff or ran an earlier release.
+    """
     slack = _UNMET * network.bounds.demand_scale
     untraded = (plan for plan in plans if not (plan.earnings or plan.inputs.own_supplier))
     unmet = {plan.slot: cost_of(plan) for plan in untraded if abs(plan.net[0]) > slack}

@@ -43,7 +43,7 @@ class Schedule:
 
     @property
     def price(self) -> list[float]:
-        """At the owner's own bus."""
+        """The price in each period, at the owner's own bus."""
         return self.price_at(self.owner.spec.bus)
 
     def price_at(self, bus: int | None) -> list[float]:
@@ -76,7 +76,10 @@ class Schedule:
         ]
 
     def by_unit(self) -> list[Record]:
-        """`supply` is what the unit adds to the balance. It differs from `output` for a block, or with `a`."""
+        """One record for each unit and period.
+
+        `supply` is what the unit adds to the balance. It differs from `output` for a block, or with `a`.
+        """
         records = []
         for table, unit in zip(self.owner.spec.units(), self.result.units, strict=True):
             for period, when in enumerate(self._when()):
@@ -127,7 +130,7 @@ class Schedule:
 
 
 def present_result(owner: Owner) -> Result:
-    """The latest attempt's, unless the owner's inputs have changed since its run."""
+    """The result of the owner's latest attempt. Raises DmacError if there is none, or the inputs have changed since."""
     result = read_result(owner.folder)
     if result is None or (result.run and result.inputs != owner.digest()):
         raise DmacError(f"{owner.folder}: there is no result for the present inputs; take part in a run first")
@@ -135,7 +138,7 @@ def present_result(owner: Owner) -> Result:
 
 
 def least_cost(network: Network, owners: list[Owner]) -> float | None:
-    """None where these owners cannot meet their demand, or the reference cannot tell."""
+    """The cheapest dispatch's cost. None where these owners cannot meet their demand, or the reference cannot tell."""
     if not all(has_model(unit) for owner in owners for unit in owner.spec.units()):
         return None
     try:
@@ -149,7 +152,7 @@ def least_cost(network: Network, owners: list[Owner]) -> float | None:
 
 
 def cost_alone(network: Network, owner: Owner) -> float | None:
-    """Of the owner's best plan with no community: on its own tariff, or with none, from its own units."""
+    """The cost of the owner's best plan with no community: on its own tariff, or with none, from its own units."""
     needs_lines = network.watched_grid and len(owner.spec.buses()) > 1
     lacks_tariff = network.settlement and owner.spec.contract is None  # Such a member would not be an island.
     if needs_lines or lacks_tariff:

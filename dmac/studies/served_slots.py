@@ -35,6 +35,7 @@ R = TypeVar("R", Plan, SlotRecord)
 
 
 def _what_holds(network: Network) -> str:
+    """What a verification that finds no fault has shown."""
     if network.has_suppliers:
         return "each member's plans keep its meter within its supplier's limits, and all within any feeder's"
     return _ALL_BALANCE if network.solver.stand_ins else _AGREED_BALANCE
@@ -51,7 +52,10 @@ def is_served_last(system: Path, ids: list[str]) -> bool:
 
 
 def _last_served(folder: Path) -> float:
-    """Release 2's plans do not say when they were made, but its ledger does."""
+    """When the service last made a plan for this owner, or 0 if never.
+
+    Release 2's plans do not say when they were made, but its ledger does.
+    """
     if not (folder / PLAN_FILE).exists():
         return 0.0
     made = last_time(folder / PLAN_FILE, b"made")
@@ -59,7 +63,10 @@ def _last_served(folder: Path) -> float:
 
 
 def kept(stores: Mapping[str, SlotStore[R]], network: Network, span: Span) -> dict[str, list[R]]:
-    """A span with no start is the latest slots. Slots that were played fast count only if asked for, or if alone."""
+    """The records that each store keeps of the span, oldest first.
+
+    A span with no start is the latest slots. Slots that were played fast count only if asked for, or if alone.
+    """
     length = length_of(network.period_hours)
     end = span.start + span.slots * length if span.start is not None and span.slots else 2**53
     records: list[tuple[str, int, R]] = []
@@ -95,7 +102,7 @@ def _level_jumps(before: Plan, plan: Plan) -> list[float]:
 
 @dataclass(frozen=True)
 class ServedSlots:
-    """`plans` has each owner's, oldest first."""
+    """The owners' kept plans for a span of slots. `plans` has each owner's, oldest first."""
 
     network: Network
     plans: dict[str, list[Plan]]
@@ -171,7 +178,7 @@ class ServedSlots:
         }
 
     def _cost(self) -> float:
-        """Of all owners' slots. With own suppliers, it is their bills after sharing."""
+        """The cost of all owners' slots. With own suppliers, it is their bills after sharing."""
         cost = math.fsum(cost_of(plan) for plans in self.plans.values() for plan in plans)
         if self.network.has_suppliers:
             cost -= math.fsum(earned for plans in self.plans.values() for earned in earnings_of_plans(plans))
@@ -181,6 +188,7 @@ class ServedSlots:
         return [account_of(system, self.network, name, plans) for name, plans in self.plans.items()]
 
     def _imbalance(self) -> str:
+        """The worst imbalance in words, or nothing if every slot balances."""
         faults = {slot: each for slot, each in self.balances.items() if not each.is_balanced}
         if not faults:
             return ""

@@ -46,6 +46,7 @@ class SharingCheck:
         """All the members' bills together."""
 
     def fault(self) -> str | None:
+        """The first check that fails, in words, or None if all pass."""
         ids = np.array(self._whole.network.ids)
         outcome = self._results[0].outcome
         assert outcome

@@ -20,6 +20,8 @@ Nets = dict[str, dict[int | None, float]]
 
 
 class SlotBalance(NamedTuple):
+    """How far supply and demand differ in one slot, and why."""
+
     start: int
     imbalance: float
     """MW, in the slot itself. Where all agreed on one plan, the largest over its horizon."""
@@ -33,7 +35,10 @@ class SlotBalance(NamedTuple):
 
 
 def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dict[str, SlotBalance]:
-    """An owner that is down is taken at what the others count on. A slot is left out if that is not known."""
+    """The balance of each slot.
+
+    An owner that is down is taken at what the others count on. A slot is left out if that is not known.
+    """
     found = {}
     slack = _RELATIVE * len(network.agents) * network.bounds.demand_scale
     last_agreed: dict[str, Plan] = {}
@@ -66,7 +71,10 @@ def balances(network: Network, by_slot: Mapping[str, Mapping[str, Plan]]) -> dic
 
 
 def _within_meters(start: int, plans: Mapping[str, Plan], nets: Nets, slack: float) -> SlotBalance:
-    """A member's supplier takes up all that is not shared. So only what passes that supplier's limits is unmet."""
+    """The balance of a slot among members with their own suppliers.
+
+    A member's supplier takes up all that is not shared. So only what passes that supplier's limits is unmet.
+    """
     beyond = {}
     for name, plan in plans.items():
         if supplier := plan.inputs.own_supplier:
@@ -84,6 +92,7 @@ def _net_at(plan: Plan, instant: int) -> dict[int | None, float]:
 
 
 def _cause(plans: Mapping[str, Plan], present: set[str], counted: set[str]) -> str:
+    """Why a slot's plans do not balance, in words."""
     away = {name: plan for name, plan in plans.items() if plan.status != "agreed"}
     for names, cause in (
         ([name for name in away if name in present], "did not hear that the slot was agreed"),

@@ -43,7 +43,10 @@ _ERROR = 0.05
 
 
 def set_up(system: Path, broker: str, seconds: float = 60, homes: int = HOMES) -> None:
-    """Slots are short, so that there is something to watch. The profiles stay in quarter hours."""
+    """Write the example's files, unless they are there.
+
+    Slots are short, so that there is something to watch. The profiles stay in quarter hours.
+    """
     if (system / NETWORK_FILE).exists():
         return
     today = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
@@ -73,7 +76,10 @@ def _topic(owner: str, label: str) -> str:
 
 
 class Home:
-    """Each device misses its set point by a few per cent. A meter writes what the home then draws."""
+    """One home's made-up devices.
+
+    Each device misses its set point by a few per cent. A meter writes what the home then draws.
+    """
 
     def __init__(self, folder: Path, rng: random.Random) -> None:
         self._folder = folder
@@ -82,7 +88,7 @@ class Home:
         self._levels: dict[str, float] = {}
 
     def live(self, plan: Plan, set_points: dict[str, float]) -> dict[str, str]:
-        """Through one slot. Returns the readings at its start, by topic."""
+        """Run the devices through one slot, and return the readings at its start, by topic."""
         if plan.slot == self._slot:
             return {}
         self._slot = plan.slot

@@ -77,7 +77,7 @@ class Verification:
         }
 
     def bus_prices(self) -> dict[str, list[float]]:
-        """The run's own. With no grid they are by owner, and there are none with no limit either."""
+        """The run's own prices by bus. With no grid they are by owner, and there are none with no limit either."""
         network = self.whole.network
         first = self.results[0]
         if network.grid is None:
@@ -94,6 +94,7 @@ class Verification:
         return -sum(sum(each.earnings) for each in self.schedules()) if self.results[0].bus_prices else 0.0
 
     def _checked(self) -> str:
+        """What was checked, in words."""
         if any(owner.spec.blur for owner in self.whole.owners):
             return "Supply meets demand, but for any noise."
         if self.whole.network.has_suppliers:
@@ -145,7 +146,7 @@ class Verification:
         return [Schedule(self.whole.network, *pair) for pair in zip(self.whole.owners, self.results, strict=True)]
 
     def write_csv(self, path: Path) -> None:
-        """One row for each unit and period; for a block, for each of its variables."""
+        """Write one row for each unit and period; for a block, for each of its variables."""
         rows = []
         for result in self.results:
             optimum = iter(self.reference.dispatch[result.id].tolist())
@@ -171,7 +172,10 @@ def warnings_of(result: Result) -> list[str]:
 
 
 def verify(system: Path) -> Verification:
-    """Raises DmacError, with the run's own status, unless the latest run converged."""
+    """Check the latest run against the centralized solution.
+
+    Raises DmacError, with the run's own status, unless the latest run converged.
+    """
     whole = WholeSystem.load(system)
     results = _latest_results(system, whole)
     if whole.network.has_suppliers:
@@ -224,6 +228,7 @@ class RunFailed(DmacError):
 
 
 def _latest_results(system: Path, whole: WholeSystem) -> list[Result]:
+    """Each owner's result of the latest run. Raises DmacError unless all converged, on the present inputs."""
     found = {owner.spec.id: read_result(owner.folder) for owner in whole.owners}
     results = [result for result in found.values() if result]
     newest = max(results, key=lambda result: result.started, default=None)
@@ -252,7 +257,10 @@ def _latest_results(system: Path, whole: WholeSystem) -> list[Result]:
 
 
 def _fault(whole: WholeSystem, results: list[Result], reference: Solution, imbalance: Array, cost: float) -> str | None:
-    """With noise, the dispatch must still be the cheapest for the demand that it does meet."""
+    """Why the dispatch is not verified, or None if it balances and is the cheapest.
+
+    With noise, the dispatch must still be the cheapest for the demand that it does meet.
+    """
     noise = results[0].expected_imbalance
     hours = whole.network.period_hours
     power = max(float(np.abs(whole.demand).max()), whole.network.bounds.demand_scale)

@@ -27,6 +27,7 @@ from dmac_protocol.schema import FORMAT
 def audit_system(
     whole: WholeSystem, agent_id: str | None, trials: int | None, seed: int, noise_factor: float
 ) -> dict[str, Any]:
+    """Run every attack that suits the system, and return the audit's JSON summary."""
     network = whole.network
     rng = np.random.default_rng(seed)
     parameters = with_noise_scaled(parameters_for(network), noise_factor)
@@ -74,7 +75,11 @@ def audit_system(
 def _audit_suppliers(
     whole: WholeSystem, parameters: Parameters, agent_id: str | None, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """With the keys of any audit. The attacker is the member with the fewest units, and never the one that is named."""
+    """Audit members with their own suppliers, whose tariffs are all that is attacked.
+
+    The summary has the keys of any audit. The attacker is the member with the fewest units, and never the one that is
+    named.
+    """
     network = whole.network
     target = network.member(agent_id).id if agent_id else None
     others = [node for node, name in enumerate(network.ids) if name != target]
@@ -98,7 +103,10 @@ def _audit_suppliers(
 
 
 def curve_recovery(whole: WholeSystem, parameters: Parameters, target: int, seed: int) -> dict[str, Any]:
-    """A run, attacked by one participant and by as many as may collude. The target is never among them."""
+    """Play a run, and attack it as one participant and as the most who may collude.
+
+    The target is never among the attackers.
+    """
     rng = np.random.default_rng(seed)
     ranked = suspects(whole.network, parameters, target)
     group = ranked[: max(whole.network.privacy.colluders, 1)]
@@ -121,13 +129,13 @@ def without_blur_at(whole: WholeSystem, nodes: list[int]) -> WholeSystem:
 
 
 def with_noise_scaled(parameters: Parameters, factor: float) -> Parameters:
-    """The same claim with other noise."""
+    """The parameters with their noise multiplied by `factor`, and their claim of ε unchanged."""
     scaled = {key: factor * getattr(parameters.account, key) for key in ("offset_scale", "mask_scale", "noise_factor")}
     return replace(parameters, account=replace(parameters.account, **scaled))
 
 
 def with_blur(whole: WholeSystem, on: bool) -> WholeSystem:
-    """Blur off for all, or on for all who can: with their own settings, or else the default ones."""
+    """The system with blur off for all, or on for all who can: with their own settings, or else the default ones."""
     owners = []
     for owner in whole.owners:
         blur = (owner.spec.blur or Blur()) if on and owner.spec.units_of(Generator) else None

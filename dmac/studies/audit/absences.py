@@ -38,6 +38,8 @@ _MOVED = 1e-4
 
 @dataclass(frozen=True)
 class PlayedSlot:
+    """The run of one slot, and the plan of each owner who took part, by node."""
+
     run: SimulatedTotalsRun
     plans: dict[int, Plan]
 
@@ -54,7 +56,10 @@ class Day:
         self.last: PlayedSlot | None = None
 
     def play(self, slot: int, absent: int | None = None, counted_at: list[float] | None = None) -> PlayedSlot | None:
-        """None if there is no agreement. An absent owner is a fixed trade to the others, which may be 0."""
+        """Play one slot, and return None if there is no agreement.
+
+        An absent owner is a fixed trade to the others: `counted_at`, or else 0.
+        """
         network = self._whole.network
         table = self.timetable
         planners = []
@@ -81,7 +86,10 @@ class Day:
 
 
 def attack_absences(whole: WholeSystem, rng: np.random.Generator) -> dict[str, Any] | None:
-    """None for a system that this cannot play. Only the score looks at the absent owner's plan."""
+    """Count what a member guesses right of absent owners: with stand-ins, without them, and blind.
+
+    Returns None for a system that this cannot play. Only the score looks at the absent owner's plan.
+    """
     network = whole.network
     specs = [owner.spec for owner in whole.owners]
     is_covered = network.service and network.periods > 1 and not network.watched_grid
@@ -116,6 +124,8 @@ def _tally(scores: list[dict[str, bool]]) -> dict[str, list[int]]:
 
 @dataclass(frozen=True)
 class _Guess:
+    """What an attacker takes to be true of the absent owner."""
+
     profiles: list[Array]
     """For the periods that both slots share. The best of them is scored."""
     stores: int | None
@@ -124,7 +134,7 @@ class _Guess:
 
 
 def _guesses(before: PlayedSlot, after: PlayedSlot, member: int, absent: int) -> _Guess:
-    """From the member's two views and plans. The coordinator has only the rise in price."""
+    """Guess at the absent owner from the member's two views and plans. The coordinator has only the rise in price."""
     flow_before, stores_before = _first_total(before.run.view([member]), absent)
     flow_after, stores_after = _first_total(after.run.view([member]), absent)
     own = np.subtract(after.plans[member].net[:-1], before.plans[member].net[1:])
@@ -144,7 +154,7 @@ def _first_total(view: TotalsView, absent: int) -> tuple[Array, int | None]:
 
 
 def _blind(before: PlayedSlot, absent: int, rng: np.random.Generator) -> _Guess:
-    """It takes the absent owner to be like the others together, and like one of them at random."""
+    """A guess made without a view: the absent owner is like the others together, and like one of them at random."""
     others = [plan for node, plan in before.plans.items() if node != absent]
     load = sum(_load(plan) for plan in others)
     like = others[rng.integers(len(others))]
@@ -152,7 +162,7 @@ def _blind(before: PlayedSlot, absent: int, rng: np.random.Generator) -> _Guess:
 
 
 def _score(guess: _Guess, before: PlayedSlot, absent: int) -> dict[str, bool]:
-    """What the owner has not, such as units, is not scored."""
+    """Whether each part of the guess is right. What the owner does not have, such as units, is not scored."""
     plan = before.plans[absent]
     slack = _MOVED * before.run.whole.network.bounds.demand_scale
     load = _load(plan)
@@ -175,10 +185,12 @@ def _score(guess: _Guess, before: PlayedSlot, absent: int) -> dict[str, bool]:
 
 
 def _load(plan: Plan) -> Array:
+    """The owner's demand in each period but the first."""
     return np.asarray(np.sum([unit.supply for unit in plan.units], axis=0) - np.array(plan.net))[1:]
 
 
 def _stores(plan: Plan) -> int:
+    """How many of the owner's units link periods."""
     return sum(plan.inputs.with_units([unit]).links_periods for unit in plan.inputs.units())
 
 

@@ -21,7 +21,10 @@ _COUNTS = ("by_name", "without_names", "blind_by_name", "blind_without_names", "
 
 
 def attack(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator) -> dict[str, Any]:
-    """The counts are null if no fit was made. They are means where there are several fits or namings."""
+    """Fit the others' curves from the attackers' view, and count how many are right.
+
+    The counts are null if no fit was made. They are means where there are several fits or namings.
+    """
     network = run.whole.network
     view = run.view(attackers)
     found: dict[str, Any] = {
@@ -64,7 +67,10 @@ def attack(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator
 
 
 def _watch(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator) -> list[Estimate]:
-    """What is known after each run. A unit that is between its limits in one round only shows no slope in that run."""
+    """Watch up to `_MOST_RUNS` runs, and return what is known after each.
+
+    One run may not do: a unit that is between its limits in one round only shows no slope in that run.
+    """
     estimates = [estimate(run.view(attackers), rng)]
     while estimates[-1].is_open.any() and len(estimates) < _MOST_RUNS:
         view = play(run.whole, run.parameters, rng).view(attackers)
@@ -75,6 +81,7 @@ def _watch(run: SimulatedRun, attackers: Sequence[int], rng: np.random.Generator
 
 
 def why_not(run: SimulatedRun, attackers: Sequence[int]) -> str | None:
+    """Why this run cannot be attacked, or None if it can."""
     specs = [owner.spec for node, owner in enumerate(run.whole.owners) if node not in attackers]
     if len(run.whole.owners) == 1:
         return "there is no other agent"
@@ -84,6 +91,7 @@ def why_not(run: SimulatedRun, attackers: Sequence[int]) -> str | None:
 
 
 def scorer_for(run: SimulatedRun, others: list[int]) -> Scorer:
+    """A scorer that holds the truth about `others` in the run's dearest period."""
     period = int(run.price.argmax())
     owners = [run.whole.owners[node] for node in others]
     price: Array | float = float(run.price[period])
@@ -95,6 +103,7 @@ def scorer_for(run: SimulatedRun, others: list[int]) -> Scorer:
 
 
 def _counts(scores: list[Score]) -> Array:
+    """A row for each score: how many c2 are right by name, and how many without names."""
     return np.array([(score.by_name[0].sum(), score.without_names) for score in scores])
 
 

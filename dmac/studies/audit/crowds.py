@@ -17,7 +17,10 @@ from dmac_agent.economics.standard_form import StandardForm
 
 
 class Crowd(NamedTuple):
-    """Under Newton steps, the attackers' own parts are taken out. Under splitting they are small, and stay in."""
+    """Owners whom no watched flow tells apart, and what the view shows of them together.
+
+    Under Newton steps, the attackers' own parts are taken out. Under splitting they are small, and stay in.
+    """
 
     nodes: list[int]
     """Those that are no attackers."""
@@ -30,6 +33,7 @@ class Crowd(NamedTuple):
 
 
 def crowds_of(view: TotalsView) -> list[Crowd]:
+    """Split the view's totals by crowd. A crowd of attackers alone is left out."""
     lines = view.parameters.lines
     periods = view.network.periods
     numbers = lines.crowds if lines else [0] * len(view.network.agents)
@@ -49,6 +53,7 @@ def crowds_of(view: TotalsView) -> list[Crowd]:
 
 
 def _splitting_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]:
+    """The last prices and each step's flows, from a splitting search. It has no slopes."""
     splitting = Splitting(view.parameters)
     flows = []
     for step in view.steps:
@@ -59,7 +64,10 @@ def _splitting_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]
 
 
 def _newton_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]:
-    """The attackers play their own answers again, and the network's, which are public."""
+    """The last prices, and the others' flows and slopes in each Newton step.
+
+    The attackers take out their own answers and the network's, which are public, by playing them again.
+    """
     newton = Newton(view.parameters)
     rows = view.parameters.width
     known = list(_known_agents(view, newton))
@@ -80,6 +88,7 @@ def _newton_steps(view: TotalsView) -> tuple[Array, list[Array], list[Array]]:
 
 
 def _known_agents(view: TotalsView, newton: Newton) -> Iterator[NewtonAgent]:
+    """The agents whose answers the attackers can work out: their own, and the network's part at the root."""
     parameters = view.parameters
     nodes = []
     for owner, secret in zip(view.own, view.own_secrets, strict=False):
@@ -92,5 +101,6 @@ def _known_agents(view: TotalsView, newton: Newton) -> Iterator[NewtonAgent]:
 
 
 def _total_of(step: Mapping[str, Any], newton: Newton) -> Array:
+    """A step's whole total, with the packed slopes put back in their place."""
     matrix = np.frombuffer(zlib.decompress(base64.b64decode(step["slopes"])) if "slopes" in step else b"", "<f8")
     return np.insert(np.array(step["total"], float), newton.matrix_span.start, matrix)

@@ -28,6 +28,8 @@ class Curves(NamedTuple):
 
 
 class CurveResponse(NamedTuple):
+    """The supply at a price, and its derivatives by that price and by the curve's place in the box."""
+
     supply: Array
     by_price: Array
     by_place: Array
@@ -35,7 +37,7 @@ class CurveResponse(NamedTuple):
 
 
 class CurveBox:
-    """Every curve that the bounds allow has a place in the unit cube: marginal, log of rise, and width."""
+    """Maps the unit cube to the curves that the bounds allow. A place is a marginal, a log of rise, and a width."""
 
     def __init__(self, bounds: Bounds) -> None:
         self._bounds = bounds

@@ -32,6 +32,7 @@ _CHUNK_VALUES = 2_000_000
 def epsilon_lower_bound(
     whole: WholeSystem, parameters: Parameters, target: int, trials: int, rng: np.random.Generator
 ) -> float:
+    """The least ε that fits how well the target's two inputs are told apart, with `CONFIDENCE`."""
     scores = _paper_scores if whole.network.privacy.mode == "paper" else _start_scores
     samples = []
     with closing(ProgressLine(after=1.0)) as progress:
@@ -58,7 +59,7 @@ def epsilon_lower_bound(
 
 
 def highest_bound(trials: int) -> float:
-    """What a test that never errs would show."""
+    """The largest lower bound that so many trials can give: that of a test that never errs."""
     return float(_bounds(np.zeros(trials), np.ones(trials), np.ones(1))[0])
 
 

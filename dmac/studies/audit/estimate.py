@@ -22,6 +22,8 @@ _FEWEST_ROUNDS = 4
 
 
 class Estimate(NamedTuple):
+    """The others' curves, as fitted to a view."""
+
     guesses: list[Curves]
     """Each has one curve for each of the view's `others`. There are several where the view fits many as well."""
     is_exact: bool
@@ -55,6 +57,7 @@ def obstacle(view: GossipView | TotalsView) -> str | None:
 
 
 def estimate(view: GossipView | TotalsView, rng: np.random.Generator, effort: float = 1.0) -> Estimate:
+    """Fit the others' curves to the view. `effort` scales the work that the search may do."""
     model = _model_for(view)
     work = effort * min(max(_WORK_A_PAIR * len(view.others) ** 2, _LEAST_WORK), _MOST_WORK)
     search = Search(model, work, rng)

@@ -19,7 +19,10 @@ _STILL = 1e-6
 
 
 class FromStart:
-    """No noise after the start. An owner's unknowns are its curve, and its first mismatch with any masks in it."""
+    """The model of a gossip run that adds no noise after its start.
+
+    An owner's unknowns are its curve, and its first mismatch with any masks in it.
+    """
 
     stages: Sequence[Stage] = (
         Stage(0.4, 0.08, 1e-2),
@@ -47,7 +50,10 @@ class FromStart:
         self._price_place = self._box.place_of_price(view.price)[period]
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Much alike, and all between their limits at the last price: a unit that starts at a limit has no gradient."""
+        """Draw a first guess in which the units are much alike, and all between their limits at the last price.
+
+        A unit that starts at a limit has no gradient.
+        """
         bounds = self._view.network.bounds
         count = len(self._view.others)
         places = rng.uniform(0.4, 0.6, (3, count))
@@ -57,7 +63,10 @@ class FromStart:
         return np.vstack([places, np.full(count, trade)])
 
     def shake(self, unknowns: Array, rng: np.random.Generator) -> Array:
-        """A fit most often sticks with a unit at the wrong limit, or too far past it. Put such units on the verge."""
+        """Move the units that rest at a limit to its verge, or else redraw two.
+
+        A fit most often sticks with a unit at the wrong limit, or too far past it.
+        """
         fresh = self.draw(rng)
         curves = self.curves(unknowns)
         supply = curves.supply(self._price)
@@ -141,7 +150,7 @@ class AfterNoise:
         return self._replay.errors(np.array([price, mismatch, respond(price, 0.0)]), respond, stage.share)
 
     def curves(self, unknowns: Array) -> Curves:
-        """The middle of the bounds stands for what does not show."""
+        """The curves with the fitted slopes. The middle of the bounds stands for what does not show."""
         middle = self._box.curves(np.full(unknowns.shape, 0.5))
         moves = unknowns[0] > _STILL
         return middle._replace(rise=np.where(moves, self._box.least_rise / unknowns[0].clip(_STILL), middle.rise))

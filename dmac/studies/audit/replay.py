@@ -16,7 +16,10 @@ from dmac_topologies.spectrum import incidence
 
 
 class Replay:
-    """What was really sent replaces each prediction, so an error does not pile up from round to round."""
+    """Predicts each round's messages from guessed curves.
+
+    What was really sent replaces each prediction, so an error does not pile up from round to round.
+    """
 
     def __init__(self, view: GossipView, messages: Array, schedule: Sequence[Turn], units: Array) -> None:
         network = view.network
@@ -35,7 +38,7 @@ class Replay:
         return work_of(rounds * (120 + agents * unknowns / 40), self._messages.size, unknowns)
 
     def errors(self, state: Array, respond: Respond, share: float) -> Array:
-        """`state` is the first price, mismatch and supply."""
+        """The predicted messages less the real ones. `state` is the first price, mismatch and supply."""
         rounds = max(round(share * len(self._messages)), 2)
         kinds = self._messages.shape[1]
         update = self._parameters.new_gossip_rule().update

@@ -18,12 +18,16 @@ QUANTITIES = ("c2", "c1", "width", "output")
 
 
 def fits_the_model(spec: AgentSpec) -> bool:
-    """No unit, or one generator with a polynomial cost. A ramp limit is let pass, since it may never bind."""
+    """Whether the owner has no unit, or one generator with a polynomial cost.
+
+    A ramp limit is let pass, since it may never bind.
+    """
     plain = [unit for unit in spec.units_of(Generator) if not unit.points and not unit.emission]
     return len(list(spec.units())) == len(plain) <= 1
 
 
 def has_a_curve(spec: AgentSpec) -> bool:
+    """Whether the owner has one quadratic generator whose output can move."""
     return fits_the_model(spec) and any(unit.c2 and unit.pmin != unit.pmax for unit in spec.units_of(Generator))
 
 
@@ -36,6 +40,8 @@ class Score(NamedTuple):
 
 
 class Scorer:
+    """Compares guessed curves with the owners' true ones in one period."""
+
     def __init__(
         self, owners: Sequence[Owner], period: int, price: Array | float, supply: Array, crowds: Sequence[int]
     ) -> None:
@@ -61,6 +67,7 @@ class Scorer:
 
 
 def _curve_of(owner: Owner, period: int) -> tuple[float, float, float]:
+    """The marginal cost, rise and width of the owner's generator, as in `Curves`."""
     unit = owner.spec.units_of(Generator)[0]
     c1, *limits = (series(profile, owner.periods)[period] for profile in (unit.c1, unit.pmin, unit.pmax))
     low, high = sorted(unit.a * limit for limit in limits)

@@ -27,7 +27,7 @@ class Stage(NamedTuple):
 
 
 class Model(Protocol):
-    """Unknowns are an array with one column an owner."""
+    """What a search fits: it predicts a view from unknowns, an array with one column an owner."""
 
     stages: Sequence[Stage]
     limits: tuple[Array, Array]
@@ -55,13 +55,15 @@ class Fit(NamedTuple):
 
 
 class Search:
+    """Least squares from random starts, within a budget of work."""
+
     def __init__(self, model: Model, work: float, rng: np.random.Generator) -> None:
         self._model = model
         self._rng = rng
         self.work_left = work
 
     def run(self) -> Fit:
-        """Until a fit is exact, or the work is spent."""
+        """Return the best fit of as many attempts as it takes, until one is exact or the work is spent."""
         best = self._attempt()
         while self._goes_on(best):
             best = min(best, self._attempt(), key=lambda fit: fit.misfit)
@@ -74,6 +76,7 @@ class Search:
         return not self.is_exact(fit) and self.work_left > 0
 
     def _attempt(self) -> Fit:
+        """Fit from one random start, and shake the best fit for as long as that helps."""
         anchor = self._model.draw(self._rng)
         stages = self._model.stages
         best = self._polish(self._approach(anchor, anchor, stages), anchor, np.inf)
@@ -87,13 +90,14 @@ class Search:
         return best
 
     def _approach(self, unknowns: Array, anchor: Array, stages: Sequence[Stage]) -> Array:
+        """Descend through easier problems toward the real one."""
         roundness = self._rng.uniform(0.4, 1.2)  # No one value suits every system.
         for stage in stages:
             unknowns = self._descend(unknowns, anchor, stage._replace(rounding=roundness * stage.rounding), 20)
         return unknowns
 
     def _polish(self, unknowns: Array, anchor: Array, to_beat: float) -> Fit:
-        """Let go of the first guess as fast as the misfit falls."""
+        """Descend on the real problem until progress stalls. Let go of the first guess as fast as the misfit falls."""
         fit = self._fit(unknowns)
         while True:
             stage = Stage(1.0, 0.0, fit.misfit / 5)
@@ -109,6 +113,7 @@ class Search:
         return Fit(unknowns, float(np.sqrt(np.mean(values**2))))
 
     def _descend(self, start: Array, anchor: Array, stage: Stage, steps: int) -> Array:
+        """Take some steps of least squares from `start`, with a pull toward `anchor`."""
         model = self._model
         low, high, firmness = (np.broadcast_to(each, start.shape).ravel() for each in (*model.limits, model.firmness))
         pull = stage.pull * firmness
@@ -130,7 +135,7 @@ class Search:
 
 
 def with_two_redrawn(unknowns: Array, fresh: Array, rng: np.random.Generator) -> Array:
-    """Two owners' curves are taken from a fresh draw, or now and then exchanged."""
+    """A copy in which two owners' curves are taken from a fresh draw, or now and then exchanged."""
     shaken = unknowns.copy()
     owners = unknowns.shape[1]
     pair = rng.choice(owners, min(owners, 2), replace=False)
@@ -145,10 +150,10 @@ def left_open(model: Model, fit: Fit) -> Array:
 
 
 def limits_with(free_rows: int) -> tuple[Array, Array]:
-    """The unit cube, and then unknowns that have no limits."""
+    """The unknowns' lower and upper limits: the unit cube, and then `free_rows` that have none."""
     return np.array([[0.0]] * 3 + [[-np.inf]] * free_rows), np.array([[1.0]] * 3 + [[np.inf]] * free_rows)
 
 
 def work_of(replay: float, errors: int, unknowns: int) -> float:
-    """A step of descent replays the run, and then factors the gradients."""
+    """The work of one step of descent, which replays the run and then factors the gradients."""
     return 500 + replay + (errors + 4 * unknowns) * unknowns**2 / 3000

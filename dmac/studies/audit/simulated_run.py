@@ -21,6 +21,8 @@ _MOST_ROUNDS = 1000
 
 
 class SimulatedGossipRun:
+    """Plays one trial of a gossip rule when it is made, and keeps every message."""
+
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
         self.whole = whole
         self.parameters = parameters
@@ -45,6 +47,8 @@ class SimulatedGossipRun:
 
 
 class SimulatedTotalsRun:
+    """Plays one trial of the totals rule when it is made, and keeps every total."""
+
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
         self.whole = whole
         self.parameters = parameters

@@ -20,7 +20,10 @@ _LONGEST_NOISE = 1000
 
 
 def slopes(batch: Batch, parameters: Parameters, targets: list[int]) -> Array:
-    """Targets × trials, from the first period. NaN where the supply was not seen to move."""
+    """Play the batch, and read each target's slope in the first period.
+
+    The result is targets × trials, with NaN where the supply was not seen to move.
+    """
     noisy = parameters.account.noisy_rounds
     last = noisy + _ROUNDS_AFTER_NOISE if 0 < noisy <= _LONGEST_NOISE else _MOST_ROUNDS
     rows = []
@@ -76,7 +79,10 @@ def _points(messages: Array, turns: list[tuple[Array, bool, Array]], parameters:
 
 
 def _steepest_chord(prices: Array, supplies: Array, parameters: Parameters) -> Array:
-    """A chord that reaches past a limit is too flat. Any other has the slope itself."""
+    """The steepest chord between neighbouring points, which is the slope.
+
+    A chord that reaches past a limit is too flat. Any other has the slope itself.
+    """
     order = prices.argsort(0)
     price_moves, moves = (np.diff(np.take_along_axis(each, order, 0), axis=0) for each in (prices, supplies))
     return np.asarray(np.fmax.reduce(np.where(moves > 1000 * parameters.tolerance, moves / price_moves, np.nan)))

@@ -16,13 +16,13 @@ _REACH = 96
 
 
 def true_changes(owner: Owner) -> list[float]:
-    """The periods in which its cars arrive or have left."""
+    """The periods in which the owner's cars arrive or have left."""
     visits = (visit for car in owner.spec.units_of(Car) for visit in car.visits(owner.periods, owner.hours))
     return [float(period) for visit in visits for period in (visit.first, visit.end) if 0 < period < owner.periods]
 
 
 def guessed_changes(crowd: Crowd) -> list[float]:
-    """The likeliest first."""
+    """The periods in which the crowd's cars seem to arrive or leave, the likeliest first."""
     if not crowd.matrices:  # A car that charges is a step in the joint supply.
         return list((np.argsort(-np.abs(np.diff(crowd.first_flows))) + 1).astype(float))
     ranks = [_rank_at(crowd.matrices[0], cut) for cut in range(len(crowd.price) + 1)]

@@ -19,10 +19,11 @@ _ACTIVE = 100
 def attack_tariffs(
     whole: WholeSystem, parameters: Parameters, attacker: int, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """The attacker takes its own part off the total of the plans alone, and divides money by energy.
+    """Count the other members' buying and selling prices that the attacker reads right.
 
-    Each guess is scored in the periods in which just one other member imports, or exports. A blind guesser takes that
-    member's tariff to be the attacker's own.
+    The attacker takes its own part off the total of the plans alone, and divides money by energy. Each guess is scored
+    in the periods in which just one other member imports, or exports. A blind guesser takes that member's tariff to be
+    the attacker's own.
     """
     trial = SharingTrial(whole, parameters, rng)
     total = np.reshape(trial.learned[0][1], (len(ALONE_ROWS), -1))

@@ -22,14 +22,17 @@ _JITTER_WEIGHT = 1e-3
 
 
 def _own_response(view: TotalsView) -> Respond:
-    """On arrays of attackers × periods × 1."""
+    """The attackers' own best response, on arrays of attackers × periods × 1."""
     if not view.own:
         return lambda price, penalty: price
     return Fleet(WholeSystem(view.network, list(view.own)), view.parameters, 1, np.random.default_rng(0)).respond
 
 
 class FromPrices:
-    """The price search. Each total is a point on the sum of the others' curves, taken to be the same in all periods."""
+    """The model of a price search.
+
+    Each total is a point on the sum of the others' curves, which are taken to be the same in all periods.
+    """
 
     stages: Sequence[Stage] = (Stage(1.0, 0.005, 1e-3), Stage(1.0, 0.001, 1e-4), Stage(1.0, 0.0002, 1e-5))
     limits = limits_with(0)
@@ -54,7 +57,7 @@ class FromPrices:
         return self._box.draw(self._count, rng)
 
     def shake(self, unknowns: Array, rng: np.random.Generator) -> Array:
-        """What a stuck fit lacks is a corner among the prices that were asked."""
+        """Redraw two curves to start at prices that were asked, since a corner there is what a stuck fit lacks."""
         fresh = self.draw(rng)
         fresh[0] = self._box.place_of_price(self._prices[rng.integers(len(self._prices), size=self._count)])
         return with_two_redrawn(unknowns, fresh, rng)
@@ -70,10 +73,11 @@ class FromPrices:
 
 
 class FromSplitting:
-    """Douglas-Rachford. Given the public steps, each owner's iterates follow from its curve and its jitter alone.
+    """The model of a splitting search (Douglas-Rachford).
 
-    Where there are few enough, the jitters are unknowns too, and their known size weighs on them. Otherwise they are
-    left in the errors. Arrays are owners × periods × columns: a value, and its derivative by that owner's unknowns.
+    Given the public steps, each owner's iterates follow from its curve and its jitter alone. Where there are few
+    enough, the jitters are unknowns too, and their known size weighs on them. Otherwise they are left in the errors.
+    Arrays are owners × periods × columns: a value, and its derivative by that owner's unknowns.
     """
 
     stages: Sequence[Stage] = (Stage(0.25, 0.01, 1e-3), Stage(0.5, 0.002, 1e-4), Stage(1.0, 0.0, 1e-5))
@@ -145,7 +149,10 @@ class FromSplitting:
         return np.vstack([*tables, _JITTER_WEIGHT * jitters])
 
     def _step_errors(self, k: int, centred: Array, residuals: Array) -> Array:
-        """Of Σ h by period and by the lines' coordinates, of ‖h‖², and of h's products with the kept residuals."""
+        """The errors in step k's sums.
+
+        The sums are Σ h by period and by the lines' coordinates, ‖h‖², and h's products with the kept residuals.
+        """
         others = np.concatenate([centred[None], residuals])
         products = np.einsum("jopc,op->joc", others, centred[..., 0])
         products[..., 1:] += np.einsum("jop,opc->joc", others[..., 0], centred[..., 1:])

@@ -29,7 +29,10 @@ _BLIND_GUESSES = 100
 
 
 def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Generator) -> dict[str, Any]:
-    """Only the score looks at `owners`. A blind guesser gets as many guesses as the attacker."""
+    """Guess the others' numbers from the view, and count the right guesses.
+
+    Only the score looks at `owners`. A blind guesser gets as many guesses as the attacker.
+    """
     counts = {key: np.zeros(5) for key in TOLERANCES}
     named = {key: list[str]() for key in TOLERANCES}
     guesser = Guesser(view)
@@ -58,6 +61,7 @@ def attack_units(view: TotalsView, owners: Sequence[Owner], rng: np.random.Gener
 
 
 def _numbers_of(owner: Owner) -> Guesses:
+    """The true numbers that the attacker is after, without those that are 0."""
     spec = owner.spec
     powers = [np.subtract(unit.pmax, unit.pmin) * abs(unit.a) for unit in spec.units_of(Generator)]
     powers += [unit.available for unit in spec.units_of(Renewable)] + [unit.import_max for unit in spec.units_of(Grid)]
@@ -76,7 +80,7 @@ def _numbers_of(owner: Owner) -> Guesses:
 
 
 def _score(key: str, guesses: Array, true: list[list[float]]) -> tuple[float, float]:
-    """By name, when each right guess is given to one of the crowd at random; and without names."""
+    """Count the right guesses: by name, when each is given to one of the crowd at random, and without names."""
     values = np.array([value for own in true for value in own])
     sizes = {"efficiency": 1 - values, "car_hours": 1.0}.get(key, np.abs(values))
     hits = np.abs(guesses[:, None] - values) < TOLERANCES[key] * sizes
@@ -86,6 +90,7 @@ def _score(key: str, guesses: Array, true: list[list[float]]) -> tuple[float, fl
 
 
 def _blind(key: str, count: int, network: Network, rng: np.random.Generator) -> Array:
+    """Guesses from the public bounds alone."""
     if key == "car_hours":
         return rng.permutation(network.periods)[:count].astype(float)
     bounds = network.bounds

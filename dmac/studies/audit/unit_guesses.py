@@ -46,7 +46,10 @@ class Guesser:
         }
 
     def _curvatures(self, crowd: Crowd) -> Iterator[float]:
-        """The joint supply's slope is a sum of 1/(2·c2), and jumps by one of them where a unit meets a limit."""
+        """Guesses of c2.
+
+        The joint supply's slope is a sum of 1/(2·c2), and jumps by one of them where a unit meets a limit.
+        """
         order = np.argsort(crowd.price)
         if len(crowd.matrices) > 1:  # Ramps tie periods together, and leave each row's sum as it was.
             earlier, slopes = (matrix.sum(1)[order] for matrix in crowd.matrices[-2:])
@@ -65,7 +68,10 @@ class Guesser:
                 yield 1 / (2 * jump)
 
     def _linked_prices(self, crowd: Crowd) -> Iterator[tuple[float, float]]:
-        """A battery at the margin in two periods ties their prices: one moves by its round trip times the other."""
+        """Guesses of a battery's efficiency and wear, from the last slopes.
+
+        A battery at the margin in two periods ties their prices: one moves by its round trip times the other.
+        """
         for matrix in crowd.matrices[-2:]:
             sizes = np.abs(matrix.diagonal())
             responses = np.linalg.inv(matrix + np.diag(1e-12 * sizes + 1e-16 * sizes.max() + 1e-200))
@@ -78,7 +84,10 @@ class Guesser:
                         yield from self._battery(low, high, round_trip)
 
     def _level_prices(self, prices: Array) -> Iterator[tuple[float, float]]:
-        """A battery at the margin holds the price level. Two levels give its efficiency or its wear, not both."""
+        """Guesses of a battery's efficiency and wear, from the prices alone.
+
+        A battery at the margin holds the price level. Two levels give its efficiency or its wear, not both.
+        """
         steps = np.round(prices / self._span, 6).tolist()
         counts = Counter(steps)
         levels = [level * self._span for level, _ in groupby(step for step in steps if counts[step] > 1)]
@@ -88,13 +97,16 @@ class Guesser:
                 yield from self._battery(low, high, low / high)
 
     def _battery(self, low: float, high: float, round_trip: float) -> Iterator[tuple[float, float]]:
-        """The efficiency and the wear, if they are likely, of one that just gains nothing between these prices."""
+        """The efficiency and wear, if they are likely, of a battery that just gains nothing between these prices."""
         wear = (high * round_trip - low) / (1 + round_trip)
         if round_trip > 0.5 and -1e-4 < wear / self._span < 0.25:
             yield float(np.sqrt(round_trip)), max(float(wear), 0.0)
 
     def _first_sizes(self, matrix: Array) -> Iterator[float]:
-        """The first slopes grow with the squares of the units' sizes, and only batteries lie off the diagonal."""
+        """Guesses of the power of the batteries and of the grid connection.
+
+        The first slopes grow with the squares of the units' sizes, and only batteries lie off the diagonal.
+        """
         seen = _by_lag(matrix)
         size = self._view.network.bounds.demand_scale
         if len(seen) > 1 and seen[1] < 0:
@@ -126,16 +138,21 @@ class Guesser:
 
 
 def linking_units(crowd: Crowd) -> int:
-    """Each battery or ramp adds 1 to the rank of the first slopes between the early periods and the late ones."""
+    """Count the crowd's units that link periods.
+
+    Each battery or ramp adds 1 to the rank of the first slopes between the early periods and the late ones.
+    """
     half = len(crowd.price) // 2
     sizes = np.linalg.svd(crowd.matrices[0][:half, half:], compute_uv=False)
     return int((sizes > 1e-12 * np.abs(crowd.matrices[0]).max()).sum())
 
 
 def _by_lag(matrix: Array) -> Array:
+    """The mean of the diagonal, and of each of the first diagonals below it."""
     return np.array([matrix.diagonal(-lag).mean() for lag in range(min(len(matrix), 24))])
 
 
 def _by_votes(pairs: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The distinct pairs of efficiency and wear, the most frequent first."""
     votes = Counter((round(efficiency, 4), float(f"{wear:.3g}")) for efficiency, wear in pairs)
     return [pair for pair, _ in votes.most_common()]

@@ -65,5 +65,5 @@ class TotalsView(View):
 
     @property
     def steps(self) -> Sequence[Mapping[str, Any]]:
-        """Without the opening totals, which only choose the search."""
+        """The search's steps, without the opening totals, which only choose the search."""
         return [step for step in self.learned if step["query"]]

@@ -11,7 +11,7 @@ from dmac_protocol.grid_schema import GridModel
 
 
 def branch_flows(grid: GridModel, injections: Mapping[int | None, Array], periods: int) -> Array:
-    """Branches × periods, in MW. What an island leaves unbalanced is taken at its reference bus."""
+    """The flows as branches × periods, in MW. What an island leaves unbalanced is taken at its reference bus."""
     place = {bus: at for at, bus in enumerate(grid.buses)}
     start, end = np.array([(place[each.start], place[each.end]) for each in grid.branches], np.intp).reshape(-1, 2).T
     gain = np.array([grid.base_mva / branch.reactance for branch in grid.branches])

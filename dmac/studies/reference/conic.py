@@ -72,13 +72,17 @@ def _program_of(
 
 
 def _add_margin(program: CentralProgram, net_alone: Array, margin: Array) -> None:
+    """Charge `margin` for each MWh by which the last member's meter leaves its plan alone."""
     for imported, net, price in zip(program.meter, net_alone.tolist(), margin.tolist(), strict=True):
         more, less = (program.variable(0.0, np.inf, price) for _ in range(2))
         program.equal.append(([*imported, (more, -1.0), (less, 1.0)], -net))
 
 
 def _add_pool(program: CentralProgram, supply: list[Terms], pool: Pool | None) -> None:
-    """With no prices it takes up any flow for nothing, so each member trades with its own supplier alone."""
+    """Add the pool, which takes up what the members do not share.
+
+    With no prices it takes up any flow for nothing, so each member trades with its own supplier alone.
+    """
     for period, terms in enumerate(supply):
         if pool is None:
             terms.append((program.variable(-np.inf, np.inf), 1.0))
@@ -88,6 +92,7 @@ def _add_pool(program: CentralProgram, supply: list[Terms], pool: Pool | None) -
 
 
 def _joined(supplies: Iterable[list[Terms]], program: CentralProgram) -> list[Terms]:
+    """The sum of several supplies, period by period."""
     return [list(chain(*terms)) for terms in zip(program.no_terms(), *supplies, strict=True)]
 
 
@@ -97,7 +102,10 @@ def solve_by_clarabel(
     limited: Collection[int] | None = None,
     pool: Pool | None = None,
 ) -> Solution:
-    """On a watched grid, the branches in `limited` keep their ratings; by default all do."""
+    """Find the cheapest dispatch.
+
+    On a watched grid, the branches in `limited` keep their ratings; by default all do.
+    """
     program, outputs, balances = _program_of(whole, extra_demand, limited, pool)
     specs = [owner.spec for owner in whole.owners]
     demand = whole.demand
@@ -159,7 +167,10 @@ def _local_model(program: CentralProgram, x: Array, low: Array, high: Array) -> 
 def _solve_qp(
     constraints: Any, bounds: Array, cones: list[Any], size: float, hessian: Any, linear: Array
 ) -> tuple[Array, Array]:
-    """Variables are measured in `size` MW. Failing that they are left as they are, which suits other problems."""
+    """Solve one quadratic program, at ever looser tolerances, and return its variables and duals.
+
+    Variables are measured in `size` MW. Failing that they are left as they are, which suits other problems.
+    """
     statuses = []
     for tolerance, unit in product((1e-13, 1e-11, 1e-9, 1e-8), (size, 1.0)):
         settings = clarabel.DefaultSettings()

@@ -30,6 +30,7 @@ Terms = list[tuple[int, float]]
 
 
 def as_generators(unit: Priced, periods: int) -> list[Generator]:
+    """The unit as plain generators. A grid connection is two: one imports, and one exports."""
     if isinstance(unit, Grid):
         exports = [-limit for limit in series(unit.export_max, periods)]
         sell: list[float] = list(map(min, series(unit.sell, periods), series(unit.buy, periods)))
@@ -58,6 +59,7 @@ class CentralProgram:
         self._roof_charging: list[Terms] = []
 
     def variable(self, low: float, high: float, c1: float = 0.0, c2: float = 0.0) -> int:
+        """Add a variable with these limits and costs, and return its index."""
         index = len(self.c1)
         self.c1.append(c1)
         self.c2.append((index, index, c2))
@@ -71,12 +73,14 @@ class CentralProgram:
         return index
 
     def supplies(self, period: int, terms: Terms) -> None:
+        """Add terms to a period's supply, at the bus of the unit that is being added."""
         self._supply[period].extend(terms)
 
     def no_terms(self) -> list[Terms]:
         return [[] for _ in range(self.periods)]
 
     def limit_net(self, supply: list[Terms], demand: Array, imports: FlowLimit, exports: FlowLimit) -> None:
+        """Keep supply less demand within limits on import and export."""
         for room, side in ((imports, -1.0), (exports, 1.0)):
             if room is None:
                 continue
@@ -84,7 +88,10 @@ class CentralProgram:
                 self.at_most.append(([(x, side * weight) for x, weight in terms], most + side * load))
 
     def add_branches(self, grid: GridModel, limited: Collection[int], supply: dict[int | None, list[Terms]]) -> None:
-        """Each branch takes its flow from one bus's supply and adds it to the other's. Angles are times the base."""
+        """Add the grid's flows and angles.
+
+        Each branch takes its flow from one bus's supply and adds it to the other's. Angles are times the base.
+        """
         references = {grid.buses[island[0]] for island in grid.islands()}
         for period in range(self.periods):
             angle = {}
@@ -129,7 +136,7 @@ class CentralProgram:
         return outputs
 
     def add_supplier(self, unit: Supplier) -> list[Terms]:
-        """The meter's import. It supplies nothing itself: the caller decides what it must make up."""
+        """Add a meter, and return its import. It supplies nothing itself: the caller decides what it must make up."""
         outputs = self.no_terms()
         keys = unit.buy, unit.sell, unit.import_max, unit.export_max
         for terms, buy, sell, *limits in zip(outputs, *(series(each, self.periods) for each in keys), strict=True):
@@ -175,7 +182,10 @@ class CentralProgram:
         return self._heated(series(unit.pmax, self.periods), (1 - unit.loss) ** self.hours, cop, -heat, band, ends)
 
     def add_house(self, unit: House) -> list[Terms]:
-        """In each period it closes a share of the way to the temperature at which its power would hold it."""
+        """Add a heated house.
+
+        In each period it closes a share of the way to the temperature at which its power would hold it.
+        """
         share = 1 - math.exp(-self.hours * unit.heat_loss / unit.heat_capacity)
         size = unit.heat_capacity
         keys = unit.cop, unit.outdoor, unit.gains, unit.comfort_min, unit.comfort_max
@@ -189,7 +199,10 @@ class CentralProgram:
     def _heated(
         self, pmax: list[float], keep: float, gain: Array, added: Array, band: Sides, ends: tuple[float, float]
     ) -> list[Terms]:
-        """A band that neither full power nor none can keep gives way."""
+        """Add a store of heat whose level stays within `band`, and return its outputs.
+
+        A band that neither full power nor none can keep gives way.
+        """
         start, end = ends
         outputs = []
         level = self.variable(0.0, 0.0)
@@ -264,7 +277,7 @@ class CentralProgram:
         return [[(x, 1.0)] for x in xs]
 
     def add_agent(self, spec: AgentSpec, folder: Path, supply: dict[int | None, list[Terms]]) -> list[Terms]:
-        """Adds to `supply` at each unit's bus, and returns the outputs."""
+        """Add an owner's units, each to `supply` at its bus, and return their outputs."""
         outputs: list[Terms] = []
         roofs = self.no_terms()
         self._surplus_per_mw = spec.surplus_per_mw(self.periods)

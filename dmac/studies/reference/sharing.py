@@ -133,7 +133,7 @@ class Community:
 
 
 def _ratio(part: Array, whole: Array) -> Array:
-    """0 where the whole is."""
+    """`part` over `whole`, or 0 where `whole` is 0."""
     return np.asarray(part / np.where(whole > 0, whole, np.inf))
 
 

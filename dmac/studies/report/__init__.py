@@ -23,7 +23,7 @@ _STYLE = {
 
 
 def write_report(system: Path, out: Path, view: str, agent_id: str | None, span: Span | None = None) -> None:
-    """With no span, it is about whichever came last, a run or the service."""
+    """Write the page to `out`. With no span, it is about whichever came last, a run or the service."""
     if view not in ("trusted", "operator", "owner") or (view == "owner") != (agent_id is not None):
         raise DmacError("the view is trusted, operator or owner, and the owner's view, alone, needs an agent's id")
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir() or not out.parent.is_dir():

@@ -124,7 +124,7 @@ def dispatch(bars: Sequence[Bar], unit: str) -> str:
 
 
 def stacked(supplies: Series, curves: Series, unit: str, times: Sequence[str]) -> str:
-    """Supply above the axis and consumption below it, period by period."""
+    """Draw supply above the axis and consumption below it, period by period."""
     axes = blank_axes("period", unit, wide=True)
     _show_times(axes, times, 8)
     periods = np.arange(1, len(curves["demand"]) + 1)
@@ -155,7 +155,7 @@ def timeline(events: Sequence[tuple[float, str]]) -> str:
 
 
 def over_slots(series: Series, unit: str, times: Sequence[str]) -> str:
-    """Each value holds for its slot, and NaN leaves a gap."""
+    """Draw curves as steps. Each value holds for its slot, and NaN leaves a gap."""
     axes = blank_axes("", unit, wide=True, height=2.4)
     for label, values in series.items():
         axes.stairs(values, np.arange(1, len(times) + 2), baseline=None, linewidth=1.3, label=f" {label[:28]}")

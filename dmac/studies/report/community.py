@@ -24,7 +24,10 @@ _NO_TARIFF = (
 def community_sections(
     network: Network, owners: Sequence[Owner], accounts: Sequence[Record], drawn: Sequence[float], times: Sequence[str]
 ) -> list[Section]:
-    """`accounts` has one for each owner. `drawn` is what the only grid connection imports in each period, if any."""
+    """The sections that compare the community with going alone.
+
+    `accounts` has one for each owner. `drawn` is what the only grid connection imports in each period, if any.
+    """
     if not 1 < len(owners) <= MOST_ACCOUNTS:
         return []
     return [*_worth(network, owners, accounts), *_draw(network, owners, drawn, times)]

@@ -55,7 +55,10 @@ def line_sections(checked: Verification, upstream: list[float]) -> list[Section]
 
 
 def _edges(network: Network, flows: list[Flow]) -> list[tuple[str, str, Flow | None]]:
-    """With no grid, each owner and each feeder hangs from the smallest feeder that holds it."""
+    """The drawing's edges, each with its flow if it has one.
+
+    With no grid, each owner and each feeder hangs from the smallest feeder that holds it.
+    """
     if network.grid:
         return [(str(flow.ends[0]), str(flow.ends[1]), flow) for flow in flows if flow.ends]
     feeders = sorted(zip(network.limits, flows, strict=True), key=lambda pair: len(set(pair[0].owners)))
@@ -95,7 +98,10 @@ def _drawing(edges: list[tuple[str, str, Flow | None]], prices: dict[str, float]
 
 
 def _by_distances(graph: "nx.Graph[str]") -> dict[str, np.ndarray]:
-    """The two main directions among each bus's hops to some landmarks. This is quick for thousands of buses."""
+    """Place the buses along the two main directions among their hops to some landmarks.
+
+    This is quick for thousands of buses.
+    """
     buses = list(graph)
     sweeps = [nx.single_source_shortest_path_length(graph, bus) for bus in buses[:: 1 + len(buses) // 40]]
     hops = np.array([[sweep.get(bus, len(buses) ** 0.5) for sweep in sweeps] for bus in buses], float)

@@ -74,7 +74,10 @@ def prices_by_round(results: Sequence[Result], optimum: float | None, shown: Dis
 def dispatch(
     owners: Sequence[Owner], results: Sequence[Result], reference: Solution | None, shown: Display
 ) -> list[Section]:
-    """One period shows each unit within its limits, and several show the supply and the levels of each."""
+    """The sections on the dispatch.
+
+    One period shows each unit within its limits, and several show the supply and the levels of each.
+    """
     demand = np.sum([owner.demand for owner in owners], axis=0)
     if len(demand) == 1:
         return [_within_limits(owners, results, reference, shown)]

@@ -31,7 +31,7 @@ _MOST_GAPS = 10_000
 
 
 class Axis:
-    """Every slot from the first to the last, so that one with no record shows as a gap."""
+    """The charts' time axis: every slot from the first to the last, so that one with no record shows as a gap."""
 
     def __init__(self, labels: Sequence[str], network: Network) -> None:
         starts = sorted({slots.parse_instant(label) or 0 for label in labels})
@@ -110,7 +110,7 @@ def _states(axis: Axis, plans: Sequence[Plan], with_owner: bool) -> list[Section
 
 
 def _community(system: Path, served: ServedSlots, accounts: Sequence[Record]) -> list[Section]:
-    """Only where every owner has a plan for each slot."""
+    """The comparison with going alone, or nothing unless every owner has a plan for each slot."""
     if (owners := as_one_problem(system, list(served.plans.values()))) is None:
         return []
     plans = [plan for own in served.plans.values() for plan in own]

@@ -31,6 +31,8 @@ from dmac_protocol.network import load_network
 
 @dataclass
 class Page:
+    """All that page.html shows."""
+
     view: str
     source: str
     date: str
@@ -46,7 +48,7 @@ class Page:
     warnings: list[str] = field(default_factory=list)
 
     def describe(self, run: str, settings: Summary, rounds: int, price: Sequence[float] | None) -> None:
-        """`settings` has the keys of a run's JSON summary."""
+        """Fill in the page's facts and notes about a run. `settings` has the keys of a run's JSON summary."""
         rule = RULES.get(settings["rule"], Rule)
         stored = settings["protects"]
         self.run = run

@@ -29,7 +29,7 @@ _BATCH_SOLVERS = 500
 
 @dataclass(frozen=True)
 class Simulation:
-    """The first axis of each array is the trial. Trials that did not converge hold NaN."""
+    """The results of many trials. The first axis of each array is the trial. Trials that did not converge hold NaN."""
 
     status: list[str]
     rounds: NDArray[np.int_]
@@ -46,7 +46,7 @@ class Simulation:
 
     @property
     def imbalance_rms(self) -> float:
-        """Over converged trials and periods, MW."""
+        """The root mean square imbalance over converged trials and periods, MW."""
         return float(np.sqrt(_mean(self.imbalance**2)))
 
     @property
@@ -80,6 +80,7 @@ def batches(
 
 
 def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
+    """Play seeded trials of the whole system, and compare each with the centralized solution."""
     trials_are_valid = isinstance(trials, Integral) and 1 <= trials <= MAX_TRIALS
     seed_is_valid = isinstance(seed, Integral) and seed >= 0
     if not (trials_are_valid and seed_is_valid):
@@ -132,7 +133,7 @@ def simulate(whole: WholeSystem, trials: int, seed: int) -> Simulation:
 def _simulate_sharing(
     whole: WholeSystem, parameters: Parameters, reference: Solution, trials: int, seed: int
 ) -> Simulation:
-    """Members with their own suppliers are played one trial at a time. The cost is all their bills together."""
+    """Simulate members with their own suppliers, one trial at a time. The cost is all their bills together."""
     rng = np.random.default_rng(seed)
     ids = whole.network.ids
     price, imbalance = np.full((2, trials, whole.network.periods), np.nan)

@@ -22,6 +22,7 @@ from dmac_topologies.spectrum import incidence
 
 
 def offsets(network: Network, account: Account, trials: int, rng: np.random.Generator) -> Array:
+    """Draw each agent's Laplace offset, as agents × periods × trials."""
     scales = np.array([account.offset_scale_of(name) for name in network.ids])[:, None, None]
     return np.asarray(scales * rng.laplace(size=(len(scales), network.periods, trials)))
 
@@ -41,9 +42,10 @@ def start_noise(
 
 
 class Batch:
-    """Arrays are agents × periods × trials.
+    """Trials of a gossip rule, played a round at a time.
 
-    After `advance`, `sent`, `pull`, `ended_epoch` and `averaged` are those of the round just played.
+    Arrays are agents × periods × trials. After `advance`, `sent`, `pull`, `ended_epoch` and `averaged` are those of the
+    round just played.
     """
 
     def __init__(
@@ -99,6 +101,7 @@ class Batch:
         return np.where(self.round < rounds, np.maximum(first * q**self.round, floor), 0.0)
 
     def advance(self, supervised: bool = True) -> None:
+        """Play one round. Unless it is `supervised`, the step stays the same and only the round limit ends a trial."""
         parameters = self._parameters
         state = self.state
         last_mismatch = self.sent[1]
@@ -134,6 +137,7 @@ class Batch:
         return np.asarray(self._gather @ (self._incidence @ values.reshape(len(values), -1))).reshape(values.shape)
 
     def _supervise(self, last_mismatch: Array) -> None:
+        """Grade each running trial's progress, and act on it: change the step, begin an epoch, or end the trial."""
         measures = np.array(self._meter.measure(self.state, self.sent, self.pull, last_mismatch)).T.tolist()
         average = np.zeros(len(self.step), bool)
         new_epoch = False

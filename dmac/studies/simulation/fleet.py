@@ -26,7 +26,10 @@ def simulated_draw(rng: np.random.Generator) -> Draw:
 
 
 class Fleet:
-    """Supply curves are evaluated as arrays. Agents that need a solver have one for each trial."""
+    """All agents' best responses.
+
+    Supply curves are evaluated as arrays. Agents that need a solver have one for each trial.
+    """
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
         draw = simulated_draw(rng)
@@ -119,6 +122,7 @@ class Fleet:
 
 
 def _is_plain(owner: Owner) -> bool:
+    """Whether the owner has just one generator, with no piecewise cost."""
     units = owner.spec.units()
     return len(units) == 1 and isinstance(units[0], Generator) and not units[0].points
 
@@ -135,7 +139,10 @@ def _stretch_rows(problems: list[OwnProblem], periods: int) -> Iterator[tuple[in
 
 
 class PortFleet(Fleet):
-    """Arrays are ports × periods × trials, and `outputs` are still by owner."""
+    """A fleet with one row for each port, an owner's units at one bus.
+
+    Arrays are ports × periods × trials, and `outputs` are still by owner.
+    """
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
         self._whole = whole

@@ -17,7 +17,7 @@ from dmac_protocol.errors import ExitStatus
 
 
 class SharingTrial:
-    """It is played when it is made. `learned` is what every member sees of it."""
+    """One trial, which is played when it is made. `learned` is what every member sees of it."""
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, rng: np.random.Generator) -> None:
         network = whole.network

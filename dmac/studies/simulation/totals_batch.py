@@ -17,7 +17,10 @@ from dmac_protocol.errors import ExitStatus
 
 
 class TotalsBatch:
-    """Arrays are agents × periods × trials. After `advance`, `totals` holds each running trial's latest total."""
+    """Trials of the totals rule, played a total at a time.
+
+    Arrays are agents × periods × trials. After `advance`, `totals` holds each running trial's latest total.
+    """
 
     def __init__(self, whole: WholeSystem, parameters: Parameters, trials: int, rng: np.random.Generator) -> None:
         lines = self._lines = parameters.lines

@@ -22,15 +22,24 @@ _NOISE = 1e-12
 
 
 class Lines:
+    """The constraints' `names`, their `low` and `high` limits in each period, and each port's `factors` in them."""
+
     def __init__(self, network: Network) -> None:
-        self._network, grid, periods = network, network.watched_grid, network.periods
+        self._network = network
+        grid = network.watched_grid
+        periods = network.periods
         self._behind = [set(limit.owners) for limit in network.limits]
         self._place: dict[int | None, int] = {bus: at for at, bus in enumerate(grid.buses)} if grid else {}
-        self.names, self.islands = [BALANCE], 1
-        self._by_bus, ends = np.ones((1, 1)), [(0.0, 0.0)]
+        self.names = [BALANCE]
+        self.islands = 1
+        self._by_bus = np.ones((1, 1))
+        ends = [(0.0, 0.0)]
         if grid:
-            islands, branches, (factors, driven) = grid.islands(), grid.watched_branches(), transfer_factors(grid)
-            self.islands, self._by_bus = len(islands), np.vstack([np.zeros((len(islands), len(grid.buses))), factors])
+            islands = grid.islands()
+            branches = grid.watched_branches()
+            factors, driven = transfer_factors(grid)
+            self.islands = len(islands)
+            self._by_bus = np.vstack([np.zeros((len(islands), len(grid.buses))), factors])
             for row, island in enumerate(islands):
                 self._by_bus[row, island] = 1.0
             self.names = [f"the balance of bus {grid.buses[island[0]]}'s island" for island in islands]
@@ -39,7 +48,8 @@ class Lines:
                 (-each.rating - flow, each.rating - flow) for each, flow in zip(branches, driven, strict=True)
             ]
         self.names += [limit.name for limit in network.limits]
-        lows, highs = ([np.broadcast_to(end[side], periods) for end in ends] for side in (0, 1))
+        lows = [np.broadcast_to(low, periods) for low, _ in ends]
+        highs = [np.broadcast_to(high, periods) for _, high in ends]
         self.low = np.array(lows + [-limit_series(limit.import_max, periods) for limit in network.limits])
         self.high = np.array(highs + [limit_series(limit.export_max, periods) for limit in network.limits])
         self.ports: list[list[int | None]] = [[*member.buses] if grid else [None] for member in network.agents]
@@ -87,23 +97,24 @@ class Lines:
     def crowd_of(self, agent_id: str, demand_buses: Sequence[int | None] = ()) -> int:
         """At most so many owners look like this one, itself included. Demand away from its ports sets it apart."""
         node = self._network.ids.index(agent_id)
-        at_demand, at_ports = self.factors_at(agent_id, demand_buses), self.factors[:, self.ports_of(node)]
+        at_demand = self.factors_at(agent_id, demand_buses)
+        at_ports = self.factors[:, self.ports_of(node)]
         if not set(_as_key(at_demand)) <= set(_as_key(at_ports)):
             return 1
         return self.crowds.count(self.crowds[node])
 
     def given_away(self) -> list[str]:
         """The agents whose own net supply is some sum of the flows, so that every participant sees it."""
-        firsts = zip(self._network.ids, self._first_ports, self.ports, strict=False)
-        spans = ((name, slice(first, first + len(ports))) for name, first, ports in firsts)
-        return [
-            name
-            for name, span in spans
-            if span.stop > span.start and np.square(self.basis[:, span].sum(1)).sum() > span.stop - span.start - 1e-9
-        ]
+        names = []
+        for name, first, ports in zip(self._network.ids, self._first_ports, self.ports, strict=False):
+            own_columns = self.basis[:, first : first + len(ports)]
+            if ports and np.square(own_columns.sum(1)).sum() > len(ports) - 1e-9:
+                names.append(name)
+        return names
 
 
 def _outside(basis: Array, row: Array) -> Array:
+    """The part of `row` that the orthonormal `basis` does not span."""
     return np.asarray(row - (basis @ row) @ basis)
 
 
@@ -117,7 +128,8 @@ def transfer_factors(grid: GridModel) -> tuple[Array, Array]:
 
     And each one's flow when nothing is fed in, which phase shifters drive.
     """
-    place, wanted = {bus: at for at, bus in enumerate(grid.buses)}, set(grid.watched or ())
+    place = {bus: at for at, bus in enumerate(grid.buses)}
+    wanted = set(grid.watched or ())
     watched = [row for row, branch in enumerate(grid.branches) if branch.number in wanted]
     factors = np.zeros((len(watched), len(place)))
     if not watched:

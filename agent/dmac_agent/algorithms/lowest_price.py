@@ -11,12 +11,14 @@ _NUDGE = 1e-5
 
 
 def floors_of(problem: OwnProblem, prices: list[float], parameters: Parameters) -> list[float]:
+    """The lowest price of each period at which this agent would still supply what it does."""
     nudge = _NUDGE * parameters.span
     floors = problem.floors(prices, nudge, 4 * parameters.size * parameters.tolerance)
     return [max(floor, parameters.price_bounds[0] - parameters.span) for floor in floors]
 
 
 def holds_up(floor: float, price: float, parameters: Parameters) -> bool:
+    """Whether this floor is so near the price that no lower price would be valid."""
     return floor > price - _NUDGE * parameters.span / 2
 
 
@@ -24,8 +26,10 @@ class FloorGossip:
     """After a gossip rule has converged with no noise, neighbours pass on the highest floors for one window."""
 
     def __init__(self, parameters: Parameters, last: Round, first_round: int, problem: OwnProblem) -> None:
-        self.rounds, self._end = first_round, first_round + parameters.window
-        self._parameters, self._last = parameters, last
+        self.rounds = first_round
+        self._end = first_round + parameters.window
+        self._parameters = parameters
+        self._last = last
         self._floors = floors_of(problem, last.price, parameters)
 
     @property
@@ -43,7 +47,9 @@ class FloorGossip:
 
     def prices(self) -> tuple[list[float], list[int]]:
         """The lowest valid prices, and the periods for which only some valid one is known."""
-        parameters, prices, open_periods = self._parameters, [], []
+        parameters = self._parameters
+        prices = []
+        open_periods = []
         for period, (price, floor) in enumerate(zip(self._last.price, self._floors, strict=True), 1):
             is_known = parameters.price_bounds[0] - parameters.span < floor < price - 2 * _NUDGE * parameters.span
             prices.append(floor if is_known else price)

@@ -31,15 +31,18 @@ class Neighbourhood:
 
 
 def neighbourhoods_for(network: Network, parameters: Parameters, ids: Iterable[str]) -> list[Neighbourhood]:
-    neighbours, fingerprint = adjacency(len(network.agents), network.edges()), network.fingerprint()
+    neighbours = adjacency(len(network.agents), network.edges())
+    fingerprint = network.fingerprint()
     nodes = {name: node for node, name in enumerate(network.ids)}
     parents = parameters.tree.parents if parameters.tree else [None] * len(nodes)
     neighbourhoods = []
     for name in ids:
-        near = neighbours[node := nodes[name]]
+        node = nodes[name]
+        near = neighbours[node]
         weights = [parameters.weight_scale * metropolis_weight(len(near), len(neighbours[other])) for other in near]
         parent = tuple(place for place, other in enumerate(near) if other == parents[node])
         children = tuple(place for place, other in enumerate(near) if parents[other] == node)
-        member, peers = network.agents[node], [network.agents[other] for other in near]
+        member = network.agents[node]
+        peers = [network.agents[other] for other in near]
         neighbourhoods.append(Neighbourhood(network, fingerprint, parameters, member, peers, weights, parent, children))
     return neighbourhoods

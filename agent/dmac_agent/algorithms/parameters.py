@@ -97,12 +97,18 @@ class Parameters:
         return self.lines.names if self.lines else [BALANCE]
 
     def totals_and_hops(self, rounds: int) -> tuple[int | None, int]:
-        """Under the totals rule a round is a total, which goes up the tree and down again."""
+        """How many totals, if any, and how many hops a run of so many rounds takes.
+
+        Under the totals rule a round is a total, which goes up the tree and down again.
+        """
         return (rounds, 2 * self.tree.depth * rounds) if self.tree else (None, rounds)
 
 
 def parameters_for(network: Network) -> Parameters:
-    solver, bounds, graph, size = network.solver, network.bounds, network.graph, len(network.agents)
+    solver = network.solver
+    bounds = network.bounds
+    graph = network.graph
+    size = len(network.agents)
     assert graph is not None
     lines = _lines(network)
     if network.has_suppliers and network.privacy.mode not in ("exact", "none"):
@@ -114,7 +120,8 @@ def parameters_for(network: Network) -> Parameters:
     largest_price = max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0
     span = max(bounds.price_max - bounds.price_min, largest_price / 10)
     gap = graph.gap / graph.radius
-    is_totals, has_alpha = rule.family == "totals", rule.needs_strong_convexity
+    is_totals = rule.family == "totals"
+    has_alpha = rule.needs_strong_convexity
 
     if has_alpha:
         step, stable_step = _alpha(network, graph)
@@ -123,7 +130,8 @@ def parameters_for(network: Network) -> Parameters:
         # An agent's range is shared among its ports, each of which then wants a stiffer penalty.
         ports_each = max(lines.factors.shape[1] / size, 1.0) if lines else 1.0
         spread = ports_each if is_totals else gap
-        step, stable_step = solver.rho or span / bounds.range_max * math.sqrt(spread), math.inf
+        step = solver.rho or span / bounds.range_max * math.sqrt(spread)
+        stable_step = math.inf
         margin = (network.periods * span) if solver.rho else 1000 * span
 
     finest = _RELATIVE_PRECISION * max(bounds.range_max, bounds.demand_scale)
@@ -132,9 +140,12 @@ def parameters_for(network: Network) -> Parameters:
     price_tolerance = max(tolerance * span / bounds.range_max, _RELATIVE_PRECISION * largest_price)
     search, why_splitting = _search(network, rule, lines)
     may_use_newton = is_totals and solver.search in ("auto", "newton") and not network.watched_grid
-    flows, at_risk = network.periods * network.constraints(), bool(_naming_risk(network, lines))
+    flows = network.periods * network.constraints()
+    at_risk = bool(_naming_risk(network, lines))
     is_one_price = flows == 1 and not network.has_suppliers
-    shows: NewtonShows = None if search == "splitting" or is_one_price else "by name" if at_risk else "without names"
+    shows: NewtonShows = None
+    if search != "splitting" and not is_one_price:
+        shows = "by name" if at_risk else "without names"
     money_rows = _money_rows(network, rule)
     has_proof = rule.shows != "anything" and not money_rows  # Those totals follow each owner's own demand.
 
@@ -174,7 +185,7 @@ def parameters_for(network: Network) -> Parameters:
 
 
 def _money_rows(network: Network, rule: type[Rule]) -> list[str]:
-    """These totals have no noise, so a mode with noise takes none of them."""
+    """The names of the totals that are taken for the bills. They have no noise, so a mode with noise takes none."""
     has_exact_totals = rule.family == "totals" and network.privacy.mode in ("exact", "none")
     if network.has_suppliers and not has_exact_totals:
         raise DmacError(f"members with their own suppliers plan from totals, and {rule.name} has none; use --rule auto")
@@ -201,7 +212,8 @@ def _lines(network: Network) -> "Lines | None":
 
 
 def _default_rule(network: Network, has_lines: bool) -> str:
-    solver, mode = network.solver, network.privacy.mode
+    solver = network.solver
+    mode = network.privacy.mode
     if mode == "paper" or solver.alpha:
         return "diff-dmac"
     is_asked_for = mode == "none" and (solver.search == "newton" or network.settlement is not None)
@@ -210,9 +222,12 @@ def _default_rule(network: Network, has_lines: bool) -> str:
 
 
 def _rule(network: Network, has_lines: bool) -> type[Rule]:
-    solver, mode = network.solver, network.privacy.mode
+    """The run's rule. One that does not go with the network's lines, mode, costs or step is refused."""
+    solver = network.solver
+    mode = network.privacy.mode
     name = _default_rule(network, has_lines) if solver.rule == "auto" else solver.rule
-    if (rule := (RULES | OWN_RULES).get(name)) is None:
+    rule = (RULES | OWN_RULES).get(name)
+    if rule is None:
         raise DmacError(
             f"network.toml: solver.rule: no rule is called {name!r}; use auto, {', '.join(RULES)}. A rule of your own "
             "runs only where you name it yourself, with --rule file.py:Class"
@@ -220,7 +235,7 @@ def _rule(network: Network, has_lines: bool) -> type[Rule]:
     if has_lines and not rule.respects_lines:
         raise DmacError(f"{name} cannot respect lines; use --rule auto, and drop any alpha")
     if mode not in rule.modes:
-        reason = ", since Theorem 3 does not hold for it" * (mode == "paper")
+        reason = ", since Theorem 3 does not hold for it" if mode == "paper" else ""
         raise DmacError(
             f"the {name} rule does not go with {mode} mode{reason}; "
             f"use --privacy {' or '.join(rule.modes)}, or --rule auto"
@@ -233,14 +248,17 @@ def _rule(network: Network, has_lines: bool) -> type[Rule]:
             else f"{name} and its alpha need strongly convex costs, and network.toml has no bounds.response_max; "
             "drop alpha and use --rule auto"
         )
-    if solver.rho if rule.needs_strong_convexity else solver.alpha:
+    other_rules_step = solver.rho if rule.needs_strong_convexity else solver.alpha
+    if other_rules_step:
         own, other = ("alpha", "rho") if rule.needs_strong_convexity else ("rho", "alpha")
         raise DmacError(f"the rule is {name}, whose step is {own}; drop {other}")
     return rule
 
 
 def _search(network: Network, rule: type[Rule], lines: "Lines | None") -> tuple[Search, str]:
-    asked, obstacle = network.solver.search, _newton_obstacle(network, rule)
+    """Which search the run takes, and the reason where that is splitting and was not asked for."""
+    asked = network.solver.search
+    obstacle = _newton_obstacle(network, rule)
     if asked == "newton" and obstacle:
         raise DmacError(f"search is newton, but {obstacle}; use --search auto")
     if asked in ("newton", "splitting"):
@@ -253,6 +271,7 @@ def _search(network: Network, rule: type[Rule], lines: "Lines | None") -> tuple[
 
 
 def _newton_obstacle(network: Network, rule: type[Rule]) -> str:
+    """Why this run cannot take Newton steps; empty if it can."""
     if rule.family != "totals":
         return f"Newton steps belong to the totals rule, and this run's is {rule.name}"
     if network.watched_grid:
@@ -263,7 +282,10 @@ def _newton_obstacle(network: Network, rule: type[Rule]) -> str:
 
 
 def _naming_risk(network: Network, lines: "Lines | None") -> str:
-    """Newton steps show each crowd's units, so it must hold two owners beside the colluders and the mains."""
+    """Why Newton steps could show units by name; empty if they cannot.
+
+    Newton steps show each crowd's units, so it must hold two owners beside the colluders and the mains.
+    """
     smallest = min(Counter(lines.crowds).values()) if lines else len(network.agents)
     if network.privacy.mode == "none" or smallest >= max(network.privacy.colluders, 1) + 3:
         return ""
@@ -272,8 +294,12 @@ def _naming_risk(network: Network, lines: "Lines | None") -> str:
 
 
 def _alpha(network: Network, graph: GraphFacts) -> tuple[float, float]:
-    """With equal agents the iteration is stable for αc < (1 + λ_min(W))²/2, and fastest near αc = gap."""
-    response, given = network.bounds.response_max or 1.0, network.solver.alpha
+    """The step α, and the largest that is surely stable.
+
+    With equal agents the iteration is stable for αc < (1 + λ_min(W))²/2, and fastest near αc = gap.
+    """
+    response = network.bounds.response_max or 1.0
+    given = network.solver.alpha
     stable = (2 - graph.radius) ** 2 / 2 / response
     derived = min(graph.gap / response, stable / 2)
     if network.privacy.mode == "paper":

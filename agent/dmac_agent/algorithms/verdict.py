@@ -1,7 +1,5 @@
 """How a run ended, in words, from public values."""
 
-from itertools import groupby
-
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_protocol.display import Display
 from dmac_protocol.errors import ExitStatus, name_some
@@ -10,6 +8,7 @@ from dmac_protocol.size_limits import MAX_TOTALS
 
 
 def explain(outcome: Outcome, parameters: Parameters) -> str:
+    """One line on how the run ended and, if it failed, what to do about that."""
     steps = parameters.rule.steps
     if outcome.code is ExitStatus.CONVERGED:
         return f"converged in {outcome.rounds:,} {steps}"
@@ -42,13 +41,18 @@ def _worst(shortfall: list[float]) -> tuple[float, str]:
     if len(shortfall) == 1:
         return worst, ""
     short = [number for number, value in enumerate(shortfall, 1) if abs(value) > 1e-3 * abs(worst)]
-    runs = [[number for _, number in run] for _, run in groupby(enumerate(short), lambda pair: pair[1] - pair[0])]
+    runs: list[list[int]] = []
+    for number in short:
+        if runs and runs[-1][-1] == number - 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
     spans = name_some([f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs])
     return worst, f" in period {period}, the worst" + (f" of periods {spans}" if len(short) > 1 else "")
 
 
 def _by_how_much(outcome: Outcome, shown: Display) -> str:
-    """Only Newton steps find how far the limits must give."""
+    """In words, how far the limits must give. Only Newton steps find that, so it is empty otherwise."""
     if outcome.search != "newton" or not outcome.shortfall:
         return ""
     worst, when = _worst(outcome.shortfall)
@@ -58,12 +62,11 @@ def _by_how_much(outcome: Outcome, shown: Display) -> str:
 def _infeasible(shortfall: list[float], noise: float, shown: Display) -> str:
     worst, when = _worst(shortfall)
     if worst > 0:
-        fault, cure = (
-            f"demand exceeds capacity by {shown.text(worst, spec='.5g')}{when}",
-            "add capacity, or shed that shortfall",
-        )
+        fault = f"demand exceeds capacity by {shown.text(worst, spec='.5g')}{when}"
+        cure = "add capacity, or shed that shortfall"
     else:
-        fault, cure = f"the lowest outputs exceed demand by {shown.text(-worst, spec='.5g')}{when}", "lower some pmin"
+        fault = f"the lowest outputs exceed demand by {shown.text(-worst, spec='.5g')}{when}"
+        cure = "lower some pmin"
     if len(shortfall) > 1:
         cure += ". Ramp limits or storage can also be the cause"
     if not noise:

@@ -16,12 +16,18 @@ from dmac_protocol.messages import WIRE, Flags, Round
 
 
 def first_supply(parameters: Parameters, price: Vector, respond: Respond) -> Vector:
-    """The start depends on the public μ(0), and on the cost only as measured from the lower limits."""
+    """The supply with which an agent starts.
+
+    It depends on the public μ(0), and on the cost only as measured from the lower limits.
+    """
     return respond(price, 0.0 if parameters.rule.needs_strong_convexity else parameters.step)
 
 
 class GossipAgent:
-    """`message` is what to send in the current round; `advance` takes the neighbours' and makes the next."""
+    """One agent in a gossip run.
+
+    `message` is what to send in the current round; `advance` takes the neighbours' and makes the next.
+    """
 
     def __init__(
         self,
@@ -39,10 +45,16 @@ class GossipAgent:
         self.rounds = 0
         self.level: int | None = None
         self.verdict: ExitStatus | None = None
-        self._parameters, self._run, self._weights, self._mask = parameters, run, weights, mask
-        self._respond, self._forget = problem.respond, problem.forget
+
+        self._parameters = parameters
+        self._run = run
+        self._weights = weights
+        self._mask = mask
+        self._respond = problem.respond
+        self._forget = problem.forget
         self._rule = parameters.new_gossip_rule().update
         self._read: Callable[[list[float]], Vector] = itemgetter(0) if isinstance(state[0], float) else as_vector
+
         self._meter = ProgressMeter(parameters, state, largest)
         self._control = StepControl(parameters)
         self._flags = UNGRADED
@@ -58,9 +70,12 @@ class GossipAgent:
         return Round(WIRE, self._run, self.rounds, self._flags, as_list(self.sent[0]), mismatch)
 
     def advance(self, heard: Sequence[Round]) -> None:
+        """Play one round with the neighbours' messages, which come in the order of the weights."""
         price, mismatch = sent = self.sent
-        price_pull, mismatch_pull = 0.0 * price, 0.0 * price
-        flags, read = self._flags, self._read
+        price_pull = 0.0 * price
+        mismatch_pull = 0.0 * price
+        flags = self._flags
+        read = self._read
         for weight, other in zip(self._weights, heard, strict=True):
             price_pull += weight * (read(other.price) - price)
             if other.mismatch:
@@ -69,7 +84,8 @@ class GossipAgent:
                 flags = highest(flags, other.flags)
         pull = price_pull, mismatch_pull
 
-        parameters, round_number = self._parameters, self.rounds
+        parameters = self._parameters
+        round_number = self.rounds
         if self._mask:
             self.fixed_part = self.fixed_part + (mismatch - self.state[1])
             self._mask.notice(sent, pull, parameters.step)
@@ -80,7 +96,9 @@ class GossipAgent:
         if parameters.adaptive:
             total = self._total
             self._total = total[0] + state[0], total[1] + state[1], total[2] + state[2]
-        self._flags = self._end_window(flags, pull) if round_number and not round_number % parameters.window else flags
+        if round_number and not round_number % parameters.window:
+            flags = self._end_window(flags, pull)
+        self._flags = flags
         self._last_mismatch = mismatch
         if self.verdict is None and self.rounds >= parameters.max_rounds:
             self.verdict = ExitStatus.NOT_CONVERGED
@@ -88,7 +106,10 @@ class GossipAgent:
             self.message = self._compose()
 
     def _close_noise(self, last: bool) -> None:
-        """The solver starts cold, or its last bits would still depend on what the noise hides."""
+        """Play one of paper mode's closing rounds.
+
+        The solver starts cold, or its last bits would still depend on what the noise hides.
+        """
         self.state = diff_dmac.closing(self.state, self.sent)
         self._forget()
         if last:
@@ -100,8 +121,11 @@ class GossipAgent:
         self.verdict, new_epoch, average = self._control.decide(self.rounds - 1, agreed)
         own = grade(*map(float, self._meter.measure(self.state, self.sent, pull, self._last_mismatch)))
         if average:
-            total, count = self._total, self.rounds - self._epoch_start
+            total = self._total
+            count = self.rounds - self._epoch_start
             self.state = total[0] / count, total[1] / count, total[2] / count
         if new_epoch:
-            self._meter.anchor, self._total, self._epoch_start = self.state, (0.0, 0.0, 0.0), self.rounds
+            self._meter.anchor = self.state
+            self._total = (0.0, 0.0, 0.0)
+            self._epoch_start = self.rounds
         return own

@@ -29,22 +29,26 @@ class ProgressMeter:
     """Measures progress. `largest` takes the maximum over periods (and over a simulated fleet's agents)."""
 
     def __init__(self, parameters: Parameters, state: State, largest: Callable[[Vector], Vector]) -> None:
-        self._parameters, self._largest = parameters, largest
+        self._parameters = parameters
+        self._largest = largest
         self._earlier_mismatch: Vector = 0.0
         self.anchor = state
 
     def measure(self, state: State, sent: Pair, pull: Pair, last_mismatch: Vector) -> tuple[Vector, ...]:
         """Sizes in units of the tolerances, all of them functions of masked values. See `grade`."""
-        parameters, largest = self._parameters, self._largest
+        parameters = self._parameters
+        largest = self._largest
         price, mismatch = sent
-        tolerance, size = parameters.tolerance, largest(magnitude(mismatch))
+        tolerance = parameters.tolerance
+        size = largest(magnitude(mismatch))
         # Two quiet rounds in a row show a fixed point; one could be an oscillation passing through zero.
         residual = largest(magnitude(mismatch) + magnitude(last_mismatch)) / (2 * tolerance)
         disagreement = largest(magnitude(pull[0])) / parameters.price_tolerance
         drift = largest(magnitude(mismatch - self._earlier_mismatch) + magnitude(pull[1])) / (1e-4 * size + tolerance)
         self._earlier_mismatch = mismatch
         low, high = parameters.price_reach
-        short, over = (price > high) & (mismatch < -2 * tolerance), (price < low) & (mismatch > 2 * tolerance)
+        short = (price > high) & (mismatch < -2 * tolerance)
+        over = (price < low) & (mismatch > 2 * tolerance)
         beyond = largest(cast("Vector", short | over))
         if not parameters.adaptive:
             return residual, disagreement, drift, beyond, 0 * size, 0 * size
@@ -64,7 +68,7 @@ def grade(
 
 @lru_cache(maxsize=1024)
 def highest(first: Flags, second: Flags) -> Flags:
-    """A run meets the same few pairs again and again."""
+    """The higher of the two in each grade. It is cached, since a run meets the same few pairs again and again."""
     return cast(Flags, tuple(map(max, first, second)))
 
 
@@ -96,6 +100,7 @@ class StepControl:
         self._best_round = 0
 
     def decide(self, round_number: int, flags: Flags) -> Decision:
+        """What all agents do at the end of a window, given the grades that they share."""
         parameters = self._parameters
         level, hope, price_travel, trade_travel = flags
         if level == 0:
@@ -105,7 +110,8 @@ class StepControl:
         if not hope:
             return Decision(ExitStatus.INFEASIBLE)
         if level < self._best_level:
-            self._best_level, self._best_round = level, round_number
+            self._best_level = level
+            self._best_round = round_number
         stagnant = round_number - self._best_round > _UNSTABLE_ROUNDS
         if level == MAX_LEVEL or (stagnant and parameters.step > parameters.stable_step):
             return Decision(ExitStatus.NOT_CONVERGED)
@@ -114,7 +120,8 @@ class StepControl:
 
         self._epoch *= _EPOCH_GROWTH
         self._epoch_end = round_number + max(self._epoch, 2 * parameters.window)
-        slow, self._level = self._level - level < _GOOD_HALVINGS, level
+        slow = self._level - level < _GOOD_HALVINGS
+        self._level = level
         # The best penalty is about the distance that prices must go over the distance that trades must.
         off = 2.0 ** (price_travel - trade_travel) * parameters.price_tolerance / parameters.tolerance / self.step
         if slow and not 0.5 < off < 2:

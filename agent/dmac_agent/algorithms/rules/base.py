@@ -31,7 +31,9 @@ class Rule:
 
 
 class GossipRule(Rule):
-    """Each agent has an instance of its own, which may keep what it needs of earlier rounds.
+    """A rule under which agents talk only to their neighbours.
+
+    Each agent has an instance of its own, which may keep what it needs of earlier rounds.
 
     Values are floats or arrays, since the same code serves one agent and a simulated fleet. So use only arithmetic.
     """

@@ -22,7 +22,10 @@ def transmit(state: State, add_eta: Callable[[Vector], Vector], add_zeta: Callab
 
 
 class DiffDmac(GossipRule):
-    name, modes, needs_strong_convexity, shows = "diff-dmac", MODES, True, "curves"
+    name = "diff-dmac"
+    modes = MODES
+    needs_strong_convexity = True
+    shows = "curves"
 
     def update(self, state: State, sent: Pair, pull: Pair, step: Vector, respond: Respond) -> State:
         _, mismatch, supply = state
@@ -32,6 +35,9 @@ class DiffDmac(GossipRule):
 
 
 def closing(state: State, sent: Pair) -> State:
-    """The paper's noise never ends. Here its last two rounds take z_y for y, so that later rounds tell nothing."""
+    """The state with z_y in place of y.
+
+    The paper's noise never ends. Here its last two rounds take this state, so that later rounds tell nothing.
+    """
     price, _, supply = state
     return price, sent[1], supply

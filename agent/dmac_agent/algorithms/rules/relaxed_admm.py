@@ -13,7 +13,8 @@ RELAXATION = 1.5
 
 
 class RelaxedAdmm(GossipRule):
-    name, shows = "relaxed-admm", "curves"
+    name = "relaxed-admm"
+    shows = "curves"
     sends_mismatch = False  # It has no use for z_y, which beside z_μ would show each neighbour the cost's shape.
 
     def update(self, state: State, sent: Pair, pull: Pair, step: Vector, respond: Respond) -> State:

@@ -5,6 +5,11 @@ from dmac_protocol.size_limits import MAX_TOTALS
 
 
 class Totals(Rule):
-    name, family, steps, most_steps = "totals", "totals", "totals", MAX_TOTALS
-    modes, respects_lines = ("shared", "exact", "none"), True
-    shows, sends_mismatch = "totals", False
+    name = "totals"
+    family = "totals"
+    steps = "totals"
+    most_steps = MAX_TOTALS
+    modes = ("shared", "exact", "none")
+    respects_lines = True
+    shows = "totals"
+    sends_mismatch = False

@@ -6,7 +6,9 @@ from dmac_agent.vectors import Vector
 
 
 class TrackingAdmm(GossipRule):
-    name, shows, mixing_times = "tracking-admm", "curves", 2.0
+    name = "tracking-admm"
+    shows = "curves"
+    mixing_times = 2.0
 
     def update(self, state: State, sent: Pair, pull: Pair, step: Vector, respond: Respond) -> State:
         """ℓ = Σ w z_μ,   s = Σ w z_y,   then the ADMM step."""

@@ -1,6 +1,7 @@
 """One agent's steps under the totals rule, as a state machine with no socket, clock or file."""
 
 import hashlib
+import logging
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -22,13 +23,17 @@ if TYPE_CHECKING:
     from dmac_agent.economics.standard_form import StandardForm
     from dmac_agent.privacy.wide_sum import Words
 
+_log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 Taught = tuple[list[float], list[float], bytes | None]
 """A step's query and its total. A matrix stands apart, as little-endian doubles."""
 
 
 class TotalsAgent:
-    """In each step: `answer`, then `upward` for the parent or at the root `total`, then `take` the total.
+    """One agent in a run under the totals rule.
+
+    In each step: `answer`, then `upward` for the parent or at the root `total`, then `take` the total.
 
     `base` is the mismatch at the lower limits, in grid steps and with any offset. Demand enters nowhere else.
     With lines it holds each constraint's flow, and `ported` the agent's problem and factors by port.
@@ -55,15 +60,22 @@ class TotalsAgent:
         self.open_prices: list[int] = []
         self._is_closing = False
         self._supply = [0.0] * parameters.periods
-        self._parameters, self._problem = parameters, problem
+
+        self._parameters = parameters
+        self._problem = problem
         self._holds = {"linked": linked, "not quadratic": form is None}
-        self._base, self._masks, self._secret = base, masks, secret
+        self._base = base
+        self._masks = masks
+        self._secret = secret
+        self._ported = ported
+        self._form = form
+        self._node = node
+
         self._offers: list[list[int]] = []
         self._splitter: SplittingAgent | None = None
         self._stepper: NewtonAgent | None = None
         self._messages: NewtonMessages | None = None
         """Set in the steps of the Newton search, whose messages are arrays."""
-        self._ported, self._form, self._node = ported, form, node
 
     @property
     def is_done(self) -> bool:
@@ -71,27 +83,35 @@ class TotalsAgent:
 
     @property
     def supply(self) -> list[float]:
-        """Measured from the lower limits."""
+        """What the agent supplies in each period, measured from the lower limits."""
         return self._stepper.supply.tolist() if self._stepper else self._supply
 
     def values(self) -> list[list[float]]:
         """Each unit's variables, once the run has converged."""
-        return (self._stepper or (self._ported[0] if self._ported else self._problem)).values()
+        if self._stepper:
+            return self._stepper.values()
+        problem = self._ported[0] if self._ported else self._problem
+        return problem.values()
 
     def answer(self) -> bytes:
         """Answer the query that the totals so far imply. Returns a digest of both, which the caller must record."""
         method = self.search.method
         self._context = self._masks.context(self.search.totals, method.exact_query if method else [])
-        self._masked = (
-            self._stepped(method) if method is not None and method.name == "newton" else self._answered(method)
-        )
+        if method is not None and method.name == "newton":
+            self._masked = self._stepped(method)
+        else:
+            self._masked = self._answered(method)
         # Through its masks, the masked answer stands for the query, the history and the neighbours' nonces too.
         return hashlib.blake2b(self._context + self._masked, key=self._secret, digest_size=16).digest()
 
     def _answered(self, method: "PriceSearch | Splitting | None") -> bytes:
-        parameters, self._messages, self._stepper = self._parameters, None, None
+        """The masked answer in any step but a Newton step."""
+        parameters = self._parameters
+        self._messages = None
+        self._stepper = None
         if method is None:
-            self._layout, question = Layout(parameters.size, 1, 0), self.search.question
+            self._layout = Layout(parameters.size, 1, 0)
+            question = self.search.question
             # A random number in the ring's last slot shows that it holds for someone, and not for how many.
             flag = as_number(derive(self._secret, question)[:SLOT_BYTES]) if self._holds[question] else 0
             plain = self._layout.pack([0]) + (flag << 8 * SLOT_BYTES)
@@ -106,6 +126,7 @@ class TotalsAgent:
         return self._layout.as_bytes(plain + self._masks.mask(self._context, self._layout.size))
 
     def _stepped(self, newton: "Newton") -> bytes:
+        """The masked answer in a Newton step."""
         from dmac_agent.algorithms.totals.newton_agent import NewtonAgent, NewtonMessages
 
         messages = self._messages = NewtonMessages(newton, self._parameters)
@@ -129,17 +150,23 @@ class TotalsAgent:
         )
 
     def _unless_it_fails(self, answer: Callable[[], T], junk: Callable[[bytes], T]) -> T:
-        """A false total can make just the agents with a solver fail. So one that fails spoils the sum, unnamed."""
+        """The `answer`, or `junk` that spoils the sum if the answer fails.
+
+        A false total can make just the agents with a solver fail. So one that fails spoils the sum, and stays unnamed.
+        """
         try:
             return answer()
         except DmacError as error:
             self.fault = str(error)
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, ValueError) as error:
+            _log.debug("an answer raised %s, so it spoils the total", type(error).__name__)  # Its text may be private.
             self.fault = str(out_of_range())
         return junk(derive(self._secret, "spoil"))
 
     def _offer(self, search: PriceSearch) -> list[int]:
-        periods, grid, query = self._parameters.periods, self._parameters.sum_grid, search.query
+        periods = self._parameters.periods
+        grid = self._parameters.sum_grid
+        query = search.query
         for prices in (query[:periods], query[periods:]):
             # Each part is rounded by itself, so the total is the same to the last bit whoever owns it.
             self._offers.append([sum(in_steps(parts, grid)) for parts in self._problem.offered(prices)])
@@ -161,7 +188,7 @@ class TotalsAgent:
 
     @property
     def size(self) -> int:
-        """Of what goes up the tree in this step, in bytes."""
+        """The size in bytes of what goes up the tree in this step."""
         return (self._messages.layout if self._messages else self._layout).size
 
     @property
@@ -169,6 +196,7 @@ class TotalsAgent:
         return self._messages.total_size if self._messages else self.size
 
     def upward(self, from_children: Sequence[bytes]) -> bytes:
+        """What goes to the parent: this agent's masked answer plus its children's."""
         return (self._messages.layout if self._messages else self._layout).add(self._masked, from_children)
 
     def total(self, upward: bytes) -> bytes:
@@ -176,12 +204,17 @@ class TotalsAgent:
         return self._messages.total(upward) if self._messages else upward
 
     def take(self, total: bytes) -> Taught:
-        """Returns all that the step taught."""
-        search, method, grid = self.search, self.search.method, self._parameters.sum_grid
-        query, was_closing, self._is_closing = method.query if method else [], self._is_closing, False
+        """Move the search on by this total. Returns all that the step taught."""
+        search = self.search
+        method = self.search.method
+        grid = self._parameters.sum_grid
+        query = method.query if method else []
+        was_closing = self._is_closing
+        self._is_closing = False
         if method is not None and method.name == "newton":
             return self._take_step(method, total)
-        numbers, values = self._layout.unpack(total), method.values if method else 1
+        numbers = self._layout.unpack(total)
+        values = method.values if method else 1
         if numbers is None or self.fault:  # A total that hides this agent's spoiling is a false one.
             return self._spoiled(query)
         self._masks.record(self._context, total)
@@ -191,7 +224,9 @@ class TotalsAgent:
             return method.price, list(map(float, numbers)), None
         per_mw = float(f"{1 / grid:.0e}")  # Dividing by it gives the decimal with the fewest digits.
         learned = [each / per_mw for each in numbers[:values]] + [each / per_mw / per_mw for each in numbers[values:]]
-        search.take(learned := learned if method else [float(any(numbers))])
+        if method is None:
+            learned = [float(any(numbers))]
+        search.take(learned)
         if isinstance(method, PriceSearch):
             self._supply = [float(each) for each in method.blend(lambda k, period: self._offers[k][period] * grid)]
             if search.verdict is ExitStatus.CONVERGED:
@@ -204,7 +239,8 @@ class TotalsAgent:
     def _take_step(self, newton: "Newton", total: bytes) -> Taught:
         assert self._messages
         query = newton.query
-        if self.fault or (taught := self._messages.take(self.search, total)) is None:
+        taught = None if self.fault else self._messages.take(self.search, total)
+        if taught is None:
             return self._spoiled(query)
         self._masks.record(self._context, total)
         if self.search.verdict is ExitStatus.CONVERGED and self._stepper and not self._stepper.is_within_limits:
@@ -215,7 +251,8 @@ class TotalsAgent:
         return query, *taught
 
     def _spoiled(self, query: list[float]) -> Taught:
-        self.search.totals, self.search.verdict = self.search.totals + 1, ExitStatus.SPOILED
+        self.search.totals = self.search.totals + 1
+        self.search.verdict = ExitStatus.SPOILED
         return query, [], None
 
     @property

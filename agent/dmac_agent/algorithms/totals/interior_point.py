@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dmac_agent.algorithms.totals.newton import Slopes, Step, Trial, step_length
+from dmac_agent.algorithms.totals.newton import NewtonStep, Slopes, Trial, step_length
 from dmac_agent.arrays import Array
 from dmac_agent.economics.standard_form import Program
 from dmac_agent.units.base.matrices import Matrix
@@ -38,7 +38,7 @@ class Move(NamedTuple):
 
 
 class Start(NamedTuple):
-    """An owner keeps all three secret."""
+    """Where an interior point starts. An owner keeps all three fields secret."""
 
     x: Array
     weights: Array
@@ -48,15 +48,21 @@ class Start(NamedTuple):
 
 
 class InteriorPoint:
-    """It starts with g·z = barrier·weights. `price` and `power` are the sizes of large ones."""
+    """One program's iterate.
+
+    It starts with g·z = barrier·weights. `price` and `power` are the sizes of a large price and a large power.
+    """
 
     def __init__(self, program: Program, start: Start, barrier: float, price: float, power: float) -> None:
-        self._program, self._weights, self._power = program, start.weights, power
+        self._program = program
+        self._weights = start.weights
+        self._power = power
         self._distances = np.array([start.x, program.width - start.x])
         self._multipliers = barrier * start.weights / self._distances
         self._row_prices = np.zeros(len(program.targets))
         self._curvature = start.stiffness * program.curvature + _DAMPING * price / np.minimum(program.width, power)
-        self._by_price, self._by_row = Matrix(program.coupling.T), Matrix(program.rows.T)
+        self._by_price = Matrix(program.coupling.T)
+        self._by_row = Matrix(program.rows.T)
         self._row_slack = _ROW_TOLERANCE * (abs(program.rows) @ program.width)
 
     @property
@@ -68,13 +74,18 @@ class InteriorPoint:
         return bool((np.abs(self._miss) <= self._row_slack).all())
 
     def slopes(self, prices: Array) -> Slopes:
-        program, x, distances, multipliers = self._program, self.x, self._distances, self._multipliers
+        """This program's part in a step's first total."""
+        program = self._program
+        x = self.x
+        distances = self._distances
+        multipliers = self._multipliers
         self._products = distances * multipliers
         self._h = 1 / (self._curvature + (multipliers / distances).sum(0))
         marginal = program.curvature * x + program.cost - self._by_price @ prices - self._by_row @ self._row_prices
         self._residual = marginal - multipliers[0] + multipliers[1]
         # A trace of the miss is left, or limits with no room between them would drive the multipliers without bound.
-        miss, trace = program.targets - program.rows @ x, _TRACE * self._row_slack
+        miss = program.targets - program.rows @ x
+        trace = _TRACE * self._row_slack
         self._miss = miss - miss.clip(-trace, trace)
         matrix = self._factor()
         # What moving each variable as far as it can go, at these prices, could still save.
@@ -84,19 +95,23 @@ class InteriorPoint:
         return Slopes(program.coupling @ x, 0 * drift, drift, sums, lapack.dtrttp(matrix.T)[0])
 
     def trial(self, change: Array) -> Trial:
-        """Along the step that aims at a gap of 0."""
+        """This program's part in a step's second total, along the step that aims at a gap of 0."""
         move = self._move(change, 1.0, -self._products)
         distances = self._distances + move.primal * move.distances
         gap = np.vdot(distances, self._multipliers + move.dual * move.multipliers)
         # After a short trial step the second-order term can be far too large, and would blow the gap up.
-        second_order, most = move.distances * move.multipliers, _CORRECTION * self._products.sum()
+        second_order = move.distances * move.multipliers
+        most = _CORRECTION * self._products.sum()
         self._correction = second_order * most / max(np.abs(second_order).sum(), most)
         pushes = self._weights, self._products, self._correction
         centring, held, correction = (self._program.coupling @ self._solve(self._pull(push), 0.0)[0] for push in pushes)
         return Trial(centring, held, correction, np.array([gap]))
 
-    def advance(self, step: Step) -> None:
-        """Each program goes as far as its own bounds allow. What that leaves unbalanced, the next step makes up."""
+    def advance(self, step: NewtonStep) -> None:
+        """Take the step.
+
+        Each program goes as far as its own bounds allow. What that leaves unbalanced, the next step makes up.
+        """
         move = self._move(step.change, step.share, step.aim * self._weights - self._products - self._correction)
         dual = min(move.dual, step.length)
         self._distances = self._distances + move.primal * move.distances
@@ -129,7 +144,8 @@ class InteriorPoint:
         dx, row_prices = self._solve(pull, share * self._miss)
         distances = _SIDES * dx
         multipliers = (push - self._multipliers * distances) / self._distances
-        primal, dual = step_length(self._distances, distances), step_length(self._multipliers, multipliers)
+        primal = step_length(self._distances, distances)
+        dual = step_length(self._multipliers, multipliers)
         gap = np.vdot(self._distances + primal * distances, self._multipliers + dual * multipliers)
         if gap > max(self._products.sum(), (self._products + push).sum()):  # Unequal lengths can blow the gap up.
             primal = dual = min(primal, dual)
@@ -141,7 +157,10 @@ def _times(matrix: Matrix, by_column: Array) -> Matrix:
 
 
 def _banded_cholesky(matrix: Matrix) -> Array:
-    """Rows may depend on each other, so the diagonal gets the least damping that works."""
+    """The Cholesky factor of a banded matrix.
+
+    Rows may depend on each other, so the diagonal gets the least damping that works.
+    """
     below = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)) - matrix.indices
     lower = below >= 0
     band = np.zeros((below.max() + 1, matrix.shape[0]))

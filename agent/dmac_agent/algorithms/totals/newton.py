@@ -63,7 +63,9 @@ class Trial(NamedTuple):
     gap: Array
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
+    """How the prices and every program's iterate move, once both totals of a step are known."""
+
     change: Array
     length: float
     """The share of the change that the prices take."""
@@ -77,31 +79,41 @@ T = TypeVar("T", Slopes, Trial)
 
 
 def step_length(values: Array, changes: Array) -> float:
-    """Nearly as far as keeps the values positive, and the nearer the longer that is."""
+    """The share of the changes to take.
+
+    It goes nearly as far as keeps the values positive, and the nearer the longer that is.
+    """
     reach = 1 / max(-float((changes / values).min()), 1.0)
     return min(reach * max(reach, 0.8), 0.999)
 
 
 class Newton:
-    """Public. A total holds the sums of `Slopes` or `Trial`, then any vetoes as 0 or 1, then the root's change."""
+    """The public side of the Newton search, which every agent derives from the totals.
+
+    A total holds the sums of `Slopes` or `Trial`, then any vetoes as 0 or 1, then the root's change.
+    """
 
     name: Literal["newton"] = "newton"
 
     def __init__(self, parameters: Parameters) -> None:
-        self._parameters, rows = parameters, parameters.width
+        self._parameters = parameters
+        rows = parameters.width
         self.verdict: ExitStatus | None = None
         self.multipliers = np.zeros(rows)
         self.multipliers[: parameters.periods] = np.clip(parameters.start_price, *parameters.price_bounds)
         self.trial_change: Array | None = None
         """Set while the coming total is a `Trial`."""
-        self.step: Step | None = None
+        self.step: NewtonStep | None = None
         self.residual = parameters.range_max
         self._public_price = max(*map(abs, parameters.price_bounds), parameters.span)
         self.large_price = self._public_price
         """No cost is larger. The public bounds leave some costs out, so owners may veto it at the start."""
         self.tolerance = parameters.size * parameters.newton_tolerance
         self.targets, self.rooms = _targets_and_rooms(parameters)
-        self._start, self._steps, self._first_gap = self.multipliers, 0, 0.0
+
+        self._start = self.multipliers
+        self._steps = 0
+        self._first_gap = 0.0
         self._diagonal = np.arange(rows) * (np.arange(rows) + 3) // 2
         self._factors: tuple[Array, Array] | None = None
         sizes = rows, rows, rows, 3, rows * (rows + 1) // 2
@@ -109,15 +121,20 @@ class Newton:
 
     @property
     def units(self) -> Array:
-        """Of each sum in the coming total: how much of it is worth about a MW."""
-        money, rows = self.large_price, len(self.multipliers)
+        """For each sum in the coming total, how much of it is worth about a MW."""
+        money = self.large_price
+        rows = len(self.multipliers)
         if self.trial_change is None:
             return np.repeat([1.0, 1.0, 1.0, money, 1 / money], np.diff(self._ends[Slopes], prepend=0))
         return np.repeat([1 / money, 1.0, 1.0, money], [rows, rows, rows, 1])
 
     @property
     def vetoes(self) -> int:
-        """Some program misses its own rows; some battery wastes energy; some cost is above the large price."""
+        """How many vetoes the coming total holds.
+
+        Only `Slopes` has any. They say in turn that some program misses its own rows, that some battery wastes energy,
+        and that some cost is above the large price.
+        """
         return 3 if self.trial_change is None else 0
 
     @property
@@ -157,17 +174,23 @@ class Newton:
         *on_stopping, is_too_low = total[-len(change) - 3 : -len(change)].tolist()
         if self.trial_change is None:
             self._take_slopes(total)
+        is_slopes = self.trial_change is None
+        starts_again = is_slopes and is_too_low and not self._steps and self.large_price < MAX_NUMBER
         if not self._solves(change, self._wanted(total)):
             self.verdict = ExitStatus.SPOILED
-        elif self.trial_change is None and is_too_low and not self._steps and self.large_price < MAX_NUMBER:
-            self.large_price, self._factors = _RAISE * self.large_price, None  # All start again.
-        elif self.trial_change is None:
-            self.verdict, self.trial_change = self._judge(*on_stopping), change
+        elif starts_again:
+            self.large_price = _RAISE * self.large_price
+            self._factors = None
+        elif is_slopes:
+            self.verdict = self._judge(*on_stopping)
+            self.trial_change = change
         else:
             limit = 2 * SHORTFALL_PRICE * self.large_price
             length = step_length(limit + np.outer([1, -1], self.multipliers), np.outer([1, -1], change))
-            self.step = Step(change, length, *self._share_and_aim(self._split(Trial, total)))
-            self.multipliers, self.trial_change, self._factors = self.multipliers + length * change, None, None
+            self.step = NewtonStep(change, length, *self._share_and_aim(self._split(Trial, total)))
+            self.multipliers = self.multipliers + length * change
+            self.trial_change = None
+            self._factors = None
             self._steps += 1
 
     def _split(self, kind: type[T], total: Array) -> T:
@@ -196,23 +219,33 @@ class Newton:
         return (1 - share) * trial.held + trial.correction - aim * trial.centring - share * open_now
 
     def _share_and_aim(self, trial: Trial) -> tuple[float, float]:
-        """Residuals shrink with the gap and no faster, which keeps multipliers finite where limits leave no room."""
+        """The `share` and the `aim` of the coming step.
+
+        Residuals shrink with the gap and no faster, which keeps multipliers finite where limits leave no room.
+        """
         left = float(trial.gap[0]) / self._gap
-        kept, least = min(left * left, _MOST_KEPT), 0.01 * _FOR_WASTE * self.tolerance * self._price_sum
+        kept = min(left * left, _MOST_KEPT)
+        least = 0.01 * _FOR_WASTE * self.tolerance * self._price_sum
         least = max(least, _LAG * _sum(self.multipliers * self._mismatch))
         return 1 - kept, max(kept * self._gap, min(least, _MOST_KEPT * self._gap)) / self._weight
 
     def _solves(self, change: Array, wanted: Array) -> bool:
+        """Whether the root's change of prices brings the wanted change of supply."""
         scale = self._scale()
         error = scale * (blas.dspmv(len(change), 1.0, self._matrix, change) - wanted)
         return bool(np.abs(error).max() <= _STEP_ERROR * (np.abs(change / scale).sum() + np.abs(scale * wanted).max()))
 
     def _judge(self, misses_rows: float, wastes: float) -> ExitStatus | None:
-        unmet, doubt, allowed = self._slopes.unmet, max(self._gap, self._saving), self.tolerance * self._price_sum
+        """The verdict, given the two vetoes on stopping; None if the search goes on."""
+        unmet = self._slopes.unmet
+        doubt = max(self._gap, self._saving)
+        allowed = self.tolerance * self._price_sum
         penalty = SHORTFALL_PRICE * self.large_price
         is_balanced = np.abs(self._mismatch - unmet).max() <= self.tolerance
         # Waste that gains nothing shrinks with the gap, so it is given the time to vanish.
-        if not misses_rows and is_balanced and doubt <= allowed and (not wastes or self._gap <= _FOR_WASTE * allowed):
+        waste_is_settled = not wastes or self._gap <= _FOR_WASTE * allowed
+        is_cheapest = doubt <= allowed and waste_is_settled
+        if not misses_rows and is_balanced and is_cheapest:
             return ExitStatus.CONVERGED
         # At the least cost some demand is still unmet, though that is dearer than anything else.
         is_certain = doubt + penalty * _sum(self._mismatch) <= _OF_SHORTFALL * penalty * _sum(unmet)
@@ -224,18 +257,18 @@ class Newton:
 
     @property
     def _unmet(self) -> Array:
-        """By constraint and period, without the traces that an interior point leaves everywhere."""
+        """What is unmet by constraint and period, without the traces that an interior point leaves everywhere."""
         unmet = self._slopes.unmet.reshape(self.prices.shape)
         return np.where(np.abs(unmet) > 1e-3 * np.abs(unmet).max(), unmet, 0.0)
 
     @property
     def shortfall(self) -> list[float]:
-        """In each period, that of the constraint which is furthest from being met."""
+        """In each period, the shortfall of the constraint that is furthest from being met."""
         return list(np.take_along_axis(self._unmet, np.abs(self._unmet).argmax(0)[None], 0)[0].tolist())
 
     @property
     def broken_lines(self) -> list[int]:
-        """In an infeasible run, the limits in conflict are those whose prices are near the shortfall's."""
+        """The limits in conflict in an infeasible run: those whose prices are near the shortfall's."""
         sizes = np.abs(self.prices).max(axis=1)
         return [row for row in np.argsort(-sizes).tolist() if row and sizes[row] > 0.02 * sizes.max()]
 
@@ -247,7 +280,7 @@ class Newton:
 
 
 def _sum(values: Array) -> float:
-    """Of the sizes, and the same on every machine."""
+    """The sum of the absolute values, which is the same on every machine."""
     return math.fsum(np.abs(values).tolist())
 
 
@@ -255,7 +288,7 @@ def _targets_and_rooms(parameters: Parameters) -> tuple[Array, Array]:
     """Each flow's nearer limit, and the signed way from there to its other one."""
     if parameters.lines is None:
         return np.zeros(parameters.width), np.zeros(parameters.width)
-    low, high = (
-        side.ravel().clip(-parameters.far, parameters.far) for side in (parameters.lines.low, parameters.lines.high)
-    )
-    return np.where(-low <= high, low, high), np.where(-low <= high, high - low, low - high)
+    low = parameters.lines.low.ravel().clip(-parameters.far, parameters.far)
+    high = parameters.lines.high.ravel().clip(-parameters.far, parameters.far)
+    low_is_nearer = -low <= high
+    return np.where(low_is_nearer, low, high), np.where(low_is_nearer, high - low, low - high)

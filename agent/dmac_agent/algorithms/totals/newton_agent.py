@@ -31,10 +31,17 @@ _LARGEST = 1e60
 
 
 class NewtonAgent:
-    """`node` is its place in the network. The root of the tree also answers for the network's own variables."""
+    """One owner's secret iterates in the Newton search.
+
+    `node` is its place in the network. The root of the tree also answers for the network's own variables.
+    """
 
     def __init__(self, newton: Newton, parameters: Parameters, form: StandardForm, node: int, secret: bytes) -> None:
-        self._newton, self._parameters, self._form, self._node, self._secret = newton, parameters, form, node, secret
+        self._newton = newton
+        self._parameters = parameters
+        self._form = form
+        self._node = node
+        self._secret = secret
         self._negligible = _NEGLIGIBLE_WASTE * parameters.newton_tolerance
         self._points: dict[int, InteriorPoint] = {}
 
@@ -51,9 +58,11 @@ class NewtonAgent:
         return InteriorPoint(program, start, self._barrier, self._newton.large_price, self._parameters.range_max)
 
     def _on_lines(self, program: Program) -> Program:
-        if (lines := self._parameters.lines) is None:
+        lines = self._parameters.lines
+        if lines is None:
             return program
-        periods, factors = self._parameters.periods, lines.factors[:, lines.ports_of(self._node)]
+        periods = self._parameters.periods
+        factors = lines.factors[:, lines.ports_of(self._node)]
         by_port = [
             sparse.kron(factors[:, [port]], program.coupling[port * periods : (port + 1) * periods], format="csr")
             for port in range(factors.shape[1])
@@ -62,12 +71,15 @@ class NewtonAgent:
 
     def _network_points(self) -> list[InteriorPoint]:
         """A last resort that can meet or absorb any flow, so that an optimum always exists; and each limit's room."""
-        newton, parameters = self._newton, self._parameters
-        each, price = sparse.eye_array(parameters.width, format="csc"), SHORTFALL_PRICE * newton.large_price
+        newton = self._newton
+        parameters = self._parameters
+        each = sparse.eye_array(parameters.width, format="csc")
+        price = SHORTFALL_PRICE * newton.large_price
         sides = np.ones(2 * parameters.width)
         resort = _boxes(price * sides, parameters.far * sides, sparse.hstack([each, -each]))
         points = [self._point(resort, Start(self._barrier / price * sides, np.array([sides, sides])))]
-        if len(rows := np.flatnonzero(newton.rooms)):
+        rows = np.flatnonzero(newton.rooms)
+        if len(rows):
             width = np.abs(newton.rooms[rows])
             rooms = _boxes(0 * width, width, each[:, rows] @ sparse.diags_array(-np.sign(newton.rooms[rows])))
             x = np.minimum(width / 2, np.abs(newton.targets[rows]) + parameters.range_max)
@@ -86,10 +98,11 @@ class NewtonAgent:
             if newton.step:
                 point.advance(newton.step)
             slopes = point.slopes(newton.multipliers)
-            yield np.concatenate(slopes._replace(unmet=slopes.flows) if point in self._public[:1] else slopes)
+            is_last_resort = point in self._public[:1]
+            yield np.concatenate(slopes._replace(unmet=slopes.flows) if is_last_resort else slopes)
 
     def vetoes(self) -> list[bool]:
-        """After its answers."""
+        """Whether it casts each of `Newton.vetoes`. Ask this after its `answers`."""
         if not self._newton.vetoes:
             return []
         wastes = self._form.waste(self._xs()) > self._negligible
@@ -105,7 +118,7 @@ class NewtonAgent:
 
     @property
     def supply(self) -> Array:
-        """At all its ports together, measured from the lower limits."""
+        """What it supplies at all its ports together, measured from the lower limits."""
         periods = self._parameters.periods
         by_port = (program.coupling @ x for program, x in zip(self._form.programs, self._xs(), strict=True))
         return sum((each.reshape(-1, periods).sum(0) for each in by_port), np.zeros(periods))
@@ -118,7 +131,8 @@ class NewtonAgent:
 def _secret_start(program: Program, secret: bytes) -> Start:
     draws = uniform(secret, 1 + 3 * len(program.width))
     places, *weights = 2 * draws[1:].reshape(3, -1) - 1
-    x, stiffness = program.width * (0.5 + _START_SPREAD * places), float(np.interp(draws[0], (0, 1), STIFFNESS))
+    x = program.width * (0.5 + _START_SPREAD * places)
+    stiffness = float(np.interp(draws[0], (0, 1), STIFFNESS))
     return Start(x, np.exp(_WEIGHT_SPREAD * np.array(weights)), stiffness)
 
 
@@ -127,10 +141,14 @@ def _boxes(cost: Array, width: Array, coupling: Any) -> Program:
 
 
 class NewtonMessages:
-    """Numbers that a false total has driven out of range are caught where they are packed, so they raise no warning."""
+    """Packs and unpacks the messages of one total.
+
+    Numbers that a false total has driven out of range are caught where they are packed, so they raise no warning.
+    """
 
     def __init__(self, newton: Newton, parameters: Parameters) -> None:
-        self._newton, self._grids = newton, parameters.sum_grid / _FINER * newton.units
+        self._newton = newton
+        self._grids = parameters.sum_grid / _FINER * newton.units
         self.layout = WideLayout(parameters.size, len(self._grids), newton.vetoes)
         self.total_size = 8 * (len(self._grids) + newton.vetoes + parameters.width)
 
@@ -142,7 +160,7 @@ class NewtonMessages:
 
     @np.errstate(all="ignore")
     def total(self, upward: bytes) -> bytes:
-        """A sum whose masks have not cancelled becomes a total that nobody takes."""
+        """What the root sends down. A sum whose masks have not cancelled becomes a total that nobody takes."""
         sums = self.layout.unpack(upward)
         if sums is None:
             return b"\xff" * self.total_size
@@ -151,8 +169,9 @@ class NewtonMessages:
 
     @np.errstate(all="ignore")
     def take(self, search: TotalsSearch, total: bytes) -> tuple[list[float], bytes | None] | None:
-        """Returns its numbers, with any matrix apart; or None if it holds none."""
-        numbers, matrix = np.frombuffer(total, "<f8"), self._newton.matrix_span
+        """Move the search on by this total. Returns its numbers, with any matrix apart; or None if it holds none."""
+        numbers = np.frombuffer(total, "<f8")
+        matrix = self._newton.matrix_span
         if not np.abs(numbers).max() < _LARGEST:
             return None
         search.take(numbers)

@@ -19,7 +19,9 @@ _BEYOND = (4.0, 1e4)
 _STRADDLES = 2
 
 
-class Point(NamedTuple):
+class Probe(NamedTuple):
+    """A price that was asked, and the whole network's mismatch at that price."""
+
     price: float
     mismatch: float
     answer: int
@@ -27,14 +29,17 @@ class Point(NamedTuple):
 
 
 class Bracket:
-    """One period. Supply is short at `low`, and suffices at `high`."""
+    """The prices between which one period's price lies. Supply is short at `low`, and suffices at `high`."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self.low: Point | None = None
-        self.high: Point | None = None
+        self.low: Probe | None = None
+        self.high: Probe | None = None
         self.is_open = True
-        self._parameters, self._slack = parameters, parameters.size * parameters.tolerance
-        self._answers, self._straddles, self._last_jump = 0, _STRADDLES, float("inf")
+        self._parameters = parameters
+        self._slack = parameters.size * parameters.tolerance
+        self._answers = 0
+        self._straddles = _STRADDLES
+        self._last_jump = float("inf")
         cheapest, dearest = parameters.price_bounds
         self.asking = cheapest - 1e-6 * parameters.span, dearest + 1e-6 * parameters.span
 
@@ -42,28 +47,35 @@ class Bracket:
         if not self.is_open:
             return  # It repeats its last query, whose answers tell nothing new.
         for price, mismatch in zip(self.asking, mismatches, strict=True):
-            if (not self.low or self.low.price < price) and (not self.high or price < self.high.price):
+            is_above_low = not self.low or self.low.price < price
+            is_below_high = not self.high or price < self.high.price
+            if is_above_low and is_below_high:
                 if mismatch < -self._slack:
-                    self.low = Point(price, mismatch, self._answers)
+                    self.low = Probe(price, mismatch, self._answers)
                 else:
-                    self.high = Point(price, mismatch, self._answers)
+                    self.high = Probe(price, mismatch, self._answers)
             self._answers += 1
         asking = self._inside(self.low, self.high) if self.low and self.high else self._outside()
-        self.asking, self.is_open = asking or self.asking, asking is not None
+        self.asking = asking or self.asking
+        self.is_open = asking is not None
 
     def _outside(self) -> tuple[float, float] | None:
+        """The next two prices while only one end is known; None if there is nothing more to ask."""
         if self._answers > 2 or not self.shortfall:
             return None
         near, far = (spans * self._parameters.span for spans in _BEYOND)
         cheapest, dearest = self.asking
         return (dearest + near, dearest + far) if self.low else (cheapest - far, cheapest - near)
 
-    def _inside(self, low: Point, high: Point) -> tuple[float, float] | None:
-        width, jump = high.price - low.price, high.mismatch - low.mismatch
+    def _inside(self, low: Probe, high: Probe) -> tuple[float, float] | None:
+        """The next two prices between the ends; None once the bracket is narrow enough."""
+        width = high.price - low.price
+        jump = high.mismatch - low.mismatch
         finest = max(self._parameters.price_tolerance, _RELATIVE_WIDTH * max(abs(low.price), abs(high.price)))
         if width <= 3 * finest or jump <= 5 * self._slack:
             return None
-        is_smooth, self._last_jump = jump < self._last_jump / 2, jump
+        is_smooth = jump < self._last_jump / 2
+        self._last_jump = jump
         guess = self.price
         if self._straddles and min(-low.mismatch, high.mismatch) <= 3 * self._slack:
             self._straddles -= 1
@@ -75,8 +87,9 @@ class Bracket:
         return (guess, (guess + high.price) / 2) if self.share < 0.5 else ((low.price + guess) / 2, guess)
 
     @property
-    def ends(self) -> tuple[Point, Point]:
-        low, high = self.low or self.high, self.high or self.low
+    def ends(self) -> tuple[Probe, Probe]:
+        low = self.low or self.high
+        high = self.high or self.low
         assert low and high
         return low, high
 
@@ -105,14 +118,18 @@ class Bracket:
 
 
 class PriceSearch:
-    """`query` holds every period's lower price, and then every period's higher one. So does its total."""
+    """The brackets of all periods.
+
+    `query` holds every period's lower price, and then every period's higher one. So does its total.
+    """
 
     name: None = None
 
     def __init__(self, parameters: Parameters) -> None:
         self.brackets = [Bracket(parameters) for _ in range(parameters.periods)]
         self.verdict: ExitStatus | None = None
-        self.values, self.squares = 2 * parameters.periods, 0
+        self.values = 2 * parameters.periods
+        self.squares = 0
 
     @property
     def query(self) -> list[float]:
@@ -132,8 +149,11 @@ class PriceSearch:
 
     def blend(self, answered: Callable[[int, int], Vector]) -> list[Vector]:
         """The supply of each period, given what an agent `answered` to a period's numbered price."""
-        ends = [[answered(end.answer, period) for end in bracket.ends] for period, bracket in enumerate(self.brackets)]
-        return [low + bracket.share * (high - low) for bracket, (low, high) in zip(self.brackets, ends, strict=True)]
+        supply = []
+        for period, bracket in enumerate(self.brackets):
+            low, high = (answered(end.answer, period) for end in bracket.ends)
+            supply.append(low + bracket.share * (high - low))
+        return supply
 
     @property
     def price(self) -> list[float]:

@@ -14,7 +14,7 @@ _ADDED_AT_ONCE = 20
 
 
 class Projected(NamedTuple):
-    """Arrays are rows × periods."""
+    """The result of a projection. Arrays are rows × periods."""
 
     shift: Array
     """What c moves by, in the coordinates that h is summed in."""
@@ -28,7 +28,8 @@ class Balance:
 
     def __init__(self, parameters: Parameters) -> None:
         self.weight = self.ports = parameters.size
-        self.rows, self.ones = 1, np.ones(1)
+        self.rows = 1
+        self.ones = np.ones(1)
 
     def project(self, flows: Array, centred: Array, centre: Array, last: Array) -> Projected:
         shift = -(flows + centred) / self.weight
@@ -39,12 +40,14 @@ class Balance:
 
 
 class WithinLines:
-    """Coordinates are those of the lines' orthonormal basis."""
+    """The constraints of a network with lines. Coordinates are those of the lines' orthonormal basis."""
 
     def __init__(self, lines: "Lines", slack: float) -> None:
-        self.weight, (self.rows, self.ports) = 1, lines.factors.shape
+        self.weight = 1
+        self.rows, self.ports = lines.factors.shape
         self.ones = lines.basis.sum(1)
-        self._lines, self._slack = lines, slack
+        self._lines = lines
+        self._slack = slack
 
     def excess(self, flows: Array) -> Array:
         return np.asarray(flows - flows.clip(self._lines.low, self._lines.high))
@@ -52,19 +55,23 @@ class WithinLines:
     def project(self, flows: Array, centred: Array, centre: Array, last: Array) -> Projected:
         lines = self._lines
         uncorrected = flows + lines.in_basis @ (centred - centre)
-        lows, highs = lines.low - uncorrected, lines.high - uncorrected
-        new, multipliers = np.zeros_like(centre), np.zeros_like(flows)
+        lows = lines.low - uncorrected
+        highs = lines.high - uncorrected
+        new = np.zeros_like(centre)
+        multipliers = np.zeros_like(flows)
         for period in range(flows.shape[1]):
             rows = {*range(lines.islands), *np.flatnonzero(last[:, period]).tolist()}
             point, multipliers[:, period] = self._nearest(lows[:, period], highs[:, period], rows)
             if point is None:
-                return Projected(0 * centre, multipliers * (np.arange(flows.shape[1]) == period), False)
+                this_period_only = np.arange(flows.shape[1]) == period
+                return Projected(0 * centre, multipliers * this_period_only, is_possible=False)
             new[:, period] = point
         return Projected(new - centre, multipliers)
 
     def _nearest(self, low: Array, high: Array, rows: set[int]) -> tuple[Array | None, Array]:
         """The shortest c with low ≤ factors·c ≤ high. Rows are added as they turn out to be broken."""
-        factors, multipliers = self._lines.in_basis, np.zeros(len(low))
+        factors = self._lines.in_basis
+        multipliers = np.zeros(len(low))
         while True:
             chosen = np.array(sorted(rows))
             # Sums are rounded, so limits that only just hold together get a little room when they seem not to.
@@ -84,16 +91,22 @@ class WithinLines:
 
 
 def _least_distance(factors: Array, low: Array, high: Array) -> tuple[Array | None, Array]:
-    """Lawson and Hanson's reduction to non-negative least squares, which copes with rows that depend on each other."""
+    """The shortest c with low ≤ factors·c ≤ high, or None if there is none; and each row's multiplier.
+
+    This is Lawson and Hanson's reduction to non-negative least squares, which copes with rows that depend on each
+    other.
+    """
     from scipy.optimize import nnls
 
     ends = np.concatenate([low, -high])
-    finite, size = np.isfinite(ends), max(float(ends.max()), 1e-300)
+    finite = np.isfinite(ends)
+    size = max(float(ends.max()), 1e-300)
     if ends.max() <= 0:
         return np.zeros(factors.shape[1]), np.zeros(len(low))
     system = np.vstack([np.concatenate([factors, -factors])[finite].T, ends[finite] / size])
     norms = np.linalg.norm(system, axis=0).clip(1e-300)
-    weights, target = np.zeros(len(ends)), np.eye(len(system))[-1]
+    weights = np.zeros(len(ends))
+    target = np.eye(len(system))[-1]
     solution, miss = nnls(system / norms, target, maxiter=50 * len(ends))
     weights[finite] = solution / norms
     signed = weights[: len(low)] - weights[len(low) :]

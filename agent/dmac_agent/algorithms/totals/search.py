@@ -17,7 +17,10 @@ Question = Literal["linked", "not quadratic"]
 
 
 class TotalsSearch:
-    """While there is no `method`, a total says only whether `question` holds for any owner's units."""
+    """Chooses a search, and counts its totals.
+
+    While there is no `method`, a total says only whether `question` holds for any owner's units.
+    """
 
     def __init__(self, parameters: Parameters) -> None:
         self.totals = 0
@@ -31,6 +34,7 @@ class TotalsSearch:
             self._choose(is_so=False)
 
     def _choose(self, is_so: bool) -> None:
+        """Take the answer to `question`, and then choose the method or ask the next question."""
         search = self._parameters.search
         if self.question == "linked" and not is_so:
             self.method = PriceSearch(self._parameters)
@@ -48,10 +52,11 @@ class TotalsSearch:
     def _split(self) -> None:
         from dmac_agent.algorithms.totals.splitting import Splitting
 
-        self.method, self.verdict = Splitting(self._parameters), None
+        self.method = Splitting(self._parameters)
+        self.verdict = None
 
     def take(self, total: Any) -> None:
-        """A list of numbers, or for Newton an array."""
+        """Move on by one total, which is a list of numbers, or for Newton an array."""
         if self.method:
             self.method.take(total)
             self.verdict = self.method.verdict

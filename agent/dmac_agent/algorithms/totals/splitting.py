@@ -56,12 +56,12 @@ class Step:
     ends_epoch: bool = False
 
     def at(self, basis: Array | None) -> "Step":
-        """As it bears on the ports that are these columns of the lines' basis. With no lines it is the same for all."""
+        """The step for the ports that are these columns of the lines' basis. With no lines it is the same for all."""
         return self if basis is None else replace(self, centre=basis.T @ self.centre, shift=basis.T @ self.shift)
 
 
 class Iterate:
-    """Arrays are ports × periods: an agent's own, or in the simulator everyone's."""
+    """The secret v. Arrays are ports × periods: an agent's own, or in the simulator everyone's."""
 
     def __init__(self, shape: tuple[int, ...], step: Step) -> None:
         self._v = np.broadcast_to(step.centre, shape).copy()
@@ -101,7 +101,9 @@ class Iterate:
 
 
 class Splitting:
-    """A total holds each constraint's flow in each period, Σ h_i likewise, and then the products.
+    """The public side of the search, which every agent derives from the totals.
+
+    A total holds each constraint's flow in each period, Σ h_i likewise, and then the products.
 
     With no lines the one flow is the mismatch. With lines, c and the sums of h are in the coordinates of their basis.
     """
@@ -109,7 +111,8 @@ class Splitting:
     name: Literal["splitting"] = "splitting"
 
     def __init__(self, parameters: Parameters) -> None:
-        self._parameters, self._shared = parameters, projection_for(parameters)
+        self._parameters = parameters
+        self._shared = projection_for(parameters)
         centre = np.outer(self._shared.ones, np.full(parameters.periods, parameters.start_price / parameters.step))
         self.step = Step(parameters.step, centre, 0 * centre)
         self.verdict: ExitStatus | None = None
@@ -117,15 +120,18 @@ class Splitting:
         """Each constraint's multiplier in each period, in $/MWh."""
         self.residual = parameters.span / parameters.step
         self.values = self.prices.size + centre.size
+
         self._excess = self._epoch_excess = 0 * self.prices
         self._gram = np.zeros((0, 0))
         self._sums = np.zeros((0, centre.size))
-        self._steps, self._epoch, self._epoch_end = 0, _FIRST_EPOCH, _FIRST_EPOCH
+        self._steps = 0
+        self._epoch = _FIRST_EPOCH
+        self._epoch_end = _FIRST_EPOCH
         self._epoch_residual = self._to_beat = math.inf
 
     @property
     def price(self) -> list[float]:
-        """That of the first balance."""
+        """The price of the first balance in each period."""
         return list(self.prices[0].tolist())
 
     @property
@@ -142,7 +148,8 @@ class Splitting:
     @property
     def squares(self) -> int:
         """How many products end the coming total."""
-        return 1 + self.step.remembered + 2 * self.step.ends_epoch
+        travels = 2 if self.step.ends_epoch else 0
+        return 1 + self.step.remembered + travels
 
     @property
     def shortfall(self) -> list[float]:
@@ -151,26 +158,33 @@ class Splitting:
 
     @property
     def broken_lines(self) -> list[int]:
-        """In an infeasible run, the constraints in conflict are those whose prices run away. One balance is no line."""
-        lines, sizes = self._parameters.lines, np.abs(self.prices).max(axis=1)
+        """The rows that cannot be kept.
+
+        In an infeasible run, the constraints in conflict are those whose prices run away. One balance is no line.
+        """
+        lines = self._parameters.lines
+        sizes = np.abs(self.prices).max(axis=1)
         rows = [row for row in np.argsort(-sizes).tolist() if sizes[row] > 0.02 * sizes.max()]
         return [row for row in rows if lines and (row or lines.islands > 1)]
 
     def take(self, total: list[float]) -> None:
-        parameters, step, shared = self._parameters, self.step, self._shared
+        parameters = self._parameters
+        step = self.step
+        shared = self._shared
         flows, centred = np.split(np.reshape(total[: self.values], (-1, parameters.periods)), [shared.rows])
         own, *products = total[self.values :]
         shift, multipliers, is_possible = shared.project(flows, centred, step.centre, self.prices)
-        self._excess, self.prices = shared.excess(flows), step.penalty * multipliers
+        self._excess = shared.excess(flows)
+        self.prices = step.penalty * multipliers
         if not is_possible:
             self.verdict = ExitStatus.INFEASIBLE
             return
         moved = centred + shared.weight * shift  # Σ f_i.
         square = max(own + math.fsum((shift * (centred + moved)).ravel().tolist()), 0.0)
-        centre, self.residual = step.centre + shift, max(math.sqrt(square), parameters.sum_grid)
-        self._remember(
-            square - self._jitter_square, np.array(products[: step.remembered]) + self._sums @ shift.ravel(), moved
-        )
+        centre = step.centre + shift
+        self.residual = max(math.sqrt(square), parameters.sum_grid)
+        with_past = np.array(products[: step.remembered]) + self._sums @ shift.ravel()
+        self._remember(square - self._jitter_square, with_past, moved)
         self._steps += 1
 
         rescale = self._end_epoch(*products[-2:]) if step.ends_epoch else 1.0
@@ -185,7 +199,8 @@ class Splitting:
         if self._steps == 1:
             self._epoch_residual = self.residual
         memory = MEMORY_WITH_LINES if parameters.lines else MEMORY
-        self._gram, self._sums = self._gram[-memory:, -memory:], self._sums[-memory:]
+        self._gram = self._gram[-memory:, -memory:]
+        self._sums = self._sums[-memory:]
         jitter = JITTER * self.residual / math.sqrt(shared.ports * parameters.periods)
         ends_epoch = self._steps + 1 >= self._epoch_end
         self.step = Step(
@@ -211,11 +226,16 @@ class Splitting:
 
     def _remember(self, square: float, products: Array, moved: Array) -> None:
         gram = np.full((len(products) + 1,) * 2, square)
-        gram[:-1, :-1], gram[-1, :-1], gram[:-1, -1] = self._gram, products, products
-        self._gram, self._sums = gram, np.concatenate([self._sums, moved.reshape(1, -1)])
+        gram[:-1, :-1] = self._gram
+        gram[-1, :-1] = products
+        gram[:-1, -1] = products
+        self._gram = gram
+        self._sums = np.concatenate([self._sums, moved.reshape(1, -1)])
 
     def _forget(self) -> None:
-        self._gram, self._sums, self._to_beat = self._gram[:0, :0], self._sums[:0], math.inf
+        self._gram = self._gram[:0, :0]
+        self._sums = self._sums[:0]
+        self._to_beat = math.inf
 
     def _anderson(self) -> tuple[float, ...]:
         """The blend of the remembered steps with the least residual."""
@@ -223,7 +243,8 @@ class Splitting:
         if len(gram) < 2:
             return ()
         rows = gram[1:] - gram[:-1]
-        changes, square = rows[:, 1:] - rows[:, :-1], gram[-1, -1]
+        changes = rows[:, 1:] - rows[:, :-1]
+        square = gram[-1, -1]
         damping = 1e-9 * abs(np.trace(changes)) + 1e-12 * abs(square) + 1e-300
         sizes, axes = np.linalg.eigh(changes)  # With the jitter taken out, some sizes may be negative.
         steps = axes @ (rows[:, -1] @ axes / (np.abs(sizes) + damping + _JITTER_DOUBT * self._jitter_square))
@@ -232,10 +253,12 @@ class Splitting:
 
     def _end_epoch(self, supply_travel: float, price_travel: float) -> float:
         """Name infeasibility, or rebalance the penalty. Returns the old penalty over the new."""
-        parameters, penalty = self._parameters, self.step.penalty
+        parameters = self._parameters
+        penalty = self.step.penalty
         is_slow = self.residual > self._epoch_residual / _GOOD_GAIN
         self._epoch *= _EPOCH_GROWTH
-        self._epoch_end, self._epoch_residual = self._steps + self._epoch, self.residual
+        self._epoch_end = self._steps + self._epoch
+        self._epoch_residual = self.residual
         if self._is_hopeless():
             self.verdict = ExitStatus.INFEASIBLE
         self._epoch_excess = self._excess
@@ -247,8 +270,11 @@ class Splitting:
         return penalty / min(max(wanted, parameters.step / _PENALTY_RANGE), parameters.step * _PENALTY_RANGE)
 
     def _is_hopeless(self) -> bool:
-        """What is broken has stood still for an epoch, though its price is far past the public bounds."""
-        parameters, price, excess = self._parameters, self.prices, self._excess
-        (low, high), slack = parameters.price_reach, 2 * parameters.size * parameters.tolerance
+        """Whether what is broken has stood still for an epoch, though its price is far past the public bounds."""
+        parameters = self._parameters
+        price = self.prices
+        excess = self._excess
+        low, high = parameters.price_reach
+        slack = 2 * parameters.size * parameters.tolerance
         beyond = ((price > high) & (excess < -slack)) | ((price < low) & (excess > slack))
         return bool(beyond.any() and np.abs(excess - self._epoch_excess).max() <= 0.05 * np.abs(excess).max())

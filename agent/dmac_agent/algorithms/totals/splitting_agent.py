@@ -18,7 +18,7 @@ class Ports(NamedTuple):
     basis: Array
 
     def flows_of(self, supply: list[float]) -> list[float]:
-        """For each constraint and period, from the supply at each port in each period."""
+        """The flow for each constraint and period, from the supply at each port in each period."""
         return list((self.factors @ np.reshape(supply, (self.factors.shape[1], -1))).ravel().tolist())
 
 
@@ -26,13 +26,20 @@ class SplittingAgent:
     def __init__(
         self, splitting: Splitting, problem: Responder, ports: Ports | None, grid: float, secret: bytes
     ) -> None:
-        self._splitting, self._problem, self._ports, self._grid, self._secret = splitting, problem, ports, grid, secret
+        self._splitting = splitting
+        self._problem = problem
+        self._ports = ports
+        self._grid = grid
+        self._secret = secret
         self._basis = ports.basis if ports else None
         self.supply = np.zeros((ports.factors.shape[1] if ports else 1, len(splitting.price)))
         self._iterate = Iterate(self.supply.shape, splitting.step.at(self._basis))
 
     def answer(self, number: int, base: list[int]) -> list[int]:
-        step, grid, shape = self._splitting.step.at(self._basis), self._grid, self.supply.shape
+        """This agent's part in the total of that `number`: its flows, its h_i, and the products of h_i."""
+        step = self._splitting.step.at(self._basis)
+        grid = self._grid
+        shape = self.supply.shape
         normal = gaussian(derive(self._secret, f"jitter {number}"), self.supply.size).reshape(shape)
         price = self._iterate.aim(step, normal).ravel()
         if self.supply.size:
@@ -42,6 +49,7 @@ class SplittingAgent:
         centred, squares = self._iterate.report(step, self.supply)
         flows = self.supply
         if self._ports:
-            flows, centred = self._ports.factors @ flows, self._ports.basis @ centred
+            flows = self._ports.factors @ flows
+            centred = self._ports.basis @ centred
         steps = [more + fixed for more, fixed in zip(in_steps(flows.ravel().tolist(), grid), base, strict=True)]
         return steps + in_steps(centred.ravel().tolist(), grid) + in_steps(squares, grid * grid)

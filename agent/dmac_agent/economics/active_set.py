@@ -4,6 +4,7 @@ An interior-point answer is some digits short of what the rules need, and cannot
 both: it solves the equations of the guessed limits, corrects the guess, and gives up if that does not soon settle.
 """
 
+import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from scipy import sparse
 from dmac_agent.arrays import Array
 from dmac_agent.units.base.matrices import Limits, Matrix, blocks
 
+_log = logging.getLogger(__name__)
+
 _DAMPING = 1e-8
 _UNBOUND = 1e30
 _ACCURACY = 1e-14
@@ -20,7 +23,9 @@ _GUESSES = 8
 _REFINEMENTS = 6
 
 
-class Point(NamedTuple):
+class PrimalDual(NamedTuple):
+    """A QP's variables and multipliers, or a guess at them."""
+
     x: Array
     multipliers: Array
     """One for each row: positive where its upper limit binds, and negative where its lower one does."""
@@ -30,7 +35,8 @@ class ActiveSet:
     """Minimises ½xᵀ·hessian·x + linear·x within `limits`, all scaled to about 1."""
 
     def __init__(self, hessian: Matrix, limits: Limits) -> None:
-        self._size, self._limits = limits.rows.shape[1], limits
+        self._size = limits.rows.shape[1]
+        self._limits = limits
         self._is_equality = limits.low == limits.high
         self._system = blocks([hessian, Matrix(limits.rows.T)], [limits.rows, None])
         # Damping makes the system solvable with no pivoting, so its pattern is factored once; refinement undoes it.
@@ -40,20 +46,27 @@ class ActiveSet:
         self._factors: Any = None
         self._binding = np.zeros(0, bool)
 
-    def minimise(self, linear: Array, start: Point) -> Point | None:
-        (rows, low, high), size = self._limits, self._size
-        state, slack = np.concatenate(start), _ACCURACY * max(1.0, float(np.abs(linear).max()))
+    def minimise(self, linear: Array, start: PrimalDual) -> PrimalDual | None:
+        """The exact minimum, or None if the guess that `start` gives does not soon lead to it."""
+        rows, low, high = self._limits
+        size = self._size
+        state = np.concatenate(start)
+        slack = _ACCURACY * max(1.0, float(np.abs(linear).max()))
         values = rows @ start.x
-        at_high, at_low = values + start.multipliers > high, values + start.multipliers < low
+        at_high = values + start.multipliers > high
+        at_low = values + start.multipliers < low
         for _ in range(_GUESSES):
             binding = at_high | at_low | self._is_equality
             try:
                 self._factor(binding)
-            except (RuntimeError, ValueError):  # The interior-point answer then stands.
-                self._factors, self._binding = None, np.zeros(0, bool)
+            except (RuntimeError, ValueError) as failure:
+                _log.debug("factoring raised %s, so the interior-point answer stands", type(failure).__name__)
+                self._factors = None
+                self._binding = np.zeros(0, bool)
                 return None
             state[size:] *= binding
-            wanted, last = np.concatenate([-linear, np.where(at_high, high, np.where(binding, low, 0.0))]), np.inf
+            wanted = np.concatenate([-linear, np.where(at_high, high, np.where(binding, low, 0.0))])
+            last = np.inf
             for _ in range(_REFINEMENTS):
                 product = self._system @ state
                 residual = wanted - product
@@ -64,12 +77,13 @@ class ActiveSet:
                 state += self._factors.solve(residual)
                 state[size:] *= binding
                 last = error
-            values, multipliers = product[size:], state[size:]
+            values = product[size:]
+            multipliers = state[size:]
             new_high = np.where(at_high, multipliers > -slack, ~binding & (values > high + slack))
             new_low = np.where(at_low, multipliers < slack, ~binding & (values < low - slack))
             is_settled = not (((new_high != at_high) | (new_low != at_low)) & ~self._is_equality).any()
             if is_settled:
-                return Point(state[:size], multipliers) if error <= slack else None
+                return PrimalDual(state[:size], multipliers) if error <= slack else None
             at_high, at_low = new_high, new_low
         return None
 

@@ -130,7 +130,7 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         return self.has_connection_limit or bool(self.roof_batteries)
 
     def without_settings(self) -> Self:
-        """Those that no dispatch depends on."""
+        """The same file without the settings that no dispatch depends on."""
         return replace(self, listen=None, crowd=None, budget=Budget(), mqtt=None, operator_sees_sums=False)
 
     def bus_of(self, unit: Unit) -> int | None:
@@ -153,10 +153,11 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         return cast(list[U], getattr(self, kind.kind))
 
     def units(self) -> list[Unit]:
-        """In the order of every result."""
+        """All its units, in the order that every result has."""
         return [unit for kind in KINDS.values() for unit in self.units_of(kind)]
 
     def labels(self) -> Iterator[str]:
+        """Each unit's name, or else its kind and number."""
         for name, kind in KINDS.items():
             yield from (unit.name or f"{name} #{number}" for number, unit in enumerate(self.units_of(kind), 1))
 
@@ -177,7 +178,7 @@ class AgentSpec(Table, frozen=True, kw_only=True):
         return self.with_units(unit.beginning_at(label) for unit in self.units())
 
     def at_bus(self, bus: int | None) -> Self:
-        """With only the units that stand there."""
+        """The same owner with only the units that stand at this bus."""
         return self.with_units(unit for unit in self.units() if self.bus_of(unit) == bus)
 
     @property

@@ -46,7 +46,7 @@ def best_after(owner: Owner, bounds: Bounds, first_net: float) -> list[UnitOutpu
 
 
 def with_meter(owner: Owner, outputs: list[UnitOutput]) -> list[UnitOutput]:
-    """With the supplier's output set to all that the other units leave, as a real meter shows it."""
+    """These outputs, with the supplier's set to all that the other units leave, as a real meter shows it."""
     supplier = owner.spec.own_supplier
     if supplier is None:
         return outputs
@@ -65,7 +65,8 @@ def _closest(owner: Owner, bounds: Bounds, net: list[float]) -> list[UnitOutput]
     """
     demand = [own + more for own, more in zip(owner.demand, net, strict=True)]
     owner = replace(owner, shortfall_price=0.0)  # Its car is charged, and its house is warm, even off the plan.
-    spec, periods = changed(owner.spec, demand=demand, import_max=None, export_max=None), owner.periods
+    spec = changed(owner.spec, demand=demand, import_max=None, export_max=None)
+    periods = owner.periods
     behind_meter = replace(owner, spec=spec).with_units(unit for unit in spec.units() if not unit.is_meter)
     if not behind_meter.spec.units():
         return with_meter(replace(owner, spec=spec), [])
@@ -73,7 +74,8 @@ def _closest(owner: Owner, bounds: Bounds, net: list[float]) -> list[UnitOutput]
     extent = own.extent()
     room = 2 * (extent.range + max(abs(low - need) for low, need in zip(own.origin, demand, strict=True))) or 1.0
     prices = [bounds.price_min, bounds.price_max, *(unit.hidden_price for unit in spec.units())]
-    prices += [extent.price_min, extent.price_max] if extent.price_min <= extent.price_max else []
+    if extent.price_min <= extent.price_max:
+        prices += [extent.price_min, extent.price_max]
     if supplier := spec.own_supplier:
         prices += [price for tariff in supplier.tariffs(periods) for price in tariff]
     penalties = [_DEARER * (max(map(abs, prices)) or 1.0) * (2 - period / periods) for period in range(periods)]

@@ -61,6 +61,7 @@ class OwnProblem(Responder, Protocol):
 
 
 def check_bounds(extent: Extent, bounds: Bounds, needs_strong_convexity: bool, folder: Path) -> None:
+    """Refuse an owner whose costs or range pass the network's public bounds."""
     slack = 1e-9 * max(abs(bounds.price_min), abs(bounds.price_max))
     response_max = (bounds.response_max or 0.0) if needs_strong_convexity else math.inf
     for broken, key, what in (

@@ -90,8 +90,12 @@ def own_warnings(spec: AgentSpec, network: Network) -> list[str]:
 
 
 def unit_slips(spec: AgentSpec, network: Network) -> list[str]:
-    """Those who think in kW and kWh may type them into a file that is in MW and MWh."""
-    shown, found = network.display or Display(), []
+    """Warnings of a demand or a price that seems to be in the wrong unit.
+
+    Those who think in kW and kWh may type them into a file that is in MW and MWh.
+    """
+    shown = network.display or Display()
+    found = []
     if shown.power == "kW" and max(map(abs, series(spec.demand, 1))) > usual_power(network):
         found.append(f"demand is far above what {NETWORK_FILE} expects; in {AGENT_FILE} it is in MW, so 1 kW is 0.001")
     prices = [abs(price) for price in series(spec.tariff[0] or 0.0, 1)]
@@ -106,7 +110,7 @@ def usual_power(network: Network) -> float:
 
 
 def check_times(spec: AgentSpec, source: str) -> None:
-    """Once it has been told when the first period begins."""
+    """Refuse a unit whose times do not fit the periods. The spec must have been told when the first period begins."""
     for label, unit in zip(spec.labels(), spec.units(), strict=True):
         if fault := unit.fault_of_times():
             raise DmacError(f"{source}: {label}: {fault}")
@@ -114,7 +118,11 @@ def check_times(spec: AgentSpec, source: str) -> None:
 
 def _profile_fault(table: AgentSpec | Unit, keys: Iterable[str], periods: int) -> str | None:
     for key in keys:
-        if (value := getattr(table, key)) is not None and (count := len(series(value, periods))) != periods:
+        value = getattr(table, key)
+        if value is None:
+            continue
+        count = len(series(value, periods))
+        if count != periods:
             return f"{key} has {count} values and the network has {periods} periods; give one, or one a period"
     return None
 

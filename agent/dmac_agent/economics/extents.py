@@ -18,10 +18,11 @@ def extent_of(parts: list[UnitMatrices]) -> Extent:
 
 
 def _marginal_prices(part: UnitMatrices) -> list[float]:
-    """Each variable's, at the two corners of the limits, in the period that it supplies most."""
+    """Each variable's marginal price at the two corners of the limits, in the period that it supplies most."""
     reach = np.ravel(abs(part.coupling).argmax(axis=0))
     weight = part.coupling[reach, np.arange(len(reach))]
-    counted, prices = (weight != 0) & (part.width > 0), []
+    counted = (weight != 0) & (part.width > 0)
+    prices = []
     for corner in (0 * part.width, part.width):
         gradient = part.linear + part.hessian @ corner + (part.smooth.cost(corner)[1] if part.smooth else 0)
         prices += (gradient[counted] / weight[counted]).tolist()
@@ -45,7 +46,10 @@ def _response(parts: list[UnitMatrices]) -> float:
 
 
 def _inverse(matrix: Matrix) -> Matrix | None:
-    """Only blocks, and the pieces of one period, are not diagonal; those are inverted one group at a time."""
+    """The inverse, or None unless the matrix is positive definite.
+
+    Only blocks, and the pieces of one period, are not diagonal; those are inverted one group at a time.
+    """
     if matrix.diagonal().min() <= 0:
         return None
     if _is_diagonal(matrix):
@@ -56,7 +60,8 @@ def _inverse(matrix: Matrix) -> Matrix | None:
     order = np.argsort(labels, kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(labels, minlength=count))[:-1])
     blocks: list[Array] = [matrix[group][:, group].toarray() for group in groups]
-    if any((spectrum := np.linalg.eigvalsh(block))[0] <= 1e-10 * spectrum[-1] for block in blocks):
+    spectra = (np.linalg.eigvalsh(block) for block in blocks)
+    if any(spectrum[0] <= 1e-10 * spectrum[-1] for spectrum in spectra):
         return None
     back = np.argsort(order)
     return Matrix(sparse.block_diag([np.linalg.inv(block) for block in blocks]))[back][:, back]

@@ -11,7 +11,7 @@ from dmac_agent.units.base.unit import series
 
 
 def first_period_costs(spec: AgentSpec, planned: Sequence[PlannedUnit], start: int, hours: float) -> list[float]:
-    """For each unit, in $. What a battery's content is worth does not count."""
+    """What each unit costs in the first period, in $. What a battery's content is worth does not count."""
     first = with_profiles(spec, lambda _title, values: series(values, 1)[:1])
     triples = zip(first.units(), spec.units(), planned, strict=True)
     units = [unit.in_hindsight([Earlier(start, hours, whole, plan)]) for unit, whole, plan in triples]

@@ -56,8 +56,14 @@ class Forecast:
         return math.fsum((min(at + self.step, start + length) - max(at, start)) / length * x for at, x in edges)
 
     def _value(self, row: int) -> float:
-        count, a_day = len(self.values), DAY // self.step
-        cycle = count if self.repeats else a_day if DAY % self.step == 0 and a_day <= count else 1
+        count = len(self.values)
+        a_day = DAY // self.step
+        if self.repeats:
+            cycle = count
+        elif DAY % self.step == 0 and a_day <= count:
+            cycle = a_day
+        else:
+            cycle = 1
         if row >= count:
             return self.values[count - cycle + (row - count) % cycle]
         return self.values[row if row >= 0 else row % cycle]
@@ -73,19 +79,25 @@ def forecast_of(values: list[float], first: str | None, hours: float) -> Forecas
 
 def lists_begin(spec: AgentSpec, network: Network) -> str | None:
     """When the lists of an agent file begin. A service's `times` are one owner's, and say nothing of another's."""
-    return spec.first_time or next(iter(() if network.service else network.times), None)
+    if spec.first_time:
+        return spec.first_time
+    return network.times[0] if network.times and not network.service else None
 
 
 def labelled(spec: AgentSpec) -> Iterator[tuple[str, Unit]]:
     """Each unit under a label that no other has, whatever the letter case."""
     seen: Counter[str] = Counter()
     for label, unit in zip(spec.labels(), spec.units(), strict=True):
-        seen[key := " ".join(label.casefold().split())] += 1
+        key = " ".join(label.casefold().split())
+        seen[key] += 1
         yield label if seen[key] == 1 else f"{label} #{seen[key]}", unit
 
 
 def with_profiles(spec: AgentSpec, change: Callable[[str, Profile], Profile]) -> AgentSpec:
-    """`change` gets each title and its value, be that one number or one a period."""
+    """The same file with every profile changed.
+
+    `change` gets each title and its value, be that one number or one a period.
+    """
 
     def changed(table: AgentSpec | Unit, keys: Iterable[str], ending: str) -> dict[str, Any]:
         return {key: change(key + ending, value) for key in keys if (value := getattr(table, key)) is not None}
@@ -107,9 +119,11 @@ def wanted_profiles(spec: AgentSpec) -> dict[str, Wanted]:
 
 
 def wanted_readings(spec: AgentSpec) -> dict[str, Wanted]:
-    return {"demand": Wanted("power")} | {
-        f"{what} of {label}": x for label, unit in labelled(spec) for what, x in unit.readings().items()
-    }
+    wanted = {"demand": Wanted("power")}
+    for label, unit in labelled(spec):
+        for what, column in unit.readings().items():
+            wanted[f"{what} of {label}"] = column
+    return wanted
 
 
 def quantity_of(title: str) -> Quantity:

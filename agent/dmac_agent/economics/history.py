@@ -23,17 +23,25 @@ class History(Struct):
     bins: dict[int, tuple[float, int]] = {}
 
     def add(self, readings: Iterable[Reading], now: int) -> None:
-        """A file is read again in each slot, so a reading counts only if it is new, or fills an empty bin."""
-        known, seen, oldest = set(self.bins), min(self.latest, now), now - _DAYS * DAY - _HOUR
+        """Put these readings in their bins, and drop the bins that are too old.
+
+        A file is read again in each slot, so a reading counts only if it is new, or fills an empty bin.
+        """
+        known = set(self.bins)
+        seen = min(self.latest, now)
+        oldest = now - _DAYS * DAY - _HOUR
         for time, value in readings:
-            if (start := time - time % self.step) >= oldest and (time > seen or start not in known):
+            start = time - time % self.step
+            counts = time > seen or start not in known
+            if start >= oldest and counts:
                 total, count = self.bins.get(start, (0.0, 0))
-                self.bins[start], self.latest = (total + value, count + 1), max(self.latest, time)
+                self.bins[start] = (total + value, count + 1)
+                self.latest = max(self.latest, time)
         self.latest = min(self.latest, now)
         self.bins = {start: each for start, each in self.bins.items() if oldest <= start <= now}
 
     def _at(self, instant: int) -> float | None:
-        """A reading holds for an hour at most."""
+        """The mean reading at this time, if there is one. A reading holds for an hour at most."""
         start = instant - instant % self.step
         for each in range(start, start - max(_HOUR, self.step), -self.step):
             if found := self.bins.get(each):
@@ -41,17 +49,24 @@ class History(Struct):
         return None
 
     def _usual(self, instant: int) -> float | None:
-        values = [x for day in range(1, _DAYS + 1) if (x := self._at(instant - day * DAY)) is not None]
+        on_earlier_days = (self._at(instant - day * DAY) for day in range(1, _DAYS + 1))
+        values = [value for value in on_earlier_days if value is not None]
         return fmean(values) if values else None
 
     def forecast(self, first: int, length: int, periods: int, most: float | None) -> Forecast | None:
-        """`most` is a roof's. With no earlier day to go by, a roof is taken to give nothing, and a load its mean."""
+        """A value for each period, or None if there are no readings.
+
+        `most` is given for a roof, and is the most that it can give. With no earlier day to go by, a roof is taken to
+        give nothing, and a load its mean.
+        """
         if not self.bins:
             return None
-        last, mean = max(self.bins), fmean(total / count for total, count in self.bins.values())
+        last = max(self.bins)
+        mean = fmean(total / count for total, count in self.bins.values())
         unknown = mean if most is None else 0.0
         usual = self._usual(last)
-        surprise, values = (self._at(last) or 0.0) - (unknown if usual is None else usual), []
+        surprise = (self._at(last) or 0.0) - (unknown if usual is None else usual)
+        values = []
         for start in range(first, first + periods * length, length):
             usual = self._usual(start)
             value = (unknown if usual is None else usual) + surprise * 0.5 ** (max(start - last, 0) / _HALF_LIFE)

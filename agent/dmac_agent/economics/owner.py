@@ -41,9 +41,12 @@ class Owner:
 
     @classmethod
     def load(cls, system: Path, network: Network, agent_id: str, any_time: bool = False) -> "Owner":
-        folder, periods, hours = agent_folder(system, agent_id), network.periods, network.period_hours
+        folder = agent_folder(system, agent_id)
+        periods = network.periods
+        hours = network.period_hours
         spec = load_spec(folder, agent_id, periods, hours)
-        if not any_time and spec.first_time and network.times and not same_time(spec.first_time, network.times[0]):
+        checks_time = not any_time and bool(network.times)
+        if checks_time and spec.first_time and not same_time(spec.first_time, network.times[0]):
             raise DmacError(
                 f"{folder / AGENT_FILE}: first_time is {spec.first_time} here and {network.times[0]} in network.toml; "
                 "give profiles for the network's times, or delete first_time"
@@ -68,7 +71,7 @@ class Owner:
         return QuadraticProblem(parts, *self._supply_limits(), str(self.folder / AGENT_FILE), wiring)
 
     def standard_form(self, bounds: Bounds) -> "StandardForm":
-        """For Newton steps, which need every cost to be linear or quadratic."""
+        """Its units as Newton steps take them. Every cost must be linear or quadratic."""
         from dmac_agent.economics.standard_form import StandardForm
 
         parts, wiring = self.parts(bounds, for_newton=True)
@@ -92,20 +95,22 @@ class Owner:
         return lowest, [demand + room for demand, room in zip(self.demand, exports, strict=True)]
 
     def checked_problem(self, bounds: Bounds, needs_strong_convexity: bool) -> OwnProblem:
-        problem, more = self.problem(bounds), self.tie_break
+        problem = self.problem(bounds)
+        more = self.tie_break
         wider = msgspec.structs.replace(bounds, price_min=bounds.price_min - more, price_max=bounds.price_max + more)
         check_bounds(problem.extent(), wider, needs_strong_convexity, self.folder)
         return problem
 
     def outputs(self, values: list[list[float]]) -> list[UnitOutput]:
-        """`values` holds each unit's variables."""
-        context, units = Context(self.periods, self.hours, self.folder), self.spec.units()
+        """What each unit supplies and costs. `values` holds each unit's variables."""
+        context = Context(self.periods, self.hours, self.folder)
+        units = self.spec.units()
         return [
             unit.describe(label, x, context) for label, unit, x in zip(self.spec.labels(), units, values, strict=True)
         ]
 
     def digest(self) -> str:
-        """Changes when anything that bears on the dispatch does."""
+        """A hash that changes when anything that bears on the dispatch does."""
         inputs = essence(msgspec.structs.replace(self.spec.without_settings(), buy=None, sell=None))
         digest = hashlib.sha256(msgspec.json.encode([inputs, self.periods, self.hours]))
         for path in (path for unit in self.spec.units() for path in unit.files(self.folder)):
@@ -114,7 +119,10 @@ class Owner:
 
 
 def _loss_price(bounds: Bounds | None) -> float:
-    return 1e-6 * (bounds.price_max - bounds.price_min or abs(bounds.price_max) or 1.0) if bounds else 0.0
+    if bounds is None:
+        return 0.0
+    span = bounds.price_max - bounds.price_min
+    return 1e-6 * (span or abs(bounds.price_max) or 1.0)
 
 
 def dispatch_of(units: list[UnitOutput], periods: int) -> list[float]:
@@ -135,7 +143,7 @@ def net_of(units: Sequence[UnitOutput], demand: list[float]) -> list[float]:
 def earnings_of(
     spec: AgentSpec, units: list[UnitOutput], price_at: Callable[[int | None], list[float]], periods: int, hours: float
 ) -> list[float]:
-    """In each period. Each unit and each load is settled at the price of its bus."""
+    """What an owner earns in each period. Each unit and each load is settled at the price of its bus."""
     flows = [(spec.bus_of(unit), found.supply) for unit, found in zip(spec.units(), units, strict=True)]
     flows += [(bus, [-load for load in loads]) for bus, loads in spec.demand_by_bus(periods).items()]
     return [hours * math.fsum(price_at(bus)[at] * flow[at] for bus, flow in flows) for at in range(periods)]

@@ -7,7 +7,7 @@ import piqp
 from scipy import sparse
 
 from dmac_agent.arrays import Array
-from dmac_agent.economics.active_set import ActiveSet, Point
+from dmac_agent.economics.active_set import ActiveSet, PrimalDual
 from dmac_agent.units.base.matrices import Limits, Matrix, diagonal
 from dmac_protocol.errors import DmacError, ExitStatus
 
@@ -19,17 +19,21 @@ class Polytope:
     """0 ≤ x ≤ width in the first variables, and the rows of `limits`, scaled so that tolerances are relative."""
 
     def __init__(self, width: Array, limits: Limits, source: str) -> None:
-        self._source, self._scale = source, float(width.max(initial=0.0)) or 1.0
+        self._source = source
+        self._scale = float(width.max(initial=0.0)) or 1.0
         norms = np.sqrt((limits.rows**2).sum(axis=1))
-        used, size = np.flatnonzero(norms), limits.rows.shape[1]
+        used = np.flatnonzero(norms)
+        size = limits.rows.shape[1]
         if (limits.low[norms == 0] > 1e-9).any() or (limits.high[norms == 0] < -1e-9).any():
             raise self._contradiction()
         rows = Matrix(diagonal(1 / norms[used]) @ limits.rows[used])
         low, high = (side[used] / norms[used] / self._scale for side in (limits.low, limits.high))
-        width, self._equal = width / self._scale, low == high
+        width = width / self._scale
+        self._equal = low == high
         boxed = Matrix(sparse.vstack([sparse.eye_array(len(width), size), rows]))
         self._limits = Limits(boxed, np.append(0 * width, low), np.append(width, high))
-        equal, anywhere = self._equal, np.full(size - len(width), np.inf)
+        equal = self._equal
+        anywhere = np.full(size - len(width), np.inf)
         self._for_piqp = (
             *(sparse.csc_matrix(rows[equal]), low[equal]),
             *(sparse.csc_matrix(rows[~equal]), low[~equal], high[~equal]),
@@ -38,14 +42,18 @@ class Polytope:
         self.forget()
 
     def forget(self) -> None:
-        self._last: Point | None = None
+        self._last: PrimalDual | None = None
         self._weight = 1.0
 
     def shape(self, hessian: Matrix, weight: float) -> None:
-        """`weight` is the size of the Hessian's entries, or of prices over powers where it has none."""
+        """Set the Hessian for the minima that follow.
+
+        `weight` is the size of the Hessian's entries, or of prices over powers where it has none.
+        """
         if self._last:
-            self._last = Point(self._last.x, self._last.multipliers * (self._weight / weight))
-        self._hessian, self._weight = Matrix(hessian / weight), weight
+            self._last = PrimalDual(self._last.x, self._last.multipliers * (self._weight / weight))
+        self._hessian = Matrix(hessian / weight)
+        self._weight = weight
         self._active_set = ActiveSet(self._hessian, self._limits)
         self._solver: Any = None
 
@@ -58,21 +66,25 @@ class Polytope:
         self._last = found
         return found.x * self._scale
 
-    def _interior(self, linear: Array) -> Point:
+    def _interior(self, linear: Array) -> PrimalDual:
         if self._solver is None:
             self._solver = piqp.SparseSolver()
             self._solver.settings.max_iter = _MOST_ITERATIONS
             self._solver.setup(sparse.csc_matrix(sparse.triu(self._hessian)), linear, *self._for_piqp)
-        solver, settings = self._solver, self._solver.settings
+        solver = self._solver
+        settings = self._solver.settings
         for tolerance in _TOLERANCES:
             settings.eps_abs = settings.eps_rel = tolerance
             settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tolerance / 10
             solver.update(c=linear)
-            if (status := solver.solve()) == piqp.PIQP_SOLVED:
-                result, of_rows = solver.result, np.zeros(len(self._equal))
-                of_rows[self._equal], of_rows[~self._equal] = result.y, result.z_u - result.z_l
+            status = solver.solve()
+            if status == piqp.PIQP_SOLVED:
+                result = solver.result
+                of_rows = np.zeros(len(self._equal))
+                of_rows[self._equal] = result.y
+                of_rows[~self._equal] = result.z_u - result.z_l
                 of_box = (result.z_bu - result.z_bl)[: len(self._limits.low) - len(of_rows)]
-                return Point(result.x.copy(), np.append(of_box, of_rows))
+                return PrimalDual(result.x.copy(), np.append(of_box, of_rows))
         if self._is_empty():
             raise self._contradiction()
         raise DmacError(
@@ -81,7 +93,10 @@ class Polytope:
         )
 
     def _is_empty(self) -> bool:
-        """By a second solver, since PIQP's status does not tell a contradiction from its own trouble."""
+        """Whether no point keeps all the limits.
+
+        A second solver decides, since PIQP's status does not tell a contradiction from its own trouble.
+        """
         from scipy.optimize import Bounds, LinearConstraint, milp
 
         rows, low, high = self._limits

@@ -16,7 +16,9 @@ _MAX_STEPS = 50
 
 
 class QuadraticProblem:
-    """The variables are those of the units that can move, and then the supply of each period.
+    """An owner's own problem as a QP. It is an `OwnProblem`.
+
+    The variables are those of the units that can move, and then the supply of each period.
 
     With the supply as a variable, the penalty adds one diagonal entry a period, and does not join all units in pairs.
     """
@@ -30,29 +32,35 @@ class QuadraticProblem:
         wiring: Wiring | None = None,
     ) -> None:
         """`lowest` and `highest` limit the supply of each period. They may be infinite, or empty for no limit."""
-        self._parts, wiring = parts, wiring or Wiring()
+        self._parts = parts
+        wiring = wiring or Wiring()
         self._spans = [slice(*ends) for ends in pairwise(accumulate((len(p.width) for p in parts), initial=0))]
         self._is_curved = any(part.smooth for part in parts)
         origin = np.sum([part.origin for part in parts], axis=0) if wiring.origin is None else wiring.origin
         self.origin: list[float] = origin.tolist()
 
-        width, periods = np.concatenate([part.width for part in parts]), len(self.origin)
+        width = np.concatenate([part.width for part in parts])
+        periods = len(self.origin)
         free = self._free = np.flatnonzero(width)
-        self._width, self._size = width[free], len(width)
+        self._width = width[free]
+        self._size = len(width)
         self._hessian = self._among_free([part.hessian for part in parts])
         self._linear = np.concatenate([part.linear for part in parts])[free]
         supplied = Matrix(sparse.hstack([part.coupling for part in parts]))
         self._coupling = (supplied if wiring.traded is None else wiring.traded)[:, free]
+
         rows = [sparse.vstack([Matrix((0, len(p.width))), *(each.rows for each in p.limits)]) for p in parts]
         own = Matrix(sparse.vstack([sparse.block_diag(rows), *(each.rows for each in wiring.limits)]))[:, free]
         own_limits = [*(each for part in parts for each in part.limits), *wiring.limits]
         low = np.concatenate([*(each.low for each in own_limits), np.zeros(periods)])
         high = np.concatenate([*(each.high for each in own_limits), np.zeros(periods)])
-        each, limited = diagonal(np.ones(periods)), np.flatnonzero(np.isfinite(lowest) | np.isfinite(highest))
+        each = diagonal(np.ones(periods))
+        limited = np.flatnonzero(np.isfinite(lowest) | np.isfinite(highest))
         least, most = (np.array(side)[limited] - origin[limited] for side in (lowest, highest))
         all_rows = blocks([own, None], [self._coupling, -each], [None, each[limited]])
         limits = Limits(all_rows, np.append(low, least), np.append(high, most))
         self._polytope = Polytope(self._width, limits, source)
+
         marginals = np.abs(self._linear) + abs(self._hessian) @ self._width
         self._steepness = (float(marginals.max(initial=0.0)) or 1.0) / (float(width.max(initial=0.0)) or 1.0)
         self._polytope.shape(diagonal(np.ones(len(free) + periods)), 1.0)
@@ -63,7 +71,8 @@ class QuadraticProblem:
         return Matrix(sparse.block_diag(blocks))[self._free][:, self._free]
 
     def forget(self) -> None:
-        self._point, self._penalty = self._first_point, -1.0
+        self._point = self._first_point
+        self._penalty = -1.0
         self._polytope.forget()
 
     def respond(self, price: Vector, penalty: Vector) -> Vector:
@@ -82,8 +91,9 @@ class QuadraticProblem:
         return [[value] for value in np.atleast_1d(self.respond(np.array(prices), 0.0)).tolist()]
 
     def settle(self, prices: list[float], supply: list[float]) -> None:
-        """The method of multipliers, which starts all but at its answer."""
-        price, wanted = np.array(prices), np.array(supply)
+        """Supply just this, by the method of multipliers, which starts all but at its answer."""
+        price = np.array(prices)
+        wanted = np.array(supply)
         for _ in range(_MAX_STEPS):
             miss = wanted - self.respond(price + self._steepness * wanted, self._steepness)
             if np.abs(miss).max() <= 1e-12 * self._width.max(initial=0.0):
@@ -91,8 +101,12 @@ class QuadraticProblem:
             price = price + self._steepness * miss
 
     def floors(self, prices: list[float], nudge: float, sliver: float) -> list[float]:
-        """Uneven cuts of the prices move the supply of every period in which some unit is at the margin."""
-        kept, penalty = self._point, self._steepness
+        """See `OwnProblem.floors`.
+
+        Uneven cuts of the prices move the supply of every period in which some unit is at the margin.
+        """
+        kept = self._point
+        penalty = self._steepness
         held = np.array(prices) + penalty * kept[len(self._free) :]
         cuts = np.random.default_rng(0).random((4, len(prices))) * [[0], [nudge], [nudge], [nudge]]
         still, *moved = (np.asarray(self.respond(held - cut, penalty)) for cut in cuts)
@@ -101,7 +115,8 @@ class QuadraticProblem:
         return [price if marginal else price - nudge for price, marginal in zip(prices, is_marginal, strict=True)]
 
     def _newton(self, linear: Array) -> Array:
-        point, periods = self._point, len(self.origin)
+        point = self._point
+        periods = len(self.origin)
         value, gradient = self._objective(point, linear)
         for _ in range(_MAX_STEPS):
             u = self._of_units(point)
@@ -119,11 +134,14 @@ class QuadraticProblem:
                 if new_value <= value + 1e-4 * gradient @ move + 1e-12 * abs(value):
                     break
                 move = move / 2
-            point, value, gradient = point + move, new_value, new_gradient
+            point = point + move
+            value = new_value
+            gradient = new_gradient
         return point
 
     def _objective(self, point: Array, linear: Array) -> tuple[float, Array]:
-        extra, u = np.zeros(self._size), self._of_units(point)
+        extra = np.zeros(self._size)
+        u = self._of_units(point)
         gradient = self._fixed_part @ point + linear
         value = float((gradient + linear) @ point / 2)
         for part, span in zip(self._parts, self._spans, strict=True):
@@ -139,7 +157,8 @@ class QuadraticProblem:
         return u
 
     def values(self) -> list[list[float]]:
-        u, spans = self._of_units(self._point), zip(self._parts, self._spans, strict=True)
+        u = self._of_units(self._point)
+        spans = zip(self._parts, self._spans, strict=True)
         return [(part.base + part.pick @ u[span]).tolist() for part, span in spans]
 
     def extent(self) -> Extent:

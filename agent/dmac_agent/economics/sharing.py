@@ -73,7 +73,10 @@ def plans_alone(supplier: Supplier, net: list[float], network: Network) -> Plans
 
 
 def mean_tariffs(total: PlansAlone, network: Network) -> MeanTariffs:
-    """Whatever the total holds, the result is finite. So a false total makes no member fail by its own data."""
+    """The community's mean tariffs, from the total of the plans alone.
+
+    Whatever the total holds, the result is finite. So a false total makes no member fail by its own data.
+    """
     bounds = network.bounds
     largest = _LARGEST_MEAN * (max(abs(bounds.price_min), abs(bounds.price_max)) or 1.0)
     imports, exports = np.clip([total.imports, total.exports], TRACE * bounds.demand_scale, None)
@@ -108,10 +111,9 @@ class _PlanningMeter(Supplier, frozen=True, kw_only=True):
 
     def offer(self, periods: int) -> Offer:
         lows, by_period, _ = super().offer(periods)
-        bent = [
-            _bent(*each) for each in zip(by_period, np.subtract(self.alone, lows).tolist(), self.margin, strict=True)
-        ]
-        return Offer(lows, bent)
+        knees = np.subtract(self.alone, lows).tolist()
+        rows = zip(by_period, knees, self.margin, strict=True)
+        return Offer(lows, [_bent(pieces, knee, margin) for pieces, knee, margin in rows])
 
 
 def _bent(pieces: list[Piece], knee: float, margin: float) -> list[Piece]:
@@ -135,7 +137,8 @@ class SharedPlan:
     """
 
     def __init__(self, owner: Owner, network: Network, net_alone: list[float], total: PlansAlone) -> None:
-        supplier, means = owner.spec.own_supplier, mean_tariffs(total, network)
+        supplier = owner.spec.own_supplier
+        means = mean_tariffs(total, network)
         assert supplier
         is_exporting = np.array(net_alone) > _ROUNDING * network.bounds.demand_scale
         buy, sell = _planning_prices(supplier, is_exporting, means)
@@ -169,7 +172,8 @@ class SharedPlan:
     def _wired(self, for_newton: bool) -> tuple[list[UnitMatrices], Wiring]:
         own, wiring = self._owner.parts(self._network.bounds, for_newton)
         assert wiring
-        periods, pool = self._owner.periods, self._pool
+        periods = self._owner.periods
+        pool = self._pool
         place = [unit.is_meter for unit in self._owner.spec.units()].index(True)
         parts = [*own, pool]
         by_meter = side_by_side(parts, {place: -own[place].coupling}, periods)

@@ -61,29 +61,41 @@ class StandardForm:
     def _by_unit(self, points: list[Array]) -> Iterator[tuple[UnitMatrices, Array]]:
         for group, x in zip(self._groups, points, strict=True):
             for part in group:
-                u, free = np.zeros(len(part.width)), np.flatnonzero(part.width > 0)
-                u[free], x = np.minimum(x[: len(free)], part.width[free]), x[len(free) :]
+                u = np.zeros(len(part.width))
+                free = np.flatnonzero(part.width > 0)
+                u[free] = np.minimum(x[: len(free)], part.width[free])
+                x = x[len(free) :]
                 yield part, u
 
 
 def _dearest(part: UnitMatrices) -> float:
-    """A peak or a shortfall supplies nothing itself, and only needs to be cheaper than the network's last resort."""
+    """The unit's largest marginal cost among those that the public bounds leave out.
+
+    A peak or a shortfall supplies nothing itself, and only needs to be cheaper than the network's last resort.
+    """
     weights = np.where(abs(part.coupling).sum(axis=0) > 0, not part.sets_a_price, 1 / INDIRECT_PRICE)
     return float((weights * (np.abs(part.linear) + part.hessian.diagonal() * part.width)).max(initial=0.0))
 
 
 def _cycled(part: UnitMatrices, u: Array) -> Array:
     """The part of each period's charge that is discharged again in that period."""
-    discharge, charge = u[: len(part.base) * (part.round_trip < 1)].reshape(2, -1)
+    is_lossy = part.round_trip < 1
+    flows = u[: len(part.base)] if is_lossy else u[:0]
+    discharge, charge = flows.reshape(2, -1)
     return np.asarray(np.minimum(charge, discharge / part.round_trip))
 
 
 def _program(parts: list[UnitMatrices], supply: tuple[list[float], list[float]] | None, wiring: Wiring) -> Program:
-    """The variables are those of the units that can move, and then the value of each row that is no equality."""
+    """These units as one program.
+
+    The variables are those of the units that can move, and then the value of each row that is no equality.
+    """
     width = np.concatenate([part.width for part in parts])
-    free, size = np.flatnonzero(width > 0), len(width)
+    free = np.flatnonzero(width > 0)
+    size = len(width)
     coupling = Matrix(sparse.hstack([part.coupling for part in parts], format="csr"))
-    curvatures, start = [], 0
+    curvatures = []
+    start = 0
     limits: list[tuple[Limits, Array | float]] = []
     for part in parts:
         curvature, axes = _separable(part)
@@ -102,7 +114,8 @@ def _program(parts: list[UnitMatrices], supply: tuple[list[float], list[float]] 
     if not limits:
         return program
     rows = Matrix(sparse.vstack([each.rows for each, _ in limits], format="csr"))[:, free]
-    low, high = (np.concatenate([each[side] for each, _ in limits]) for side in (1, 2))
+    low = np.concatenate([each.low for each, _ in limits])
+    high = np.concatenate([each.high for each, _ in limits])
     bends = np.concatenate([np.broadcast_to(bend, len(each.low)) for each, bend in limits])
     return _with_rows(program, Limits(rows, low, high), bends)
 
@@ -119,22 +132,31 @@ def _separable(part: UnitMatrices) -> tuple[Array, list[tuple[Limits, Array]]]:
 
 
 def _shifted(limits: Limits, start: int, size: int) -> Limits:
-    """As they bear on `size` variables, of which the unit's begin at `start`."""
+    """A unit's limits as they bear on `size` variables, of which the unit's begin at `start`."""
     rows = limits.rows
     return limits._replace(rows=Matrix((rows.data, rows.indices + start, rows.indptr), (rows.shape[0], size)))
 
 
 def _with_rows(program: Program, limits: Limits, bends: Array) -> Program:
-    """A row r between two limits becomes r·x − s = low, with a new variable s. It costs bend·(r·x)²/2."""
+    """The program with these limits as equalities.
+
+    A row r between two limits becomes r·x − s = low, with a new variable s. It costs bend·(r·x)²/2.
+    """
     rows, low, high = limits
-    signed, reach = rows @ program.width, abs(rows) @ program.width
-    least, most = (signed - reach) / 2, (signed + reach) / 2
+    signed = rows @ program.width
+    reach = abs(rows) @ program.width
+    least = (signed - reach) / 2
+    most = (signed + reach) / 2
     used = np.flatnonzero((reach > 0) & ((low > least) | (high < most) | (bends > 0)))
     # A limit that can never bind is brought near, but not so near that it binds together with the variables' own.
-    low, high = np.maximum(low, least - reach / 8)[used], np.minimum(high, most + reach / 8)[used]
-    rows, bends, ranged = rows[used], bends[used], np.flatnonzero(high > low)
+    low = np.maximum(low, least - reach / 8)[used]
+    high = np.minimum(high, most + reach / 8)[used]
+    rows = rows[used]
+    bends = bends[used]
+    ranged = np.flatnonzero(high > low)
     rooms = Matrix((-np.ones(len(ranged)), (ranged, np.arange(len(ranged)))), (len(used), len(ranged)))
-    rows, coupling = Matrix(sparse.hstack([rows, rooms], format="csr")), program.coupling
+    rows = Matrix(sparse.hstack([rows, rooms], format="csr"))
+    coupling = program.coupling
     order = _banded_order(rows)
     return program._replace(
         curvature=np.append(program.curvature, bends[ranged]),
@@ -147,6 +169,6 @@ def _with_rows(program: Program, limits: Limits, bends: Array) -> Program:
 
 
 def _banded_order(rows: Matrix) -> NDArray[np.int32]:
-    """Rows that share a variable come close together."""
+    """An order of the rows in which those that share a variable come close together."""
     pattern = Matrix(abs(rows) @ abs(rows).T)
     return reverse_cuthill_mckee(pattern, symmetric_mode=True) if rows.shape[0] else np.zeros(0, np.int32)

@@ -35,7 +35,9 @@ class SupplyCurve:
         return self.supply
 
     def _tilt(self, penalty: float) -> None:
-        self._penalty, self._lines, below = penalty, [], 0.0
+        self._penalty = penalty
+        self._lines = []
+        below = 0.0
         for width, marginal, rise in self.stretches:
             self._lines.append((marginal + penalty * below, below, width, 1 / ((rise + penalty) or 1e-300)))
             below += width
@@ -76,6 +78,7 @@ def _share(piece: Piece, stretch: Piece, fraction: float) -> float:
 
 
 def _merge(pieces: list[Piece]) -> list[Piece]:
+    """The joint curve of these pieces, as stretches in order of price."""
     flat: defaultdict[float, float] = defaultdict(float)
     rising = sorted((piece for piece in pieces if piece.top > piece.marginal), key=lambda piece: -piece.marginal)
     for piece in pieces:
@@ -102,6 +105,8 @@ def _delivered(piece: Piece, a: float) -> Piece:
 
 
 class CurveProblem:
+    """An owner's own problem where each period stands by itself. It is an `OwnProblem`."""
+
     def __init__(self, offers: list[Offer], periods: int) -> None:
         self._offers = offers
         self.curves = [
@@ -136,14 +141,15 @@ class CurveProblem:
         """A curve has no memory."""
 
     def values(self) -> list[list[float]]:
-        shares = [iter(curve.shares()) for curve in self.curves]
-        return [
-            [
-                _least_supply_at(offer, period) + math.fsum(next(shares[period]) for _ in pieces) / offer.a
-                for period, pieces in enumerate(offer.pieces)
-            ]
-            for offer in self._offers
-        ]
+        shares = [iter(curve.shares()) for curve in self.curves]  # A curve lists its pieces offer by offer.
+        values = []
+        for offer in self._offers:
+            outputs = []
+            for period, pieces in enumerate(offer.pieces):
+                supplied = math.fsum(next(shares[period]) for _ in pieces)
+                outputs.append(_least_supply_at(offer, period) + supplied / offer.a)
+            values.append(outputs)
+        return values
 
     def extent(self) -> Extent:
         pieces = [piece for curve in self.curves for piece in curve.pieces]

@@ -16,7 +16,8 @@ from dmac_agent.units.renewable import Renewable
 def wired_parts(spec: AgentSpec, context: Context) -> tuple[list[UnitMatrices], Wiring | None]:
     """Each unit's matrices, in the order of the units, and what joins them if anything does."""
     context = context._replace(surplus_per_mw=spec.surplus_per_mw(context.periods))
-    units, demand = spec.units(), np.array(series(spec.demand, context.periods))
+    units = spec.units()
+    demand = np.array(series(spec.demand, context.periods))
     parts = [_matrices_of(unit, context) for unit in units if not unit.is_meter]
     limits = []
     if supplier := spec.own_supplier:
@@ -45,7 +46,8 @@ def _supply_range(parts: Sequence[UnitMatrices], periods: int) -> tuple[Array, A
     """The least and the most that these units can supply in each period."""
     least, most = np.zeros((2, periods))
     for part in parts:
-        signed, reach = part.coupling @ part.width, abs(part.coupling) @ part.width
+        signed = part.coupling @ part.width
+        reach = abs(part.coupling) @ part.width
         least += part.origin + (signed - reach) / 2
         most += part.origin + (signed + reach) / 2
     return least, most

@@ -69,17 +69,21 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
         bool, doc("If false, it charges only from what its owner's roofs give beyond the owner's fixed demand")
     ] = True
 
-    kind, state = "battery", ("start",)
+    kind = "battery"
+    state = ("start",)
     verbs = "Discharge", "Charge"
     tells = "its size, its losses and its wear"
     words = 1, r"batter(?:y|ies)|storage|b?ess|pumped|li ?ion|lithium|speicher|flywheel"
     columns = {"pmax": "power", "c1": "wear", "energy": "energy"} | {key: key for key in _COLUMNS}
-    needs, own_columns = ("pmax", "energy"), _COLUMNS
+    needs = ("pmax", "energy")
+    own_columns = _COLUMNS
 
     @property
     def powers(self) -> tuple[float, float]:
-        """In and out."""
-        into, out = (self.power or 0.0 if own is None else own for own in (self.charge, self.discharge))
+        """Its largest rates of charge and of discharge."""
+        both_ways = self.power or 0.0
+        into = both_ways if self.charge is None else self.charge
+        out = both_ways if self.discharge is None else self.discharge
         return into, out
 
     @property
@@ -96,7 +100,7 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
 
     @property
     def final_levels(self) -> tuple[float, float]:
-        """The lowest and the highest."""
+        """The lowest and the highest level at which it may end."""
         if self.end == "free" or (self.end is None and self.end_value):
             return self.min_level, self.top
         level = self.start if self.end is None else self.end
@@ -104,14 +108,16 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
 
     def _reach(self, hours: float) -> tuple[float, float]:
         """How far its level can rise and fall."""
-        (into, out), (gain, efficiency) = self.powers, self.efficiencies
+        into, out = self.powers
+        gain, efficiency = self.efficiencies
         return hours * into * gain, hours * out / efficiency
 
     def active_periods(self, periods: int) -> int:
         return periods
 
     def fault(self, periods: int, hours: float) -> str | None:
-        (lowest, highest), (rise, fall) = self.final_levels, self._reach(periods * hours)
+        lowest, highest = self.final_levels
+        rise, fall = self._reach(periods * hours)
         if self.power is None and None in (self.charge, self.discharge):
             return "power is missing; add it, or both charge and discharge"
         if not self.min_level <= self.top <= self.energy:
@@ -138,17 +144,21 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
         return self.wear + abs(self.end_value)
 
     def store(self, periods: int, hours: float) -> Store:
-        """A level that was measured outside its limits must come back, at half power or more."""
-        (lowest, highest), active, (gain, efficiency) = (
-            self.final_levels,
-            self.active_periods(periods),
-            self.efficiencies,
-        )
-        reaches, resting = [self._reach(hours * period / 2) for period in range(1, active)], periods - active
+        """The battery as a `Store`.
+
+        A level that was measured outside its limits must come back, at half power or more.
+        """
+        lowest, highest = self.final_levels
+        active = self.active_periods(periods)
+        gain, efficiency = self.efficiencies
+        reaches = [self._reach(hours * period / 2) for period in range(1, active)]
+        resting = periods - active
         floors = [min(self.min_level, self.start + rise) for rise, _ in reaches] + [lowest] * (1 + resting)
         ceilings = [max(self.top, self.start - fall) for _, fall in reaches] + [highest] * (1 + resting)
         into, out = ([power] * active + [0.0] * resting for power in self.powers)
-        gains, keep, added = ([each] * periods for each in (gain, 1.0, 0.0))
+        gains = [gain] * periods
+        keep = [1.0] * periods
+        added = [0.0] * periods
         return Store(hours, self.start, into, out, gains, efficiency, floors, ceilings, keep, added)
 
     def _from_roofs(self, surplus_per_mw: Sequence[float], hours: float) -> Store:
@@ -170,7 +180,8 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
         else:
             store = self._from_roofs(context.surplus_per_mw, context.hours)
         out, into = flow_prices(store, self.wear, context)
-        out, into = out + self.end_value / efficiency, into - self.end_value * gain
+        out = out + self.end_value / efficiency
+        into = into - self.end_value * gain
         return store.matrices([out] * context.periods, [into] * context.periods)
 
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
@@ -197,7 +208,8 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
         if self.min_level - 1e-7 * self.energy < start < self.top + 1e-7 * self.energy:
             start = min(max(start, self.min_level), self.top)
         # The horizon ends where the file says, as far as its power gets it there, and not wherever it began.
-        (lowest, highest), (rise, fall) = self.final_levels, self._reach(_NEARLY * slot.known * slot.hours)
+        lowest, highest = self.final_levels
+        rise, fall = self._reach(_NEARLY * slot.known * slot.hours)
         if lowest < highest and lowest <= start + rise and highest >= start - fall:
             return replace(self, start=start, end="free")
         return replace(self, start=start, end=min(max(lowest, start - fall), start + rise))
@@ -206,26 +218,26 @@ class Battery(StoreUnit, frozen=True, kw_only=True):
         return replace(self, start=self.min_level, end=None)
 
     def parts(self, slot: Slot) -> Sequence[Unit]:
-        """It is not staked on periods that the profiles do not cover."""
+        """The battery as it is solved. It is not staked on periods that the profiles do not cover."""
         is_short = self.end != "free" and slot.known < slot.periods
         return [_ShortBattery(**asdict(self), periods=slot.known) if is_short else self]
 
     def carried(self, planned: PlannedUnit, done: int) -> PlannedUnit | None:
-        """Its levels move with where it now stands."""
-        rest, slack = planned.from_period(done), 1e-6 * self.energy
+        """An earlier plan from so many periods on, with its levels moved to where the battery stands."""
+        rest = planned.from_period(done)
+        slack = 1e-6 * self.energy
         if not planned.level:
             return rest
         rest.level = [each + (self.start - planned.level[done - 1]) for each in planned.level[done:]]
-        return (
-            rest
-            if min(self.min_level, self.start) - slack <= rest.level[0] <= max(self.top, self.start) + slack
-            else None
-        )
+        lowest = min(self.min_level, self.start) - slack
+        highest = max(self.top, self.start) + slack
+        return rest if lowest <= rest.level[0] <= highest else None
 
     def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         level = self.planned_level(plans[-1], 2**53)
         end = min(max(self.start if level is None else level, 0.0), self.energy)
-        lowest, highest = min(self.min_level, self.start, end), max(self.top, self.start, end)
+        lowest = min(self.min_level, self.start, end)
+        highest = max(self.top, self.start, end)
         return replace(self, end=end, end_value=0.0, min_level=lowest, max_level=highest)
 
     @classmethod

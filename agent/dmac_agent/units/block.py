@@ -31,7 +31,8 @@ class Block(Unit, frozen=True, kw_only=True):
     ] = None
     curvature: Annotated[NonNegative, doc("φ: no eigenvalue of the Python cost's Hessian is lower")] = 0.0
 
-    kind, has_periods = "block", False
+    kind = "block"
+    has_periods = False
 
     def fault(self, periods: int, hours: float) -> str | None:
         size = len(self.lower)
@@ -79,8 +80,10 @@ class Block(Unit, frozen=True, kw_only=True):
         from dmac_agent.units.base.python_cost import load_cost, smooth_term
 
         folder = context.folder
-        lows, coupling = np.array(self.lower), Matrix(np.array(self.coupling))
-        size, width = len(lows), np.array(self.upper) - lows
+        lows = np.array(self.lower)
+        coupling = Matrix(np.array(self.coupling))
+        size = len(lows)
+        width = np.array(self.upper) - lows
         hessian = Matrix(2 * np.array(self.c2)) if self.c2 else Matrix((size, size))
         linear = np.array(self.c1 or [0.0] * size) + hessian @ lows
         part = UnitMatrices(width, hessian, linear, coupling, coupling @ lows, lows, diagonal(np.ones(size)))

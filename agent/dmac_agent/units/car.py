@@ -20,6 +20,8 @@ from dmac_protocol.slots import DAY, UNKNOWN_ZONE, instant_of, label_of, length_
 if TYPE_CHECKING:
     from dmac_agent.units.base.matrices import UnitMatrices
 
+_NEVER = 2**53
+"""A time, in ms, that is later than any other."""
 _PLUGGED = dict.fromkeys(("true", "on", "yes", "plugged", "connected", "charging"), 1.0)
 _PLUGGED |= dict.fromkeys(("false", "off", "no", "unplugged", "disconnected"), 0.0)
 _COLUMNS = {
@@ -73,7 +75,9 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     away_until: Annotated[int | None, doc("It is not there before this time, in ms; the service sets it")] = None
     overdue: Annotated[bool | None, doc("It should have left, and still lacks its target; the service sets it")] = None
 
-    kind, rating, state = "car", "charge", ("now", "begins", "away_until", "overdue")
+    kind = "car"
+    rating = "charge"
+    state = ("now", "begins", "away_until", "overdue")
     service_note = (
         "A car's times are in UTC unless it has a timezone. Only a region, as Europe/Vienna, has summer time."
     )
@@ -83,7 +87,8 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     words = 6, r"cars?|b?ev|phev|vehicle|wallbox|v2[gh]"
     columns = {key: key for key in ("charge", "discharge", "energy", "efficiency", "start", "min_level", *_COLUMNS)}
     columns |= {"c1": "wear", "stays": "stays"}
-    needs, own_columns = ("charge", "energy", "start", "arrives", "leaves"), _COLUMNS
+    needs = ("charge", "energy", "start", "arrives", "leaves")
+    own_columns = _COLUMNS
 
     def fault(self, periods: int, hours: float) -> str | None:
         levels: dict[str, list[float | None]] = {
@@ -99,7 +104,8 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         return self._fault_of_stays() if self.stays else self._fault_of_clock_times()
 
     def _fault_of_clock_times(self) -> str | None:
-        arrives, leaves = _clock(self.arrives), _clock(self.leaves)
+        arrives = _clock(self.arrives)
+        leaves = _clock(self.leaves)
         if arrives is None or leaves is None:
             key = "arrives" if arrives is None else "leaves"
             return f"{key} is no clock time; write it as 18:00, or give both times with their dates"
@@ -143,7 +149,9 @@ class Car(StoreUnit, frozen=True, kw_only=True):
 
     def _scheduled(self, since: int, until: int) -> Iterator[tuple[int, int, float, float]]:
         """The stays that end after `since`, in order: all that begin before `until`, and the next."""
-        arrives, leaves, stays = _clock(self.arrives), _clock(self.leaves), self.stays
+        arrives = _clock(self.arrives)
+        leaves = _clock(self.leaves)
+        stays = self.stays
         if arrives is not None and leaves is not None:
             today = datetime.combine(datetime.fromtimestamp(since / 1000, self._zone), time())
             days = (today + timedelta(days=day) + arrives for day in range(-2, (until - since) // DAY + 3))
@@ -159,23 +167,32 @@ class Car(StoreUnit, frozen=True, kw_only=True):
                 )
 
     def visits(self, periods: int, hours: float) -> list[Visit]:
-        """It is there in the periods that begin in [arrives, leaves)."""
-        begins, length, found = self._first_instant, length_of(hours), []
+        """Its stays within the horizon. It is there in the periods that begin in [arrives, leaves)."""
+        begins = self._first_instant
+        length = length_of(hours)
+        found = []
         for arrives, leaves, start, target in self._scheduled(begins, begins + periods * length):
-            first, end = (math.ceil((at - begins) / length) for at in (max(arrives, self.away_until or 0), leaves))
-            found += [Visit(max(first, 0), end, start, target, first)] * (max(first, 0) < end)
+            due = math.ceil((max(arrives, self.away_until or 0) - begins) / length)
+            end = math.ceil((leaves - begins) / length)
+            first = max(due, 0)
+            if first < end:
+                found.append(Visit(first, end, start, target, due))
         if self.now is not None:
             unknown = Visit(0, periods, 0.0, self.energy if self.target is None else self.target, periods)
-            found[:1] = [(found or [unknown])[0]._replace(first=0, start=self.now)]
+            current = found[0] if found else unknown
+            found[:1] = [current._replace(first=0, start=self.now)]
             if self.overdue and self.charge:  # It may go at any time, so it charges at full power.
                 needed = math.floor((found[0].target - self.now) / (hours * self.charge * self.efficiency))
                 found[0] = found[0]._replace(end=min(max(needed, 1), found[0].end), due=periods)
         return [each for each in found if each.first < periods]
 
     def warnings(self, periods: int, hours: float) -> list[str]:
-        found, begins, length = super().warnings(periods, hours), self._first_instant, length_of(hours)
+        found = super().warnings(periods, hours)
+        begins = self._first_instant
+        length = length_of(hours)
         for arrives, leaves, *_ in self._scheduled(begins, begins + periods * length):
-            if (part := (leaves - begins) % length) and leaves < begins + periods * length:
+            part = (leaves - begins) % length
+            if part and leaves < begins + periods * length:
                 if arrives > leaves - part:
                     found.append("a stay holds no period's start, so it is left out; use shorter periods")
                 else:
@@ -197,27 +214,37 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         return self.wear
 
     def store(self, periods: int, hours: float) -> Store:
-        """While it is away, its level counts as 0. Of a stay that runs past the horizon, its share by time is due."""
+        """The car as a `Store`.
+
+        While it is away, its level counts as 0. Of a stay that runs past the horizon, its share by time is due.
+        """
         into, out, floors, ceilings, keep, added = ([0.0] * periods for _ in range(6))
         for visit in self.visits(periods, hours):
+            last = min(visit.end, periods) - 1
             # A floor that holds only once it is passed would not be convex.
-            last, discharge = min(visit.end, periods) - 1, self.discharge * (visit.start >= self.min_level)
+            discharge = self.discharge if visit.start >= self.min_level else 0.0
             for period in range(visit.first, last + 1):
-                into[period], out[period] = self.charge, discharge * (period >= visit.due)
-                floors[period], ceilings[period], keep[period] = min(self.min_level, visit.start), self.energy, 1.0
-            keep[visit.first], added[visit.first] = 0.0, visit.start
+                into[period] = self.charge
+                out[period] = discharge if period >= visit.due else 0.0
+                floors[period] = min(self.min_level, visit.start)
+                ceilings[period] = self.energy
+                keep[period] = 1.0
+            keep[visit.first] = 0.0
+            added[visit.first] = visit.start
             share = (last + 1 - visit.first) / (visit.end - visit.first)
             floors[last] = max(floors[last], visit.start + share * (visit.target - visit.start))
         gains = [self.efficiency] * periods
         return Store(hours, 0.0, into, out, gains, self.efficiency, floors, ceilings, keep, added)
 
     def matrices(self, context: Context) -> "UnitMatrices":
-        """Each later hour seems a token price dearer, so on a tie it charges early."""
+        """The car's matrices. Each later hour seems a token price dearer, so on a tie it charges early."""
         store = self.reachable(context.periods, context.hours)
-        (out, into), hourly = flow_prices(store, 0.0, context), max(context.loss_price, context.tie_break) / 2
+        out, into = flow_prices(store, 0.0, context)
+        hourly = max(context.loss_price, context.tie_break) / 2
         delays = [hourly * context.hours * period for period in range(context.periods)]
-        later = [self.wear + out - delay for delay in delays], [into + delay for delay in delays]
-        return store.matrices(*later, context.shortfall_price)
+        out_prices = [self.wear + out - delay for delay in delays]
+        in_prices = [into + delay for delay in delays]
+        return store.matrices(out_prices, in_prices, context.shortfall_price)
 
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
         net, level, wasteful = self.flows(x, context)
@@ -244,35 +271,48 @@ class Car(StoreUnit, frozen=True, kw_only=True):
         return super().readings() | {"level": Wanted.level(self.energy), "plugged": plugged}
 
     def started(self, slot: Slot) -> Self:
-        """Whether it is plugged in holds until the next such reading. With none, it keeps to its times."""
-        car, last = replace(self.without_state(), begins=label_of(slot.start)), slot.last
+        """The car as the slot begins.
+
+        Whether it is plugged in holds until the next such reading. With none, it keeps to its times.
+        """
+        car = replace(self.without_state(), begins=label_of(slot.start))
+        last = slot.last
         if self.timezone is None and not (self.stays and datetime.fromisoformat(self.stays[0].arrives).tzinfo):
             slot.warnings.append(f"{slot.label}: it has no timezone, so its times are read as UTC; give it one")
-        arrives, leaves, start, target = next(car._scheduled(slot.start, slot.start), (2**53, 2**53, self.start, 0.0))
-        plugged, before = slot.readings.get(f"plugged of {slot.label}"), last.unit if last else None
-        was_there, is_same_stay = (
-            isinstance(before, Car) and before.now is not None,
-            bool(last and last.start >= arrives),
-        )
-        if not (plugged.value if plugged else arrives <= slot.start):
+        no_stay = _NEVER, _NEVER, self.start, 0.0
+        arrives, leaves, start, target = next(car._scheduled(slot.start, slot.start), no_stay)
+        plugged = slot.readings.get(f"plugged of {slot.label}")
+        before = last.unit if last else None
+        was_there = isinstance(before, Car) and before.now is not None
+        is_same_stay = bool(last and last.start >= arrives)
+        is_there = plugged.value if plugged else arrives <= slot.start
+        if not is_there:
             has_left = is_same_stay and (was_there or getattr(before, "away_until", None) == leaves)
             late = leaves if has_left else slot.start + length_of(slot.hours)
             return replace(car, away_until=late if arrives <= slot.start else None)
+
+        follows_last_slot = last and last.period_at(slot.start) <= 1
+        is_still_plugged = was_there and plugged and follows_last_slot
+        continues_stay = (was_there and is_same_stay) or is_still_plugged
         level = None if last else self.now
-        if last and was_there and (is_same_stay or (plugged and last.period_at(slot.start) <= 1)):
+        if last and continues_stay:
             level = self.planned_level(last, slot.start)
         if reading := slot.reading("level", arrives):
             level = reading.value + self.planned_rise(slot, reading.time)
         now = min(max(start if level is None else level, 0.0), self.energy)
-        has_stayed = last and was_there and plugged and last.period_at(slot.start) <= 1 and arrives > slot.start
-        was_due = last and (
-            getattr(before, "overdue", None)
-            or next(car._scheduled(last.start, last.start), (0, 2**53))[1] <= slot.start
-        )
+
+        has_stayed = is_still_plugged and arrives > slot.start
+        was_due = False
+        if last:
+            _, last_leaves, *_ = next(car._scheduled(last.start, last.start), (0, _NEVER))
+            was_due = getattr(before, "overdue", None) or last_leaves <= slot.start
         return replace(car, now=now, overdue=bool(has_stayed and was_due and now < target - 1e-6 * self.energy))
 
     def moved_by(self, energy: float, slot: Slot) -> Self:
-        """Only within a stay: what it was given before a trip does not bear on what it comes back with."""
+        """The same car with so much more in it, but only within a stay.
+
+        What it was given before a trip does not bear on what it comes back with.
+        """
         if self.now is None or slot.last is None or slot.last.period_at(slot.start) > 1:
             return self
         return replace(self, now=min(max(self.now + energy, 0.0), self.energy))
@@ -280,8 +320,10 @@ class Car(StoreUnit, frozen=True, kw_only=True):
     def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
         stays = []
         for is_there, group in groupby(plans, lambda plan: plan.unit.now is not None):
-            if is_there and (stay := list(group)):
-                start, gained = stay[0].unit.now, math.fsum(map(self.rise_in, stay))
+            if is_there:
+                stay = list(group)
+                start = stay[0].unit.now
+                gained = math.fsum(map(self.rise_in, stay))
                 ends = label_of(stay[0].start), label_of(stay[-1].start + length_of(stay[-1].hours))
                 stays.append(Stay(*ends, start, min(max(start + gained, 0.0), self.energy)))
         return replace(self.without_state(), begins=label_of(plans[0].start), arrives=None, leaves=None, stays=stays)
@@ -303,11 +345,13 @@ class Car(StoreUnit, frozen=True, kw_only=True):
             stay = [*(table.pop(key) for key in ("arrives", "leaves", "start")), table.pop("target", table["energy"])]
             same = next((car for car in cars if car == table | {"stays": car.get("stays")}), None)
             if same is None:
-                cars.append(same := table | {"stays": []})
+                same = table | {"stays": []}
+                cars.append(same)
             same["stays"].append(stay)
         return cars
 
 
 def _clock(text: str | None) -> timedelta | None:
+    """The time since midnight of a text such as `18:00`; None for any other text."""
     found = re.fullmatch(r"([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)(?::([0-5]\d))?", text or "")
     return timedelta(hours=int(found[1]), minutes=int(found[2]), seconds=int(found[3] or 0)) if found else None

@@ -27,14 +27,17 @@ class FlexibleLoad(Unit, frozen=True, kw_only=True):
     pmax: Annotated[Profile, doc("Highest consumption, MW")]
     c2: Annotated[NonNegative, doc("Cost c2·x² of consuming x in a period, which spreads the load")] = 0.0
 
-    kind, rating = "flexible_load", "pmax"
+    kind = "flexible_load"
+    rating = "pmax"
     profiles = {"pmin": "power", "pmax": "power"}
     service_note = "A flexible load's energy is for every {periods} periods, not for all the profiles together."
     words = 3, r"flexible|deferrable|shiftable"
-    columns, needs = {key: key for key in ("energy", "pmin", "pmax", "c2")}, ("pmax", "energy")
+    columns = {key: key for key in ("energy", "pmin", "pmax", "c2")}
+    needs = ("pmax", "energy")
 
     def fault(self, periods: int, hours: float) -> str | None:
-        lows, highs = series(self.pmin, periods), series(self.pmax, periods)
+        lows = series(self.pmin, periods)
+        highs = series(self.pmax, periods)
         if any(low > high for low, high in zip(lows, highs, strict=True)):
             return "pmin is above pmax; lower pmin or raise pmax"
         if not sum(lows) * hours - 1e-9 <= self.energy <= sum(highs) * hours + 1e-9:
@@ -54,10 +57,12 @@ class FlexibleLoad(Unit, frozen=True, kw_only=True):
         from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, diagonal
 
         periods = context.periods
-        lows, each = np.array(series(self.pmin, periods)), diagonal(np.ones(periods))
+        lows = np.array(series(self.pmin, periods))
+        each = diagonal(np.ones(periods))
         width = np.array(series(self.pmax, periods)) - lows
         rest = np.array([self.energy / context.hours - lows.sum()]).clip(0, width.sum())
-        limits, rise = [Limits(Matrix(np.ones((1, periods))), rest, rest)], 2 * self.c2
+        limits = [Limits(Matrix(np.ones((1, periods))), rest, rest)]
+        rise = 2 * self.c2
         return UnitMatrices(width, rise * each, rise * lows, -each, -lows, lows, each, limits, sets_a_price=False)
 
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
@@ -65,13 +70,14 @@ class FlexibleLoad(Unit, frozen=True, kw_only=True):
         return UnitOutput(label, self.kind, net, net, context.hours * self.c2 * dot(x, x))
 
     def parts(self, slot: Slot) -> Sequence[Unit]:
-        rest, last = _rest_of_stretch(slot), slot.last
+        rest = _rest_of_stretch(slot)
+        last = slot.last
         planned = last.planned if last and last.period_at(slot.start) <= slot.periods - rest else None
         now = self._part(slot, range(rest), planned.owed[0] if planned and planned.owed else None)
         return [now] if rest == slot.periods else [now, self._part(slot, range(rest, slot.periods), None)]
 
     def _part(self, slot: Slot, periods: range, owed: float | None) -> Self:
-        """Where nothing else is known, these periods owe their share."""
+        """The load in just these periods. Where `owed` is not known, they owe their share of its energy."""
         lows, highs = (
             [value if period in periods else 0.0 for period, value in enumerate(series(limit, slot.periods))]
             for limit in (self.pmin, self.pmax)
@@ -81,8 +87,10 @@ class FlexibleLoad(Unit, frozen=True, kw_only=True):
         return replace(self, energy=energy, pmin=lows, pmax=highs)
 
     def planned(self, outputs: Sequence[UnitOutput], slot: Slot) -> PlannedUnit:
-        rest, owed = _rest_of_stretch(slot), []
-        now, later = outputs[0].output[:rest], outputs[-1].output[rest:]
+        rest = _rest_of_stretch(slot)
+        owed = []
+        now = outputs[0].output[:rest]
+        later = outputs[-1].output[rest:]
         for start, part in ((-slot.hours * sum(now), now), (self.energy, later)):
             owed += list(accumulate((slot.hours * power for power in part), initial=start))[1:]
         return PlannedUnit(slot.label, self.kind, now + later, now + later, None, [max(each, 0.0) for each in owed])

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from dmac_agent.arrays import Array
     from dmac_agent.units.base.matrices import UnitMatrices
 
-Point = tuple[float, float]
+CostPoint = tuple[float, float]
+"""An output in MW and its cost in $/h; or, in a table's steps, a size and its price."""
 
 _WORDS = (
     r"generator|gen(?:set)?|diesel|(?:bio|natural )?gas|coal|lignite|oil|hfo|lng|nuclear|hydro|biomass|waste|chp"
@@ -44,7 +45,9 @@ class Generator(Unit, frozen=True, kw_only=True):
     ramp: Annotated[NonNegative | None, doc("Largest change from one period to the next, MW")] = None
     initial: Annotated[Number | None, doc("Output before the first period, for the ramp limit, MW")] = None
 
-    kind, rating, state = "generator", "pmax", ("initial",)
+    kind = "generator"
+    rating = "pmax"
+    state = ("initial",)
     profiles = {"pmin": "power", "pmax": "power", "c1": "price"}
     may_be_infinite = {"pmin": -1, "pmax": 1}
     words = 9, _WORDS
@@ -73,7 +76,8 @@ class Generator(Unit, frozen=True, kw_only=True):
         if self.ramp is not None:
             low, high = (lows[0], highs[0]) if self.initial is None else (self.initial, self.initial)
             for period, limits in enumerate(zip(lows, highs, strict=True), 1):
-                low, high = max(low - self.ramp, limits[0]), min(high + self.ramp, limits[1])
+                low = max(low - self.ramp, limits[0])
+                high = min(high + self.ramp, limits[1])
                 if low > high + 1e-9:
                     return f"ramp is too low to reach the limits of period {period}; raise it, or change initial"
         return None
@@ -108,7 +112,8 @@ class Generator(Unit, frozen=True, kw_only=True):
         return found
 
     def offer(self, periods: int) -> Offer:
-        rise, segments = 2 * self.c2, self.segments(periods)
+        rise = 2 * self.c2
+        segments = self.segments(periods)
         pieces = [[Piece(width, c1 + step + rise * at, rise) for at, width, c1, step in each] for each in segments]
         return Offer(series(self.pmin, periods), pieces, self.a)
 
@@ -118,7 +123,8 @@ class Generator(Unit, frozen=True, kw_only=True):
         from dmac_agent.units.base.matrices import Limits, Matrix, Smooth, diagonal
 
         part = super().matrices(context)
-        lows, pick = part.base, part.pick
+        lows = part.base
+        pick = part.pick
         if self.ramp is not None:
             change = np.diff(lows)
             part.limits.append(Limits(pick[1:] - pick[:-1], -self.ramp - change, self.ramp - change))
@@ -163,7 +169,8 @@ class Generator(Unit, frozen=True, kw_only=True):
         if self.ramp is None:
             return self
         (low, *_), (high, *_) = self.limits(slot.periods)
-        output, last = self.initial, slot.last
+        output = self.initial
+        last = slot.last
         if last and last.planned:
             output = last.planned.output[0] if last.period_at(slot.start) == 1 else None
         if reading := slot.reading("output"):
@@ -192,8 +199,11 @@ class Generator(Unit, frozen=True, kw_only=True):
         return ("c2", "c1", "pmax") if "c2" in header else ("c1", "pmax")  # A forgotten c2 would make it linear.
 
 
-def _points(steps: list[Point], pmax: object, place: str) -> list[Point]:
-    """Steps are sizes, unless pmax shows that they are running totals."""
+def _points(steps: list[CostPoint], pmax: object, place: str) -> list[CostPoint]:
+    """The points of the cost curve that a table's steps give.
+
+    Steps are sizes, unless pmax shows that they are running totals.
+    """
     sizes, prices = (list(each) for each in zip(*steps, strict=True))
     if isinstance(pmax, float) and not math.isclose(math.fsum(sizes), pmax):
         if not math.isclose(sizes[-1], pmax) or sizes != sorted(set(sizes)):
@@ -204,13 +214,14 @@ def _points(steps: list[Point], pmax: object, place: str) -> list[Point]:
     offers = [(size, price) for size, price in zip(sizes, prices, strict=True) if size]
     if not offers or min(sizes) < 0 or [price for _, price in offers] != sorted(price for _, price in offers):
         raise DmacError(f"{place}: steps need sizes above 0, and prices that do not fall; put the cheapest first")
-    ends, costs = accumulate(size for size, _ in offers), accumulate(size * price for size, price in offers)
+    ends = accumulate(size for size, _ in offers)
+    costs = accumulate(size * price for size, price in offers)
     return [(0.0, 0.0), *zip(ends, costs, strict=True)]
 
 
-def convex_hull(points: list[Point]) -> list[Point]:
+def convex_hull(points: list[CostPoint]) -> list[CostPoint]:
     """The points that remain once every dent is bridged."""
-    hull: list[Point] = []
+    hull: list[CostPoint] = []
     for point in points:
         while len(hull) > 1 and slope(hull[-2], hull[-1]) >= slope(hull[-1], point):
             hull.pop()
@@ -218,11 +229,11 @@ def convex_hull(points: list[Point]) -> list[Point]:
     return hull
 
 
-def slope(left: Point, right: Point) -> float:
+def slope(left: CostPoint, right: CostPoint) -> float:
     return (right[1] - left[1]) / (right[0] - left[0])
 
 
-def piecewise_cost(points: list[Point], output: float) -> float:
+def piecewise_cost(points: list[CostPoint], output: float) -> float:
     """The convex curve through the points, with its end segments extended."""
     lines = (left[1] + slope(left, right) * (output - left[0]) for left, right in pairwise(convex_hull(points)))
     return max(lines, default=0.0)

@@ -32,7 +32,10 @@ class Grid(Unit, frozen=True, kw_only=True):
     timezone: Annotated[str | None, doc("In which its months begin, as `Europe/Vienna`; if unset, UTC")] = None
     months: Annotated[list[int] | None, doc("How many periods fall in each month; the service sets it")] = None
 
-    kind, rating, is_connection, state = "grid", "import_max", True, ("highest", "months")
+    kind = "grid"
+    rating = "import_max"
+    is_connection = True
+    state = ("highest", "months")
     profiles = {"import_max": "power", "export_max": "power", "buy": "price", "sell": "price"}
     may_be_infinite = {"import_max": 1, "export_max": 1}
     verbs = "Import", "Export"
@@ -48,6 +51,7 @@ class Grid(Unit, frozen=True, kw_only=True):
     }
 
     def _by_period(self, periods: int) -> list[tuple[float, ...]]:
+        """For each period: the export limit, the selling price, the import limit and the buying price."""
         profiles = self.export_max, self.sell, self.import_max, self.buy
         return list(zip(*(series(each, periods) for each in profiles), strict=True))
 
@@ -59,13 +63,17 @@ class Grid(Unit, frozen=True, kw_only=True):
         if self.months and (sum(self.months) != periods or min(self.months) < 1):
             return "months does not add up to the periods; remove it"
         is_fixed = isinstance(self.buy, float) and isinstance(self.sell, float)
-        if is_fixed and self.warnings(periods, hours):
+        if is_fixed and self._ever_sells_above_buy(periods):
             return "sell is above buy in every period, so it would pay to do both at once; swap them, or lower sell"
         return None
 
+    def _ever_sells_above_buy(self, periods: int) -> bool:
+        return any(out and sell > buy for out, sell, _, buy in self._by_period(periods))
+
     def warnings(self, periods: int, hours: float) -> list[str]:
-        is_bent = any(out and sell > buy for out, sell, _, buy in self._by_period(periods))
-        return ["sell is above buy at times, so the plan takes buy for it then; the bill has the true prices"] * is_bent
+        if self._ever_sells_above_buy(periods):
+            return ["sell is above buy at times, so the plan takes buy for it then; the bill has the true prices"]
+        return []
 
     def limits(self, periods: int) -> Sides:
         return [-out for out in series(self.export_max, periods)], series(self.import_max, periods)
@@ -74,9 +82,15 @@ class Grid(Unit, frozen=True, kw_only=True):
         return 2 * periods
 
     def offer(self, periods: int) -> Offer:
-        """From the full export, each MW more forgoes the selling price, and then costs the buying one."""
-        sides = [((out, min(sell, buy)), (into, buy)) for out, sell, into, buy in self._by_period(periods)]
-        return Offer(self.limits(periods)[0], [[Piece(*side, 0.0) for side in pair if side[0]] for pair in sides])
+        """Its marginal costs.
+
+        From the full export, each MW more forgoes the selling price, and then costs the buying one.
+        """
+        pieces = []
+        for out, sell, into, buy in self._by_period(periods):
+            sides = Piece(out, min(sell, buy), 0.0), Piece(into, buy, 0.0)
+            pieces.append([side for side in sides if side.width])
+        return Offer(self.limits(periods)[0], pieces)
 
     @property
     def links_periods(self) -> bool:
@@ -84,29 +98,30 @@ class Grid(Unit, frozen=True, kw_only=True):
 
     def billed(self, periods: int) -> list[tuple[range, float]]:
         """The periods that share a peak, and the import that is already paid for in them."""
-        found, first = [], 0
+        found = []
+        first = 0
         for count in self.months or [periods]:
             found.append((range(first, min(first + count, periods)), 0.0 if first else self.highest or 0.0))
             first += count
         return [each for each in found if each[0]]
 
     def matrices(self, context: Context) -> "UnitMatrices":
-        """Each month has one more variable: how far its peak rises above what is paid for."""
+        """Its matrices. Each month has one more variable: how far its peak rises above what is paid for."""
         import numpy as np
         from scipy import sparse
 
         from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, diagonal
 
-        part, months = super().matrices(context), self.billed(context.periods)
+        part = super().matrices(context)
+        months = self.billed(context.periods)
         if not self.peak:
             return part
-        limits, counts = series(self.import_max, context.periods), [len(periods) for periods, _ in months]
+        limits = series(self.import_max, context.periods)
+        counts = [len(periods) for periods, _ in months]
         width = np.append(part.width, [max(max(limits[x.start : x.stop]) - paid, 0.0) for x, paid in months])
         within = Matrix(np.repeat(np.eye(len(months)), counts, axis=0))
-        flow, room = (
-            Matrix(sparse.hstack([part.pick, 0 * within])),
-            np.repeat([x for _, x in months], counts) - part.base,
-        )
+        flow = Matrix(sparse.hstack([part.pick, 0 * within]))
+        room = np.repeat([x for _, x in months], counts) - part.base
         rows = Limits(Matrix(sparse.hstack([part.pick, -within])), np.full(len(room), -np.inf), room)
         linear = np.append(part.linear, [self.peak / context.hours] * len(months))
         flow.eliminate_zeros()
@@ -136,7 +151,7 @@ class Grid(Unit, frozen=True, kw_only=True):
         return super().readings() | ({"peak": Wanted("power", None, (0.0, most))} if self.peak else {})
 
     def after_importing(self, first_import: float, periods: int) -> Self:
-        """For the later periods alone, once the first period's import has come about."""
+        """The connection for the later periods alone, once the first period's import has come about."""
         imports, exports = ([0.0, *series(limit, periods)[1:]] for limit in (self.import_max, self.export_max))
         return replace(self, import_max=imports, export_max=exports, highest=max(self.highest or 0.0, first_import))
 
@@ -149,14 +164,23 @@ class Grid(Unit, frozen=True, kw_only=True):
         return [len(list(group)) for _, group in groupby(map(self.month_of, starts))]
 
     def started(self, slot: Slot) -> Self:
-        """The month's peak is the highest of its plans, or what the meter last said of it."""
+        """The connection as the slot begins.
+
+        The month's peak is the highest of its plans, or what the meter last said of it.
+        """
         if not self.peak:
             return self
-        last, month, length = slot.last, self.month_of(slot.start), length_of(slot.hours)
+        last = slot.last
+        month = self.month_of(slot.start)
+        length = length_of(slot.hours)
         highest = 0.0 if last else self.highest or 0.0
-        if last and isinstance(last.unit, Grid) and last.planned and self.month_of(last.start) == month:
-            highest = max(last.unit.highest or 0.0, last.planned.output[0])
-        if (reading := slot.readings.get(f"peak of {slot.label}")) and self.month_of(reading.time - 1) == month:
+        if last and self.month_of(last.start) == month:
+            unit = last.unit
+            planned = last.planned
+            if isinstance(unit, Grid) and planned:
+                highest = max(unit.highest or 0.0, planned.output[0])
+        reading = slot.readings.get(f"peak of {slot.label}")
+        if reading and self.month_of(reading.time - 1) == month:
             highest = reading.value if reading.time >= slot.start else max(highest, reading.value)
         months = self._months(range(slot.start, slot.start + slot.periods * length, length))
         return replace(self, highest=highest, months=months)

@@ -33,14 +33,17 @@ class HeatPump(StoreUnit, frozen=True, kw_only=True):
     full_temperature: Annotated[Temperature | None, doc("The same at `energy`")] = None
     now: Annotated[NonNegative | None, doc("Level before the first period, if not `start`, MWh")] = None
 
-    kind, rating, state = "heat_pump", "pmax", ("now",)
+    kind = "heat_pump"
+    rating = "pmax"
+    state = ("now",)
     profiles = {"pmax": "power", "cop": "number", "heat": "power"}
     verbs = "", "Heat at"
     tells = "its size, and when heat is used"
     shortfall = "cannot meet its heat demand"
     words = 6, r"heat ?pumps?|w(?:ä|ae)rmepumpe|water heater|hot water|heating rod"
     columns = {key: key for key in ("pmax", "energy", "start", *_COLUMNS)}
-    needs, own_columns = ("pmax", "cop", "heat", "energy"), _COLUMNS
+    needs = ("pmax", "cop", "heat", "energy")
+    own_columns = _COLUMNS
 
     def fault(self, periods: int, hours: float) -> str | None:
         if min(series(self.cop, periods)) <= 0:
@@ -56,10 +59,13 @@ class HeatPump(StoreUnit, frozen=True, kw_only=True):
     @property
     def _degrees(self) -> tuple[float, float] | None:
         """The temperature at level 0, and its rise for each MWh."""
-        low, high = self.empty_temperature, self.full_temperature
-        return (
-            None if low is None or high is None or high <= low or not self.energy else (low, (high - low) / self.energy)
-        )
+        low = self.empty_temperature
+        high = self.full_temperature
+        if low is None or high is None:
+            return None
+        if high <= low or not self.energy:
+            return None
+        return low, (high - low) / self.energy
 
     @property
     def first_level(self) -> float:
@@ -77,8 +83,12 @@ class HeatPump(StoreUnit, frozen=True, kw_only=True):
         return drawn, drawn
 
     def store(self, periods: int, hours: float) -> Store:
-        nothing, full, keep = ([each] * periods for each in (0.0, self.energy, (1 - self.loss) ** hours))
-        into, cop, used = series(self.pmax, periods), series(self.cop, periods), series(self.heat, periods)
+        nothing = [0.0] * periods
+        full = [self.energy] * periods
+        keep = [(1 - self.loss) ** hours] * periods
+        into = series(self.pmax, periods)
+        cop = series(self.cop, periods)
+        used = series(self.heat, periods)
         return Store(hours, self.first_level, into, nothing, cop, 1.0, nothing, full, keep, [-hours * x for x in used])
 
     def describe(self, label: str, x: list[float], context: Context) -> UnitOutput:
@@ -92,7 +102,9 @@ class HeatPump(StoreUnit, frozen=True, kw_only=True):
 
     def started(self, slot: Slot) -> Self:
         level = self.planned_level(slot.last, slot.start) if slot.last else None
-        readings = [reading] if (reading := slot.reading("level", slot.start)) else []
+        readings = []
+        if reading := slot.reading("level", slot.start):
+            readings.append(reading)
         if self._degrees and (reading := slot.reading("temperature", slot.start)):
             readings.append(reading._replace(value=(reading.value - self._degrees[0]) / self._degrees[1]))
         if readings:

@@ -38,7 +38,9 @@ class House(StoreUnit, frozen=True, kw_only=True):
     temperature: Annotated[Temperature, doc("Before the first period, °C. It ends no lower")]
     now: Annotated[Temperature | None, doc("Before the first period, if not `temperature`, °C")] = None
 
-    kind, rating, state = "house", "pmax", ("now",)
+    kind = "house"
+    rating = "pmax"
+    state = ("now",)
     profiles = {"pmax": "power", "cop": "number", "gains": "power"}
     profiles |= dict.fromkeys(("outdoor", "comfort_min", "comfort_max"), "temperature")
     verbs = "", "Heat at"
@@ -46,10 +48,12 @@ class House(StoreUnit, frozen=True, kw_only=True):
     shortfall = "cannot stay as warm as comfort_min"
     words = 7, r"house|building|space heating"
     columns = {key: key for key in ("pmax", "cop", *_COLUMNS)}
-    needs, own_columns = tuple(key for key in columns if key != "gains"), _COLUMNS
+    needs = tuple(key for key in columns if key != "gains")
+    own_columns = _COLUMNS
 
     def fault(self, periods: int, hours: float) -> str | None:
-        lows, highs = series(self.comfort_min, periods), series(self.comfort_max, periods)
+        lows = series(self.comfort_min, periods)
+        highs = series(self.comfort_max, periods)
         if min(series(self.cop, periods)) <= 0:
             return "cop is 0 or less; give the heat for each unit of electricity, such as 3"
         if min(series(self.pmax, periods)) < 0:
@@ -88,7 +92,8 @@ class House(StoreUnit, frozen=True, kw_only=True):
         )
         free = zip(series(self.outdoor, periods), series(self.gains, periods), strict=True)
         added = [kept * hours * (self.heat_loss * outdoor + gains) for outdoor, gains in free]
-        into, gain = series(self.pmax, periods), [kept * cop for cop in series(self.cop, periods)]
+        into = series(self.pmax, periods)
+        gain = [kept * cop for cop in series(self.cop, periods)]
         keep = [math.exp(-rate)] * periods
         return Store(hours, self.first_level, into, [0.0] * periods, gain, 1.0, floors, ceilings, keep, added)
 

@@ -13,11 +13,13 @@ class Renewable(Unit, frozen=True, kw_only=True):
     available: Annotated[Profile, doc("What sun or wind offers, MW; any part may be curtailed")]
     c1: Annotated[Profile, doc("Cost of what is used, $/MWh")] = 0.0
 
-    kind, rating = "renewable", "available"
+    kind = "renewable"
+    rating = "available"
     forecast_by_output = "available"
     profiles = {"available": "power", "c1": "price"}
     words = 2, r"renewable|solar|pv|photovoltaics?|wind|onwind|offwind|run of river|ror"
-    columns, needs = {"pmax": "available", "c1": "c1"}, ("pmax",)
+    columns = {"pmax": "available", "c1": "c1"}
+    needs = ("pmax",)
 
     def fault(self, periods: int, hours: float) -> str | None:
         return "available is negative; give 0 or more" if min(series(self.available, periods)) < 0 else None

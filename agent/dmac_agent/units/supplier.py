@@ -25,7 +25,8 @@ class Supplier(Grid, frozen=True, kw_only=True):
     import_max: Annotated[Profile, doc("The most that the meter may import, MW; the default is no limit")] = NO_LIMIT
     export_max: Annotated[Profile, doc("The most that the meter may export, MW; the default is no limit")] = NO_LIMIT
 
-    kind, rating = "supplier", ""
+    kind = "supplier"
+    rating = ""
     is_meter = True
     may_be_infinite = {}
     words = 0, r"suppliers?|retailer|lieferant|leverancier|fournisseur"

@@ -84,4 +84,6 @@ def with_tie_break(part: UnitMatrices, price: float) -> UnitMatrices:
     is_flat = (abs(part.coupling).sum(axis=0) > 0) & (part.hessian.diagonal() == 0) & (part.width > 0)
     # A roof's 1e-20 MW at dusk would be so steep that no solver could cope.
     limits = part.width.clip(_SMALLEST_SHARE * part.width[is_flat].max(initial=0.0))
-    return replace(part, hessian=part.hessian + diagonal(price * is_flat / np.where(is_flat, limits, 1.0)))
+    curvature = np.zeros(len(part.width))
+    curvature[is_flat] = price / limits[is_flat]
+    return replace(part, hessian=part.hessian + diagonal(curvature))

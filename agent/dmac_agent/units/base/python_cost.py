@@ -14,13 +14,12 @@ from dmac_protocol.layout import AGENT_FILE
 def load_cost(folder: Path, reference: str) -> CostFunction:
     """The function that `file.py:name` names."""
     place = f"{folder / AGENT_FILE}: python"
-    path, name = folder / reference.rpartition(":")[0], reference.rpartition(":")[2]
+    path = folder / reference.rpartition(":")[0]
+    name = reference.rpartition(":")[2]
     if path.suffix != ".py":
         raise DmacError(f"{place}: write file.py:function, with the file in the agent's folder")
-    function, cure = (
-        member_of(path, name, place),
-        "it must return a finite cost and gradient everywhere within the limits",
-    )
+    function = member_of(path, name, place)
+    cure = "it must return a finite cost and gradient everywhere within the limits"
 
     def cost(x: Array) -> tuple[float, Array]:
         with guarded(path, f"{place}: calling {reference}", cure):
@@ -44,7 +43,8 @@ def smooth_term(cost: CostFunction, lows: Array, width: Array, curvature: float,
 
     # A spot check: between any two points, a convex cost lies above its tangent by its curvature.
     for here, there in np.random.default_rng(0).random((50, 2, len(width))) * width:
-        (value, gradient), move = shifted(here), there - here
+        value, gradient = shifted(here)
+        move = there - here
         least = value + gradient @ move + curvature / 2 * move @ move
         if shifted(there)[0] < least - 1e-9 * (abs(value) + abs(least)):
             raise DmacError(

@@ -63,7 +63,10 @@ class Earlier(NamedTuple):
 
 @dataclass(frozen=True)
 class Slot:
-    """`known` periods have profiles. `earlier` is oldest first. `readings` are by title, such as `level of store`."""
+    """The slot that is being planned, as one unit sees it.
+
+    `known` periods have profiles. `earlier` is oldest first. `readings` are by title, such as `level of store`.
+    """
 
     label: str
     start: int
@@ -79,9 +82,13 @@ class Slot:
         return self.earlier[-1] if self.earlier else None
 
     def reading(self, what: str, can_rest_from: int = 0) -> Reading | None:
-        """An old one is used only if no plan has taken it in, and the unit can have rested ever since."""
+        """The unit's reading of `what`, if there is one that can be used.
+
+        An old one is used only if no plan has taken it in, and the unit can have rested ever since.
+        """
         title = f"{what} of {self.label}"
-        reading, oldest = self.readings.get(title), self.start - _FRESH_SLOTS * length_of(self.hours)
+        reading = self.readings.get(title)
+        oldest = self.start - _FRESH_SLOTS * length_of(self.hours)
         if reading and reading.time < min(oldest, max(can_rest_from, self.last.start if self.last else 0)):
             self.warnings.append(f"the reading of the {title} is from {label_of(reading.time)}, too old to use")
             return None

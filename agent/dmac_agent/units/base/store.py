@@ -27,7 +27,10 @@ _SLIVER = 1e-6
 
 
 class Store(NamedTuple):
-    """Lists have one value a period. Powers are in MW, and levels in MWh at the period's end."""
+    """One unit's numbers in the model above.
+
+    Lists have one value a period. Powers are in MW, and levels in MWh at the period's end.
+    """
 
     hours: float
     start: float
@@ -47,15 +50,22 @@ class Store(NamedTuple):
         return found[1:]
 
     def within_reach(self) -> Self:
-        """A floor that full power cannot reach gives way, and so does a ceiling that it passes by itself."""
-        floors, ceilings, low, high = [], [], self.start, self.start
+        """The same store, with limits that it can keep.
+
+        A floor that full power cannot reach gives way, and so does a ceiling that it passes by itself.
+        """
+        floors = []
+        ceilings = []
+        low = self.start
+        high = self.start
         sliver = _SLIVER * self.hours * max(map(mul, self.charge, self.gain))
         for at, (keep, added) in enumerate(zip(self.keep, self.added, strict=True)):
             low = keep * low + added - self.hours * self.discharge[at] / self.efficiency
             high = keep * high + added + self.hours * self.charge[at] * self.gain[at]
             floors.append(high if high < self.floors[at] + sliver else self.floors[at])
             ceilings.append(max(self.ceilings[at], low, floors[-1]))
-            low, high = max(low, floors[-1]), min(high, ceilings[-1])
+            low = max(low, floors[-1])
+            high = min(high, ceilings[-1])
         return self._replace(floors=floors, ceilings=ceilings)
 
     def falls_short(self, levels: Sequence[float]) -> bool:
@@ -74,11 +84,16 @@ class Store(NamedTuple):
 
         from dmac_agent.units.base.matrices import Limits, Matrix, UnitMatrices, diagonal
 
-        periods, hours, gain, keep = len(self.keep), self.hours, np.array(self.gain), np.array(self.keep)
-        each, nothing = diagonal(np.ones(periods)), Matrix((periods, periods))
+        periods = len(self.keep)
+        hours = self.hours
+        gain = np.array(self.gain)
+        keep = np.array(self.keep)
+        each = diagonal(np.ones(periods))
+        nothing = Matrix((periods, periods))
         # Levels are kept to the size of the powers: within twice their reach, and in smaller steps for short periods.
         most = max(max(self.discharge) / self.efficiency, float((gain * self.charge).max()))
-        reach, step = 2 * periods * hours * most, min(hours / _QUARTER_HOUR, 1.0)
+        reach = 2 * periods * hours * most
+        step = min(hours / _QUARTER_HOUR, 1.0)
         idle = np.array(self.levels([0.0] * periods, [0.0] * periods))
         floors, ceilings = (np.clip(side, idle - reach, idle + reach) for side in (self.floors, self.ceilings))
         width = np.concatenate([self.discharge, self.charge, (ceilings - floors) / step])
@@ -86,13 +101,13 @@ class Store(NamedTuple):
         levels = Matrix(diagonal(keep) @ sparse.eye_array(periods, k=-1) - each)
         flows = [hours / step * (-1 / self.efficiency) * each, diagonal(hours / step * gain)]
         linear = np.concatenate([out_price, in_price, np.zeros(periods)])
-        rows, supplies = [*flows, levels], [each, -each, nothing]
+        rows = [*flows, levels]
+        supplies = [each, -each, nothing]
         if shortfall_price:
-            width, linear = (
-                np.append(width, (floors - idle).clip(0) / step),
-                np.append(linear, 0 * idle + shortfall_price),
-            )
-            rows, supplies = [*rows, -levels], [*supplies, nothing]
+            width = np.append(width, (floors - idle).clip(0) / step)
+            linear = np.append(linear, 0 * idle + shortfall_price)
+            rows = [*rows, -levels]
+            supplies = [*supplies, nothing]
         return UnitMatrices(
             width=width,
             hessian=diagonal(0 * width),
@@ -114,17 +129,17 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
     """What to say where it cannot keep above its floors. With this, they are met as nearly as can be."""
 
     def store(self, periods: int, hours: float) -> Store:
-        """As its file has it."""
+        """The unit as a `Store`, just as its file has it."""
         raise NotImplementedError
 
     @property
     def first_level(self) -> float:
-        """Before the first period."""
+        """Its level before the first period."""
         raise NotImplementedError
 
     @property
     def last_level(self) -> float | None:
-        """It ends no lower, as far as it can, so that it does not live off its store."""
+        """The level, if any, below which it does not end if it can help it, so that it does not live off its store."""
         return None
 
     def moved_by(self, energy: float, slot: Slot) -> Self:
@@ -142,7 +157,10 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
         return store.within_reach()
 
     def warnings(self, periods: int, hours: float) -> list[str]:
-        is_short = self.shortfall and (store := self.store(periods, hours)).falls_short(store.within_reach().floors)
+        if not self.shortfall:
+            return []
+        store = self.store(periods, hours)
+        is_short = store.falls_short(store.within_reach().floors)
         return [f"it {self.shortfall}, so it runs at full power"] if is_short else []
 
     def matrices(self, context: Context) -> "UnitMatrices":
@@ -156,7 +174,7 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
         return found
 
     def carried(self, planned: PlannedUnit, done: int) -> PlannedUnit | None:
-        """Only if it stands where that plan left it."""
+        """An earlier plan from so many periods on, but only if the unit stands where that plan left it."""
         levels = self.levels_of(planned)
         is_on_plan = levels and abs(levels[done - 1] - self.first_level) <= 1e-6 * max(map(abs, levels))
         return planned.from_period(done) if is_on_plan and (self.first_level or not levels[done]) else None
@@ -166,7 +184,9 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
 
     def flows(self, x: list[float], context: Context) -> tuple[list[float], list[float], bool]:
         """Its output, its levels, and whether it wastes energy by charging and discharging at once."""
-        store, out, into = self.store(context.periods, context.hours), x[: context.periods], x[context.periods :]
+        store = self.store(context.periods, context.hours)
+        out = x[: context.periods]
+        into = x[context.periods :]
         is_lossy = store.efficiency * store.gain[0] < 1
         wasteful = is_lossy and max(map(min, out, into)) > 1e-6 * max(store.charge + store.discharge)
         return [given - taken for given, taken in zip(out, into, strict=True)], store.levels(out, into), wasteful
@@ -175,19 +195,23 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
         return [max(side * planned.output[0], 0.0) for side in (1, -1)]
 
     def planned_level(self, plan: Earlier, instant: int) -> float | None:
-        """Once a plan has expired, the unit rests."""
-        if not (isinstance(plan.unit, type(self)) and plan.planned and (levels := plan.unit.levels_of(plan.planned))):
+        """Its level at this time by that plan, if it had a part in it. Once a plan has expired, the unit rests."""
+        if not isinstance(plan.unit, type(self)) or not plan.planned:
+            return None
+        levels = plan.unit.levels_of(plan.planned)
+        if not levels:
             return None
         share = min(plan.period_at(instant), 1.0)
         return (1 - share) * plan.unit.first_level + share * levels[0]
 
     def rise_in(self, plan: Earlier) -> float:
-        """In the plan's own slot."""
+        """How far the plan lifts its level in the plan's own slot."""
         return (self.planned_level(plan, 2**53) or 0.0) - (self.planned_level(plan, plan.start) or 0.0)
 
     def planned_rise(self, slot: Slot, since: int) -> float:
         """What the plans add to its level between then and the slot."""
-        rise, edges = 0.0, [*(max(plan.start, since) for plan in slot.earlier), slot.start]
+        rise = 0.0
+        edges = [*(max(plan.start, since) for plan in slot.earlier), slot.start]
         for plan, span in zip(slot.earlier, pairwise(edges), strict=True):
             before, after = (self.planned_level(plan, instant) or 0.0 for instant in span)
             rise += after - before
@@ -195,5 +219,5 @@ class StoreUnit(Unit, frozen=True, kw_only=True):
 
 
 def flow_prices(store: Store, wear: float, context: Context) -> tuple[float, float]:
-    """Of a MWh out and in. With no wear, the losses have a token price."""
+    """The cost of a MWh out, and of one in. With no wear, the losses have a token price."""
     return wear or context.loss_price * (1 / store.efficiency - 1), wear or context.loss_price * (1 - store.gain[0])

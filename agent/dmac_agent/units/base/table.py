@@ -24,7 +24,10 @@ Values = dict[str, Any]
 
 
 class Column(NamedTuple):
-    """Titles are in lower case, and apart by spaces. A loose one counts only where no usual one stands."""
+    """A column of a table of units, and the titles under which it may stand.
+
+    Titles are in lower case, and apart by spaces. A loose one counts only where no usual one stands.
+    """
 
     quantity: Quantity | None
     titles: str = ""

@@ -112,11 +112,11 @@ class Unit(Table, frozen=True, kw_only=True):
         return []
 
     def beginning_at(self, label: str | None) -> Self:
-        """Knowing when the first period begins, if that matters to it."""
+        """The same unit, told when the first period begins, if that matters to it."""
         return self
 
     def fault_of_times(self) -> str | None:
-        """Why that is not enough for it."""
+        """What is wrong with the time that `beginning_at` gave it, and how to mend that."""
         return None
 
     def limits(self, periods: int) -> Sides:
@@ -134,11 +134,12 @@ class Unit(Table, frozen=True, kw_only=True):
         return 1.0
 
     def sizes(self) -> tuple[float | None, float | None]:
-        """In MW and in MWh."""
-        return max(series(getattr(self, self.rating), 1)) if self.rating else None, getattr(self, "energy", None)
+        """Its power in MW and its capacity in MWh, where it has them."""
+        power = max(series(getattr(self, self.rating), 1)) if self.rating else None
+        return power, getattr(self, "energy", None)
 
     def files(self, folder: Path) -> list[Path]:
-        """Those beside agent.toml that bear on its dispatch."""
+        """The files beside agent.toml that bear on its dispatch."""
         return []
 
     # Solving
@@ -175,7 +176,7 @@ class Unit(Table, frozen=True, kw_only=True):
         return [self.gain * value for value in output]
 
     def cost(self, x: list[float], context: Context) -> float:
-        """In $, of these values of its variables."""
+        """The cost in $ of these values of its variables."""
         raise NotImplementedError
 
     def unplanned_earnings(self, output: list[float], context: Context) -> float:
@@ -193,7 +194,7 @@ class Unit(Table, frozen=True, kw_only=True):
 
     @property
     def is_away(self) -> bool:
-        """Once it is `started`."""
+        """Whether it is not there in this slot. Ask this once it is `started`."""
         return False
 
     def readings(self) -> dict[str, Wanted]:
@@ -201,13 +202,13 @@ class Unit(Table, frozen=True, kw_only=True):
         return {"output": Wanted("power")}
 
     def within_prices(self, low: float, high: float, periods: int) -> Self:
-        """With its marginal costs brought within the public bounds."""
+        """The same unit, with its marginal costs brought within the public bounds."""
         prices = {key: series(getattr(self, key), periods) for key, what in self.profiles.items() if what == "price"}
         outside = {key: values for key, values in prices.items() if min(values) < low or max(values) > high}
         return replace(self, **{key: [min(max(x, low), high) for x in values] for key, values in outside.items()})
 
     def started(self, slot: Slot) -> Self:
-        """With its state as the slot begins: by its readings where they say, and else by its last plans."""
+        """The same unit with its state as the slot begins: by its readings where they say, else by its last plans."""
         return self
 
     def without_state(self) -> Self:
@@ -218,7 +219,7 @@ class Unit(Table, frozen=True, kw_only=True):
         return [self]
 
     def planned(self, outputs: Sequence[UnitOutput], slot: Slot) -> PlannedUnit:
-        """From the outputs of its `parts`."""
+        """Its plan, from the outputs of its `parts`."""
         (found,) = outputs
         return PlannedUnit(slot.label, self.kind, found.output, found.supply, found.level, None, found.temperature)
 
@@ -231,7 +232,7 @@ class Unit(Table, frozen=True, kw_only=True):
         return planned.output[:1]
 
     def in_hindsight(self, plans: Sequence[Earlier]) -> Self:
-        """For the first periods of these plans as one problem, in which it must achieve what it did."""
+        """The unit for the first periods of these plans as one problem, in which it must achieve what it did."""
         return self
 
     # Tables

@@ -26,6 +26,8 @@ class Energy(NamedTuple):
 
 
 class Tariff(NamedTuple):
+    """What a member pays for a MWh that it imports, and what it is paid for one that it exports."""
+
     buy: float
     sell: float
 
@@ -127,7 +129,8 @@ def floors_of(slots: Sequence[Gains]) -> list[Floor]:
 
 def peak_rises(imports: Sequence[float], months: Sequence[object], paid: dict[object, float]) -> list[float]:
     """How far each slot's import lifts its month's highest. `paid` has the highest so far of some months."""
-    highest, rises = dict(paid), []
+    highest = dict(paid)
+    rises = []
     for power, month in zip(imports, months, strict=True):
         rises.append(max(power - highest.get(month, 0.0), 0.0))
         highest[month] = highest.get(month, 0.0) + rises[-1]

@@ -64,9 +64,11 @@ def power_of_two_below(value: float) -> float:
 
 def paper_noise(network: Network, member: Member, factor: float) -> tuple[Decaying, Decaying]:
     """η and ζ. Each grid is at least 64 units in the last place of the largest value that it should meet."""
-    privacy, bounds = network.privacy, network.bounds
+    privacy = network.privacy
+    bounds = network.bounds
     q = member.q or privacy.q
-    d_eta, d_zeta = factor * (member.d_eta or privacy.d_eta), factor * (member.d_zeta or privacy.d_zeta)
+    d_eta = factor * (member.d_eta or privacy.d_eta)
+    d_zeta = factor * (member.d_zeta or privacy.d_zeta)
     price = max(abs(bounds.price_min), abs(bounds.price_max), abs(network.solver.start_price or 0), d_eta)
     power = max(bounds.range_max, bounds.demand_scale, d_zeta, price * (bounds.response_max or 0))
     eta = Decaying(d_eta, q, power_of_two_below(price * 2**-45))
@@ -92,6 +94,7 @@ def rounding_epsilon(network: Network, noise: Decaying) -> float:
 
 
 def account_for(network: Network, alpha: float, tolerance: float, has_proof: bool) -> Account:
+    """The noise that this run adds, and its ε if one is proved for it."""
     account = _calibrate(network, alpha, tolerance)
     # A move of demand between two owners changes the flow on a line between them.
     has_epsilon = has_proof and network.privacy.noise_seed is None and network.constraints() == 1
@@ -99,7 +102,8 @@ def account_for(network: Network, alpha: float, tolerance: float, has_proof: boo
 
 
 def _calibrate(network: Network, alpha: float, tolerance: float) -> Account:
-    privacy, size = network.privacy, len(network.agents)
+    privacy = network.privacy
+    size = len(network.agents)
     if privacy.mode == "none":
         return Account()
     if privacy.mode == "paper":
@@ -137,7 +141,10 @@ def _paper_account(network: Network, alpha: float) -> Account:
 
 
 def _check_colluders(network: Network) -> None:
-    mode, colluders, ids = network.privacy.mode, network.privacy.colluders, network.ids
+    """Refuse a network that is too small, or too thinly linked, to hold against its colluders."""
+    mode = network.privacy.mode
+    colluders = network.privacy.colluders
+    ids = network.ids
     needed = colluders + (2 if mode == "exact" else 1)
     if len(ids) < needed:
         raise DmacError(

@@ -32,7 +32,8 @@ class BlurredGenerator(Generator, frozen=True, kw_only=True):
     rise: float
 
     def offer(self, periods: int) -> Offer:
-        segments, rise = self.segments(periods), self.rise
+        segments = self.segments(periods)
+        rise = self.rise
         start_0, _, c1_0, step_0 = next((each[0] for each in segments if each), (0.0,) * 4)
         # Differences before sums, or the last digits of c1 would survive.
 
@@ -47,7 +48,7 @@ def _grid(scale: float) -> float:
 
 
 def blur_epsilon(spec: AgentSpec) -> float | None:
-    """For all of the agent's generators changing at once, each by the stated deltas."""
+    """The ε of blur, for all of the agent's generators changing at once, each by the stated deltas."""
     blur = spec.blur
     if blur is None:
         return None
@@ -58,7 +59,8 @@ def blur_epsilon(spec: AgentSpec) -> float | None:
 
 def blurred(owner: Owner, bounds: Bounds, needs_strong_convexity: bool, draw: Draw) -> Owner:
     """The owner as it dispatches."""
-    spec, blur = owner.spec, owner.spec.blur
+    spec = owner.spec
+    blur = owner.spec.blur
     if blur is None:
         return owner
     units = [_blurred(unit, owner.periods, blur, bounds, draw) for unit in spec.units_of(Generator)]
@@ -86,7 +88,8 @@ def _blurred(unit: Generator, periods: int, blur: Blur, bounds: Bounds, draw: Dr
         grid = _grid(scale)
         return (round(value / grid) + draw(scale, grid)) * grid
 
-    first, a = _first(unit, periods), unit.a
+    first = _first(unit, periods)
+    a = unit.a
     low, high = sorted((a * bounds.price_min, a * bounds.price_max))
     marginal = min(max(noisy(first.marginal, blur.price_scale), low), high)
     rise = 0.0
@@ -119,7 +122,7 @@ class KeptBlur:
 
     @property
     def name(self) -> str:
-        """For the ledger, which charges each name once."""
+        """A name for this draw. The ledger charges each name once."""
         return hashlib.blake2b(b"".join(self._secrets), digest_size=12).hexdigest()
 
     def draw(self) -> Draw:

@@ -36,7 +36,9 @@ def protection(network: Network, shows: RuleShows, newton_shows: NewtonShows, su
     is_claimed = network.privacy.noise_seed is None and network.privacy.mode != "none"
     shown = f" Newton steps can show every unit's costs, size, efficiency and hours, {newton_shows}."
     claim = _by_mode(network, shows, sums_money) + (shown if newton_shows and is_claimed else "")
-    return claim + _money_shows(network) if sums_money else claim
+    if sums_money:
+        claim += _money_shows(network)
+    return claim
 
 
 def _money_shows(network: Network) -> str:
@@ -49,7 +51,9 @@ def _money_shows(network: Network) -> str:
 
 
 def _by_mode(network: Network, shows: RuleShows, sums_money: bool) -> str:
-    privacy, size, delta = network.privacy, len(network.agents), network.shown.text(network.privacy.delta)
+    privacy = network.privacy
+    size = len(network.agents)
+    delta = network.shown.text(network.privacy.delta)
     if shows == "anything":
         return f"{CURVES_SHOW} No privacy is claimed for a rule of your own, and it has no ε."
     if privacy.noise_seed is not None:
@@ -83,7 +87,10 @@ def _by_mode(network: Network, shows: RuleShows, sums_money: bool) -> str:
 
 
 def in_one_sentence(network: Network, shows: RuleShows, newton_shows: NewtonShows) -> str | None:
-    """For the usual community. Where the claim has more conditions, only `protection` will do."""
+    """What a run hides, in short, for the usual community.
+
+    None where the claim has more conditions, since only `protection` will then do.
+    """
     privacy = network.privacy
     is_usual = privacy.mode == "exact" and shows == "totals" and privacy.noise_seed is None and hides_names(network)
     if not is_usual or network.constraints() > 1 or newton_shows == "by name":
@@ -97,11 +104,18 @@ def in_one_sentence(network: Network, shows: RuleShows, newton_shows: NewtonShow
 
 
 def lone_unit_warnings(spec: AgentSpec, network: Network, others: Sequence[AgentSpec] | None = None) -> list[str]:
-    """An owner who cannot see the `others` is warned where so few are beside it that none may have such a unit."""
+    """Warnings of each kind of unit that no like owner has, so that the totals can show it.
+
+    An owner who cannot see the `others` is warned where so few are beside it that none may have such a unit.
+    """
     if not any(unit.tells for unit in spec.units()):
         return []
-    behind = [{limit.name for limit in network.limits if name in limit.owners} for name in (spec.id, *network.ids)]
-    alike = {name for name, own in zip(network.ids, behind[1:], strict=True) if own == behind[0] and name != spec.id}
+
+    def feeders_of(name: str) -> set[str]:
+        return {limit.name for limit in network.limits if name in limit.owners}
+
+    own_feeders = feeders_of(spec.id)
+    alike = {name for name in network.ids if name != spec.id and feeders_of(name) == own_feeders}
     kinds = {unit.kind: unit.tells for unit in spec.units() if unit.tells}
     for other in (each for each in others or () if each.id in alike):
         kinds = {kind: tells for kind, tells in kinds.items() if not getattr(other, kind)}
@@ -129,7 +143,9 @@ def public_demand(network: Network) -> float:
 
 def noise_warnings(network: Network, imbalance_rms: float) -> list[str]:
     """Why a run's result is not to be taken at face value, from public values."""
-    found, demand, headroom = [], public_demand(network), network.bounds.headroom
+    found = []
+    demand = public_demand(network)
+    headroom = network.bounds.headroom
     rough = network.shown.rough
     if imbalance_rms > POOR_SHARE * demand:
         found.append(
@@ -145,6 +161,7 @@ def noise_warnings(network: Network, imbalance_rms: float) -> list[str]:
 
 
 def refuse_swamping(network: Network, imbalance_rms: float) -> None:
+    """Refuse a run whose noise would be larger than the whole demand."""
     if imbalance_rms > (demand := public_demand(network)):
         rough = network.shown.rough
         raise DmacError(
@@ -155,11 +172,17 @@ def refuse_swamping(network: Network, imbalance_rms: float) -> None:
 
 
 def require_settling_crowd(spec: AgentSpec, network: Network, members: int, folder: Path) -> None:
-    """A settlement's totals are exact, and the holder of the only grid connection hides nobody in them."""
-    privacy, budget = network.privacy, spec.budget
+    """Refuse a settlement that would hide this owner too poorly.
+
+    A settlement's totals are exact, and the holder of the only grid connection hides nobody in them.
+    """
+    privacy = network.privacy
+    budget = spec.budget
+    crowd = spec.crowd or 1
+    hides_nobody = privacy.mode == "none" or not privacy.colluders
     if budget.epsilon is not None and not budget.allow_exact:
         cure = "a settlement's totals have no noise, which no budget counts; set budget.allow_exact to accept"
-    elif (spec.crowd or 1) > 1 and (members < (spec.crowd or 1) or privacy.mode == "none" or not privacy.colluders):
+    elif crowd > 1 and (members < crowd or hides_nobody):
         cure = f"crowd is not met by {members} member(s) in {privacy.mode} mode; lower it, or wait for more"
     elif budget.epsilon is not None and (privacy.colluders < budget.colluders or privacy.mode == "none"):
         cure = "budget.colluders is not met; raise colluders in network.toml"
@@ -171,8 +194,12 @@ def require_settling_crowd(spec: AgentSpec, network: Network, members: int, fold
 
 
 def require_crowd(spec: AgentSpec, network: Network, shows: RuleShows, alike: int, folder: Path) -> None:
-    """`alike` counts the owners whom the totals cannot tell from this one, itself included."""
-    privacy, crowd = network.privacy, spec.crowd or 1
+    """Refuse a run that hides this owner among fewer owners than its `crowd`.
+
+    `alike` counts the owners whom the totals cannot tell from this one, itself included.
+    """
+    privacy = network.privacy
+    crowd = spec.crowd or 1
     if crowd == 1:
         return
     if shows != "totals" or privacy.mode == "none" or privacy.noise_seed is not None:

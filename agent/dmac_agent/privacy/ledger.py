@@ -22,7 +22,7 @@ _END = b"]}\n"
 
 
 class Spend(Struct):
-    """`id` is the agent's own, so a coordinator cannot get a free run by repeating a run's name."""
+    """What one run cost. `id` is the agent's own, so a coordinator cannot get a free run by repeating a run's name."""
 
     id: str
     run: str
@@ -55,12 +55,14 @@ class Ledger(Struct):
 
     def blur_total(self) -> float:
         """Blur's ε of all runs together, for the deltas of the latest."""
-        return sum(
-            math.inf
-            if spend.blur_epsilon is None
-            else spend.blur_epsilon * max(map(_times, self.spends[-1].blur_deltas, spend.blur_deltas))
-            for spend in {spend.blur_draw or spend.id: spend for spend in self.spends}.values()
-        )
+
+        def cost_of(spend: Spend) -> float:
+            if spend.blur_epsilon is None:
+                return math.inf
+            return spend.blur_epsilon * max(map(_times, self.spends[-1].blur_deltas, spend.blur_deltas))
+
+        one_for_each_draw = {spend.blur_draw or spend.id: spend for spend in self.spends}
+        return sum(map(cost_of, one_for_each_draw.values()))
 
 
 def _times(change: float, hidden: float) -> int:
@@ -75,7 +77,8 @@ def read_ledger(folder: Path) -> Ledger:
     except DmacError:
         with suppress(OSError, ValueError, DecodeError):  # An append was cut short, and so nothing was sent.
             length = int((folder / UNDO_FILE).read_bytes())
-            if len(data := path.read_bytes()) >= length:
+            data = path.read_bytes()
+            if len(data) >= length:
                 return json.decode(data[: length - len(_END)] + _END, type=Ledger)
         raise
 
@@ -107,9 +110,14 @@ def check_budget(folder: Path, budget: Budget, spend: Spend) -> None:
 
 
 def _check_roster(folder: Path, before: Ledger, spend: Spend) -> None:
-    """Totals with and without one owner would give that owner's part."""
-    for old in before.spends if spend.slot is not None else ():
-        if old.slot is not None and old.roster is None and (spend.slot or 0) <= old.slot:
+    """Refuse a slot that was, or may have been, run with other owners.
+
+    Totals with and without one owner would give that owner's part.
+    """
+    if spend.slot is None:
+        return
+    for old in before.spends:
+        if old.slot is not None and old.roster is None and spend.slot <= old.slot:
             raise _refusal(folder, "this slot is older than those whose rosters are remembered; serve later ones")
         if old.slot == spend.slot and spend.roster not in (None, old.roster):
             raise _refusal(folder, "this slot was once run with other owners, and is never run with a second roster")
@@ -121,11 +129,14 @@ def _refusal(folder: Path, cure: str) -> DmacError:
 
 def charge(folder: Path, spend: Spend) -> None:
     """Record a spend on disk, once however often its run is resumed."""
-    spends, path = read_ledger(folder).spends, folder / LEDGER_FILE
+    spends = read_ledger(folder).spends
+    path = folder / LEDGER_FILE
     if any(old.id == spend.id for old in spends):
         return
     is_long = sum(bool(each.roster) for each in spends) >= LISTED_SLOTS + LISTED_SLOTS // 10
-    if spends and not is_long and not (folder / UNDO_FILE).exists() and path.read_bytes().endswith(_END):
+    was_cut_short = (folder / UNDO_FILE).exists()
+    may_append = spends and not is_long and not was_cut_short
+    if may_append and path.read_bytes().endswith(_END):
         _append(path, spend)
     else:
         spends.append(spend)
@@ -136,7 +147,7 @@ def charge(folder: Path, spend: Spend) -> None:
 
 
 def _append(path: Path, spend: Spend) -> None:
-    """In place, since writing it all anew in every slot would wear an SD card out."""
+    """Add one entry in place, since writing the whole ledger anew in every slot would wear an SD card out."""
     write_durably(path.with_name(UNDO_FILE), b"%d" % path.stat().st_size)
     with path.open("r+b") as file:
         file.seek(-len(_END), os.SEEK_END)
@@ -146,7 +157,7 @@ def _append(path: Path, spend: Spend) -> None:
 
 
 def _folded(spends: list[Spend]) -> list[Spend]:
-    """The earliest slot is added to an entry with the same terms. No total ever falls."""
+    """These spends, with the earliest slot added to an entry that has the same terms. No total ever falls."""
     listed = [spend for spend in spends if spend.roster]
     old = min(listed[:-1], key=lambda spend: spend.slot or 0)
     rest = [spend for spend in spends if spend is not old]
@@ -154,11 +165,11 @@ def _folded(spends: list[Spend]) -> list[Spend]:
     folded = replace(old, roster=None, blur_draw=None, blur_epsilon=0.0 if is_paid else old.blur_epsilon)
     for each in rest:
         if each.slot is not None and each.roster is None and _terms(each) == _terms(folded):
-            each.slot, each.time, each.runs = max(each.slot, folded.slot or 0), folded.time, each.runs + 1
-            each.epsilon, each.blur_epsilon = (
-                _sum(each.epsilon, folded.epsilon),
-                _sum(each.blur_epsilon, folded.blur_epsilon),
-            )
+            each.slot = max(each.slot, folded.slot or 0)
+            each.time = folded.time
+            each.runs += 1
+            each.epsilon = _sum(each.epsilon, folded.epsilon)
+            each.blur_epsilon = _sum(each.blur_epsilon, folded.blur_epsilon)
             return rest
     return [folded, *rest]
 

@@ -10,13 +10,16 @@ from dmac_protocol.messages import SLOT_BYTES
 
 
 class Layout:
-    """A count of contributors, then `values` in grid steps, then `squares` in squared steps and twice the room.
+    """Where each number stands in the one large integer.
+
+    A count of contributors, then `values` in grid steps, then `squares` in squared steps and twice the room.
 
     Each number is lifted to be positive, and kept so small that `agents` of them cannot carry into the next.
     """
 
     def __init__(self, agents: int, values: int, squares: int) -> None:
-        self._agents, self._values = agents, values
+        self._agents = agents
+        self._values = values
         self.size = SLOT_BYTES * (1 + values + 2 * squares)
 
     def _lift(self, width: int) -> int:
@@ -38,10 +41,15 @@ class Layout:
         return self.as_bytes(sum(map(as_number, others), as_number(first))) if others else first
 
     def unpack(self, total: bytes) -> list[int] | None:
-        """None unless it counts every agent, which it all but never does if some mask has not cancelled."""
+        """The summed numbers of a total.
+
+        None unless it counts every agent, which it all but never does if some mask has not cancelled.
+        """
         if as_number(total[:SLOT_BYTES]) != self._agents:
             return None
-        numbers, middle, read = [], SLOT_BYTES * (1 + self._values), int.from_bytes
+        numbers = []
+        middle = SLOT_BYTES * (1 + self._values)
+        read = int.from_bytes
         for start, end, width in ((SLOT_BYTES, middle, SLOT_BYTES), (middle, self.size, 2 * SLOT_BYTES)):
             lifts = self._agents * self._lift(width)
             numbers += [read(total[at : at + width], "little") - lifts for at in range(start, end, width)]
@@ -72,6 +80,7 @@ class Masks:
         self._history = hashlib.blake2b(fingerprint + run.encode(), person=b"dmac totals").digest()
 
     def context(self, step: int, query: Sequence[float]) -> bytes:
+        """A hash of the run so far and of this step's query. The step's masks are derived from it."""
         return hashlib.blake2b(self._history + struct.pack(f"<Q{len(query)}d", step, *query)).digest()
 
     def mask(self, context: bytes, size: int) -> int:
@@ -82,4 +91,5 @@ class Masks:
         return [(sign, derive(secret, f"stream {context.hex()}")) for sign, secret in self._pairs]
 
     def record(self, context: bytes, total: bytes) -> None:
+        """Add a total to the history on which all later masks depend."""
         self._history = hashlib.blake2b(context + total).digest()

@@ -30,9 +30,11 @@ class RoundMask:
         self._extra = NoiseSource(derive(secret, "extra"))
         self.rounds = eta.rounds
         self._excess = 0.0
-        self._price_range, self._mismatch_range = eta.grid * _RANGE_STEPS, zeta.grid * _RANGE_STEPS
+        self._price_range = eta.grid * _RANGE_STEPS
+        self._mismatch_range = zeta.grid * _RANGE_STEPS
 
     def notice(self, sent: tuple[Vector, Vector], pull: tuple[Vector, Vector], step: float) -> None:
+        """Note how far this round's masked values pass the grid's range, which sets the extra noise."""
         price = magnitude(sent[0]) + magnitude(pull[0]) + step * magnitude(sent[1])
         size = largest(price / self._price_range + (magnitude(sent[1]) + magnitude(pull[1])) / self._mismatch_range)
         if size > 1 or self._excess > 1:
@@ -49,7 +51,8 @@ class RoundMask:
 
 def round_noise(noise: Decaying, periods: int, secret: bytes) -> Iterator[int]:
     """Grid steps for each round and period in turn. Drawing in batches keeps the sampler in the CPU's cache."""
-    source, rounds = NoiseSource(secret), max(_BATCH_VALUES // periods, 1)
+    source = NoiseSource(secret)
+    rounds = max(_BATCH_VALUES // periods, 1)
 
     def batch(first: int) -> list[int]:
         scales = [math.ceil(noise.scale(number) / noise.grid) for number in range(first, first + rounds)]

@@ -20,7 +20,10 @@ def derive(secret: bytes, label: str) -> bytes:
 
 
 class NoiseSource:
-    """The same secret and the same requests give the same noise, which is what lets a run be replayed."""
+    """A stream of noise from one secret.
+
+    The same secret and the same requests give the same noise, which is what lets a run be replayed.
+    """
 
     def __init__(self, secret: bytes) -> None:
         def block(number: int) -> tuple[int, ...]:
@@ -30,11 +33,13 @@ class NoiseSource:
 
     def below(self, bound: int) -> int:
         """Uniform on 0 … bound − 1, by rejection."""
-        value, size = next(self._words), _WORD
+        value = next(self._words)
+        size = _WORD
         if value + bound < size:  # Nearly always, and then the long division below is spared.
             return value % bound
         while size < bound:
-            value, size = value * _WORD + next(self._words), size * _WORD
+            value = value * _WORD + next(self._words)
+            size = size * _WORD
         return value % bound if value < size - size % bound else self.below(bound)
 
     def laplace(self, scale: int) -> int:

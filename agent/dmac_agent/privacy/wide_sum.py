@@ -16,24 +16,33 @@ _WORD = 2.0**64
 
 
 class WideLayout:
-    """A count of contributors, then `values` in grid steps, then `vetoes`.
+    """Where each number stands in a long vector.
+
+    A count of contributors, then `values` in grid steps, then `vetoes`.
 
     A veto is a random element. So the total shows that someone cast it, and not how many did.
     """
 
     def __init__(self, agents: int, values: int, vetoes: int) -> None:
-        self._agents, self._values, self._count = agents, values, 1 + values + vetoes
+        self._agents = agents
+        self._values = values
+        self._count = 1 + values + vetoes
         self.size = SLOT_BYTES * self._count
 
     def pack(self, fixed: Sequence[int], parts: Iterable[Array]) -> Words:
-        """`fixed` adds to the first values. Each part is rounded by itself, so the total is the same whoever has it."""
-        words, limit = np.zeros((2, self._count), np.uint64), 2.0**126 / self._agents
+        """The sum of `fixed` and the `parts`, as words.
+
+        `fixed` adds to the first values. Each part is rounded by itself, so the total is the same whoever has it.
+        """
+        words = np.zeros((2, self._count), np.uint64)
+        limit = 2.0**126 / self._agents
         exact = b"".join((number % 2**128).to_bytes(SLOT_BYTES, "little") for number in (1, *fixed))
         words[:, : 1 + len(fixed)] = np.frombuffer(exact, "<u8").reshape(-1, 2).T
         largest = 0.0
         for part in parts:
             sizes = np.rint(np.abs(part))
-            if not (largest := largest + sizes.max()) < limit:
+            largest = largest + sizes.max()
+            if not largest < limit:  # NaN fails this test too.
                 raise out_of_range()
             high = np.floor(sizes / _WORD)
             _add(words[:, 1 : 1 + self._values], _signed(np.array([sizes - high * _WORD, high], np.uint64), part < 0))
@@ -66,7 +75,8 @@ class WideLayout:
         words = _words(total)
         if words[:, 0].tolist() != [self._agents, 0]:
             return None
-        values, vetoes = words[:, 1 : 1 + self._values], words[:, 1 + self._values :]
+        values = words[:, 1 : 1 + self._values]
+        vetoes = words[:, 1 + self._values :]
         is_negative = values[1] >= 2**63
         low, high = _signed(values, is_negative)
         sizes = high * _WORD + low
@@ -78,7 +88,7 @@ def _words(data: bytes) -> Words:
 
 
 def _stream(key: bytes, count: int) -> Words:
-    """Each key serves once, so ChaCha20 needs no nonce."""
+    """So many random numbers from a key. Each key serves once, so ChaCha20 needs no nonce."""
     return _words(Cipher(algorithms.ChaCha20(key, bytes(16)), None).encryptor().update(bytes(SLOT_BYTES * count)))
 
 
@@ -93,7 +103,7 @@ def _subtract(words: Words, less: Words) -> None:
 
 
 def _signed(words: Words, is_negative: NDArray[np.bool_]) -> Words:
-    """Negated where it says: every bit is flipped, and 1 is added."""
+    """The words, negated where `is_negative` says: every bit is flipped, and 1 is added."""
     ones = is_negative.astype(np.uint64)
     flipped = words ^ -ones
     flipped[0] += ones

@@ -38,8 +38,11 @@ _CLOCKS_DIFFER = 60_000
 _LONGEST_SILENCE = 600
 
 
-class Connection:
-    """Each time it connects, it subscribes and publishes all anew. So a broker that restarts empty loses nothing."""
+class BrokerConnection:
+    """Takes readings from the broker, and publishes plans to it.
+
+    Each time it connects, it subscribes and publishes all anew. So a broker that restarts empty loses nothing.
+    """
 
     def __init__(self, folder: Path, settings: Mqtt, spec: AgentSpec, shown: Display) -> None:
         place = f"{folder / AGENT_FILE}: mqtt"
@@ -50,34 +53,49 @@ class Connection:
         if ":" not in settings.broker:
             raise DmacError(f"{place}.broker: it has no port; add :1883, or :8883 for TLS")
         self._address = split_address(settings.broker, f"{place}.broker")
-        self._settings, self._shown, self._id = settings, shown, spec.id
+        self._settings = settings
+        self._shown = shown
+        self._id = spec.id
+
+        # What comes in.
         self._sources: defaultdict[str, list[Source]] = defaultdict(list)
         for source in sources_of(settings, spec, place):
             self._sources[source.mapped.topic].append(source)
-        self._lock, self._expires, self._is_open = threading.RLock(), 0.0, True
-        self._is_up = False
-        self._plan: Plan | None = None
         self._readings: defaultdict[str, deque[Reading]] = defaultdict(lambda: deque(maxlen=_MOST_READINGS))
         self._payloads: dict[str, bytes] = {}
         self._faults: dict[str, str] = {}
         self._unheard = {source.mapped.of for sources in self._sources.values() for source in sources}
+
+        # What goes out.
+        self._plan: Plan | None = None
+        self._expires = 0.0
         self._announced: dict[str, str] = {}
-        self._refusal, self._lost_at, self._started_at = "", now(), time.monotonic()
         self._timer: threading.Timer | None = None
+
+        # The link to the broker. It is open until `close`, and up while the broker is connected.
+        self._is_open = True
+        self._is_up = False
+        self._refusal = ""
+        self._lost_at = now()
+        self._started_at = time.monotonic()
+        self._lock = threading.RLock()
         self._thread = threading.Thread(target=self._stay_connected, daemon=True)
         self._client = _client(folder, settings, place)
 
     def start(self) -> None:
         client = self._client
-        client.on_connect, client.on_message = self._connected, self._received
+        client.on_connect = self._connected
+        client.on_message = self._received
         client.will_set(topics.availability_of(self._id), "offline", qos=1, retain=True)
         self._thread.start()
 
     def _stay_connected(self) -> None:
-        """This thread alone touches the socket. Others only queue what it is to send."""
-        client, limits, pause = self._client, Properties(PacketTypes.CONNECT), 0.0  # type: ignore[no-untyped-call]
+        """Connect and reconnect until closed. This thread alone touches the socket; others only queue what to send."""
+        client = self._client
+        limits = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         limits.MaximumPacketSize = _MOST_BYTES
         client.on_socket_register_write = lambda *_: None
+        pause = 0.0
         while self._is_open:
             with suppress(Exception):  # paho passes on whatever a malformed packet makes its parser raise.
                 client.connect(*self._address, keepalive=_KEEPALIVE, properties=limits)
@@ -85,9 +103,12 @@ class Connection:
                     if self._is_up and not self._is_open:
                         client.disconnect()
             if self._is_up:
-                self._lost_at, pause = now(), 0.0
-            self._is_up, pause = False, min(pause + 0.5, _LONGEST_PAUSE)
-            time.sleep(pause * self._is_open)
+                self._lost_at = now()
+                pause = 0.0
+            self._is_up = False
+            pause = min(pause + 0.5, _LONGEST_PAUSE)
+            if self._is_open:
+                time.sleep(pause)
 
     def _connected(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         self._refusal = str(reason) if reason.is_failure else ""
@@ -95,30 +116,44 @@ class Connection:
             for topic in self._sources:
                 client.subscribe(topic, qos=0)
             with self._lock:
-                self._announced, self._is_up = dict.fromkeys(self._announced, ""), True
+                self._announced = dict.fromkeys(self._announced, "")
+                self._is_up = True
                 self._send()
 
     def _received(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         time.sleep(_PAUSE_A_MESSAGE)
-        topic, payload = message.topic, bytes(message.payload)
-        for source in self._sources.get(topic, ()) if payload else ():
-            try:
-                value, own_time = source.read(payload[:_MOST_BYTES])
-            except ValueError:
-                self._faults[topic] = f"mqtt: {topic} gave no usable {source.mapped.of}; check its key and time_key"
-                continue
-            self._faults.pop(topic, None)
-            when = self._time_of(message, source) if own_time is None else own_time
-            if when is None or when >= now() + _CLOCKS_DIFFER:
-                continue
-            self._unheard.discard(source.mapped.of)
-            if value is not None:
-                with self._lock:
-                    self._readings[source.mapped.of].append(Reading(min(when, now()), value))
-        self._payloads |= {topic: payload} if topic in self._sources else {}
+        topic = message.topic
+        payload = bytes(message.payload)
+        if topic not in self._sources:
+            return
+        if payload:
+            for source in self._sources[topic]:
+                self._take_reading(source, message)
+        self._payloads[topic] = payload
+
+    def _take_reading(self, source: Source, message: MQTTMessage) -> None:
+        """Keep the message's value, unless it is unusable, of unknown age, or dated in the future."""
+        topic = message.topic
+        title = source.mapped.of
+        try:
+            value, own_time = source.read(bytes(message.payload)[:_MOST_BYTES])
+        except ValueError:
+            self._faults[topic] = f"mqtt: {topic} gave no usable {title}; check its key and time_key"
+            return
+        self._faults.pop(topic, None)
+        when = self._time_of(message, source) if own_time is None else own_time
+        if when is None or when >= now() + _CLOCKS_DIFFER:
+            return
+        self._unheard.discard(title)
+        if value is not None:
+            with self._lock:
+                self._readings[title].append(Reading(min(when, now()), value))
 
     def _time_of(self, message: MQTTMessage, source: Source) -> int | None:
-        """A retained message may be of any age, unless it has changed since the connection was lost."""
+        """When a message with no time of its own was sent, or None if that is unknown.
+
+        A retained message may be of any age, unless it has changed since the connection was lost.
+        """
         if not message.retain:
             return now()
         if self._payloads.get(message.topic, message.payload) != message.payload:
@@ -143,12 +178,14 @@ class Connection:
         return found, warnings
 
     def publish(self, plan: Plan) -> None:
+        """Send the plan, and mark the agent unavailable if the plan expires before the next one comes."""
         if plan.fast and not self._settings.play_fast:
             return
         length = length_of(plan.period_hours)
         seconds = (length if plan.fast else plan.start + length - now()) / 1000 + topics.GRACE_SECONDS
         with self._lock:
-            self._plan, self._expires = plan, time.monotonic() + seconds
+            self._plan = plan
+            self._expires = time.monotonic() + seconds
             self._send()
         if self._timer:
             self._timer.cancel()
@@ -157,27 +194,35 @@ class Connection:
         self._timer.start()
 
     def _send(self) -> None:
-        """Nothing is queued while the broker is away, since it would come too late."""
+        """Send the present plan, or "offline" if there is none or it has expired.
+
+        Nothing is queued while the broker is away, since it would come too late.
+        """
         client = self._client
         with self._lock:
             if not self._is_up:
                 return
-            if self._plan is None or (seconds := self._expires - time.monotonic()) <= 0:
+            seconds = self._expires - time.monotonic()
+            if self._plan is None or seconds <= 0:
                 client.publish(topics.availability_of(self._id), "offline", retain=True)
                 return
             configs = topics.discovery(self._plan, self._shown, self._settings.discovery)
             for topic, config in (dict.fromkeys(self._announced, "") | configs).items():
                 if config != self._announced.get(topic) or not config:  # An empty one removes a unit that is gone.
                     client.publish(topic, config, retain=True)
-            self._announced, expiry = configs, Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+            self._announced = configs
+            expiry = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
             expiry.MessageExpiryInterval = math.ceil(seconds)
             for topic, payload in topics.states(self._plan, self._shown).items():
                 client.publish(topic, payload, retain=True, properties=expiry)
 
     def close(self, wait: bool) -> None:
-        """The last plan stays until it expires. With `wait` the agent is leaving, so it is marked unavailable."""
-        while wait and self._plan and not self._is_up and time.monotonic() < self._started_at + _GOODBYE:
-            time.sleep(0.01)
+        """Disconnect. The last plan stays at the broker until it expires.
+
+        With `wait` the agent is leaving, so it is marked unavailable.
+        """
+        if wait:
+            self._await_first_connection()
         if self._timer:
             self._timer.cancel()
         with self._lock:
@@ -187,8 +232,15 @@ class Connection:
             self._is_open = False
         self._thread.join(_GOODBYE if wait and self._is_up else 0)
 
+    def _await_first_connection(self) -> None:
+        """Give a connection that has only just started a moment to come up, so that its plan goes out."""
+        deadline = self._started_at + _GOODBYE
+        while self._plan and not self._is_up and time.monotonic() < deadline:
+            time.sleep(0.01)
+
 
 def _client(folder: Path, settings: Mqtt, place: str) -> Client:
+    """A paho client with the owner's login and certificates."""
     client = Client(CallbackAPIVersion.VERSION2, protocol=MQTTv5)
     if settings.password_file and settings.username is None:
         raise DmacError(f"{place}: password_file needs a username; add it")
@@ -196,7 +248,8 @@ def _client(folder: Path, settings: Mqtt, place: str) -> Client:
         password = read_text(folder / settings.password_file).rstrip("\n") if settings.password_file else None
         client.username_pw_set(settings.username, password)
     ca, cert, key = (each and folder / each for each in (settings.ca_file, settings.cert_file, settings.key_file))
-    if settings.tls or ca or cert or key:
+    wants_tls = settings.tls or ca or cert or key
+    if wants_tls:
         try:
             context = ssl.create_default_context(cafile=ca)
             if cert or key:

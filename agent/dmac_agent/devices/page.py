@@ -28,6 +28,8 @@ _TICKS = 4
 
 
 class Card(NamedTuple):
+    """One tile of the page."""
+
     title: str
     action: str
     detail: str = ""
@@ -45,11 +47,15 @@ class Strip(NamedTuple):
 
 
 def render(folder: Path, network: Network, token: str | None) -> str:
+    """The page's HTML, from the latest plan in the owner's folder."""
     if not (folder / PLAN_FILE).exists():
         return rendered("devices/page.html", name=folder.name, plan=None, refresh=5)
-    plan, shown = read_json(folder / PLAN_FILE, Plan), network.shown
-    length, tables = length_of(plan.period_hours), dict(labelled(plan.inputs))
-    zone = next(filter(None, (zone_named(getattr(unit, "timezone", None) or "") for unit in tables.values())), None)
+    plan = read_json(folder / PLAN_FILE, Plan)
+    shown = network.shown
+    length = length_of(plan.period_hours)
+    tables = dict(labelled(plan.inputs))
+    zones = (zone_named(getattr(unit, "timezone", None) or "") for unit in tables.values())
+    zone = next(filter(None, zones), None)
     periods = min(len(plan.times), max(DAY // length, 1))
     units = [(unit, tables[unit.name]) for unit in plan.units if tables[unit.name].has_periods]
 
@@ -80,33 +86,41 @@ def _local(instant: int, zone: tzinfo | None) -> datetime:
 
 
 def _power(megawatts: float, shown: Display) -> str | None:
-    """None for what rounds to nothing."""
+    """The size of a power as text, or None if it rounds to nothing."""
     text = shown.text(abs(megawatts), spec=",.2f").replace(" ", "\N{NO-BREAK SPACE}")
     return text if abs(megawatts) * shown.factor() >= 0.005 else None
 
 
 def _card(planned: PlannedUnit, table: Unit, shown: Display) -> Card:
-    output, capacity = planned.output[0], table.sizes()[1]
-    action = f"{table.verbs[output < 0]} {size}" if (size := _power(output, shown)) else "Off"
+    """What one unit is to do in this slot, and where that leaves it."""
+    output = planned.output[0]
+    capacity = table.sizes()[1]
+    size = _power(output, shown)
+    action = f"{table.verbs[output < 0]} {size}" if size else "Off"
     if table.is_away:
         return Card(planned.name, "Away")
     details = [shown.text(planned.temperature[0], "temperature", ".1f")] if planned.temperature else []
     share = min(max(planned.level[0] / capacity, 0.0), 1.0) if planned.level and capacity else None
-    details += [] if share is None else [f"{100 * share:.0f} % full"]
-    return Card(planned.name, action, f"then {', '.join(details)}" * bool(details), share)
+    if share is not None:
+        details.append(f"{100 * share:.0f} % full")
+    detail = f"then {', '.join(details)}" if details else ""
+    return Card(planned.name, action, detail, share)
 
 
 def _trade(plan: Plan, shown: Display) -> Iterator[Card]:
+    """The cards for this slot's trade with the community, and for its price."""
     size = _power(plan.net[0], shown)
     if not plan.inputs.own_supplier:  # Such an owner's trade is its meter, which has a card among the units.
-        yield Card("Trade", f"{'Give' if plan.net[0] > 0 else 'Take'} {size}" if size else "None", "with the community")
+        verb = "Give" if plan.net[0] > 0 else "Take"
+        yield Card("Trade", f"{verb} {size}" if size else "None", "with the community")
     yield Card("Price", shown.text(plan.price[0], "price", "z,.3f") if plan.price else "None", "in the community")
 
 
 def _today(folder: Path, plan: Plan, shown: Display, zone: tzinfo | None) -> Card:
     """What the plans since midnight save, or for an owner with no tariff of its own, what they earn or pay."""
     midnight = instant_of(_local(plan.start, zone).replace(hour=0, minute=0, second=0, microsecond=0))
-    trades = [x for x in read_trades(folder, midnight, plan.start + 1).values() if x.fast == plan.fast]
+    since_midnight = read_trades(folder, midnight, plan.start + 1).values()
+    trades = [trade for trade in since_midnight if trade.fast == plan.fast]
     if account := planned_account(trades, plan.period_hours):
         return Card("Saved today", shown.money(account.saving), "against your best plan alone; by plans, not meters")
     total = math.fsum(earnings_by_slot(trades, plan.period_hours))
@@ -118,7 +132,8 @@ def _strips(plan: Plan, periods: int, shown: Display) -> Iterator[Strip]:
     def strip(title: str, values: Sequence[float], quantity: str, spec: str) -> Strip:
         values = values[:periods]
         base = min(values) if quantity == "temperature" else 0.0
-        low, high = min(base, *values), max(base, *values)
+        low = min(base, *values)
+        high = max(base, *values)
         scale = max(high - low, 0.01 / shown.factor(quantity))  # Or a solver's last digits would fill the chart.
         edge, *ys = (f"{96 - 92 * (value - low) / scale:.1f}" for value in (base, *values))
         steps = "".join(f"V{y}H{100 * (at + 1) / len(ys):.2f}" for at, y in enumerate(ys))
@@ -127,7 +142,9 @@ def _strips(plan: Plan, periods: int, shown: Display) -> Iterator[Strip]:
     if plan.price:
         yield strip("Price", plan.price, "price", "z,.3f")
     yield strip("Your own use", series(plan.inputs.demand, periods), "power", "z,.1f")
-    for unit in (each for each in plan.units if len(each.output) == len(plan.times)):
+    for unit in plan.units:
+        if len(unit.output) != len(plan.times):
+            continue
         yield strip(unit.name, unit.output, "power", "z,.1f")
         if unit.temperature:
             yield strip(f"{unit.name}, temperature", unit.temperature, "temperature", "z.1f")

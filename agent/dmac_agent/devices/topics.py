@@ -31,7 +31,7 @@ def set_point_path(label: str) -> str:
 
 
 def _sensors(plan: Plan, shown: Display) -> dict[str, tuple[str, dict[str, Any]]]:
-    """By path: the payload, and what Home Assistant is told of it. It takes `None` for unknown."""
+    """Each sensor's payload and its description for Home Assistant, by path. The payload `None` means unknown."""
     price = f"{shown.factor('price') * plan.price[0]:z.6f}" if plan.price else "None"
     sensors: dict[str, tuple[str, dict[str, Any]]] = {
         "status": (plan.status, {"name": "Plan"}),
@@ -47,15 +47,19 @@ def _sensors(plan: Plan, shown: Display) -> dict[str, tuple[str, dict[str, Any]]
 
 
 def states(plan: Plan, shown: Display) -> dict[str, str | bytes]:
-    """In the order in which they go out: nothing is available before its value."""
+    """The payloads by topic, in the order in which they go out: nothing is available before its value."""
     root = root_of(plan.id)
     found: dict[str, str | bytes] = {f"{root}/{path}": payload for path, (payload, _) in _sensors(plan, shown).items()}
     return found | {f"{root}/plan": msgspec.json.encode(plan), availability_of(plan.id): "online"}
 
 
 def discovery(plan: Plan, shown: Display, prefix: str) -> dict[str, str]:
-    node, found = f"dmac_{_as_object_id(plan.id)}", {}
-    for path, (_, description) in _sensors(plan, shown).items() if prefix else ():
+    """Home Assistant's configuration of each sensor, by topic. An empty prefix turns discovery off."""
+    if not prefix:
+        return {}
+    node = f"dmac_{_as_object_id(plan.id)}"
+    found = {}
+    for path, (_, description) in _sensors(plan, shown).items():
         name = "-".join(map(_as_object_id, path.split("/")[:2]))
         config = description | {
             "unique_id": f"{node}-{name}",
@@ -69,5 +73,5 @@ def discovery(plan: Plan, shown: Display, prefix: str) -> dict[str, str]:
 
 
 def _as_object_id(text: str) -> str:
-    """Home Assistant takes only letters, digits, `_` and `-` there. Two texts never give the same."""
+    """Escape text for a Home Assistant id, which takes only letters, digits, `_` and `-`. No two texts collide."""
     return re.sub(r"[^a-zA-Z0-9]", lambda odd: f"_{ord(odd[0]):x}_", text)

@@ -4,6 +4,7 @@ Two answers under one mask would give away their difference. So a step that is p
 must repeat both its query and its answer.
 """
 
+import errno
 import os
 from pathlib import Path
 
@@ -23,11 +24,14 @@ class AnswerDigests:
         os.close(self._file)
 
     def record(self, step: int, digest: bytes, durable: bool = True) -> None:
-        """A digest that is not `durable` survives a kill, and perhaps not a power cut."""
+        """Write a step's digest, or raise if the step already has another.
+
+        A digest that is not `durable` survives a kill, and perhaps not a power cut.
+        """
         earlier = os.pread(self._file, DIGEST_BYTES, step * DIGEST_BYTES)
         if len(earlier) < DIGEST_BYTES or not any(earlier):  # A digest that a crash cut short was never acted on.
             if os.pwrite(self._file, digest, step * DIGEST_BYTES) != DIGEST_BYTES:
-                raise OSError(28, "No space left for the digests")
+                raise OSError(errno.ENOSPC, "No space left for the digests")
         elif earlier != digest:
             raise DmacError(
                 f"{self._path}: a step would now be answered otherwise than before, so the software, the machine or "

@@ -4,6 +4,7 @@ A write reaches the kernel at once, so it survives SIGKILL with no fsync. Record
 a checksum, so a torn one is dropped and any round can be read back without an index.
 """
 
+import errno
 import os
 import struct
 import zlib
@@ -31,9 +32,9 @@ def record_size(neighbours: int, width: int, kind: type[Round | Sum] = Round, ma
 
 
 class Journal(Generic[M]):
-    """Record 0 holds the neighbours' nonces, and record k + 1 round k.
+    """A run's rounds on disk. Record 0 holds the neighbours' nonces, and record k + 1 round k.
 
-    That is the agent's own message, and then its neighbours' or, under the totals rule, the total.
+    A round is the agent's own message, and then its neighbours' or, under the totals rule, the total.
     """
 
     def __init__(self, path: Path, neighbours: int, width: int, kind: type[M], matrix_rows: int = 0) -> None:
@@ -47,9 +48,10 @@ class Journal(Generic[M]):
     def append(self, record: list[M] | list[bytes]) -> None:
         body = encode(record)
         data = _HEAD.pack(len(body), zlib.crc32(body)) + body
-        data = data.ljust(self._size, b"\0") if self._size - len(data) < _HOLE else data
+        if self._size - len(data) < _HOLE:
+            data = data.ljust(self._size, b"\0")
         if os.write(self._file, data) != len(data):
-            raise OSError(28, "No space left for the journal")
+            raise OSError(errno.ENOSPC, "No space left for the journal")
         if len(data) < self._size:
             os.ftruncate(self._file, os.fstat(self._file).st_size + self._size - len(data))
 
@@ -57,6 +59,7 @@ class Journal(Generic[M]):
         os.fsync(self._file)
 
     def _body(self, index: int) -> bytes | None:
+        """A record's content, or None if it is missing, short or fails its checksum."""
         data = os.pread(self._file, self._size, index * self._size)
         if len(data) < self._size:
             return None
@@ -65,10 +68,11 @@ class Journal(Generic[M]):
         return body if length and zlib.crc32(body) == checksum else None
 
     def has_a_hole(self) -> bool:
-        """A kill can leave a short last record, but never a bad one of full size."""
+        """Whether a record of full size is bad. A kill cannot cause that: it leaves at most a short last record."""
         return any(self._body(index) is None for index in range(os.fstat(self._file).st_size // self._size))
 
     def nonces(self) -> list[bytes] | None:
+        """The neighbours' nonces. If their record is not whole, the journal is emptied."""
         body = self._body(0)
         if body is None:
             os.ftruncate(self._file, 0)
@@ -96,7 +100,8 @@ class RecentRounds(Generic[M]):
         self._count = 0
 
     def append(self, record: list[M] | list[bytes]) -> None:
-        self._records[self._count], self._count = record, self._count + 1
+        self._records[self._count] = record
+        self._count += 1
         self._records.pop(self._count - _RECENT, None)
 
     def nonces(self) -> None:

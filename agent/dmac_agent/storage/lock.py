@@ -10,6 +10,7 @@ from dmac_protocol.errors import DmacError, ExitStatus
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder's lock, or raise if another process has it."""
     import fcntl  # Here, so that Windows can still run the commands that start no agent.
 
     handle = os.open(folder, os.O_RDONLY)

@@ -28,7 +28,10 @@ class AloneState(Struct):
 
 
 class Plan(Struct, kw_only=True):
-    """Lists have one value for each of `times`, of which the first is the slot. docs/service.md has each key."""
+    """One owner's plan. docs/service.md has each key.
+
+    Lists have one value for each of `times`, of which the first is the slot.
+    """
 
     format: int
     id: str

@@ -33,7 +33,7 @@ class _Known(Struct):
 
 
 class Positions:
-    """Slots that are played fast have their own. A damaged file counts as none."""
+    """An owner's stored positions. Slots that are played fast have their own. A damaged file counts as none."""
 
     def __init__(self, folder: Path, fast: bool) -> None:
         self._folder = folder / ("positions-fast" if fast else "positions")
@@ -43,6 +43,7 @@ class Positions:
             self.baseline = read_json(self._folder / "baseline.json", _Known).baseline
 
     def adopt(self, baseline: Baseline | None) -> None:
+        """Keep this baseline if it is later than the known one."""
         if baseline and latest(self.baseline, baseline) != self.baseline:
             self.baseline = baseline
             self._folder.mkdir(mode=0o700, exist_ok=True)
@@ -55,6 +56,7 @@ class Positions:
         return None
 
     def put(self, baseline: Baseline, position: Position, spared: str | None) -> None:
+        """Store a position and delete the oldest, except that of the run `spared`."""
         self._folder.mkdir(mode=0o700, exist_ok=True)
         for path in sorted(self._folder.glob("*-*.json"))[: -_KEPT + 1]:
             if not path.stem.endswith(f"-{spared}"):

@@ -33,13 +33,13 @@ class Learned(Struct, omit_defaults=True):
 
 
 class LearnedSteps:
-    """Steps are kept as JSON, which is smaller than floats. Matrices are compressed only when the run is over."""
+    """Collects a run's steps as JSON, which is smaller than floats. Matrices are compressed only when it is over."""
 
     def __init__(self) -> None:
         self._steps: list[Raw | Learned] = []
 
     def add(self, query: list[float], total: list[float], matrix: bytes | None) -> int:
-        """Returns about how many bytes it takes."""
+        """Keep a step, and return about how many bytes it takes."""
         step = Learned(query, total, matrix) if matrix else Raw(json.encode(Learned(query, total)))
         self._steps.append(step)
         return len(step) if isinstance(step, Raw) else len(matrix or b"") + 32 * (len(query) + len(total))
@@ -53,9 +53,9 @@ class LearnedSteps:
 
 
 class Result(Struct, kw_only=True):
-    """Only a converged run has a dispatch. `epsilon` is the agent's own, at most the published one.
+    """One owner's result.json. Only a converged run has a dispatch.
 
-    An attempt that reached no run has an empty `run`.
+    `epsilon` is the agent's own, at most the published one. An attempt that reached no run has an empty `run`.
     """
 
     format: int
@@ -119,6 +119,9 @@ def write_result(folder: Path, result: Result) -> None:
 
 
 def logged_fault(folder: Path) -> DmacError:
-    """For the exception in hand. Its traceback may quote private values, so that stays in the owner's folder."""
+    """Write the traceback of the exception in hand to error.log, and return an error that points there.
+
+    The traceback may quote private values, so it stays in the owner's folder.
+    """
     write_durably(folder / "error.log", traceback.format_exc().encode())
     return DmacError(f"an internal fault; see {folder / 'error.log'}", ExitStatus.INTERNAL)

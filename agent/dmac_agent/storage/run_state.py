@@ -29,12 +29,15 @@ class RunState(Struct):
 
 
 def boot_id() -> str:
-    """Changes when the machine restarts, and so may have lost writes that were never synced."""
+    """An id that changes when the machine restarts, and so may have lost writes that were never synced."""
     return _BOOT_ID.read_text().strip() if _BOOT_ID.exists() else f"{time.time() - time.monotonic():.1f}"
 
 
 def is_this_boot(boot: str) -> bool:
-    """Without /proc a boot is known by when it was. Sleep or a clock that is set moves that, which only refuses."""
+    """Whether the machine has not restarted since it had that `boot_id`.
+
+    Without /proc a boot is known by when it was. Sleep or a clock that is set moves that, which only refuses.
+    """
     try:
         return abs(float(boot) - float(boot_id())) < _CLOCK_SLACK
     except ValueError:
@@ -52,7 +55,7 @@ def write_run_state(folder: Path, state: RunState) -> None:
 
 
 def forget_run_state(folder: Path, keep_journal: bool = False) -> None:
-    """The secret goes with the state: whoever had it could take the noise off a recorded run."""
+    """Delete the run's files. The secret goes too: whoever had it could take the noise off a recorded run."""
     (folder / STATE_FILE).unlink(missing_ok=True)
     if (folder / DIGEST_FILE).exists():
         sync_folder(folder)  # The secret must never outlive its digests.

@@ -17,7 +17,7 @@ TRADES_FILE = "trades.jsonl"
 
 
 class Trade(Struct, array_like=True):
-    """In MW and $/MWh. `buy` and `sell` are the owner's own tariff, if it has one.
+    """One slot's trade, in MW and $/MWh. `buy` and `sell` are the owner's own tariff, if it has one.
 
     `fast` marks a slot that was not served on the clock, but played fast or planned by a run.
     """
@@ -61,7 +61,7 @@ def earnings_by_slot(trades: Sequence[Trade], hours: float) -> list[float]:
 
 
 def planned_account(trades: Sequence[Trade], hours: float) -> PlannedAccount | None:
-    """None unless each slot was compared with going alone."""
+    """The account of these trades, or None unless each slot was compared with going alone."""
     comparisons = [trade.comparison for trade in trades if trade.comparison]
     if not trades or len(comparisons) < len(trades):
         return None
@@ -71,17 +71,19 @@ def planned_account(trades: Sequence[Trade], hours: float) -> PlannedAccount | N
 
 
 def record_trades(folder: Path, trades: Iterable[Trade]) -> None:
-    """A line begins with its break, so one that a crash cut short spoils no other."""
+    """Append a line for each trade. A line begins with its break, so one that a crash cut short spoils no other."""
     (folder / TRADES_FILE).touch(0o600)
     with (folder / TRADES_FILE).open("ab") as file:
         file.write(b"".join(b"\n" + msgspec.json.encode(trade) for trade in trades))
 
 
 def read_trades(folder: Path, start: int, end: int) -> dict[int, Trade]:
-    """A slot that was served on the clock beats one that was played fast."""
+    """The trades from `start` up to `end`, by slot. One that was served on the clock beats one that was played fast."""
     found: dict[int, Trade] = {}
-    path, decode = folder / TRADES_FILE, msgspec.json.Decoder(Trade).decode
-    for line in path.read_bytes().splitlines() if path.exists() else ():
+    path = folder / TRADES_FILE
+    decode = msgspec.json.Decoder(Trade).decode
+    lines = path.read_bytes().splitlines() if path.exists() else []
+    for line in lines:
         with suppress(msgspec.DecodeError):
             trade = decode(line)
             is_beaten = trade.fast and trade.slot in found and not found[trade.slot].fast

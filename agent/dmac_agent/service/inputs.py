@@ -32,7 +32,10 @@ from dmac_protocol.slots import label_of, length_of
 
 @dataclass
 class SlotInputs:
-    """With a `fault`, the owner cannot take part, and `spec` is the best that it can plan alone with."""
+    """What one slot is planned from.
+
+    With a `fault`, the owner cannot take part, and `spec` is the best that it can plan alone with.
+    """
 
     spec: AgentSpec
     readings: dict[str, Reading]
@@ -43,20 +46,24 @@ class SlotInputs:
 
 
 def within_bounds(spec: AgentSpec, network: Network) -> AgentSpec:
-    """As the service plans with it. A price beyond the public bounds must not keep an owner out."""
-    low, high = network.bounds.price_min, network.bounds.price_max
+    """The spec with its prices held within the public bounds, since a price beyond them must not keep an owner out."""
+    low = network.bounds.price_min
+    high = network.bounds.price_max
     return spec.with_units(unit.within_prices(low, high, network.periods) for unit in spec.units())
 
 
 def as_served(owner: Owner, network: Network) -> Owner:
-    """Missing a target seems dearer than any power, so it is missed only where the power cannot get there."""
+    """The owner as the service plans for it: prices within bounds, a tie-break, and a price on missed targets.
+
+    Missing a target seems dearer than any power, so it is missed only where the power cannot get there.
+    """
     price = INDIRECT_PRICE * (max(abs(network.bounds.price_min), abs(network.bounds.price_max)) or 1.0)
     spec = within_bounds(owner.spec, network)
     return dataclasses.replace(owner, spec=spec, tie_break=network.solver.tie_break, shortfall_price=price)
 
 
 def limits_over(network: Network, slots: Sequence[int]) -> list[Limit]:
-    """With one value for each of these slots. A list repeats, from the first of the network's times."""
+    """The network's limits, with one value for each of these slots. A list repeats, from the network's first time."""
 
     def moved(room: FlowLimit) -> FlowLimit:
         if not isinstance(room, list):
@@ -64,11 +71,16 @@ def limits_over(network: Network, slots: Sequence[int]) -> list[Limit]:
         forecast = forecast_of(room, next(iter(network.times), None), network.period_hours)
         return [room[(slot - forecast.first) // forecast.step % len(room)] for slot in slots]
 
-    return [replace(x, import_max=moved(x.import_max), export_max=moved(x.export_max)) for x in network.limits]
+    return [
+        replace(limit, import_max=moved(limit.import_max), export_max=moved(limit.export_max))
+        for limit in network.limits
+    ]
 
 
 @dataclass
 class Inputs:
+    """Reads an owner's files for each slot, and remembers the last good version of each."""
+
     folder: Path
     agent_id: str
     network: Network
@@ -79,13 +91,16 @@ class Inputs:
     _version: object = None
 
     def __post_init__(self) -> None:
-        self.spec, self.measurements = self._load_spec(), Measurements(self.folder, self.read)
+        self.spec = self._load_spec()
+        self.measurements = Measurements(self.folder, self.read)
 
     def follow(self, network: Network) -> None:
-        """With other periods, the last good agent file is of no use."""
-        before, self.network = self.network, network
+        """Take up a new network. If its periods differ, the last good agent file is of no use, and is read again."""
+        before = self.network
+        self.network = network
         if (before.periods, before.period_hours) != (network.periods, network.period_hours):
-            self.spec, self._version = self._load_spec(), None
+            self.spec = self._load_spec()
+            self._version = None
 
     def _load_spec(self) -> AgentSpec:
         spec = load_spec(self.folder, self.agent_id, self.network.periods, self.network.period_hours)
@@ -97,7 +112,7 @@ class Inputs:
         return spec
 
     def at(self, slot: int, live: Readings | None = None) -> SlotInputs:
-        """`live` are the readings that devices have sent since the last slot."""
+        """The inputs for this slot. `live` are the readings that devices have sent since the last slot."""
         inputs = SlotInputs(self.spec, {}, [], None, self.network.periods)
         try:
             inputs.spec = self.spec = self._load_spec()
@@ -116,7 +131,9 @@ class Inputs:
 
     def _warn_of_prices(self, inputs: SlotInputs) -> None:
         planned = profiles_of(within_bounds(inputs.spec, self.network))
-        for title in (title for title, value in profiles_of(inputs.spec).items() if planned[title] != value):
+        for title, value in profiles_of(inputs.spec).items():
+            if planned[title] == value:
+                continue
             inputs.warnings.append(
                 f"{PROFILES_FILE if title in self._forecasts else AGENT_FILE}: {title} passes the price bounds of "
                 "network.toml, so the plan takes the bound for it; the bill has the true price. To widen them, the "
@@ -124,20 +141,26 @@ class Inputs:
             )
 
     def _refresh_forecasts(self) -> None:
+        """Read the profiles again if their file, or the set of profiles that the owner has, has changed."""
         path = self.folder / PROFILES_FILE
-        before, self._version = self._version, (version_of(path), list(profiles_of(self.spec)))
+        before = self._version
+        self._version = (version_of(path), list(profiles_of(self.spec)))
         if before == self._version:
             return
         try:
             in_kilowatts = bool(self.network.display and self.network.display.power)
-            wanted, hours = wanted_profiles(self.spec), self.network.period_hours
+            wanted = wanted_profiles(self.spec)
+            hours = self.network.period_hours
             found = self.read.read_forecasts([path], wanted, hours, in_kilowatts) if path.exists() else ({}, [])
             self._forecasts, self._notes = found
         except DmacError as error:
             self._notes = [f"earlier profiles stand in: {error}"]
 
     def _move_to(self, slot: int, inputs: SlotInputs) -> None:
-        periods, hours, length = self.network.periods, self.network.period_hours, length_of(self.network.period_hours)
+        """Give `inputs.spec` the profiles of the horizon that begins at this slot. Raises if they cannot be used."""
+        periods = self.network.periods
+        hours = self.network.period_hours
+        length = length_of(self.network.period_hours)
         first = lists_begin(inputs.spec, self.network)
         used: dict[str, Forecast] = {}
         from_history = self.measurements.forecasts(inputs.spec, slot, length, periods)
@@ -148,13 +171,13 @@ class Inputs:
             elif isinstance(value, list) and len(value) > 1:
                 used[title] = forecast_of(value, first, hours)
             if title in from_history and not (title in used and used[title].covers(slot, length)):
-                inputs.warnings += [f"no profile has the {title} now, so it is forecast from its readings"] * (
-                    title in used
-                )
+                if title in used:
+                    inputs.warnings.append(f"no profile has the {title} now, so it is forecast from its readings")
                 used[title] = from_history[title]
             return used[title].over(slot, length, periods) if title in used else value
 
-        spec, source = with_profiles(inputs.spec, moved), self.folder / PROFILES_FILE
+        spec = with_profiles(inputs.spec, moved)
+        source = self.folder / PROFILES_FILE
         try:
             self._check(spec, f"{source}, from {label_of(slot)}")
         except DmacError:
@@ -170,24 +193,28 @@ class Inputs:
             raise DmacError(
                 f"{source}: there is no {name_some(stale, 3)} for {label_of(slot)}; give profiles that cover it"
             )
-        if (end := min((each.end for each in used.values()), default=2**53)) < slot + periods * length:
+        end = min((each.end for each in used.values()), default=2**53)
+        if end < slot + periods * length:
             inputs.known = int(end - slot) // length
             inputs.warnings.append(
                 f"{PROFILES_FILE} ends at {label_of(int(end))}, so its last day or value is repeated"
             )
 
     def _check(self, spec: AgentSpec, source: str) -> None:
-        """A unit's state in the file is only for the first slot, and is then brought within reach."""
+        """Check the spec without its units' state, which is only for the first slot and is brought within reach."""
         stateless = spec.with_units(unit.without_state() for unit in spec.units())
         check_spec(stateless, self.network.periods, self.network.period_hours, source)
 
     def _hold_last_good(self, slot: int, inputs: SlotInputs) -> None:
-        length, periods = length_of(self.network.period_hours), self.network.periods
+        """Put the last usable profiles in `inputs.spec`, if they still pass the checks, and warn of what stands in."""
+        length = length_of(self.network.period_hours)
+        periods = self.network.periods
         stand_in = f"the lists of {AGENT_FILE}"
-        held = with_profiles(
-            inputs.spec, {key: x.over(slot, length, periods) for key, x in self._last_good.items()}.get
-        )
+        last_good = {title: forecast.over(slot, length, periods) for title, forecast in self._last_good.items()}
+        held = with_profiles(inputs.spec, last_good.get)
         with suppress(DmacError):
             self._check(held, "")
-            inputs.spec, stand_in = held, "the last usable horizon" if self._last_good else stand_in
+            inputs.spec = held
+            if self._last_good:
+                stand_in = "the last usable horizon"
         inputs.warnings.append(f"the profiles cannot be used, so any plan alone is made from {stand_in}")

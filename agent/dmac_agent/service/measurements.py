@@ -39,8 +39,11 @@ class _Histories(Struct):
 
 
 class Measurements:
+    """Keeps the latest reading from each device, and a history of each reading that a profile is forecast from."""
+
     def __init__(self, folder: Path, read: TableReader) -> None:
-        self._folder, self._read = folder, read
+        self._folder = folder
+        self._read = read
         self._from_devices: dict[str, Reading] = {}
         self._histories: dict[str, History] = {}
         with suppress(DmacError):
@@ -49,15 +52,18 @@ class Measurements:
     def latest(
         self, spec: AgentSpec, slot: int, length: int, live: Readings, warnings: list[str]
     ) -> dict[str, Reading]:
-        """By title. `live` has come from devices since the last call; in a slot that is played fast, it is of now."""
-        wanted, found = wanted_readings(spec), {}
-        stored, forecast_from = (
-            self._from_file(wanted, warnings),
-            {reading for reading, _ in _forecast_titles(spec).values()},
-        )
+        """The latest usable reading under each title. The readings also enter the histories.
+
+        `live` has come from devices since the last call. In a slot that is played fast, those readings are of now.
+        """
+        wanted = wanted_readings(spec)
+        stored = self._from_file(wanted, warnings)
+        forecast_from = {reading for reading, _ in _forecast_titles(spec).values()}
+        found = {}
         for title, each in wanted.items():
             new = [Reading(min(time, slot), value) for time, value in live.get(title, ())]
-            past, (low, high) = [x for x in stored.get(title, ()) if x.time <= slot], each.possible
+            past = [reading for reading in stored.get(title, ()) if reading.time <= slot]
+            low, high = each.possible
             for source, readings in ((MEASURED_FILE, past), ("mqtt", new)):
                 if readings and not low <= readings[-1].value <= high:
                     warnings.append(
@@ -66,11 +72,16 @@ class Measurements:
                     )
             if stored.get(title) and not past:
                 warnings.append(f"{MEASURED_FILE}: the {title} is dated after this slot, so it is not used")
-            past, new = ([x for x in readings if low <= x.value <= high] for readings in (past, new))
+            past = [reading for reading in past if low <= reading.value <= high]
+            new = [reading for reading in new if low <= reading.value <= high]
+
             if new and new[-1].time >= self._from_devices.get(title, new[-1]).time:
                 self._from_devices[title] = new[-1]
-            if candidates := [*past[-1:], *filter(None, [self._from_devices.get(title)])]:
-                found[title] = max(reversed(candidates), key=lambda reading: reading.time)
+            candidates = past[-1:]
+            if title in self._from_devices:
+                candidates.insert(0, self._from_devices[title])  # First, so that the device wins a tie.
+            if candidates:
+                found[title] = max(candidates, key=lambda reading: reading.time)
             if title in forecast_from and (past or new):
                 self._histories.setdefault(title, History(max(length, _FINEST_BIN))).add(past + new, slot)
         return found
@@ -80,12 +91,13 @@ class Measurements:
         try:
             found, notes = self._read.read_readings(path, wanted) if path.exists() else ({}, [])
         except DmacError as error:
-            found, notes = {}, [f"no reading is used: {error}"]
+            found = {}
+            notes = [f"no reading is used: {error}"]
         warnings += notes
         return found
 
     def forecasts(self, spec: AgentSpec, slot: int, length: int, periods: int) -> dict[str, Forecast]:
-        """By the title of the profile."""
+        """The forecasts that the histories give, by the title of the profile."""
         found = {}
         for title, (reading, most) in _forecast_titles(spec).items():
             if history := self._histories.get(reading):

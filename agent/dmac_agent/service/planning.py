@@ -32,7 +32,7 @@ _SOLVER_FAULTS = DmacError, ArithmeticError, ValueError, RuntimeError
 
 @dataclass(frozen=True)
 class Agreement:
-    """`bus_prices` are as in a result: by bus, under the owner's id, or none."""
+    """What a converged run gives one owner. `bus_prices` are as in a result: by bus, under the owner's id, or none."""
 
     present: list[str]
     values: list[list[float]]
@@ -45,7 +45,7 @@ class Agreement:
 
 
 class Planner:
-    """`earlier` are the latest plans before the slot, oldest first."""
+    """Makes an owner's plan for one slot. `earlier` are the latest plans before the slot, oldest first."""
 
     def __init__(
         self,
@@ -56,13 +56,23 @@ class Planner:
         inputs: SlotInputs,
         earlier: Sequence[Plan],
     ) -> None:
-        self._network, self._timetable, self._slot = network, timetable, slot
-        periods, hours, self._last = network.periods, network.period_hours, earlier[-1] if earlier else None
-        self._warnings, self._slots = list(inputs.warnings), []
+        self._network = network
+        self._timetable = timetable
+        self._slot = slot
+        self._last = earlier[-1] if earlier else None
+        self._warnings = list(inputs.warnings)
+        periods = network.periods
+        hours = network.period_hours
+
         before = [(plan, dict(labelled(plan.inputs)), {unit.name: unit for unit in plan.units}) for plan in earlier]
+        self._slots = []
         for label, _ in labelled(inputs.spec):
-            own = [Earlier(each.start, each.period_hours, was.get(label), did.get(label)) for each, was, did in before]
+            own = [
+                Earlier(plan.start, plan.period_hours, tables.get(label), planned.get(label))
+                for plan, tables, planned in before
+            ]
             self._slots.append(Slot(label, slot, periods, inputs.known, hours, own, inputs.readings, self._warnings))
+
         started = [unit.started(each) for unit, each in zip(inputs.spec.units(), self._slots, strict=True)]
         self._spec = inputs.spec.with_units(started)
         self._parts = [unit.parts(each) for unit, each in zip(started, self._slots, strict=True)]
@@ -70,14 +80,17 @@ class Planner:
         self.owner = as_served(Owner(self._spec.with_units(chain(*self._parts)), folder, periods, hours), network)
 
     def agreed(self, agreement: Agreement) -> Plan:
-        owner, prices = self.owner, agreement.bus_prices
+        """The plan that the community has agreed on."""
+        owner = self.owner
+        prices = agreement.bus_prices
 
         def price_at(bus: int | None) -> list[float]:
             return prices.get(str(bus)) or prices.get(owner.spec.id) or agreement.price
 
         outputs = owner.outputs(agreement.values)
         plan = self._plan("agreed", "", outputs)
-        plan.present, plan.standing_in = agreement.present, list(agreement.standing_in)
+        plan.present = agreement.present
+        plan.standing_in = list(agreement.standing_in)
         plan.price = price_at(owner.spec.bus)
         plan.earnings = earnings_of(owner.spec, outputs, price_at, owner.periods, owner.hours)
         if agreement.stakes:
@@ -92,7 +105,8 @@ class Planner:
 
         An owner with its own supplier is free to leave that position, unless a feeder's limit rests on it.
         """
-        is_free = self._spec.own_supplier and not (position and self._network.is_behind_limit(self._spec.id))
+        limit_rests_on_it = position and self._network.is_behind_limit(self._spec.id)
+        is_free = self._spec.own_supplier and not limit_rests_on_it
         carried = None if is_free else self._carried(reason)
         if carried and (position is None or self._is_near(carried.net[0], position.net[0])):
             return carried
@@ -106,7 +120,8 @@ class Planner:
 
     def compare_with_going_alone(self, plan: Plan) -> None:
         """Give the plan what its saving is worked out from, if the owner has a tariff of its own."""
-        spec, network = self._spec, self._network
+        spec = self._spec
+        network = self._network
         needs_lines = network.watched_grid and len(spec.buses()) > 1
         if spec.contract is None or needs_lines:
             return
@@ -122,6 +137,7 @@ class Planner:
         plan.comparison, plan.alone = found or (None, None)
 
     def _plan_with_supplier(self, reason: str) -> Plan:
+        """The owner's best plan alone, on its own supplier's tariff."""
         plan = self._plan("alone", reason, best_alone(self.owner, self._network.bounds))
         supplier = self.owner.spec.own_supplier
         assert supplier
@@ -134,6 +150,7 @@ class Planner:
         return abs(net - wanted) <= _ROUNDING * self._network.bounds.demand_scale
 
     def _own_plan(self, reason: str, position: Position | None) -> Plan:
+        """A plan that keeps to the owner's position as far as its units can. With no position, it aims at no trade."""
         wanted = position.net if position else [0.0] * self.owner.periods
         plan = self._plan("alone", reason, dispatch_alone(self.owner, self._network.bounds, wanted))
         if not self._is_near(plan.net[0], wanted[0]):
@@ -158,7 +175,8 @@ class Planner:
         return self._plan("alone", reason, with_meter(self.owner, outputs))
 
     def _plan(self, status: PlanStatus, reason: str, outputs: list[UnitOutput]) -> Plan:
-        owner, times = self.owner, self._timetable.labels(self._slot, self.owner.periods)
+        owner = self.owner
+        times = self._timetable.labels(self._slot, self.owner.periods)
         wasteful = [each.name for each in outputs if each.charges_while_discharging]
         return Plan(
             format=FORMAT,
@@ -182,12 +200,14 @@ class Planner:
         )
 
     def _units(self, outputs: list[UnitOutput]) -> list[PlannedUnit]:
-        found, units = iter(outputs), zip(self._spec.units(), self._parts, self._slots, strict=True)
+        found = iter(outputs)
+        units = zip(self._spec.units(), self._parts, self._slots, strict=True)
         return [unit.planned(list(islice(found, len(parts))), slot) for unit, parts, slot in units]
 
     def _carried(self, reason: str, if_it_can: bool = True) -> Plan | None:
         """The rest of the last agreed plan, if any is left and the units can still follow it."""
-        last, tables = self._last, dict(labelled(self._spec))
+        last = self._last
+        tables = dict(labelled(self._spec))
         if last is None or len(last.present) == 1 or [unit.name for unit in last.units] != list(tables):
             return None
         done = round(last.period_at(self._slot))

@@ -38,7 +38,10 @@ class ConnectionBill(NamedTuple):
 def connection_bill(
     connection: Grid, terms: Terms, flows: list[Energy], tariffs: Sequence[Tariff], earlier: Sequence[Peak]
 ) -> ConnectionBill:
-    """`earlier` are the peaks on the holder's statements for other slots, so that no month's is charged twice."""
+    """What the supplier charges for these flows, with each month's peak.
+
+    `earlier` are the peaks on the holder's statements for other slots, so that no month's is charged twice.
+    """
     by_slot = [tariff.cost_of(flow) for tariff, flow in zip(tariffs, flows, strict=True)]
     places_by_month: dict[str, list[int]] = {}
     for place, start in enumerate(terms.starts):
@@ -56,7 +59,7 @@ def connection_bill(
 
 
 def meter_warnings(flows: Sequence[Energy], members: Sequence[Energy]) -> list[str]:
-    """Whether the connection's own meter fits the sum of the members'."""
+    """A warning if the connection's own meter does not fit the sum of the members'."""
     if _difference(flows, members) <= _LIKELY_LOSSES * math.fsum(map(sum, members)):
         return []
     return ["the connection's meter differs from the sum of the members' by over a tenth, and the bill follows it"]

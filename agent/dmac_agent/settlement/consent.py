@@ -16,7 +16,7 @@ GAINS = "settled/gains"
 
 
 class Contribution(Struct, omit_defaults=True):
-    """Energies are in milliwatt-hours, one for each slot of `length` milliseconds."""
+    """What one owner put into a span's totals. Energies are in milliwatt-hours, one for each slot of `length` ms."""
 
     format: int
     roster: tuple[list[str], bool, bool]
@@ -69,7 +69,10 @@ def has_changed(folder: Path, new: Contribution) -> bool:
                 ExitStatus.BUDGET,
             )
         has_other_slots |= old.length != new.length
-        sent |= old.by_slot() if old.roster == new.roster else dict.fromkeys(old.by_slot())
+        if old.roster == new.roster:
+            sent |= old.by_slot()
+        else:
+            sent |= dict.fromkeys(old.by_slot())  # None equals no value, so each of these slots counts as changed.
     return has_other_slots or any(sent.get(slot, own) != own for slot, own in new.by_slot().items())
 
 

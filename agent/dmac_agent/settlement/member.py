@@ -43,14 +43,20 @@ _OTHER_TOTALS = (
 
 
 class Share(NamedTuple):
-    """An owner who has no part in the payments has no sheet. The operator gets `sums` only if all allow it."""
+    """What a settlement gives one owner.
+
+    An owner who has no part in the payments has no sheet. The operator gets `sums` only if all allow it.
+    """
 
     sheet: Sheet | None
     sums: Sums | None
 
 
 class Member:
-    """All that is slow is done when it is made, before the others wait. A fault is kept until they can hear of it."""
+    """One owner in one settlement.
+
+    All that is slow is done when it is made, before the others wait. A fault is kept until they can hear of it.
+    """
 
     def __init__(self, records: Records, consents: bool, has_own_price: bool) -> None:
         """With `has_own_price`, the owner is behind a feeder's limit, so its price may differ from the community's."""
@@ -81,7 +87,7 @@ class Member:
         return self._settlement == "connection" and self._connection is not None
 
     def _read_tariffs(self) -> None:
-        """Where the payments do not rest on them, unknown tariffs only leave the saving unknown."""
+        """Read the owner's tariffs. Where the payments do not rest on them, unknown ones only hide the saving."""
         if self._records.spec.contract is None:
             return
         try:
@@ -92,7 +98,7 @@ class Member:
             self._warnings.append(f"the saving is not known: {error}")
 
     def _read_meter(self) -> None:
-        """The holder of a shared connection needs no meter file, since the members' sum can stand in."""
+        """Read the meter file. The holder of a shared connection needs none, since the members' sum can stand in."""
         if self._holds_shared_connection and not (self._records.folder / METERED_FILE).exists():
             return
         imports, exports, warnings = self._records.metered()
@@ -100,7 +106,9 @@ class Member:
         self._meter = [Energy(_rounded(into), _rounded(out)) for into, out in zip(imports, exports, strict=True)]
 
     def settle(self, totals: Totals) -> Share:
-        records, terms = self._records, self._terms
+        """Take every total of the settlement with the other owners, and work out this owner's share."""
+        records = self._records
+        terms = self._terms
         if self._fault:
             raise self._fault
         connections, has_the_only_one = totals.count(self._connection is not None)
@@ -113,8 +121,9 @@ class Member:
         own = self._meter if self._meter and not has_the_only_one else [Energy(0.0, 0.0)] * terms.slots
         contribution = self._contribution(own, known_prices, connections == 1, not has_the_only_one)
         has_changed = consent.has_changed(records.folder / consent.READINGS, contribution)
-        objections = has_changed, not self._consents, not records.spec.operator_sees_sums
-        is_correction, lacks_consent, is_withheld = totals.anyone(*objections)
+        is_correction, lacks_consent, is_withheld = totals.anyone(
+            has_changed, not self._consents, not records.spec.operator_sees_sums
+        )
         if is_correction and lacks_consent:
             raise SharedRefusal(_NO_CONSENT, ExitStatus.BUDGET)
 
@@ -127,6 +136,7 @@ class Member:
         slots = list(map(Metering, own, joint, prices))
         if self._settlement == "suppliers":
             self._consent_to_gains(contribution, slots)
+
         sheet = self._sheet(totals, slots, members)
         earnings = sheet.bill.cents / 100 if sheet.bill else math.fsum(line.earnings for line in sheet.lines)
         lot = _NEVER_DRAWN if sheet.bill else totals.lot((terms, prices, sums))
@@ -136,7 +146,10 @@ class Member:
         return Share(sheet if has_statement else None, None if is_withheld else _sums_of(joint, terms.fee))
 
     def _consent_to_gains(self, readings: consent.Contribution, slots: Sequence[Metering]) -> None:
-        """One liar can move a slot's price or joint readings. The gains at many such would show tariffs and meters."""
+        """Record what the total of the gains rests on, and refuse a changed one without the owner's consent.
+
+        One liar can move a slot's price or joint readings. The gains at many such would show tariffs and meters.
+        """
         record = self._records.folder / consent.GAINS
         gains = replace(readings, rates=consent.digests_of((slot.joint, slot.price) for slot in slots))
         if consent.has_changed(record, gains) and not self._consents:
@@ -166,7 +179,7 @@ class Member:
     def _all_prices(
         self, totals: Totals, known: Sequence[float | None], own: Sequence[Energy], joint: Sequence[Energy]
     ) -> list[float]:
-        """A slot that was never agreed gets its price from the tariffs, by one more total."""
+        """A price for every slot. One that was never agreed gets its price from the tariffs, by one more total."""
         lacking = [place for place, price in enumerate(known) if price is None]
         parts = [round(_PER_PRICE * self._part_of_price(place, own[place], joint[place])) for place in lacking]
         found = dict(zip(lacking, totals.of(parts) if lacking else [], strict=True))
@@ -179,7 +192,10 @@ class Member:
         return [found[place] / _PER_PRICE if price is None else price for place, price in enumerate(known)]
 
     def _part_of_price(self, place: int, own: Energy, joint: Energy) -> float:
-        """The parts add up to the connection's tariff, or to the middle between the members' mean tariffs."""
+        """This owner's part in the price of a slot that was never agreed.
+
+        The parts add up to the connection's tariff, or to the middle between the members' mean tariffs.
+        """
         if self._tariffs is None or not (self._settlement == "suppliers" or self._holds_shared_connection):
             return 0.0
         buy, sell = self._tariffs[place]
@@ -191,7 +207,9 @@ class Member:
     def _contribution(
         self, own: Sequence[Energy], prices: Sequence[float | None], has_holder: bool, is_member: bool
     ) -> consent.Contribution:
-        terms, tariffs = self._terms, self._tariffs or []
+        """What this owner is about to put into the totals."""
+        terms = self._terms
+        tariffs = self._tariffs or []
         facts: list[object] = []
         if self._settlement == "suppliers":
             facts = [(tariff, price, terms.fee) for tariff, price in zip(tariffs, prices, strict=True)]
@@ -209,7 +227,8 @@ class Member:
 
     def _sheet(self, totals: Totals, slots: list[Metering], members: int) -> Sheet:
         """The owner's lines, by the network's way of settling."""
-        records, terms = self._records, self._terms
+        records = self._records
+        terms = self._terms
         sheet = Sheet(records.spec.id, terms, self._settlement, [], self._tariffs, self._warnings)
         if self._settlement == "suppliers":
             sheet.lines = rules.with_floor(slots, self._tariffs or [], terms.fee, totals.of)
@@ -236,7 +255,7 @@ class Member:
             sheet.costs = costs_of(self._records, sheet.lines, tariffs)
 
     def _connection_bill(self, members: list[Energy]) -> ConnectionBill | None:
-        """None for all but the holder."""
+        """The shared connection's bill, or None for all but its holder."""
         if self._connection is None or self._tariffs is None:
             return None
         flows = self._meter or [Energy.of_net(each.net) for each in members]
@@ -260,7 +279,7 @@ class Member:
 
 
 def _rounded(energy: float) -> float:
-    """As it enters the total."""
+    """The energy, rounded as it is when it enters a total."""
     return round(_PER_MWH * energy) / _PER_MWH
 
 

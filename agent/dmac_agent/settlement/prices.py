@@ -14,14 +14,15 @@ _PER_PRICE = 10**6
 
 
 def agreed_prices(totals: Totals, terms: Terms, trades: Sequence[Trade | None]) -> list[float | None]:
-    """An absent owner never heard a slot's price. It is the mean of those who did, or else of those who carried one.
+    """Each slot's price, or None where nobody has one. It takes one total.
 
-    It is None where nobody has one.
+    An absent owner never heard a slot's price. So it is the mean of those who did, or else of those who carried one.
     """
     sums = totals.of([number for trade in trades for number in _price_numbers(trade)])
     prices: list[float | None] = []
     for place in range(0, len(sums), 4):
-        agreed, carried = sums[place : place + 2], sums[place + 2 : place + 4]
+        agreed = sums[place : place + 2]
+        carried = sums[place + 2 : place + 4]
         total, count = agreed if agreed[1] else carried
         prices.append(total / count / _PER_PRICE if count else None)
     if any(abs(price or 0.0) > MAX_SETTLED_PRICE for price in prices):  # An overflow could else name an owner.

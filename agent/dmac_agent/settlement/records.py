@@ -26,7 +26,7 @@ _LARGEST_READING = 100
 
 
 class Metered(NamedTuple):
-    """MWh in each slot."""
+    """A meter's MWh in each slot."""
 
     imports: list[float]
     exports: list[float]
@@ -42,6 +42,8 @@ class Readers(NamedTuple):
 
 @dataclass
 class Records:
+    """One owner's records for the span of `terms`."""
+
     folder: Path
     spec: AgentSpec
     network: Network
@@ -50,8 +52,9 @@ class Records:
 
     @cached_property
     def trades(self) -> list[Trade | None]:
-        """One for each slot that the owner planned."""
-        found, plans = read_trades(self.folder, self.terms.start, self.terms.end), plans_in(self.folder)
+        """The owner's trade in each slot, or None for a slot that it did not plan."""
+        found = read_trades(self.folder, self.terms.start, self.terms.end)
+        plans = plans_in(self.folder)
         for slot in set(plans.slots(self.terms.start, self.terms.end)) - found.keys():
             if plan := plans.get(slot):
                 found[slot] = Trade.of(plan)
@@ -59,7 +62,9 @@ class Records:
 
     def metered(self) -> Metered:
         """The meter file's energies. Raises where one is missing, or cannot be true."""
-        path, bounds, hours = self.folder / METERED_FILE, self.network.bounds, self.network.period_hours
+        path = self.folder / METERED_FILE
+        bounds = self.network.bounds
+        hours = self.network.period_hours
         metered = self.read.meter(path, self.terms)
         most = _LARGEST_READING * (bounds.range_max + bounds.demand_scale) * hours
         for slot, *energies in zip(self.terms.starts, metered.imports, metered.exports, strict=True):
@@ -84,8 +89,12 @@ class Records:
         return list(map(Tariff, buy, sell))
 
     def _prices(self, title: str, in_file: Profile, planned: Sequence[float | None]) -> list[float]:
-        """A dated profile counts first, then the price that the slot was planned with, and then the agent file."""
-        length, profile = self.terms.length, self._profiles.get(title)
+        """One price of the tariff, in each slot.
+
+        A dated profile counts first, then the price that the slot was planned with, and then the agent file.
+        """
+        length = self.terms.length
+        profile = self._profiles.get(title)
         if profile is None and isinstance(in_file, list) and len(in_file) > 1:
             profile = forecast_of(in_file, lists_begin(self.spec, self.network), self.network.period_hours)
         has_gaps = profile is not None and profile.around(self.terms.start) is not profile
@@ -93,7 +102,8 @@ class Records:
         for slot, planned_price in zip(self.terms.starts, planned, strict=True):
             near = profile.around(slot) if profile and has_gaps else profile
             is_covered = near is not None and near.covers(slot, length)
-            if near and is_covered and (planned_price is None or not near.repeats):
+            profile_counts = near and is_covered and (planned_price is None or not near.repeats)
+            if near and profile_counts:
                 prices.append(near.over(slot, length, 1)[0])
             elif planned_price is not None:
                 prices.append(planned_price)
@@ -115,14 +125,17 @@ class Records:
 
     def require_these_members(self) -> None:
         """Refuse the span if this owner saw one of its slots agreed among other members."""
-        memberships, ids = Memberships(self.folder), set(self.network.ids)
+        memberships = Memberships(self.folder)
+        ids = set(self.network.ids)
         for trade in self.trades:
             if trade is None or trade.status != "agreed" or trade.is_of_run:
                 continue
             if known := memberships.at(trade.slot):
-                left_out, added = set(known.network.ids) - ids, ids - set(known.network.ids)
+                left_out = set(known.network.ids) - ids
+                added = ids - set(known.network.ids)
             else:
-                left_out, added = who_agreed(self.folder, trade.slot) - ids, set()
+                left_out = who_agreed(self.folder, trade.slot) - ids
+                added = set()
             if left_out or added:
                 raise DmacError(self._contradiction(trade.slot, sorted(left_out), sorted(added)))
 

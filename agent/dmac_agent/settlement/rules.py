@@ -40,7 +40,7 @@ class Line:
 
 
 def at_one_price(slot: Metering, fee: float) -> Line:
-    """Shared energy has the slot's price, whatever the member's own tariff."""
+    """A line on which shared energy has the slot's price, whatever the member's own tariff."""
     shared = shared_part(slot.own, slot.joint)
     return Line(slot, shared, slot.price * shared.net, fee * shared.imported, _rest(slot.own, shared))
 
@@ -51,7 +51,8 @@ def with_floor(slots: Sequence[Metering], tariffs: Sequence[Tariff], fee: float,
     own = [
         gain_and_loss(each, tariff, slot.price, fee) for each, tariff, slot in zip(shared, tariffs, slots, strict=True)
     ]
-    sums = [max(each, 0) / _PER_MONEY for each in total_of([round(_PER_MONEY * x) for pair in own for x in pair])]
+    own_numbers = [round(_PER_MONEY * amount) for pair in own for amount in pair]
+    sums = [max(each, 0) / _PER_MONEY for each in total_of(own_numbers)]
     gains = [Gains(*pair, gain, loss) for pair, gain, loss in zip(own, sums[::2], sums[1::2], strict=True)]
     lines = []
     for slot, part, tariff, each, floor in zip(slots, shared, tariffs, gains, floors_of(gains), strict=True):

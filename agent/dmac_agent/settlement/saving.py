@@ -15,7 +15,7 @@ _NOTICEABLE = 1e-5
 
 
 class Costs(NamedTuple):
-    """One slot, in $."""
+    """A member's costs in one slot, in $."""
 
     supplier: float
     """What the member's own supplier charges for the energy that was not shared, and for any peak."""
@@ -39,7 +39,8 @@ def doubt_of(records: Records, lines: Sequence[Line]) -> Doubt | None:
     if all(unit.is_connection for unit in records.spec.units()):
         return None
     if any(each and each.status != "alone" and not each.comparison for each in records.trades):
-        return Doubt("the saving is not known, since no plan alone was recorded for some agreed slots", True)
+        warning = "the saving is not known, since no plan alone was recorded for some agreed slots"
+        return Doubt(warning, voids_saving=True)
     planned = [(line, trade.comparison) for line, trade in zip(lines, records.trades, strict=True) if trade]
     hours = records.terms.hours
     nets = [
@@ -49,7 +50,10 @@ def doubt_of(records: Records, lines: Sequence[Line]) -> Doubt | None:
 
 
 def doubt_from_meter(nets: Sequence[tuple[float, float, float]]) -> Doubt | None:
-    """`nets` has each slot's export in MWh: by the meter, by the agreed plan, and by the plan alone."""
+    """A doubt if the meter belies the plans.
+
+    `nets` has each slot's export in MWh: by the meter, by the agreed plan, and by the plan alone.
+    """
     steered = [(meter, plan, alone) for meter, plan, alone in nets if abs(plan - alone) > _NOTICEABLE]
     off_plan = math.fsum(abs(meter - plan) for meter, plan, _ in steered)
     off_alone = math.fsum(abs(meter - alone) for meter, _, alone in steered)
@@ -57,22 +61,23 @@ def doubt_from_meter(nets: Sequence[tuple[float, float, float]]) -> Doubt | None
         return Doubt(
             "the saving is not known. The meter is much nearer to the plans alone than to the agreed plans, so the "
             "units seem not to have followed the agreed ones",
-            True,
+            voids_saving=True,
         )
     missed = math.fsum(abs(meter - plan) for meter, plan, _ in nets)
     if steered and missed > _FAR * math.fsum(abs(plan) for _, plan, _ in nets) + _NOTICEABLE:
         return Doubt(
             "the meter missed the plans by over half of their energy. The saving holds if weather and demand caused "
             "that, and is wrong if the units did not follow the plans",
-            False,
+            voids_saving=False,
         )
     return None
 
 
 def costs_of(records: Records, lines: Sequence[Line], tariffs: Sequence[Tariff]) -> list[Costs]:
-    """Going alone is taken to miss its plan by as much as the real meter missed the real plan.
+    """The member's costs in each slot, beside those of going alone.
 
-    In a slot with no plan, the units are taken to have done what they would have done alone.
+    Going alone is taken to miss its plan by as much as the real meter missed the real plan. In a slot with no plan,
+    the units are taken to have done what they would have done alone.
     """
     hours = records.terms.hours
     unplanned = Comparison(Course(0.0, 0.0, 0.0, 0.0), Course(0.0, 0.0, 0.0, 0.0), 0.0)
@@ -96,12 +101,14 @@ def costs_of(records: Records, lines: Sequence[Line], tariffs: Sequence[Tariff])
 
 def _shifted(meter: Energy, more_export: float) -> Energy:
     """What a meter would have shown with so much more export. What it showed in both directions stays."""
-    both_ways, net = min(meter), Energy.of_net(meter.net + more_export)
+    both_ways = min(meter)
+    net = Energy.of_net(meter.net + more_export)
     return Energy(net.imported + both_ways, net.exported + both_ways)
 
 
 def _peak_charges(records: Records, meters: Sequence[Energy], highest_before: float) -> list[float]:
-    contract, terms = records.spec.contract, records.terms
+    contract = records.spec.contract
+    terms = records.terms
     if contract is None or not contract.peak:
         return [0.0] * terms.slots
     months = [contract.month_of(start) for start in terms.starts]

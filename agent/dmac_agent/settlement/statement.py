@@ -51,7 +51,7 @@ class Sheet:
 
 
 class Statement(Struct, kw_only=True):
-    """In MWh and $. docs/settlement.md has each key."""
+    """A span's sums for one owner, in MWh and $. docs/settlement.md has each key."""
 
     format: int
     id: str
@@ -115,7 +115,7 @@ def statement_of(sheet: Sheet) -> Statement:
 
 
 def _columns(sheet: Sheet) -> Columns:
-    """Enough for the owner to work out its earnings and its saving again."""
+    """The table's columns: enough for the owner to work out its earnings and its saving again."""
     lines = sheet.lines
     columns = {
         ("import", "energy"): [line.slot.own.imported for line in lines],
@@ -147,8 +147,12 @@ def _columns(sheet: Sheet) -> Columns:
 
 
 def write_statement(folder: Path, sheet: Sheet, shown: Display) -> tuple[Statement, Path]:
-    """Returns the statement and its page's path. The JSON is written last, so it marks a whole statement."""
-    terms, statement = sheet.terms, statement_of(sheet)
+    """Write the three files, and return the statement and its page's path.
+
+    The JSON is written last, so it marks a whole statement.
+    """
+    terms = sheet.terms
+    statement = statement_of(sheet)
     table, page, data = (folder / STATEMENTS_FOLDER / f"{terms.name}.{kind}" for kind in ("csv", "html", "json"))
     if others := [name for name, other in _other_statements(folder, terms) if _overlaps(other, terms)]:
         statement.warnings.append(f"some of these slots are also on {name_some(others)}; pay each slot only once")
@@ -163,7 +167,7 @@ def write_statement(folder: Path, sheet: Sheet, shown: Display) -> tuple[Stateme
 
 
 def peaks_on_other_statements(folder: Path, terms: Terms) -> list[Peak]:
-    """Those that were billed for slots outside this span."""
+    """The peaks that were billed for slots outside this span."""
     return [
         peak for _, other in _other_statements(folder, terms) if not _overlaps(other, terms) for peak in other.peaks
     ]
@@ -190,7 +194,7 @@ def _keep_copies(paths: Sequence[Path]) -> None:
 
 
 def _other_statements(folder: Path, terms: Terms) -> Iterator[tuple[str, Statement]]:
-    """Each with its name. One that is damaged is passed over."""
+    """The owner's statements for other spans, each with its name. One that is damaged is passed over."""
     for path in sorted((folder / STATEMENTS_FOLDER).glob("*.json")):
         with suppress(DmacError):
             if path.stem != terms.name:

@@ -20,7 +20,8 @@ def admit(owner: Owner, neighbourhood: Neighbourhood) -> OwnProblem:
 
 def require_place(owner: Owner, neighbourhood: Neighbourhood) -> None:
     """Refuse a network that has no place for its units, or hides it among too few."""
-    network, parameters = neighbourhood.network, neighbourhood.parameters
+    network = neighbourhood.network
+    parameters = neighbourhood.parameters
     check_place(owner.spec, network, str(owner.folder / AGENT_FILE))
     alike = parameters.size
     if parameters.lines:
@@ -30,13 +31,16 @@ def require_place(owner: Owner, neighbourhood: Neighbourhood) -> None:
 
 
 def require_fit(owner: Owner, neighbourhood: Neighbourhood) -> None:
-    """For commands that look ahead: its files and its budget would let the owner into the next run."""
+    """Raise unless the owner's files and budget would let it into the next run. For commands that look ahead."""
     admit(owner, neighbourhood)
     check_budget(owner.folder, owner.spec.budget, spend_of(owner, neighbourhood))
 
 
 def spend_of(owner: Owner, neighbourhood: Neighbourhood, spend_id: str = "", run: str = "") -> Spend:
-    privacy, spec, epsilon = neighbourhood.network.privacy, owner.spec, neighbourhood.parameters.account.epsilon
+    """The ledger entry that a run on this network would make for the owner."""
+    privacy = neighbourhood.network.privacy
+    spec = owner.spec
+    epsilon = neighbourhood.parameters.account.epsilon
     blur = blur_epsilon(spec) if privacy.noise_seed is None else None
     spend = Spend(spend_id, run, time.time(), privacy.mode, privacy.delta, epsilon, blur)
     if spec.ties_units_to_demand:  # Demand plus that limit acts as a capacity, so a move of demand shows.
@@ -46,7 +50,9 @@ def spend_of(owner: Owner, neighbourhood: Neighbourhood, spend_id: str = "", run
     if spec.blur:
         spend.blur_deltas = spec.blur.price_delta, spec.blur.curvature_delta
     if spec.blur and spec.blur.keep:  # No noise seed reaches it.
-        spend.blur_epsilon, spend.blur_draw = blur_epsilon(spec), KeptBlur(owner).name
+        spend.blur_epsilon = blur_epsilon(spec)
+        spend.blur_draw = KeptBlur(owner).name
     if neighbourhood.parameters.rule.shows == "anything":
-        spend.blur_epsilon, spend.blur_draw = None, None
+        spend.blur_epsilon = None
+        spend.blur_draw = None
     return spend

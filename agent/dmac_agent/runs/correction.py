@@ -8,7 +8,7 @@ from dmac_agent.storage.positions import Rows
 
 @dataclass(frozen=True)
 class Correction:
-    """`given` is None where there are no stand-ins, and then every correction is 0."""
+    """One owner's correction, by row. `given` is None where there are no stand-ins, and then every value is 0."""
 
     given: Rows | None
     parameters: Parameters
@@ -20,8 +20,9 @@ class Correction:
         return [row for row in rows if row not in self.parameters.money_rows]
 
     def of(self, rows: list[str]) -> list[float]:
-        """For these rows, one after another."""
-        given, nothing = self.given or {}, [0.0] * self.parameters.periods
+        """The corrections for these rows, one row after another."""
+        given = self.given or {}
+        nothing = [0.0] * self.parameters.periods
         return [value for row in rows for value in given.get(row) or nothing]
 
     def by_row(self, rows: list[str], values: list[float]) -> Rows:

@@ -30,7 +30,10 @@ _OWN_LIMIT = " No ε covers this owner, because its import_max, export_max or gr
 
 
 def note_attempt(folder: Path, neighbourhood: Neighbourhood, message: str) -> None:
-    """Unless a run is under way. The last run's result is set aside, since that run may yet be asked about."""
+    """Write result.json for an attempt that has no run yet, unless a run is under way.
+
+    The last run's result is set aside, since that run may yet be asked about.
+    """
     if (folder / STATE_FILE).exists():
         return
     last = readable_result(folder)
@@ -52,22 +55,29 @@ def note_failure(folder: Path, neighbourhood: Neighbourhood, message: str) -> No
 
 
 def readable_result(folder: Path, name: str = RESULT_FILE) -> Result | None:
-    """A damaged result must not block the next run."""
+    """The result, or None if it is missing or damaged. A damaged one must not block the next run."""
     with suppress(DmacError):
         return read_json(folder / name, Result)
     return None
 
 
 def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProblem) -> Result:
-    network, parameters = agent.network, agent.parameters
+    """The result of a run that has begun: its privacy figures and warnings, and no outcome yet."""
+    network = agent.network
+    parameters = agent.parameters
     own_epsilon = spend.epsilon
     if own_epsilon is not None and network.privacy.mode == "paper":
         noise = paper_noise(network, agent.neighbourhood.member, parameters.account.noise_factor)
         own_epsilon = theorem_epsilon(network, noise, parameters.step, problem.extent().response)
         own_epsilon += rounding_epsilon(network, noise[0])
     result = _attempt(agent.neighbourhood, "the run is under way, or was interrupted", spend.time)
-    result.run, result.inputs, result.status, result.times = state.run, state.inputs, "unfinished", network.times
-    result.published_epsilon, result.epsilon, result.blur_epsilon = spend.epsilon, own_epsilon, spend.blur_epsilon
+    result.run = state.run
+    result.inputs = state.inputs
+    result.status = "unfinished"
+    result.times = network.times
+    result.published_epsilon = spend.epsilon
+    result.epsilon = own_epsilon
+    result.blur_epsilon = spend.blur_epsilon
     result.protects = parameters.protects + (_OWN_LIMIT if agent.owner.spec.ties_units_to_demand else "")
     result.expected_imbalance = parameters.account.imbalance_rms
     result.warnings = noise_warnings(network, result.expected_imbalance)
@@ -76,6 +86,7 @@ def blank_result(agent: Agent, state: RunState, spend: Spend, problem: OwnProble
 
 
 def give_up(agent: Agent, state: RunState, message: str, outcome: Outcome | None = None) -> None:
+    """Mark this run's result as failed, if it has no outcome yet, and forget the run's state."""
     last = readable_result(agent.owner.folder)
     if last and last.run == state.run and last.outcome is None:
         outcome = outcome or Outcome(ExitStatus.INTERRUPTED)
@@ -85,11 +96,15 @@ def give_up(agent: Agent, state: RunState, message: str, outcome: Outcome | None
 
 
 def drop_expired(folder: Path, patience: float, options: AgentOptions) -> None:
-    """The others have given up a run that has stood still for the patience. Only a launcher can bring them all back."""
+    """Forget a run that has stood still for longer than the patience.
+
+    The others have given it up by then, and only a launcher can bring them all back.
+    """
     written = [path.stat().st_mtime for path in (folder / STATE_FILE, folder / JOURNAL_FILE) if path.exists()]
     if (folder / STATE_FILE).exists() and not options.launched_for and time.time() - max(written) > patience:
         last = readable_result(folder)
         if last and last.run and last.outcome is None:
-            message, outcome = "the run was cut short, and its patience passed", Outcome(ExitStatus.INTERRUPTED)
+            message = "the run was cut short, and its patience passed"
+            outcome = Outcome(ExitStatus.INTERRUPTED)
             write_result(folder, replace(last, status="failed", message=message, outcome=outcome))
         forget_run_state(folder)

@@ -17,14 +17,16 @@ from dmac_protocol.slots import parse_instant
 def trades_of_run(
     owner: Owner, network: Network, outputs: list[UnitOutput], price: list[float], stakes: Sequence[Stake]
 ) -> list[Trade]:
-    """There are none unless the periods have dates, and the owner has a tariff."""
+    """One trade for each period. There are none unless the periods have dates, and the owner has a tariff."""
     starts = [parse_instant(label) for label in network.times if ":" in label]
     contract = owner.spec.contract
     if contract is None or not starts or None in starts:
         return []
     on_its_own = dataclasses.replace(owner, spec=owner.spec.on_its_own())
-    together, alone = _courses(owner, outputs), _courses(on_its_own, best_alone(on_its_own, network.bounds))
-    nets, tariffs = net_of(outputs, owner.demand), contract.tariffs(owner.periods)
+    together = _courses(owner, outputs)
+    alone = _courses(on_its_own, best_alone(on_its_own, network.bounds))
+    nets = net_of(outputs, owner.demand)
+    tariffs = contract.tariffs(owner.periods)
     return [
         Trade(
             start or 0,
@@ -43,7 +45,7 @@ def trades_of_run(
 
 
 def _courses(owner: Owner, outputs: list[UnitOutput]) -> list[Course]:
-    """One for each period. A run knows its costs only in all, so they are spread evenly."""
+    """The owner's course in each period. A run knows its costs only in all, so they are spread evenly."""
     behind_meter = [each for each in outputs if not KINDS[each.kind].is_connection]
     cost = math.fsum(each.cost for each in outputs) / owner.periods
     wear = math.fsum(each.cost for each in behind_meter) / owner.periods

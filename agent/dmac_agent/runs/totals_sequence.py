@@ -37,7 +37,10 @@ Step = TotalsAgent | PlainTotal
 
 
 class TotalsSequence:
-    """Whoever iterates over `steps` must have each one take its total before asking for the next."""
+    """One owner's way through a run's totals.
+
+    Whoever iterates over `steps` must have each one take its total before asking for the next.
+    """
 
     def __init__(
         self, owner: Owner, problem: OwnProblem, network: Network, correction: Correction, masks: Masks, secret: bytes
@@ -45,13 +48,14 @@ class TotalsSequence:
         self.search = TotalsSearch(correction.parameters)
         self.searcher: TotalsAgent | None = None
         self.flows: OwnFlows | None = None
-        """With lines, unless the owner has its own supplier."""
+        """The owner's flows. Set only with lines, and not for an owner with its own supplier."""
         self.alone: list[UnitOutput] = []
         """With its own supplier: its plan alone."""
         self.stakes: list[Stake] = []
         self.own_rows: Rows = {}
         self.joint_rows: Rows = {}
         """This owner's part, and the sum of all, in each total that a stand-in enters."""
+
         self._owner = owner
         self._problem = problem
         self._network = network
@@ -74,7 +78,7 @@ class TotalsSequence:
         return self.searcher.values()[: len(self._owner.spec.units())]  # Any pool comes last.
 
     def steps(self) -> Iterator[Step]:
-        """They end early if a total is spoiled, or the search finds no plan."""
+        """Yield the step that takes each total. The steps end early if a total is spoiled, or no plan is found."""
         if self._network.has_suppliers:
             yield from self._open_with_plans_alone()
         else:
@@ -116,7 +120,10 @@ class TotalsSequence:
         self.joint_rows |= self._correction.by_row(rows, total.sums)
 
     def _open_search(self) -> None:
-        owner, parameters, problem = self._owner, self._parameters, self._problem
+        """Set up the search, from the owner's mismatch with its units at their lower limits."""
+        owner = self._owner
+        parameters = self._parameters
+        problem = self._problem
         mismatch = [math.fsum((low, -demand)) for low, demand in zip(problem.origin, owner.demand, strict=True)]
         if parameters.lines:
             from dmac_agent.runs.own_flows import OwnFlows
@@ -139,10 +146,13 @@ class TotalsSequence:
         )
 
     def _open_with_plans_alone(self) -> Iterator[Step]:
+        """Sum the members' plans alone, and set up the search from those sums."""
         from dmac_agent.algorithms.totals.splitting_agent import Ports
         from dmac_agent.economics.sharing import PlansAlone, SharedPlan, plans_alone
 
-        owner, network, parameters = self._owner, self._network, self._parameters
+        owner = self._owner
+        network = self._network
+        parameters = self._parameters
         assert owner.spec.own_supplier
         self.alone = best_alone(owner, network.bounds)
         net_alone = net_of(self.alone, owner.demand)
@@ -151,7 +161,8 @@ class TotalsSequence:
         if self.search.verdict is not None:
             return
         plan = SharedPlan(owner, network, net_alone, PlansAlone(*(self.joint_rows[row] for row in ALONE_ROWS)))
-        mismatch, ports = plan.origin, None
+        mismatch = plan.origin
+        ports = None
         if lines := parameters.lines:
             span = lines.ports_of(self._node)
             ports = Ports(lines.factors[:, span], lines.basis[:, span])
@@ -173,7 +184,10 @@ class TotalsSequence:
         return net_of(self._owner.outputs(self.values()), self._owner.demand)
 
     def _sum_positions(self) -> Iterator[Step]:
-        """The next slot builds on this exact sum, so the search's tolerance does not pile up from slot to slot."""
+        """Sum the flows at which the owners are counted while they are away.
+
+        The next slot builds on this exact sum, so the search's tolerance does not pile up from slot to slot.
+        """
         rows = self._correction.flow_rows
         own = self._flows_while_away() if self._network.has_suppliers else self._agreed_flows()
         own += [0] * (self._owner.periods * len(rows) - len(own))
@@ -189,14 +203,20 @@ class TotalsSequence:
         return list(map(add, self._in_steps(above_lowest), self._base))
 
     def _flows_while_away(self) -> list[int]:
-        """A member who is away plans alone. Only behind a feeder's limit does it keep to its last agreed plan."""
+        """The flows at which a member with its own supplier is counted while it is away.
+
+        Such a member plans alone. Only behind a feeder's limit does it keep to its last agreed plan.
+        """
         name = self._owner.spec.id
         net = self._net() if self._network.is_behind_limit(name) else net_of(self.alone, self._owner.demand)
         factors = [1.0, *(float(name in limit.owners) for limit in self._network.limits)]
         return self._in_steps([factor * value for factor in factors for value in net])
 
     def _sum_gains(self) -> Iterator[Step]:
-        supplier, periods, hours = self._owner.spec.own_supplier, self._owner.periods, self._owner.hours
+        """Sum the planned meters, and then what the members gain and lose by sharing."""
+        supplier = self._owner.spec.own_supplier
+        periods = self._owner.periods
+        hours = self._owner.hours
         assert supplier
         meters = [Energy.of_net(net) for net in self._net()]
         own = [meter.imported for meter in meters] + [meter.exported for meter in meters]
@@ -212,8 +232,12 @@ class TotalsSequence:
         self.stakes = [Gains(*(hours * max(each, 0.0) for each in rates)) for rates in self._by_period(GAIN_ROWS)]
 
     def _sum_remainder(self) -> Iterator[Step]:
-        periods, hours, net = self._owner.periods, self._owner.hours, self._net()
-        imports, remainders = [max(-each, 0.0) for each in net], [0.0] * periods
+        """Sum the members' imports, and what the prices leave of the shared connection's bill."""
+        periods = self._owner.periods
+        hours = self._owner.hours
+        net = self._net()
+        imports = [max(-each, 0.0) for each in net]
+        remainders = [0.0] * periods
         for connection in self._owner.spec.units_of(Grid):
             costs = connection.cost_by_period(net, hours)
             imports = [0.0] * periods

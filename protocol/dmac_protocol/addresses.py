@@ -9,14 +9,20 @@ _ADDRESS = re.compile(r"(?:\[(?P<v6>[0-9A-Fa-f:.]+)]|(?P<name>[A-Za-z0-9][\w.-]*
 
 
 def split_address(address: str, place: str = "address") -> tuple[str, int]:
+    """The host and the port. Raises for a bad address, with `place` to say where it was written."""
     found = _ADDRESS.fullmatch(address)
-    if not found or not 0 < int(found["port"]) < 65536 or (found["v6"] and not is_ip(found["v6"])):
+    if not found or not _is_in_range(found):
         raise DmacError(
             f"{place}: {address!r} is not an address; write host:port, "
             "such as north.example:7000, 192.0.2.7:7000 or [2001:db8::7]:7000"
         )
     host = found["v6"] or found["name"]
     return "127.0.0.1" if host.lower() == "localhost" else host, int(found["port"])
+
+
+def _is_in_range(found: re.Match[str]) -> bool:
+    """Whether the port, and any IPv6 address, can exist."""
+    return 0 < int(found["port"]) < 65536 and (not found["v6"] or is_ip(found["v6"]))
 
 
 def join_address(host: str, port: int) -> str:

@@ -14,6 +14,7 @@ class Display(Table, frozen=True):
     currency: Annotated[str, Meta(pattern=r"^[^\s<>&\x00-\x1f]{1,8}$", description="Its sign or code")] = "$"
 
     def for_size(self, megawatts: float) -> Self:
+        """This display, with a unit of power that suits a system of that size if none is set."""
         return replace(self, power=self.power or ("kW" if 0 < megawatts < 1 else "MW"))
 
     def unit(self, quantity: str = "power") -> str:
@@ -22,6 +23,7 @@ class Display(Table, frozen=True):
         return (units | {"money": self.currency, "temperature": "°C"}).get(quantity, "")
 
     def factor(self, quantity: str = "power") -> float:
+        """What a value in MW, MWh or per MWh is multiplied by to be shown."""
         if quantity == "price":
             return 1e-3 if self.price_per == "kWh" else 1.0
         return 1e3 if self.power == "kW" and quantity in ("power", "energy") else 1.0
@@ -32,10 +34,12 @@ class Display(Table, frozen=True):
     def span(self, values: list[float], quantity: str, spec: str) -> str:
         """One value, or the range of several."""
         low, high = (format(self.factor(quantity) * value, spec) for value in (min(values), max(values)))
-        return f"{low if low == high else f'{low} to {high}'} {self.unit(quantity)}".rstrip()
+        numbers = low if low == high else f"{low} to {high}"
+        return f"{numbers} {self.unit(quantity)}".rstrip()
 
     def money(self, amount: float) -> str:
         return self.text(amount, "money", "z,.2f")
 
     def rough(self, value: float, quantity: str = "power") -> str:
+        """The value to three significant digits."""
         return self.text(float(f"{value:.3g}"), quantity)

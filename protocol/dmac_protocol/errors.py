@@ -68,6 +68,7 @@ class PeerError(DmacError):
 
 
 def name_some(names: list[str], most: int = 8) -> str:
+    """The first `most` names, and a count of the rest."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

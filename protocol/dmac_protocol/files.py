@@ -44,6 +44,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def _unmarked_encoding(data: bytes) -> str:
+    """The encoding of text with no byte order mark. Many zero bytes mean UTF-16."""
     head = data[:400]
     if head.count(0) * 4 > len(head):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -51,7 +52,7 @@ def _unmarked_encoding(data: bytes) -> str:
 
 
 def version_of(path: Path) -> tuple[int, ...] | None:
-    """Changes when the file does. None where there is no file."""
+    """A value that changes when the file does. None where there is no file."""
     try:
         facts = path.stat()
     except OSError:
@@ -100,7 +101,7 @@ def link_durably(path: Path, source: Path) -> None:
 
 
 def keep_copy(path: Path, mode: int = 0o600) -> None:
-    """Of a file that is about to be rewritten, under its name with .old added."""
+    """Copy a file that is about to be rewritten, to its name with .old added."""
     if path.exists():
         write_durably(path.with_name(path.name + ".old"), path.read_bytes(), mode)
 

@@ -49,7 +49,7 @@ class GridModel(Table, frozen=True, kw_only=True):
     ] = []
 
     def islands(self) -> list[list[int]]:
-        """Places among the buses, each island's reference first."""
+        """Each island as a list of places among the buses, with its reference first."""
         place = {bus: at for at, bus in enumerate(self.buses)}
         return parts(len(place), [(place[branch.start], place[branch.end]) for branch in self.branches])
 
@@ -74,14 +74,17 @@ def check_limits(limits: list[Limit], ids: list[str], periods: int, source: str)
 
 
 def check_grid(wires: GridModel, buses_with_units: set[int], source: str) -> None:
-    buses, rated = set(wires.buses), {branch.number for branch in wires.branches if branch.rating}
+    buses = set(wires.buses)
+    rated = {branch.number for branch in wires.branches if branch.rating}
     used = buses_with_units | {bus for branch in wires.branches for bus in (branch.start, branch.end)}
-    for fault, cure in (
-        (len(buses) < len(wires.buses), "buses: a number stands twice; list each once"),
-        (used - buses, f"buses lacks {min(used - buses, default=0)}, which a branch or an agent names; add it"),
-        (len({branch.number for branch in wires.branches}) < len(wires.branches), "branches: give each its own number"),
-        (not all(branch.reactance for branch in wires.branches), "branches: a reactance is 0; give a small one"),
-        (set(wires.watched or ()) - rated, "watched: list only the numbers of branches that have a rating"),
-    ):
-        if fault:
-            raise DmacError(f"{source}: grid.{cure}")
+    place = f"{source}: grid"
+    if len(buses) < len(wires.buses):
+        raise DmacError(f"{place}.buses: a number stands twice; list each once")
+    if unlisted := used - buses:
+        raise DmacError(f"{place}.buses lacks {min(unlisted)}, which a branch or an agent names; add it")
+    if len({branch.number for branch in wires.branches}) < len(wires.branches):
+        raise DmacError(f"{place}.branches: give each its own number")
+    if not all(branch.reactance for branch in wires.branches):
+        raise DmacError(f"{place}.branches: a reactance is 0; give a small one")
+    if set(wires.watched or ()) - rated:
+        raise DmacError(f"{place}.watched: list only the numbers of branches that have a rating")

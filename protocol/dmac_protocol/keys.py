@@ -37,12 +37,16 @@ def create_key(folder: Path, replacing: bool = False) -> str:
     pair = KeyPair.from_secret(os.urandom(32))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     text = f'# Never share this file.\nformat = {FORMAT}\nsecret_key = "{pair.secret.hex()}"\n'
-    (write_durably if replacing else write_new)(folder / KEY_FILE, text.encode())
+    write = write_durably if replacing else write_new
+    write(folder / KEY_FILE, text.encode())
     return pair.public.hex()
 
 
 def renew_key(folder: Path, listed: str | None) -> str:
-    """The key that network.toml has `listed` is kept aside, and serves for as long as it is."""
+    """Replace the secret key, and return the new public key.
+
+    The key that network.toml has `listed` is kept aside, and serves for as long as it is listed.
+    """
     if listed is None or load_key(folder).public == bytes.fromhex(listed):
         keep_copy(folder / KEY_FILE)
     return create_key(folder, replacing=True)
@@ -56,6 +60,7 @@ def _read_key(path: Path) -> KeyPair:
 
 
 def load_key(folder: Path, expected_public: str | None = None) -> KeyPair:
+    """The folder's key, or the one kept aside if that is the one with the expected public key."""
     path = folder / KEY_FILE
     if not path.exists():
         raise DmacError(f"{path}: no such file; restore it, or make a key with `dmac keygen` and send the new card")

@@ -23,8 +23,9 @@ def folder_name(agent_id: str) -> str:
 
 
 def check_id(agent_id: str, place: str) -> None:
-    fits = len(agent_id) <= MAX_ID_LENGTH and agent_id.isprintable() and unicodedata.is_normalized("NFC", agent_id)
-    if not (agent_id and fits and agent_id == agent_id.strip() and len(folder_name(agent_id).encode()) < 241):
+    is_plain = agent_id.isprintable() and unicodedata.is_normalized("NFC", agent_id) and agent_id == agent_id.strip()
+    is_usable = is_plain and 0 < len(agent_id) <= MAX_ID_LENGTH and len(folder_name(agent_id).encode()) < 241
+    if not is_usable:
         raise DmacError(
             f"{place}: the id {agent_id[:80]!r} is not usable; "
             f"use 1 to {MAX_ID_LENGTH} printable characters, with no space at either end"

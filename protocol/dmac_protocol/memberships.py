@@ -41,7 +41,7 @@ class Memberships:
         self._known = sorted(found, key=lambda each: each.first)
 
     def at(self, slot: int) -> Membership | None:
-        """The one that a slot was agreed under, if this party saw it agreed and kept records by then."""
+        """The membership that a slot was agreed under, if this party saw it agreed and kept records by then."""
         return next((each for each in reversed(self._known) if each.first <= slot), None)
 
     def note(self, slot: int, network: Network, agreed_before: Iterator[int]) -> None:
@@ -75,7 +75,7 @@ class Memberships:
 
 
 def note_membership(folder: Path, slot: int, network: Network, agreed_before: Iterator[int]) -> str | None:
-    """For a party that serves, which a fault here must not stop. Returns that fault, in words."""
+    """Record a slot's members for a party that serves. A fault must not stop that party, so it is returned in words."""
     try:
         Memberships(folder).note(slot, network, agreed_before)
     except (DmacError, OSError) as error:
@@ -88,11 +88,11 @@ def has_same_members(one: Network, other: Network) -> bool:
 
 
 def _began_before(membership: Membership, slot: int) -> bool:
-    """Whether it may have, as far as this party knows: it saw nothing agreed among other members from that slot on."""
+    """Whether the membership may have begun before the slot: nothing was seen agreed among others from that slot on."""
     return membership.after is not None and membership.after < slot
 
 
 def _changes(opening: Membership, later: Sequence[Membership]) -> list[Membership]:
-    """Those whose members differ from the ones before."""
+    """The later memberships whose members differ from those of the one before."""
     pairs = zip([opening, *later], later, strict=False)
     return [after for before, after in pairs if not has_same_members(before.network, after.network)]

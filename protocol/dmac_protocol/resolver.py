@@ -16,26 +16,30 @@ _LONGEST_RETRY = 60.0
 
 
 class Resolver:
-    """`found` is the `host:port` to dial, in numbers. It is None until a lookup has given one."""
+    """Looks up one address. `found` is the `host:port` to dial, in numbers, or None until a lookup has given one."""
 
     def __init__(self, address: str) -> None:
         self._host, self._port = split_address(address)
         self.is_name = not is_ip(self._host)
         self.found = None if self.is_name else address
         self._lookup: threading.Thread | None = None
-        self._retry_at, self._made_at = 0.0, time.monotonic()
+        self._retry_at = 0.0
+        self._made_at = time.monotonic()
 
     def refresh(self, wait: float = 0.0) -> None:
         """Start a lookup unless one is under way. While nothing is found, wait so long for it."""
-        if self.is_name and time.monotonic() > self._retry_at and not (self._lookup and self._lookup.is_alive()):
-            vain = 0.0 if self.found else time.monotonic() - self._made_at
-            self._retry_at = time.monotonic() + _RETRY_SECONDS + min(vain / 10, _LONGEST_RETRY)
+        is_due = self.is_name and time.monotonic() > self._retry_at
+        is_under_way = self._lookup and self._lookup.is_alive()
+        if is_due and not is_under_way:
+            seconds_in_vain = 0.0 if self.found else time.monotonic() - self._made_at
+            self._retry_at = time.monotonic() + _RETRY_SECONDS + min(seconds_in_vain / 10, _LONGEST_RETRY)
             self._lookup = threading.Thread(target=self._look_up, daemon=True)
             self._lookup.start()
         if self._lookup and self.found is None:
             self._lookup.join(wait)
 
     def _look_up(self) -> None:
+        """Set `found` to the host's only address, or to the first that answers. The one in use is tried first."""
         try:
             records = socket.getaddrinfo(self._host, self._port, type=socket.SOCK_STREAM)
         except (OSError, UnicodeError):
@@ -49,6 +53,7 @@ class Resolver:
 
 
 def answers(address: str, timeout: float) -> bool:
+    """Whether something accepts a TCP connection at this address."""
     try:
         socket.create_connection(split_address(address), timeout).close()
     except (OSError, DmacError):  # An address that names an interface is not one that can be dialled.

@@ -71,7 +71,8 @@ def essence(value: Any, spelled_out: tuple[str, ...] = ()) -> Any:
     for name, key, default in _defaults(type(value)):
         item = getattr(value, name)
         if key in spelled_out:
-            data[key] = {k: v for k, v in msgspec.structs.asdict(item).items() if v not in (None, [])}
+            fields = msgspec.structs.asdict(item)
+            data[key] = {field: setting for field, setting in fields.items() if setting not in (None, [])}
         elif item != default:
             data[key] = essence(item)
     return data
@@ -90,12 +91,14 @@ def toml_bytes(table: Table, heading: str, spelled_out: tuple[str, ...] = ()) ->
 
     TOML writers inline short tables, beside which a `[[generator]]` that the user adds is an error.
     """
-    top, sections = [f"# {heading}"], []
+    top = [f"# {heading}"]
+    sections = []
     for key, value in essence(table, spelled_out).items():
         if isinstance(value, dict):
             sections += ["", f"[{key}]", *starmap(_assignment, value.items())]
         elif value and isinstance(value, list) and isinstance(value[0], dict):
-            sections += [line for entry in value for line in ("", f"[[{key}]]", *starmap(_assignment, entry.items()))]
+            for entry in value:
+                sections += ["", f"[[{key}]]", *starmap(_assignment, entry.items())]
         else:
             top.append(_assignment(key, value))
     return "\n".join([*top, *sections, ""]).encode()
@@ -107,13 +110,16 @@ def _assignment(key: str, value: object) -> str:
             return f"{{ {', '.join(starmap(_assignment, item.items()))} }}"
         return json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")
 
-    if isinstance(value, list) and value and isinstance(value[0], list | tuple | dict if len(value) > 3 else dict):
-        return "\n".join([f"{key} = [", *(f"  {literal(row)}," for row in value), "]"])
+    if isinstance(value, list) and value:
+        has_tables = isinstance(value[0], dict)
+        has_many_rows = isinstance(value[0], list | tuple) and len(value) > 3
+        if has_tables or has_many_rows:
+            return "\n".join([f"{key} = [", *(f"  {literal(row)}," for row in value), "]"])
     return f"{key} = {literal(value)}"
 
 
 def read_json(path: Path, kind: type[T]) -> T:
-    """A file that dmac itself wrote, which may be of any size."""
+    """Read a file that dmac itself wrote, which may be of any size."""
     data = read_bytes(path, limit=None)
     try:
         _check_format(msgspec.json.decode(data, type=_Versioned).format, path)
@@ -139,6 +145,7 @@ def _check_format(version: object, path: Path) -> None:
 
 
 def convert(data: object, kind: type[T], source: str) -> T:
+    """Check plain data against a table's type. An error names the `source`, the key and a cure."""
     try:
         return msgspec.convert(data, kind)
     except msgspec.ValidationError as error:
@@ -166,9 +173,11 @@ def subtable(info: Any) -> type[msgspec.Struct] | None:
 
 
 def _explain(message: str, kind: type[msgspec.Struct]) -> str:
+    """Turn msgspec's message into a cause and a cure in plain words."""
     problem, _, location = message.partition(" - at `$")
     place = re.sub(r"\[(\d+)]", lambda index: f" #{int(index[1]) + 1}", location.strip(".`"))
-    fields, description = fields_of(kind), ""
+    fields = fields_of(kind)
+    description = ""
     for key in re.findall(r"[A-Za-z_]\w*", location):
         field, description = fields[key]
         if inner := subtable(field.type):

@@ -39,7 +39,7 @@ class StopSignal:
 
 @dataclass(frozen=True)
 class ServeOptions:
-    """`overrides` replace keys of network.toml."""
+    """The options of a party that serves. `overrides` replace keys of network.toml."""
 
     stop: StopSignal
     span: Span

@@ -27,11 +27,15 @@ T = TypeVar("T", bound=Struct)
 
 class SlotStore(Generic[T]):
     def __init__(self, folder: Path, kind: type[T], keep: int = KEEP) -> None:
-        self.folder, self._kind, self._keep = folder, kind, keep
+        self.folder = folder
+        self._kind = kind
+        self._keep = keep
 
     def _path(self, slot: int) -> Path:
-        """Names have one length, so they sort by time."""
-        return self.folder / f"{re.sub('[-:]', '', label_of(slot - slot % 1000))[:-1]}.{slot % 1000:03}Z.json"
+        """The slot's file. Names have one length, so they sort by time."""
+        milliseconds = slot % 1000
+        whole_seconds = re.sub("[-:]", "", label_of(slot - milliseconds))[:-1]
+        return self.folder / f"{whole_seconds}.{milliseconds:03}Z.json"
 
     def _names(self) -> list[str]:
         names = os.listdir(self.folder) if self.folder.is_dir() else []  # noqa: PTH208 - Paths are slow to make.
@@ -42,7 +46,7 @@ class SlotStore(Generic[T]):
         return [slot for slot in found if start <= slot < end]
 
     def get(self, slot: int) -> T | None:
-        """A damaged record counts as none, so that it never blocks the next slot."""
+        """The slot's record, or None. A damaged one counts as none, so that it never blocks the next slot."""
         with suppress(DmacError):
             return read_json(self._path(slot), self._kind)
         return None
@@ -56,6 +60,7 @@ class SlotStore(Generic[T]):
         self.write(self._path(slot), record)
 
     def write(self, path: Path, record: Struct) -> None:
+        """Write a record. After a failure, make room and try once more."""
         try:
             write_json(path, record)
         except OSError as error:
@@ -63,7 +68,7 @@ class SlotStore(Generic[T]):
             write_json(path, record)
 
     def make_room(self, error: OSError) -> None:
-        """On a full disk, the present slot is worth more than the oldest few."""
+        """Delete the oldest few records if the disk is full, since the present slot is worth more."""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             self._prune(max(len(self._names()) - _FREED, _ALWAYS_KEPT))
 

@@ -14,14 +14,17 @@ _STOPPING = {signal.SIGINT, signal.SIGTERM}
 
 
 class Children:
-    """A process that forks must have no socket or thread yet, and must have read no private file and no key."""
+    """The children of this process.
+
+    A process that forks must have no socket or thread yet, and must have read no private file and no key.
+    """
 
     def __init__(self) -> None:
         self.names: dict[int, str] = {}
-        """By process id."""
+        """The living children's names, by process id."""
 
     def fork(self, name: str, serve: Callable[[str], int]) -> int:
-        """`serve(name)` is the child's whole life and returns its exit status."""
+        """Start a child, and return its process id. `serve(name)` is its whole life, and returns its exit status."""
         sys.stdout.flush()
         sys.stderr.flush()
         gc.freeze()  # Otherwise each child's collector would touch, and so copy, every shared page.
@@ -43,7 +46,7 @@ class Children:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING)
 
     def reap(self) -> list[tuple[str, int]]:
-        """Those that have ended, each with its exit status or, below 0, the signal that killed it."""
+        """The children that have ended, each with its exit status or, below 0, the signal that killed it."""
         ended = []
         for pid in list(self.names):
             found, status = os.waitpid(pid, os.WNOHANG)

@@ -14,7 +14,10 @@ _SHARED_ENDINGS = (*VERDICTS, ExitStatus.PEER_LOST)
 
 @dataclass
 class Launcher:
-    """`serve(id)` is a forked agent's life. After a kill this process can no longer fork, and runs `command(id)`."""
+    """Starts a run's agents, and restarts those that are killed.
+
+    `serve(id)` is a forked agent's life. After a kill this process can no longer fork, and runs `command(id)`.
+    """
 
     run: str
     serve: Callable[[str], int]
@@ -44,5 +47,6 @@ class Launcher:
                 cause = f"agent {name} was killed by signal {-status} ({signal.strsignal(-status)})"
                 raise PeerError(f"{cause}; go on with --resume, or allow --restarts", name)
             self.restarts -= 1
-            command, stdout_to_stderr = self.command(name), (os.POSIX_SPAWN_DUP2, 2, 1)
+            command = self.command(name)
+            stdout_to_stderr = (os.POSIX_SPAWN_DUP2, 2, 1)
             self._adopt(os.posix_spawn(command[0], command, os.environ, file_actions=[stdout_to_stderr]), name)

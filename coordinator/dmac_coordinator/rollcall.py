@@ -33,7 +33,7 @@ _LEFT_OUT = {
 
 
 class SlotRecord(Struct):
-    """`present` were called, and `confirmed` have said that they hold the agreed plan."""
+    """How one slot ended. `present` were called, and `confirmed` have said that they hold the agreed plan."""
 
     format: int
     slot: str
@@ -54,19 +54,25 @@ def slot_records(system: Path, keep: int = KEEP) -> SlotStore[SlotRecord]:
 
 
 class RollCall:
+    """One slot's roster: proposed, shrunk until all on it are linked, and then given the go."""
+
     def __init__(self, network: Network, slot: int, step: float) -> None:
-        self.slot, self.go = slot, False
+        self.slot = slot
+        self.go = False
         self.run: str | None = None
         self.present: list[str] = []
         self.baseline: Baseline | None = None
         self.outcomes: dict[str, Outcome] = {}
-        self._network, self._step, self._answer_by = network, step, 0.0
+
+        self._network = network
+        self._step = step
+        self._answer_by = 0.0
         self._absent: dict[str, str] = {}
 
     def advance(
         self, heard: Mapping[str, Presence], is_awaited: Callable[[str], bool], differing: set[str], now: float
     ) -> None:
-        """`heard` has the latest word of each agent that is alive."""
+        """Take the roll call as far as it can go. `heard` has the latest word of each agent that is alive."""
         here = {name: each for name, each in heard.items() if each.slot == self.slot}
         if self.run is None:
             answered = {name for name, each in here.items() if each.stage not in ("waiting", "linked")}
@@ -83,13 +89,17 @@ class RollCall:
                 self.go = True
             elif now > self._answer_by:
                 blamed = _cut_off(accepted) if len(accepted) == len(self.present) else None
-                self._absent |= {blamed: _LEFT_OUT["greeting"]} if blamed else {}
+                if blamed:
+                    self._absent[blamed] = _LEFT_OUT["greeting"]
                 self._propose([name for name in accepted if name != blamed], heard, now)
 
     def _propose(self, candidates: list[str], heard: Mapping[str, Presence], now: float) -> None:
-        self.present, self.run = fit_to_agree(self._network, candidates), os.urandom(6).hex()
+        """Call a new run among those candidates that can agree, and note why each other owner is absent."""
+        self.present = fit_to_agree(self._network, candidates)
+        self.run = os.urandom(6).hex()
         self.baseline = latest(self.baseline, *(each.baseline for each in heard.values() if each.slot == self.slot))
-        self._answer_by, self.go = now + self._step, not self.present
+        self._answer_by = now + self._step
+        self.go = not self.present  # An empty roster has nobody to wait for.
         for name in set(candidates) - set(self.present):
             self._absent[name] = "too few links join it to the rest" if self.present else too_few(self._network)
         for name in set(self._network.ids) - set(candidates):
@@ -113,14 +123,17 @@ class RollCall:
         # A coordinator that was restarted did not call those who agreed, so it cannot rule anyone out.
         present = self.present if agreed.keys() <= set(self.present) else self._network.ids
         status: SlotStatus = "agreed" if len(agreed) == len(present) else "unconfirmed"
-        message, outcome = "", max(agreed.values(), key=lambda each: each.rounds, default=Outcome(ExitStatus.PEER_LOST))
+        message = ""
+        outcome = max(agreed.values(), key=lambda each: each.rounds, default=Outcome(ExitStatus.PEER_LOST))
         if not agreed:
-            status, message = "failed", self._cause()
+            status = "failed"
+            message = self._cause()
         absent = {name: reason for name, reason in sorted(self._absent.items()) if name not in present}
         rest = outcome.price, outcome.rounds, outcome.round_seconds
         return SlotRecord(FORMAT, label_of(self.slot), fast, status, message, present, sorted(agreed), absent, *rest)
 
     def _cause(self) -> str:
+        """Why the slot failed, in words."""
         if not self.present:
             away = [name for name in self._network.essential if self._absent.get(name) != too_few(self._network)]
             return f"{name_some(away)} is essential, and away" if away else "no roster could be formed"
@@ -133,7 +146,8 @@ class RollCall:
 def caught_up(network: Network, earlier: SlotRecord | None, told: Mapping[str, Ended], fast: bool) -> SlotRecord:
     """The record of a slot that was agreed without the coordinator, from what these agents have told it since."""
     ended = next(iter(told.values()))
-    present, outcome = from_bits(network.ids, ended.present), ended.outcome
+    present = from_bits(network.ids, ended.present)
+    outcome = ended.outcome
     confirmed = sorted({*told, *(earlier.confirmed if earlier and earlier.fast == fast else ())})
     status: SlotStatus = "agreed" if set(confirmed) >= set(present) else "unconfirmed"
     absent = {name: "not on the last roster" for name in network.ids if name not in present}
@@ -142,7 +156,10 @@ def caught_up(network: Network, earlier: SlotRecord | None, told: Mapping[str, E
 
 
 def _cut_off(accepted: Mapping[str, Presence]) -> str | None:
-    """The end of the most dead links; of two, the one that hears nothing, since closed ports are the usual cause."""
+    """The agent to leave out when links are dead: the one at the end of the most.
+
+    Of two, it is the one that hears nothing, since closed ports are the usual cause.
+    """
     blame = Counter({name: 3 * len(each.unheard) for name, each in accepted.items()})
     for each in accepted.values():
         blame.update(2 * [name for name in set(each.unheard) if name in accepted])

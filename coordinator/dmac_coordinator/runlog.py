@@ -25,8 +25,10 @@ def latest_run(system: Path) -> str | None:
 
 def read_log(system: Path, run: str) -> list[Entry]:
     """The log's entries, less any line that a crash cut short."""
-    path, entries = log_path(system, run), []
-    for line in path.read_bytes().splitlines() if path.exists() else ():
+    path = log_path(system, run)
+    lines = path.read_bytes().splitlines() if path.exists() else []
+    entries = []
+    for line in lines:
         try:
             entries.append(msgspec.json.decode(line, type=Entry))
         except msgspec.DecodeError:
@@ -35,7 +37,7 @@ def read_log(system: Path, run: str) -> list[Entry]:
 
 
 class RunLog:
-    """Holds entries back until the run has a name."""
+    """Collects a log's entries, and holds them back until the run has a name."""
 
     def __init__(self, system: Path) -> None:
         self._system = system
@@ -51,6 +53,7 @@ class RunLog:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
-            torn = file.read(1) not in (b"", b"\n")
-            file.write(b"\n" * torn + b"\n".join(self._lines) + b"\n")
+            is_torn = file.read(1) not in (b"", b"\n")
+            opening = b"\n" if is_torn else b""
+            file.write(opening + b"\n".join(self._lines) + b"\n")
         self._lines.clear()

@@ -13,40 +13,53 @@ _DEMAND_COVER = {"none": 0, "exact": 1, "shared": 2, "local": 3, "paper": 3}
 
 
 def review(old: Network | None, new: Network, agent_id: str | None = None, crowd: int | None = None) -> list[str]:
-    """For that owner, with its `crowd`. Empty if nothing changes. Raises for a network that cannot run."""
-    parameters, own = parameters_for(new), _own_place(old, new, agent_id) if agent_id else []
+    """The lines that tell an owner, with its `crowd`, what the new network changes.
+
+    Empty if nothing changes. Raises for a network that cannot run.
+    """
+    parameters = parameters_for(new)
+    own = _own_place(old, new, agent_id) if agent_id else []
     if old is None:
         return [*briefing(new, parameters, in_full=True), f"Owners: {name_some(new.ids, 40)}.", *own]
-    if not (listed := changes(old, new)):
+    listed = changes(old, new)
+    if not listed:
         return []
     try:
-        was = parameters_for(old)
-        before, weaker = was.protects, list(_weakenings(old, new, crowd))
+        before = parameters_for(old).protects
+        weaker = list(_weakenings(old, new, crowd))
     except DmacError:
-        before, weaker = "no run was possible.", []
+        before = "no run was possible."
+        weaker = []
     after = parameters.protects
     lines = [f"WEAKER PRIVACY: {reason}." for reason in weaker]
-    lines += [f"Privacy was: {before}"] * (before != after) + [f"Privacy is: {after}"] * bool(
-        agent_id or before != after
-    )
+    if before != after:
+        lines.append(f"Privacy was: {before}")
+    if agent_id or before != after:
+        lines.append(f"Privacy is: {after}")
     if old.solver.stand_ins != new.solver.stand_ins:
         lines.append(f"Absences: {absence_shows(new)}")
-    lines += essential_lines(new) * (old.essential != new.essential)
+    if old.essential != new.essential:
+        lines += essential_lines(new)
     return [*lines, *own, "Changes:", *(f"  {line}" for line in listed)]
 
 
 def _weakenings(old: Network, new: Network, crowd: int | None) -> Iterator[str]:
-    """Every setting that the claims rest on. Anything else is only listed."""
-    was, now = parameters_for(old), parameters_for(new)
-    first, second = was.account.epsilon, now.account.epsilon
+    """Each way in which the new network protects less.
+
+    This covers every setting that the claims rest on. Any other change is only listed.
+    """
+    was = parameters_for(old)
+    now = parameters_for(new)
+    old_epsilon = was.account.epsilon
+    new_epsilon = now.account.epsilon
     if new.privacy.noise_seed is not None and old.privacy.noise_seed != new.privacy.noise_seed:
         yield "the noise has a seed, so anyone can take it off"
-    if was.rule.shows == "totals" != now.rule.shows:
+    if was.rule.shows == "totals" and now.rule.shows != "totals":
         yield f"under {now.rule.name}, any participant may recover everyone's cost curve"
     if _DEMAND_COVER[new.privacy.mode] < _DEMAND_COVER[old.privacy.mode]:
         yield f"{new.privacy.mode} mode hides less of an owner's demand than {old.privacy.mode} mode"
-    if first is not None and (second is None or second > first * (1 + 1e-9)):
-        yield f"ε goes from {first:.3g} to {'none' if second is None else format(second, '.3g')}"
+    if old_epsilon is not None and (new_epsilon is None or new_epsilon > old_epsilon * (1 + 1e-9)):
+        yield f"ε goes from {old_epsilon:.3g} to {'none' if new_epsilon is None else format(new_epsilon, '.3g')}"
     if new.privacy.delta < old.privacy.delta:
         yield f"ε covers changes of only {new.shown.text(new.privacy.delta)}"
     if new.privacy.colluders < old.privacy.colluders:
@@ -86,7 +99,10 @@ def _places(network: Network) -> object:
 
 
 def _own_place(old: Network | None, new: Network, agent_id: str) -> list[str]:
-    """Whoever holds all of an owner's neighbours' keys reads its answers, so each new key must be confirmed."""
+    """The lines on how this owner's neighbours change.
+
+    Whoever holds all of an owner's neighbours' keys reads its answers, so each new key must be confirmed.
+    """
 
     def keys(network: Network) -> dict[str, str]:
         near = {name for link in network.links if agent_id in link for name in link} - {agent_id}
@@ -96,4 +112,9 @@ def _own_place(old: Network | None, new: Network, agent_id: str) -> list[str]:
     fresh = [f"  {name}: {key}" for name, key in keys(new).items() if known.get(name) != key]
     heading = "Confirm these neighbours' keys with their owners, since all your neighbours together can read you:"
     lost = [name for name in known if name not in keys(new)]
-    return [heading, *fresh] * bool(fresh) + [f"No longer your neighbours: {', '.join(lost)}."] * bool(lost)
+    lines = []
+    if fresh:
+        lines += [heading, *fresh]
+    if lost:
+        lines.append(f"No longer your neighbours: {', '.join(lost)}.")
+    return lines

@@ -19,7 +19,8 @@ Summary = dict[str, Any]
 
 def briefing(network: Network, parameters: Parameters, in_full: bool = False) -> list[str]:
     """What a user should know before a run."""
-    account, mode = parameters.account, network.privacy.mode
+    account = parameters.account
+    mode = network.privacy.mode
     epsilon = "no ε" if account.epsilon is None else f"ε = {account.epsilon:.3g}"
     lines = [f"{len(network.agents)} agents, {parameters.rule.name}, privacy {mode}"]
     lines[0] += "." if mode == "exact" and not in_full else f": {epsilon}."
@@ -39,18 +40,19 @@ def price_slips(prices: dict[str, float | None], shown: Display) -> list[str]:
 
 
 def claim(network: Network, parameters: Parameters) -> str:
+    """What the network protects, in one sentence where that is possible."""
     return in_one_sentence(network, parameters.rule.shows, parameters.newton_shows) or parameters.protects
 
 
 def search_lines(parameters: Parameters) -> list[str]:
-    """For commands that do not yet know whether any owner links periods."""
+    """A note on why the splitting search would be taken, for commands that cannot know yet if owners link periods."""
     if parameters.tree is None or parameters.width == 1 or not parameters.why_splitting:
         return []
     return note_lines([f"linked periods and lines take the splitting search, because {parameters.why_splitting}"])
 
 
 def service_briefing(network: Network, table: Timetable) -> list[str]:
-    """What the service adds to that."""
+    """What a user should know before the service starts, beyond the `briefing`."""
     lines = [f"Each slot of {table.length / 1000:g} s plans {network.periods} period(s)"]
     lines[0] += "." if network.privacy.mode == "exact" else ", and spends any ε anew."
     if not table.fast:
@@ -73,8 +75,9 @@ def service_briefing(network: Network, table: Timetable) -> list[str]:
 
 
 def essential_lines(network: Network) -> list[str]:
-    text = f"Essential: {name_some(network.essential)}. While one is away, all keep to their last agreed plans."
-    return [text] * bool(network.essential)
+    if not network.essential:
+        return []
+    return [f"Essential: {name_some(network.essential)}. While one is away, all keep to their last agreed plans."]
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:
@@ -136,19 +139,15 @@ def anonymity_of(network: Network, parameters: Parameters) -> Summary:
 def anonymity_lines(anonymity: Summary) -> list[str]:
     if not anonymity:
         return []
-    alone = [crowd[0] for crowd in anonymity["crowds"] if len(crowd) == 1]
-    return [
-        *(
-            f"Anonymous only among each other, less any colluders: {name_some(crowd, 40)}."
-            for crowd in anonymity["crowds"]
-            if len(crowd) > 1
-        ),
-        *(
-            [f"Anonymous among nobody; only jitter and blur cover their costs: {name_some(alone, 40)}."]
-            if alone
-            else []
-        ),
-        "The watched flows give away the net position of: "
-        f"{name_some(anonymity['given_away'], 40) or 'no single owner'}.",
-        "They also show the demand behind each watched line, exactly. On a grid that can be one owner's.",
+    lines = [
+        f"Anonymous only among each other, less any colluders: {name_some(crowd, 40)}."
+        for crowd in anonymity["crowds"]
+        if len(crowd) > 1
     ]
+    alone = [crowd[0] for crowd in anonymity["crowds"] if len(crowd) == 1]
+    if alone:
+        lines.append(f"Anonymous among nobody; only jitter and blur cover their costs: {name_some(alone, 40)}.")
+    given_away = name_some(anonymity["given_away"], 40) or "no single owner"
+    lines.append(f"The watched flows give away the net position of: {given_away}.")
+    lines.append("They also show the demand behind each watched line, exactly. On a grid that can be one owner's.")
+    return lines

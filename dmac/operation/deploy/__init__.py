@@ -15,11 +15,15 @@ def write_deployment(system: Path, target: str, out: Path, image: str, service: 
     parameters_for(network)
     if (out / "agents").exists() or (out / "coordinator").exists():
         raise DmacError(f"{out}: this folder holds a system, whose network.toml must stay; choose another with --out")
-    system, service = system.absolute(), network.service if service is None else service
+    system = system.absolute()
+    if service is None:
+        service = network.service
     if target == "systemd":
         files, advice = systemd.files(system, network, service)
+    elif target == "compose":
+        files, advice = compose.files(system, network, image, service)
     else:
-        files, advice = (compose if target == "compose" else kubernetes).files(system, network, image, service)
+        files, advice = kubernetes.files(system, network, image, service)
     out.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         write_durably(out / name, text.encode(), 0o600 if name.endswith(kubernetes.SECRET_SUFFIX) else 0o644)

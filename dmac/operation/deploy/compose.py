@@ -39,6 +39,8 @@ def _folders(ids: list[str]) -> dict[str, str]:
 
 
 def _services(common: dict[str, Any], public: Mount, own: dict[str, Mount], everything: list[Mount]) -> dict[str, Any]:
+    """A service for each party, with the `public` mount and its `own`, and a verifier that mounts `everything`."""
+
     def service(role: str, *mounts: Mount) -> dict[str, Any]:
         listen = [] if role == "verify" else ["--listen", f"0.0.0.0:{PORT}"]
         return common | {"command": [role, MOUNT, *listen], "volumes": list(mounts)}
@@ -52,9 +54,15 @@ def _after(service: str) -> dict[str, Any]:
 
 
 def _street(owners: int) -> dict[str, Any]:
-    """One container serves all owners, and they share one broker. In a real community each has its own of both."""
-    image, broker, folder = f"{_DEMO_IMAGE}-street", "street-broker:1883", "/street"
-    profile, pages = {"profiles": ["street"]}, f"{PAGE_PORT}-{PAGE_PORT + owners - 1}"
+    """The street demo's services.
+
+    One container serves all owners, and they share one broker. In a real community each has its own of both.
+    """
+    image = f"{_DEMO_IMAGE}-street"
+    broker = "street-broker:1883"
+    folder = "/street"
+    profile = {"profiles": ["street"]}
+    pages = f"{PAGE_PORT}-{PAGE_PORT + owners - 1}"
     own = profile | {"image": image, "pull_policy": "never", "cap_drop": ["ALL"], "volumes": [f"street:{folder}"]}
     demo = own | {"entrypoint": ["python", "-m", "dmac.studies.street_demo"]}
     started = {"condition": "service_started"}
@@ -71,6 +79,7 @@ def _street(owners: int) -> dict[str, Any]:
 
 
 def demo_file(ids: list[str], street_owners: int) -> str:
+    """The text of the repository's own docker-compose.yml."""
     folders = _folders(ids)
     own = {name: f"{name}:{MOUNT}/{folder}" for name, folder in folders.items()}
     public = f"public:{MOUNT}"
@@ -94,7 +103,10 @@ def demo_file(ids: list[str], street_owners: int) -> str:
 
 
 def files(system: Path, network: Network, image: str, service: bool) -> tuple[dict[str, str], str]:
-    """Each container mounts its owner's own folder, so results and ledgers stay where they always are."""
+    """The Compose files by name, and advice on using them.
+
+    Each container mounts its owner's own folder, so results and ledgers stay where they always are.
+    """
 
     def bind(source: Path | str, target: str, read_only: bool) -> dict[str, Any]:
         return {"type": "bind", "source": str(source).replace("$", "$$"), "target": target, "read_only": read_only}

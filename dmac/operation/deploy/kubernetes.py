@@ -55,6 +55,7 @@ def _label(name: str) -> dict[str, str]:
 
 
 def files(system: Path, network: Network, image: str, service: bool) -> tuple[dict[str, str], str]:
+    """The manifests by file name, and advice on using them."""
     names = [naming.host_name(name) for name in network.ids]
     neighbours = adjacency(len(names), network.edges())
     parties: list[tuple[str, Path, list[str], list[str]]] = [
@@ -69,7 +70,10 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
             _manifest("v1", "ConfigMap", "dmac-network", data={NETWORK_FILE: naming.container_network(network)})
         ]
     }
-    absent, ports = [], [{"name": "dmac", "port": PORT}] + [{"name": "metrics", "port": HTTP_PORT}] * service
+    ports = [{"name": "dmac", "port": PORT}]
+    if service:
+        ports.append({"name": "metrics", "port": HTTP_PORT})
+    absent = []
     for (name, folder, callers, called), own_id in zip(parties, (None, *network.ids), strict=True):
         command = [word.replace("$", "$$") for word in naming.party_command(MOUNT, own_id, service)]
         pod = _pod(name, f"{MOUNT}/{folder.relative_to(system)}", image, command)
@@ -79,14 +83,15 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
         documents[f"{name}.yaml"] = [
             _manifest("v1", "Service", name, spec={"selector": _label(name), "ports": ports}),
             _policy(name, callers, called, service),
-            (_deployment if service else _job)(name, pod),
+            _deployment(name, pod) if service else _job(name, pod),
         ]
         if (folder / KEY_FILE).exists():
             documents[name + SECRET_SUFFIX] = [_secret(name, folder)]
         else:
             absent.append(name)
     is_large = any(len(str(each)) > _MOST_APPLIED_BYTES for manifests in documents.values() for each in manifests)
-    advice = f"Apply them with `kubectl apply {'--server-side ' * is_large}-f`. The *{SECRET_SUFFIX} files are private."
+    apply = "kubectl apply --server-side -f" if is_large else "kubectl apply -f"
+    advice = f"Apply them with `{apply}`. The *{SECRET_SUFFIX} files are private."
     advice += " Never delete the *.volume.yaml files' claims, which hold the ledgers."
     if service:
         advice += f" Put each newer {PROFILES_FILE} on its owner's volume; a Secret carries only a first, short one."
@@ -96,14 +101,18 @@ def files(system: Path, network: Network, image: str, service: bool) -> tuple[di
 
 
 def _secret(name: str, folder: Path) -> Manifest:
-    """Profiles are left out if they do not fit, even packed."""
+    """A Secret with a party's private files. Profiles are left out if they do not fit, even packed."""
     names = KEY_FILE, OLD_KEY_FILE, AGENT_FILE, LEDGER_FILE, BLUR_KEY_FILE, PROFILES_FILE
     data: dict[str, str] = {}
     for path in filter(Path.exists, [*sorted(folder.glob("*.py")), *(folder / file for file in names)]):
-        text = read_bytes(path)
-        key, text = (f"{path.name}.gz", gzip.compress(text, mtime=0)) if len(text) > _PLAIN_BYTES else (path.name, text)
-        more = {key: base64.b64encode(text).decode()}
-        data |= more if path.name != PROFILES_FILE or len(str(data | more)) < _MOST_APPLIED_BYTES else {}
+        key = path.name
+        content = read_bytes(path)
+        if len(content) > _PLAIN_BYTES:
+            key += ".gz"
+            content = gzip.compress(content, mtime=0)
+        entry = {key: base64.b64encode(content).decode()}
+        if path.name != PROFILES_FILE or len(str(data | entry)) < _MOST_APPLIED_BYTES:
+            data |= entry
     return _manifest("v1", "Secret", name, data=data)
 
 
@@ -112,12 +121,15 @@ def _policy(name: str, callers: list[str], called: list[str], service: bool) -> 
         peers = [{"podSelector": {"matchLabels": _label(other)}} for other in others]
         return [{direction: peers, "ports": [{"port": PORT}]}] if peers else []  # No peers would mean all.
 
-    names = {"ports": [{"port": 53, "protocol": protocol} for protocol in ("UDP", "TCP")]}
+    dns = {"ports": [{"port": 53, "protocol": protocol} for protocol in ("UDP", "TCP")]}
+    ingress = rule("from", callers)
+    if service:
+        ingress.append({"ports": [{"port": HTTP_PORT}]})  # Metrics hold no secret.
     spec = {
         "podSelector": {"matchLabels": _label(name)},
         "policyTypes": ["Ingress", "Egress"],
-        "ingress": rule("from", callers) + [{"ports": [{"port": HTTP_PORT}]}] * service,  # Metrics hold no secret.
-        "egress": [*rule("to", called), names],
+        "ingress": ingress,
+        "egress": [*rule("to", called), dns],
     }
     return _manifest("networking.k8s.io/v1", "NetworkPolicy", name, spec=spec)
 
@@ -149,7 +161,7 @@ def _pod(name: str, folder: str, image: str, command: list[str]) -> Manifest:
 
 
 def _deployment(name: str, pod: Manifest) -> Manifest:
-    """The kubelet and Prometheus call from outside the pod, so HTTP is not on loopback here."""
+    """A party's Deployment. The kubelet and Prometheus call from outside the pod, so HTTP is not on loopback."""
     (container,) = pod["containers"]
     container["args"] += [f"--http=0.0.0.0:{HTTP_PORT}"]
     container["livenessProbe"] = {"httpGet": {"path": "/healthz", "port": HTTP_PORT}, "initialDelaySeconds": 30}

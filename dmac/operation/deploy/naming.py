@@ -26,7 +26,7 @@ def host_name(agent_id: str) -> str:
 
 
 def party_command(system: str, agent_id: str | None, service: bool) -> list[str]:
-    """For that agent, or with none for the coordinator."""
+    """The arguments of `dmac` that start this agent, or with no id the coordinator."""
     if agent_id is None:
         return ["serve", system, "--coordinator"] if service else ["coordinator", system]
     return ["serve" if service else "agent", system, f"--id={agent_id}"]

@@ -42,23 +42,25 @@ def _quoted(word: str) -> str:
 
 
 def files(system: Path, network: Network, service: bool) -> tuple[dict[str, str], str]:
+    """The units by file name, and advice on using them."""
     parties: list[tuple[str, Path, str | None]] = [("coordinator", coordinator_folder(system), None)]
     parties += [(host_name(name), agent_folder(system, name), name) for name in network.ids]
-    units = {
-        f"dmac-{name}.service": _UNIT.format(
+    units = {}
+    for name, folder, agent_id in parties:
+        if not (folder / KEY_FILE).exists():
+            continue
+        command = dmac_command(*party_command(str(system), agent_id, service))
+        units[f"dmac-{name}.service"] = _UNIT.format(
             name=name,
             user=folder.stat().st_uid,
-            command=" ".join(
-                _quoted(word).replace("$", "$$")
-                for word in dmac_command(*party_command(str(system), agent_id, service))
-            ),
+            command=" ".join(_quoted(word).replace("$", "$$") for word in command),
             restart=_IN_SERVICE if service else _AFTER_A_RUN,
             folder=_quoted(str(folder)),
         )
-        for name, folder, agent_id in parties
-        if (folder / KEY_FILE).exists()
-    }
     if not units:
         raise DmacError(f"{system}: no party's key is here; run this on the machine where `dmac keygen` ran")
     use = "`systemctl enable --now` starts each for good" if service else "each `systemctl start` takes part in one run"
-    return units, f"Copy them to /etc/systemd/system; then {use}." + _CLOCK * service
+    advice = f"Copy them to /etc/systemd/system; then {use}."
+    if service:
+        advice += _CLOCK
+    return units, advice

@@ -1,11 +1,12 @@
 """The agent's connection to its owner's broker. It lives in threads of its own, and no slot ever waits for it."""
 
+import logging
 import math
 import ssl
 import threading
 import time
+import traceback
 from collections import defaultdict, deque
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ from dmac_protocol.files import read_text
 from dmac_protocol.layout import AGENT_FILE
 from dmac_protocol.slots import length_of, now
 
+_log = logging.getLogger(__name__)
+
 _KEEPALIVE = 15
 _LONGEST_PAUSE = 5
 _MOST_BYTES = 65_536
@@ -36,6 +39,8 @@ _PAUSE_A_MESSAGE = 0.002
 _GOODBYE = 2.0
 _CLOCKS_DIFFER = 60_000
 _LONGEST_SILENCE = 600
+_LOG_AGAIN_AFTER = 600
+"""Seconds. A broker that is down, or a device that sends rubbish, fails in the same way again and again."""
 
 
 class BrokerConnection:
@@ -78,6 +83,7 @@ class BrokerConnection:
         self._refusal = ""
         self._lost_at = now()
         self._started_at = time.monotonic()
+        self._logged_at: dict[str, float] = {}
         self._lock = threading.RLock()
         self._thread = threading.Thread(target=self._stay_connected, daemon=True)
         self._client = _client(folder, settings, place)
@@ -97,11 +103,13 @@ class BrokerConnection:
         client.on_socket_register_write = lambda *_: None
         pause = 0.0
         while self._is_open:
-            with suppress(Exception):  # paho passes on whatever a malformed packet makes its parser raise.
+            try:
                 client.connect(*self._address, keepalive=_KEEPALIVE, properties=limits)
                 while not client.loop(0.1):
                     if self._is_up and not self._is_open:
                         client.disconnect()
+            except Exception as error:  # paho passes on whatever a handler, or its parser on a bad packet, raises.
+                self._log_exception(error, "talking to the broker")
             if self._is_up:
                 self._lost_at = now()
                 pause = 0.0
@@ -109,6 +117,15 @@ class BrokerConnection:
             pause = min(pause + 0.5, _LONGEST_PAUSE)
             if self._is_open:
                 time.sleep(pause)
+
+    def _log_exception(self, error: Exception, doing: str) -> None:
+        """Log an exception's type and where it arose, but not its text, which may quote a payload or a password."""
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        place = f"{origin.name} ({Path(origin.filename).name}:{origin.lineno})"
+        text = f"{type(error).__name__} in {place}, while {doing}"
+        if time.monotonic() >= self._logged_at.get(text, -math.inf) + _LOG_AGAIN_AFTER:
+            self._logged_at[text] = time.monotonic()
+            _log.warning("mqtt: %s", text)
 
     def _connected(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         self._refusal = str(reason) if reason.is_failure else ""
@@ -137,7 +154,8 @@ class BrokerConnection:
         title = source.mapped.of
         try:
             value, own_time = source.read(bytes(message.payload)[:_MOST_BYTES])
-        except ValueError:
+        except ValueError as error:
+            self._log_exception(error, f"reading the {title}")
             self._faults[topic] = f"mqtt: {topic} gave no usable {title}; check its key and time_key"
             return
         self._faults.pop(topic, None)

@@ -101,7 +101,7 @@ def _owners(text: str, ids: Sequence[str]) -> list[str]:
 def _period(text: str, times: Sequence[str], periods: int, place: str) -> int | None:
     """The period, from 0, that a cell names by its time or its number; None for an empty cell."""
     labelled = [at for at, label in enumerate(times) if text and text in (label, label[11:16])]
-    is_number = text.isdigit() and 1 <= int(text) <= periods and not any(map(str.isdigit, times))
+    is_number = text.isdecimal() and 1 <= int(text) <= periods and not any(map(str.isdigit, times))
     numbered = [int(text) - 1] if is_number else []
     if text and len({*labelled, *numbered}) != 1:
         raise DmacError(

@@ -1,5 +1,6 @@
 """The coordinator's loop for one run."""
 
+import math
 import os
 import time
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import msgspec
 from dmac_coordinator.launcher import Launcher
 from dmac_coordinator.run_tracker import RunTracker
 from dmac_coordinator.runlog import RunLog, read_log
+from dmac_protocol.display import Display
 from dmac_protocol.errors import DmacError, ExitStatus, name_some
 from dmac_protocol.host import THIS_MACHINE
 from dmac_protocol.keys import load_key
@@ -46,7 +48,7 @@ def coordinate(
         key = load_key(coordinator_folder(system), network.coordinator.public_key)
         with THIS_MACHINE.open_station(key, network.agents, fingerprint) as station:
             links = station.to_agents(listen or network.coordinator.address)
-            outcome, cause = _follow(links, tracker, launcher, show_progress)
+            outcome, cause = _follow(links, tracker, launcher, lambda: show_progress(_describe(tracker, network.shown)))
     except DmacError as error:
         outcome = Outcome(error.status, tracker.round, culprit=getattr(error, "peer", None))
         cause = str(error)
@@ -63,7 +65,7 @@ def coordinate(
 
 
 def _follow(
-    links: Links, tracker: RunTracker, launcher: Launcher | None, show_progress: Callable[[str], None]
+    links: Links, tracker: RunTracker, launcher: Launcher | None, show_progress: Callable[[], None]
 ) -> tuple[Outcome, str]:
     """Answer the agents' reports until the run has ended."""
     reporting: set[str] = set()
@@ -79,7 +81,7 @@ def _follow(
             launcher.check()
         if tracker.run:
             tracker.log.flush(tracker.run)
-        show_progress(_describe(tracker))
+        show_progress()
     return ending
 
 
@@ -99,11 +101,13 @@ def _answer(links: Links, tracker: RunTracker, name: str, data: bytes, reporting
     return report.outcome is not None
 
 
-def _describe(tracker: RunTracker) -> str:
+def _describe(tracker: RunTracker, shown: Display) -> str:
     if tracker.run is None:
         absent = tracker.absent(time.monotonic())
         return f"waiting for {len(absent)} of {len(tracker.ids)} agents: {name_some(absent, 5)}"
     if not tracker.round:
         return f"run {tracker.run} started"
-    residual = "" if tracker.residual_order is None else f", masked residual about 1e{tracker.residual_order} MW"
-    return f"round {tracker.round:,}{residual}"
+    if tracker.residual_order is None:
+        return f"round {tracker.round:,}"
+    order = tracker.residual_order + round(math.log10(shown.factor()))
+    return f"round {tracker.round:,}, masked residual about 1e{order} {shown.unit()}"

@@ -34,7 +34,8 @@ class StopSignal:
         self._is_raised = True
 
     def __bool__(self) -> bool:
-        return self._is_raised or self.supervisor not in (None, os.getppid())
+        has_lost_supervisor = self.supervisor is not None and self.supervisor != os.getppid()
+        return self._is_raised or has_lost_supervisor
 
 
 @dataclass(frozen=True)

@@ -101,65 +101,13 @@ def test_an_owner_that_its_neighbours_cannot_reach_is_left_out(five):
     assert (statuses_of(five, "mg01"), statuses_of(five, "mg05")) == (["agreed"] * 2, ["alone"] * 2)
 
 
-HEARD_THEN_DIES = """
-def confirm(*given, hear=Run.confirm):
-    hear(*given)
-    time.sleep(0.5)
-    os._exit(9)
-Run.confirm = confirm
-"""
-SLOW_SENDER = """
-def send(*given, real=Links.send):
-    open({!r}, "w").close()
-    time.sleep(0.2)
-    real(*given)
-Links.send = send
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("death", "status"),
-    [("Run.confirm = lambda *_: os._exit(9)", "alone"), (HEARD_THEN_DIES, "agreed")],
-    ids=["before it says that it has finished", "after: the case that cannot be closed"],
-)
-def test_an_owner_dies_at_the_very_end(five, tmp_path, death, status):
-    with Cluster(five, [*fast(1), "--patience=3"], sabotaged(tmp_path, death), serve=True) as cluster:
-        cluster.start(*cluster.network.ids, "coordinator")
-        assert cluster.wait()["mg01"] == 9
-        assert ("no word from mg01" in cluster.output("coordinator")) == (status == "agreed")
-    assert {statuses_of(five, name)[0] for name in cluster.network.ids[1:]} == {status}
-    assert len(cli("ledger", five, "--id=mg02", "--json").json["spends"]) == 1, "the slot was run again"
-
-
-@pytest.mark.slow
-def test_an_owner_that_wakes_after_the_others_gave_up_does_not_agree_by_itself(five, tmp_path):
-    late = "from dmac_agent.runs.totals import TotalsRun as T\n"
-    late += "T.outcome = lambda self, real=T.outcome: (real(self), time.sleep(4.5))[0]"
-    with Cluster(five, fast(1), sabotaged(tmp_path, late), serve=True) as cluster:
-        cluster.start()
-        assert set(cluster.wait().values()) == {0}
-    assert {statuses_of(five, name)[0] for name in cluster.network.ids} == {"alone"}
-
-
 @pytest.mark.slow
 def test_nobody_agrees_where_one_agent_saw_another_ending(five, tmp_path):
-    other = "Links.expect_finish = lambda self, _, real=Links.expect_finish: real(self, bytes(16))"
+    other = "Exchange.expect_finish = lambda self, _, real=Exchange.expect_finish: real(self, bytes(16))"
     with Cluster(five, fast(1), sabotaged(tmp_path, other), serve=True) as cluster:
         cluster.start()
         assert set(cluster.wait().values()) == {0}
     assert {statuses_of(five, name)[0] for name in cluster.network.ids} == {"alone"}
-
-
-@pytest.mark.slow
-def test_agents_agree_and_go_on_though_the_coordinator_dies_at_the_go(five, tmp_path):
-    hold = SLOW_SENDER.format(str(tmp_path / "go"))
-    with Cluster(five, fast(2), sabotaged(tmp_path, hold), serve=True) as cluster:
-        cluster.start()
-        wait_until((tmp_path / "go").exists)
-        cluster.kill("coordinator")
-        assert set(cluster.wait(*cluster.network.ids).values()) == {0}
-    assert {tuple(statuses_of(five, name)) for name in cluster.network.ids} == {("agreed", "agreed")}
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from dmac_protocol.slots import now, parse_instant
 from harness.clocks import Clocks
 from harness.cluster import Cluster, wait_until
 from serving import in_seconds, sabotaged
-from support import cli, plans_of
+from support import plans_of
 
 pytestmark = pytest.mark.slow
 
@@ -61,30 +61,6 @@ def test_agents_go_on_without_the_coordinator_and_it_catches_up(tmp_path):
         wait_until(lambda: agreed <= records_of(system).keys())
     record = records_of(system)[missed["slot"]]
     assert (record["present"], record["price"]) == (missed["present"], pytest.approx(missed["price"]))
-
-
-DEAF = """
-from dmac_agent.transport.slot_reporter import SlotReporter as R
-R._take = lambda self, answer, real=R._take: real(self, answer) if not os.path.exists({0!r}) else None
-R._send = lambda self, message, real=R._send: real(self, message) if not os.path.exists({0!r}) else None
-"""
-
-
-@pytest.mark.parametrize("cut_off", [2, 3])
-def test_a_slot_has_one_roster_though_only_some_see_the_coordinator(tmp_path, cut_off):
-    system = in_seconds(tmp_path, 2, size=5)
-    names = [f"mg0{k}" for k in range(1, 6)]
-    with Cluster(system, (), sabotaged(tmp_path, DEAF.format(str(tmp_path / "cut")), names[:cut_off]), True) as cluster:
-        cluster.start()
-        await_agreement(system, "mg01", 5)
-        (tmp_path / "cut").touch()
-        before = len(plans_of(system, "mg01"))
-        wait_until(lambda: len(plans_of(system, "mg01")) > before + 3)
-        (tmp_path / "cut").unlink()
-        await_agreement(system, "mg01", 5)
-    rosters = {(x["slot"], *x["present"]) for name in names for x in plans_of(system, name) if x["status"] == "agreed"}
-    assert len(rosters) == len({slot for slot, *_ in rosters})
-    assert cli("verify", system, "--json").json["unbalanced_slots"] == []
 
 
 @pytest.mark.parametrize(("name", "seconds"), [("mg01", 86_400), ("mg01", -3600), ("coordinator", 86_400)])

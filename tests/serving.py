@@ -8,8 +8,8 @@ from support import plans_of, saved, system_of
 
 _IMPORTS = """
 import os, time
-from dmac_agent.runs.run import Run
-from dmac_agent.transport.links import Links
+from dmac_agent.runs.run import Rounds
+from dmac_agent.transport.exchange import Exchange
 """
 _AWAY = """
 from dmac_agent.service.inputs import Inputs

@@ -127,13 +127,23 @@ def test_an_owner_that_lost_its_plans_waits_until_all_are_present(five, tmp_path
     assert "its last agreed plan is lost" in plans_of(five, "mg02")[1]["reason"]
 
 
+DEAF_AT_ONE = """
+from dmac_agent.service.slot_run import SlotRun
+from dmac_agent.slot.machine import Neighbours
+def look(self, real=SlotRun._look_at_neighbours):
+    seen = real(self)
+    is_deaf = seen.have_all_finished and "T01" in self._run.agent.network.times[0]
+    return Neighbours(have_answered=True) if is_deaf else seen
+SlotRun._look_at_neighbours = look
+"""
+
+
 @pytest.mark.slow
 def test_an_owner_that_missed_the_end_of_a_slot_is_counted_at_that_slots_plan(five, tmp_path):
     """It finishes slot 1 and hears nobody finish. The others agree on it, and count on it in slot 2."""
-    deaf = "Run.confirm = lambda run, *x, real=Run.confirm: real(run, *x) and 'T01' not in run.agent.network.times[0]"
     cli("serve", five, *fast(1))
     edit(five / "agents" / "mg03" / "agent.toml", "16.5", "30.0")
-    away(tmp_path, {"mg01": [2]}, deaf)
+    away(tmp_path, {"mg01": [2]}, DEAF_AT_ONE)
     with Cluster(five, fast(3), {"mg01": ["env", f"PYTHONPATH={tmp_path}"]}, serve=True) as cluster:
         cluster.start()
         assert set(cluster.wait().values()) == {0}
@@ -159,11 +169,12 @@ def test_the_tie_break_has_like_owners_charge_and_curtail_alike(tmp_path):
 WATCH = """
 import json
 from dmac_agent.service.slot_run import SlotRun
-def keep(self, run, real=SlotRun._keep_learned):
-    real(self, run)
-    with open(self._owner.folder / "seen.jsonl", "a") as file:
-        print(json.dumps([json.loads(bytes(step)) for step in run.learned]), file=file)
-SlotRun._keep_learned = keep
+def close(self, real=SlotRun.close):
+    real(self)
+    if self.learned:
+        with open(self._planner.owner.folder / "seen.jsonl", "a") as file:
+            print(json.dumps([json.loads(bytes(step)) for step in self.learned.learned]), file=file)
+SlotRun.close = close
 """
 
 

@@ -94,7 +94,9 @@ def test_no_run_starts_while_one_party_has_other_settings(small):
 @pytest.mark.slow
 def test_parties_on_different_releases_say_so(small, tmp_path):
     """Release 1 stamps nothing on its fingerprint, and here that is all in which the older party differs."""
-    (tmp_path / "sitecustomize.py").write_text("import dmac_protocol.network as n\nn.stamped = lambda digest: digest\n")
+    (tmp_path / "sitecustomize.py").write_text(
+        "import dmac_protocol.network as n\nn.stamped = lambda own, _: own\n"
+    )
     older = {"mg02": ["env", f"PYTHONPATH={tmp_path}"]}
     with Cluster(small, ["--patience=60"], older) as cluster:
         cluster.start("mg02")
@@ -105,7 +107,7 @@ def test_parties_on_different_releases_say_so(small, tmp_path):
         with Cluster(small, ["--patience=3"], {old: older["mg02"]}) as cluster:
             cluster.start(old, new)
             assert cluster.wait(new) == {new: 9}
-            assert f"{old} runs release 1 of diff-dmac, and this is release 3" in cluster.output(new)
+            assert f"{old} runs release 1 of diff-dmac, which works with no later one" in cluster.output(new)
     assert not list(small.glob("agents/*/ledger.json"))
 
 

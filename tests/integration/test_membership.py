@@ -73,6 +73,7 @@ def test_each_weaker_setting_is_flagged_and_no_stronger_one(option):
 def test_no_key_of_the_network_file_changes_unseen():
     old = fourteen(4).network
     others = {
+        "protocol": 4,
         "periods": 2,
         "period_hours": 2.0,
         "times": ["noon"],

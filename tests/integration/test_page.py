@@ -40,7 +40,7 @@ def free_port():
 
 
 def test_on_loopback_the_page_is_served_only_under_loopbacks_names(home):
-    with page_served(*home, str(port := free_port()), print):
+    with page_served(*home, str(port := free_port())):
         status, page = get(port)
         assert status == 200
         assert [x for x in ("Discharge 2.00\xa0kW", "Take 1.00\xa0kW", "50 % full", "0.20 $") if x not in page] == []
@@ -50,22 +50,22 @@ def test_on_loopback_the_page_is_served_only_under_loopbacks_names(home):
             assert get(port, "/plan.json", Host=name)[0] == 403
 
 
-def test_elsewhere_it_needs_the_token_which_is_never_said(home, monkeypatch):
+def test_elsewhere_it_needs_the_token_which_is_never_said(home, monkeypatch, caplog):
     monkeypatch.setattr("dmac_agent.devices.page_server._is_loopback", lambda host: host == "localhost")
-    said = []
-    with page_served(*home, str(port := free_port()), said.append):
+    caplog.set_level("INFO", "dmac_agent.devices.page_server")
+    with page_served(*home, str(port := free_port())):
         token = (home[0] / "page.token").read_text().strip()
         for path in ("/", "/plan.json", "/?token=", f"/?token={token[:-1]}", "/?token=%ff"):
             assert get(port, path, Host="localhost")[0] == 403
         assert f"plan.json?token={token}" in get(port, f"/?token={token}", Host="pi.example")[1]
         assert get(port, "/plan.json", Authorization=f"Bearer {token}")[0] == 200
-    assert (token in said[0], (home[0] / "page.token").stat().st_mode & 0o777) == (False, 0o600)
+    assert (token in caplog.messages[0], (home[0] / "page.token").stat().st_mode & 0o777) == (False, 0o600)
 
 
 def test_an_expired_plan_is_shown_as_such(home, tmp_path):
     folder = shutil.copytree(home[0], tmp_path / "copy")
     edit(folder / "plan.json", '"fast":true', '"fast":false')
-    with page_served(folder, home[1], str(port := free_port()), print):
+    with page_served(folder, home[1], str(port := free_port())):
         assert "This plan has expired" in get(port)[1]
 
 
@@ -73,7 +73,7 @@ def test_an_expired_plan_is_shown_as_such(home, tmp_path):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
 def test_in_a_browser_names_stay_text_nothing_is_loaded_and_it_fits_a_phone(home):
     api = pytest.importorskip("playwright.sync_api")
-    with page_served(*home, str(port := free_port()), print), api.sync_playwright() as playwright:
+    with page_served(*home, str(port := free_port())), api.sync_playwright() as playwright:
         page, events = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(), []
         page.on("request", lambda request: events.append(request.url))
         page.on("dialog", lambda dialog: events.append(dialog.message))

@@ -75,7 +75,7 @@ def test_agents_finish_without_the_coordinator(small, undisturbed):
 @pytest.mark.slow
 def test_agents_far_from_one_that_dies_at_the_end_know_that_it_did_not_finish(tmp_path):
     system = saved(fourteen(4, topology="line", privacy="none"), tmp_path)
-    dying = "import os, dmac_agent.transport.links as t\nt.Links.expect_finish = lambda *_: os._exit(9)\n"
+    dying = "import os, dmac_agent.transport.exchange as t\nt.Exchange.expect_finish = lambda *_: os._exit(9)\n"
     (tmp_path / "sitecustomize.py").write_text(dying)
     with Cluster(system, ["--patience=4"], {"mg01": ["env", f"PYTHONPATH={tmp_path}"]}) as cluster:
         cluster.start()

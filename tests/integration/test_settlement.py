@@ -18,12 +18,12 @@ SPAN = f"--start={label_of(START)}", f"--slots={SLOTS}"
 PRICED = (*SPAN, "--price=170", "--fee=20")
 LOG_SENT = """
 import base64, os
-from dmac_agent.transport.links import Links
-def send(self, message, places, real=Links.send):
+from dmac_agent.transport.exchange import Exchange
+def send(self, message, places, real=Exchange.send):
     with open(os.path.join({folder!r}, "sent"), "a") as file:
         file.write(f"{{self._name}} {{base64.b64encode(message.value).decode()}}\\n" * bool(places))
     real(self, message, places)
-Links.send = send
+Exchange.send = send
 """
 
 

@@ -165,7 +165,7 @@ def test_an_agent_that_would_now_answer_otherwise_refuses(again):
 SPY = """
 import os
 from dmac_agent.storage.answer_digests import AnswerDigests
-from dmac_agent.transport.links import Links
+from dmac_agent.transport.exchange import Exchange
 
 def logged(function, word):
     def call(*arguments, **named):
@@ -175,7 +175,7 @@ def logged(function, word):
         return value
     return call
 
-AnswerDigests.record, Links.send = logged(AnswerDigests.record, "digest "), logged(Links.send, "send ")
+AnswerDigests.record, Exchange.send = logged(AnswerDigests.record, "digest "), logged(Exchange.send, "send ")
 """
 
 

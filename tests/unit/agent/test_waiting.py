@@ -5,7 +5,8 @@ import zmq
 from dmac.systems.build import free_addresses
 from dmac_agent.transport.peer import Peer, RetrySchedule
 from dmac_protocol.keys import KeyPair
-from dmac_protocol.links.sockets import Redials, open_sockets
+from dmac_protocol.links.redials import Redials
+from dmac_protocol.links.sockets import open_sockets
 
 
 def test_an_agents_own_pause_does_not_count_against_a_neighbour():
@@ -23,7 +24,7 @@ def test_a_party_that_stays_unreachable_is_dialled_ever_more_rarely():
         for second in range(86_400):
             if redials.is_due(second):
                 socket.close()
-                socket = factory.dial(zmq.PUSH, free_addresses(1)[0], "11" * 32, redials=redials).socket
+                socket = factory.dial(zmq.PUSH, free_addresses(1)[0], "11" * 32, pause=redials.pause).socket
                 attempts += 1 + math.log2(socket.reconnect_ivl_max / socket.reconnect_ivl)
             attempts += 1000 / socket.reconnect_ivl_max
         assert socket.reconnect_ivl_max <= 15_000

@@ -38,7 +38,6 @@ def test_whatever_is_decoded_is_well_formed_and_finite(place, value):
     fields[place : place + 1] = [value]
     message = decode_peer(msgpack.packb(fields))
     if message is not None:
-        assert len(fields) == 7
         assert (type(message.run), type(message.round), message.version) == (str, int, 1)
         assert message.round >= 0
         assert all(map(math.isfinite, message.price + message.mismatch))

@@ -94,9 +94,7 @@ def test_no_run_starts_while_one_party_has_other_settings(small):
 @pytest.mark.slow
 def test_parties_on_different_releases_say_so(small, tmp_path):
     """Release 1 stamps nothing on its fingerprint, and here that is all in which the older party differs."""
-    (tmp_path / "sitecustomize.py").write_text(
-        "import dmac_protocol.network as n\nn.stamped = lambda own, _: own\n"
-    )
+    (tmp_path / "sitecustomize.py").write_text("import dmac_protocol.network as n\nn.stamped = lambda own, _: own\n")
     older = {"mg02": ["env", f"PYTHONPATH={tmp_path}"]}
     with Cluster(small, ["--patience=60"], older) as cluster:
         cluster.start("mg02")

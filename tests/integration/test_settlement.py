@@ -170,12 +170,12 @@ def test_the_default_price_is_each_slots_agreed_one_even_for_an_owner_who_missed
 
 
 LIAR = """
-from dmac_agent.settlement.totals import Totals
-def of(self, numbers, real=Totals.of):
+from dmac_agent.settlement.totals import MaskedTotals
+def of(self, numbers, real=MaskedTotals.of):
     if self._near.member.id == "m00":
         {lie}
     return real(self, numbers)
-Totals.of = of
+MaskedTotals.of = of
 """
 ERASES_VETOES = """
 from dmac_agent.privacy.masked_sum import Layout

@@ -158,10 +158,10 @@ def test_a_community_that_never_agreed_gets_its_price_from_the_tariffs_and_needs
 
 
 MOVES_THE_PRICE = """
-from dmac_agent.settlement.member import Member
-def part(self, *given, real=Member._part_of_price):
+from dmac_agent.settlement.member import SettlingOwner
+def part(self, *given, real=SettlingOwner._part_of_price):
     return real(self, *given) + 30 * (self._records.spec.id == "fifth")
-Member._part_of_price = part
+SettlingOwner._part_of_price = part
 """
 
 

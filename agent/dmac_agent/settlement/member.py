@@ -17,7 +17,7 @@ from dmac_agent.settlement.records import Records
 from dmac_agent.settlement.rules import Line, Metering
 from dmac_agent.settlement.saving import costs_of, doubt_of
 from dmac_agent.settlement.statement import Sheet, peaks_on_other_statements
-from dmac_agent.settlement.totals import FALSE_TOTAL, SharedRefusal, Totals
+from dmac_agent.settlement.totals import FALSE_TOTAL, MaskedTotals, SharedRefusal
 from dmac_agent.units.grid import Grid
 from dmac_protocol.errors import DmacError, ExitStatus
 from dmac_protocol.layout import AGENT_FILE, METERED_FILE
@@ -52,7 +52,7 @@ class Share(NamedTuple):
     sums: Sums | None
 
 
-class Member:
+class SettlingOwner:
     """One owner in one settlement.
 
     All that is slow is done when it is made, before the others wait. A fault is kept until they can hear of it.
@@ -105,7 +105,7 @@ class Member:
         self._warnings = warnings + self._warnings
         self._meter = [Energy(_rounded(into), _rounded(out)) for into, out in zip(imports, exports, strict=True)]
 
-    def settle(self, totals: Totals) -> Share:
+    def settle(self, totals: MaskedTotals) -> Share:
         """Take every total of the settlement with the other owners, and work out this owner's share."""
         records = self._records
         terms = self._terms
@@ -164,7 +164,7 @@ class Member:
         if self._connection and not has_the_only_one:
             raise DmacError(FALSE_TOTAL, ExitStatus.SPOILED)
 
-    def _known_prices(self, totals: Totals) -> list[float | None]:
+    def _known_prices(self, totals: MaskedTotals) -> list[float | None]:
         """The given price, or the agreed ones. Only a network that names its settlement can do without some."""
         terms = self._terms
         if terms.price is not None:
@@ -177,7 +177,7 @@ class Member:
         return prices
 
     def _all_prices(
-        self, totals: Totals, known: Sequence[float | None], own: Sequence[Energy], joint: Sequence[Energy]
+        self, totals: MaskedTotals, known: Sequence[float | None], own: Sequence[Energy], joint: Sequence[Energy]
     ) -> list[float]:
         """A price for every slot. One that was never agreed gets its price from the tariffs, by one more total."""
         lacking = [place for place, price in enumerate(known) if price is None]
@@ -225,7 +225,7 @@ class Member:
             rates=consent.digests_of(facts),
         )
 
-    def _sheet(self, totals: Totals, slots: list[Metering], members: int) -> Sheet:
+    def _sheet(self, totals: MaskedTotals, slots: list[Metering], members: int) -> Sheet:
         """The owner's lines, by the network's way of settling."""
         records = self._records
         terms = self._terms

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from dmac_agent.settlement.totals import FALSE_TOTAL, SharedRefusal, Totals
+from dmac_agent.settlement.totals import FALSE_TOTAL, MaskedTotals, SharedRefusal
 from dmac_agent.storage.trades import Trade
 from dmac_protocol.errors import ExitStatus
 from dmac_protocol.settlement_terms import Terms
@@ -13,7 +13,7 @@ from dmac_protocol.slots import label_of
 _PER_PRICE = 10**6
 
 
-def agreed_prices(totals: Totals, terms: Terms, trades: Sequence[Trade | None]) -> list[float | None]:
+def agreed_prices(totals: MaskedTotals, terms: Terms, trades: Sequence[Trade | None]) -> list[float | None]:
     """Each slot's price, or None where nobody has one. It takes one total.
 
     An absent owner never heard a slot's price. So it is the mean of those who did, or else of those who carried one.
@@ -31,7 +31,7 @@ def agreed_prices(totals: Totals, terms: Terms, trades: Sequence[Trade | None]) 
 
 
 def require_undisputed(
-    totals: Totals, terms: Terms, trades: Sequence[Trade | None], prices: Sequence[float | None]
+    totals: MaskedTotals, terms: Terms, trades: Sequence[Trade | None], prices: Sequence[float | None]
 ) -> None:
     """Stop if some owner agreed on another price for a slot. It takes one total."""
     by_slot = zip(terms.starts, trades, prices, strict=True)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from dmac_agent.algorithms.neighbourhood import Neighbourhood
 from dmac_agent.economics.agent_file import AgentSpec
-from dmac_agent.settlement.member import Member
+from dmac_agent.settlement.member import SettlingOwner
 from dmac_agent.settlement.records import Readers, Records
 from dmac_agent.settlement.statement import STATEMENTS_FOLDER, Statement, write_statement
-from dmac_agent.settlement.totals import SharedRefusal, Totals
+from dmac_agent.settlement.totals import MaskedTotals, SharedRefusal
 from dmac_agent.storage.lock import locked
 from dmac_agent.transport.exchange import Surroundings
 from dmac_agent.transport.settlement_reporter import SettlementReporter
@@ -40,7 +40,7 @@ def settle_as(
     near = dataclasses.replace(near, fingerprint=terms.fingerprint(network))
     key = load_key(folder, near.member.public_key)
     records = Records(folder, spec, network, terms, read)
-    member = Member(records, options.consents, has_own_price=near.member.id in options.with_own_prices)
+    member = SettlingOwner(records, options.consents, has_own_price=near.member.id in options.with_own_prices)
     own_address = with_port_offset(spec.listen, options.port_offset) if spec.listen else near.member.address
     (folder / STATEMENTS_FOLDER).mkdir(mode=0o700, exist_ok=True)
     clock = THIS_MACHINE.clock
@@ -50,7 +50,7 @@ def settle_as(
         reporter = SettlementReporter(station.to_coordinator(network.coordinator), clock, near.fingerprint)
         sizes = MessageSizes(2 * terms.slots + 256)  # Each slot has up to four numbers in one total.
         links = station.to_neighbours(options.listen or own_address, sizes)
-        totals = Totals(near, key, Surroundings(station, links, clock, reporter.fault), meanwhile=reporter.poll)
+        totals = MaskedTotals(near, key, Surroundings(station, links, clock, reporter.fault), meanwhile=reporter.poll)
         try:
             totals.greet()
             sheet, sums = member.settle(totals)

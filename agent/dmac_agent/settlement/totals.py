@@ -50,7 +50,7 @@ class _MaskedNumbers(NamedTuple):
         return upward
 
 
-class Totals:
+class MaskedTotals:
     """One owner's side of a settlement's totals. `meanwhile` is called a few times a second while it waits.
 
     Its secret is in memory alone, and each step is played once. So no mask ever covers two values.

@@ -39,7 +39,8 @@ _WRITABLE = "make the folder writable, with room to spare"
 def run_agent(system: Path, near: Neighbourhood, options: AgentOptions) -> Result:
     """Take part in one run. A verdict, converged or not, is returned; any other end is a DmacError."""
     require_unix()
-    folder, network = agent_folder(system, near.member.id), near.network
+    folder = agent_folder(system, near.member.id)
+    network = near.network
     refuse_swamping(network, near.parameters.account.imbalance_rms)
     key = load_key(folder, near.member.public_key)
     clock = THIS_MACHINE.clock

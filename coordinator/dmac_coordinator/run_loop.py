@@ -38,8 +38,10 @@ def coordinate(
     log = RunLog(system)
     log.add("coordinating", **settings, agents=network.ids, links=network.links)
     planned = launcher.run if launcher else None
-    patience, fingerprint = network.solver.patience, network.fingerprint()
-    read, parts = partial(read_log, system), option_digests(network)
+    patience = network.solver.patience
+    fingerprint = network.fingerprint()
+    read = partial(read_log, system)
+    parts = option_digests(network)
     tracker = RunTracker(network.ids, fingerprint, parts, patience, log, read, time.monotonic(), planned)
     cause = "the coordinator failed"
     try:
@@ -54,7 +56,8 @@ def coordinate(
         cause = str(error)
     except KeyboardInterrupt:
         rest = "the agents were stopped" if launcher else "running agents go on without it"
-        outcome, cause = Outcome(ExitStatus.INTERRUPTED, tracker.round), f"interrupted; {rest}"
+        outcome = Outcome(ExitStatus.INTERRUPTED, tracker.round)
+        cause = f"interrupted; {rest}"
     finally:
         if launcher:
             launcher.children.stop(0.0 if cause else 5.0)
@@ -87,7 +90,8 @@ def _follow(
 
 def _answer(links: Links, tracker: RunTracker, name: str, data: bytes, reporting: set[str]) -> bool:
     """Take one report and acknowledge it. True if it carried an outcome."""
-    report, before = decode_report(data), tracker.run
+    report = decode_report(data)
+    before = tracker.run
     if isinstance(report, OptionDigests):
         tracker.take_digests(name, report)
     if not isinstance(report, Report):

@@ -66,21 +66,27 @@ class RunTracker:
     def take(self, name: str, report: Report, now: float) -> None:
         member = self._members[name]
         if report.life != member.life:
-            member.life, member.next_event = report.life, self._known.get((name, report.life), 0)
+            member.life = report.life
+            member.next_event = self._known.get((name, report.life), 0)
         refusal = report.outcome.code if report.outcome and report.run is None else None
         trouble = ExitStatus.NETWORK_DIFFERS if report.fingerprint != self.fingerprint else refusal
         if trouble and trouble != member.trouble and self._has_room(member):
             self.log.add("refused", agent=name, code=trouble)
         member.fingerprint = report.fingerprint
-        member.heard_at, member.trouble, member.delivered = now, trouble, refusal is not None
+        member.heard_at = now
+        member.trouble = trouble
+        member.delivered = refusal is not None
         if trouble:
             return
         if report.given_up and report.given_up == self.run and self._adopted:
             self._dead_runs.add(self.run)
-            self.run, self._adopted, self.round = None, False, 0
+            self.run = None
+            self._adopted = False
+            self.round = 0
             for each in self._members.values():
                 each.outcome = None
-        if self.run is None and report.run and report.run not in self._dead_runs and not self.planned:
+        has_no_run = self.run is None and not self.planned
+        if has_no_run and report.run and report.run not in self._dead_runs:
             self._adopt(report.run)
             member.next_event = self._known.get((name, report.life), 0)
         self._reported.add(name)

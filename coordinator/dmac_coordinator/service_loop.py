@@ -96,7 +96,8 @@ class SlotLoop:
 
     def turn(self) -> None:
         """Take what the agents have said, go on with the roll call, and answer them."""
-        now, table = self._clock.read(), self.timetable  # Before listening, so that its own pause silences no one.
+        now = self._clock.read()
+        table = self.timetable
         asking = self._listen()
         recent = {name: each for name, (each, at) in self._heard.items() if now.steady - at < table.step}
         differing = {name for name, each in recent.items() if not self._fits(each)}
@@ -149,7 +150,8 @@ class SlotLoop:
         """Record the slots that the agents agreed by themselves, once they have stopped telling of them."""
         fast = self.timetable.fast
         for slot in sorted(slot for slot in self._missed if slot < self.call.slot):
-            told, earlier = self._missed.pop(slot), self._book.records.get(slot)
+            told = self._missed.pop(slot)
+            earlier = self._book.records.get(slot)
             if not (earlier and (earlier.status, earlier.fast) == ("agreed", fast)):
                 self._book.enter(slot, caught_up(self._network, earlier, told, fast))
 

@@ -145,7 +145,8 @@ def _next_slots_owner(system: Path, network: Network, agent_id: str) -> Owner:
     from dmac_agent.devices.bridge import connection_for
     from dmac_agent.service.inputs import Inputs, as_served
 
-    folder, slot = agent_folder(system, agent_id), Timetable(network, Span()).next_to_agree(now())
+    folder = agent_folder(system, agent_id)
+    slot = Timetable(network, Span()).next_to_agree(now())
     inputs = Inputs(folder, agent_id, network, service_tables).at(slot)
     connection_for(folder, inputs.spec, network.shown)
     spec = inputs.spec.beginning_at(label_of(slot))
@@ -168,7 +169,8 @@ def ledger(system: Path, agent_id: str | None, as_json: bool) -> None:
     """
     network = load_network(system)
     folder = agent_folder(system, options.own_id(system, network, agent_id))
-    book, budget = read_ledger(folder), read_toml(folder / AGENT_FILE, AgentSpec).budget
+    book = read_ledger(folder)
+    budget = read_toml(folder / AGENT_FILE, AgentSpec).budget
 
     def shown(value: float | None) -> str:
         return "unbounded" if value in (None, math.inf) else f"{value:.4g}"

@@ -41,12 +41,14 @@ class OwnRule(GossipRule):
 def admit_rule(given: str | type) -> str:
     """From `file.py:Class` or the class, the rule's name in this process. That name holds a digest of the file."""
     if isinstance(given, str):
-        path, name = Path(given.rpartition(":")[0]).absolute(), given.rpartition(":")[2]
+        path = Path(given.rpartition(":")[0]).absolute()
+        name = given.rpartition(":")[2]
         if path.suffix != ".py":
             raise DmacError(f"--rule: {given!r} names no Python file; write file.py:Class")
         users = member_of(path, name, "--rule")
     else:
-        users, path = given, Path(getattr(sys.modules.get(given.__module__), "__file__", None) or "rule").absolute()
+        users = given
+        path = Path(getattr(sys.modules.get(given.__module__), "__file__", None) or "rule").absolute()
     if not (isinstance(users, type) and issubclass(users, GossipRule)):
         raise DmacError(f"{path}: the rule must be a subclass of dmac.GossipRule")
     name = f"{users.__name__}:{hashlib.sha256(read_bytes(path) if path.is_file() else b'').hexdigest()[:12]}"

@@ -91,7 +91,8 @@ def _await_run(agent: Agent, last: Result | None) -> str:
 
 
 def _new_state(agent: Agent, run: str) -> RunState:
-    near, spend_id = agent.neighbourhood, os.urandom(12).hex()
+    near = agent.neighbourhood
+    spend_id = os.urandom(12).hex()
     secret = new_secret(agent.network, near.member.id)
     state = RunState(FORMAT, run, spend_id, secret, near.fingerprint, agent.owner.digest(), boot_id())
     write_run_state(agent.owner.folder, state)

@@ -113,6 +113,8 @@ class TotalsRun(Rounds[Sum]):
         assert self._learned
         self.agent.around.station.expect_memory(2 * self._learned.add(query, numbers, matrix))
         is_due = search.totals >= self.next_sample or search.verdict is not None
-        if asked and searcher and numbers and is_due:
+        if not (is_due and numbers):
+            return
+        if asked and searcher:
             residual = max(asked.residual, self.agent.parameters.tolerance)
             self.sample(search.totals, asked.price, searcher.supply, residual)

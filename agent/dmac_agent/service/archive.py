@@ -57,7 +57,9 @@ class Archive:
         ended = next(self.plans.newest_first(current_slot), None)
         with suppress(DmacError):  # No plan has been shown yet.
             shown = read_json(self._folder / PLAN_FILE, Plan)
-            if ended and not (ended.fast or shown.fast) and shown.start < ended.start:
+            if ended is None or ended.fast or shown.fast:
+                return
+            if shown.start < ended.start:
                 self.plans.remove(ended.start)
 
     def note_members(self, network: Network, agreed_slot: int) -> None:

@@ -167,7 +167,9 @@ class Service:
         On the real clock only an agreed one stands, since any other may be from a time when the clock was wrong.
         """
         plan = self._archive.plans.get(slot)
-        if plan and not plan.fast and (table.fast or plan.status == "agreed"):
+        if plan is None or plan.fast:
+            return None
+        if table.fast or plan.status == "agreed":
             self._recall(plan)
             return plan
         return None

@@ -186,7 +186,9 @@ class SlotRun:
         self._run.exchange.expect_nonces()
 
     def _prepare_run(self) -> None:
-        session, call, owner = self._session, self._call, self._planner.owner
+        session = self._session
+        call = self._call
+        owner = self._planner.owner
         assert call.run
         present = from_bits(session.neighbourhood.network.ids, call.present)
         near = self._check.accept(present, call.baseline)
@@ -216,7 +218,9 @@ class SlotRun:
         self._verdict = self._run.play_on()
 
     def _finish(self) -> None:
-        run, before, verdict = self._run, self._call.baseline, self._verdict
+        run = self._run
+        before = self._call.baseline
+        verdict = self._verdict
         assert verdict and verdict.price
         self._after = self.stand_ins.after(before, run.state.run, run.agent.network.ids)
         self._plan = plan = self._planner.agreed(self._agreement(verdict, before))

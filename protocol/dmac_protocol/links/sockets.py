@@ -127,7 +127,8 @@ class SocketFactory:
     ) -> Connection:
         socket = self._socket(kind, max_bytes)
         secure_client(socket, self._own, public_key)
-        socket.reconnect_ivl, socket.reconnect_ivl_max = round(4 * pause), round(40 * pause)
+        socket.reconnect_ivl = round(4 * pause)
+        socket.reconnect_ivl_max = round(40 * pause)
         return Connection(socket, self._resolvers.setdefault(address, Resolver(address)))
 
     def close(self) -> None:

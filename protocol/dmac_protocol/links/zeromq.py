@@ -98,7 +98,8 @@ class NeighbourLinks:
         if seconds and seconds != self._timeout:  # A socket's own timeout saves a poll for each message.
             self._timeout = seconds
             self.socket.rcvtimeo = math.ceil(1000 * seconds)
-        received, flags = [], 0 if seconds else _NOBLOCK
+        received = []
+        flags = 0 if seconds else _NOBLOCK
         with suppress(zmq.Again):
             for _ in range(most):
                 frame = self.socket.recv(flags, False)

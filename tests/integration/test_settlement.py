@@ -3,12 +3,14 @@
 import base64
 import csv
 import json
+import os
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 from dmac_agent.privacy.masked_sum import Layout
+from dmac_protocol.network import load_network
 from dmac_protocol.slots import label_of
 from harness.settlement_month import QUARTER, START, central, community, statements, write_meter
 from support import cli, edit, finished, running, started
@@ -219,6 +221,29 @@ def test_a_liar_cannot_make_several_holders_of_a_connection_count_zero(town, tmp
     write_meter(system, "mains", *(0 * meters["m01"]))
     cli("settle", system, *PRICED, env=running(tmp_path, LIAR.format(lie="numbers[0] -= 2 * (not self._sent)")))
     assert statements(system).keys() == {*meters, "mains"}
+
+
+STAMPS_AS_VERSION_4 = """
+from dmac_protocol.settlement_terms import Terms
+from dmac_protocol.versions import stamped
+Terms.fingerprint = lambda self, network, real=Terms.fingerprint: stamped(stamped(real(self, network), 3), 4)
+"""
+
+
+@pytest.mark.slow
+def test_an_owner_on_a_later_protocol_is_named_with_its_version(tmp_path):
+    community(tmp_path / "s", 3, SLOTS)
+    later = running(tmp_path, STAMPS_AS_VERSION_4)
+    parties = ["--coordinator", *(f"--id={name}" for name in load_network(tmp_path / "s").ids)]
+    with ExitStack() as stack:
+        command = "settle", tmp_path / "s", *PRICED, "--patience=10"
+        processes = {
+            party: stack.enter_context(started(*command, party, env=later if party == "--id=m01" else os.environ))
+            for party in parties
+        }
+        said = {party: finished(process).err for party, process in processes.items()}
+    assert "m01 speaks version 4 of the protocol" in said["--coordinator"]
+    assert "m01 speaks version 4 of the protocol" in said["--id=m00"]
 
 
 def test_too_few_members_are_refused(tmp_path):

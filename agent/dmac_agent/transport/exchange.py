@@ -344,10 +344,13 @@ class Exchange(Generic[M]):
     def _on_stop(self, place: int, stop: Stop) -> None:
         if stop.code not in _STOP_CODES:
             return
+        peer = self._peers[place]
         if self._status.finished:
             self._pass_on_stop(stop)
+        elif peer.differs:  # To a neighbour that differs, it is the others who do.
+            self.lost = self.lost or PeerError(f"{peer.id} {peer.differs}", peer.id, ExitStatus.NETWORK_DIFFERS)
         else:
-            self.lost = self.lost or blame(stop.culprit, stop.code, f"says {self._names[place]}")
+            self.lost = self.lost or blame(stop.culprit, stop.code, f"says {peer.id}")
 
     def _on_status(self, place: int, status: Status) -> None:
         peer = self._peers[place]

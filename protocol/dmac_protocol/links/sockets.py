@@ -37,7 +37,8 @@ class Connection:
     """An outgoing socket, which follows its host name to wherever that leads."""
 
     def __init__(self, socket: Socket, resolver: Resolver) -> None:
-        self.socket, self._resolver = socket, resolver
+        self.socket = socket
+        self._resolver = resolver
         self._dialled: str | None = None
         resolver.refresh(_QUICK_LOOKUP)
         self._follow()

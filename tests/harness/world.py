@@ -101,7 +101,7 @@ class World:
         self.fate: Callable[[Packet], list[float]] = lambda packet: [LATENCY]
         self.parties = {name: Party(name, PlayedClock(BEGINNING)) for name in [COORDINATOR, *self.network.ids]}
         self.invariants = Invariants(system, self.network)
-        self._system = system
+        self.system = system
         self._links = MemoryNetwork(self._post)
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
@@ -139,13 +139,13 @@ class World:
         party.paused_until = 0.0
         party.disturbed_at = self.now
         options = ServeOptions(party.stop, Span(), {}, None, None, _KEPT_SLOTS)
-        file = network_file(self._system, options, quiet=True)
+        file = network_file(self.system, options, quiet=True)
         host = Host(party.clock, self._links.opener(name))
         if name == COORDINATOR:
-            party.process = call_rolls(self._system, file, options, host, Health(get_args(SlotStatus)))
+            party.process = call_rolls(self.system, file, options, host, Health(get_args(SlotStatus)))
         else:
             devices = _Devices(self.invariants.see_plan)
-            home = Home(name, agent_folder(self._system, name), service_tables, devices)  # type: ignore[arg-type]
+            home = Home(name, agent_folder(self.system, name), service_tables, devices)  # type: ignore[arg-type]
             party.process = Service(home, file, options, host, Health(PLAN_STATUSES)).run()
         self._wake_at(party, self.now)
 

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from dmac_agent.privacy.ledger import charge
 from dmac_agent.runs.start_or_resume import seeded_secret
+from dmac_agent.storage.positions import Positions
 from dmac_protocol.links import COORDINATOR
 from dmac_protocol.messages import Finished, Sum, decode_peer
 from harness.invariants import Broken
@@ -71,6 +72,18 @@ def test_an_owner_that_has_finished_and_hears_nobody_finish_is_the_case_that_can
     world.fate = lambda packet: [] if packet.receiver == "mg01" and is_a(Finished, packet) else [LATENCY]
     play_to(world, 3)
     assert statuses(world, 3) == {"mg01": "carried"} | dict.fromkeys(OTHERS, "agreed")
+
+
+def test_an_owner_that_missed_the_end_of_a_slot_learns_of_it_even_while_it_refuses(world):
+    usual = world.fate
+    world.fate = lambda packet: [] if packet.receiver == "mg01" and is_a(Finished, packet) else [LATENCY]
+    play_to(world, 3)
+    world.fate = usual
+    folder = world.system / "agents/mg01"
+    (folder / "agent.toml").write_text((folder / "agent.toml").read_text() + "\n[budget]\nepsilon = 1e-6\n")
+    play_to(world, 4)
+    assert "budget" in plans(world, 4)["mg01"].reason
+    assert Positions(folder, fast=False).baseline.slot == plans(world, 3)["mg01"].start
 
 
 def test_an_owner_that_wakes_after_the_others_gave_up_does_not_agree_by_itself(world):

@@ -59,8 +59,7 @@ class SlotRun:
         self._planner = planner
         self._is_stopped = is_stopped
         self._check = RosterCheck(planner.owner, whole, session.timetable, slot, self.stand_ins)
-        self._last_roster = self._check.last_roster()
-        self._machine = SlotMachine(slot, session.timetable, session.reporter.view, self._last_roster)
+        self._machine = SlotMachine(slot, session.timetable, session.reporter.view, self._check.last_roster())
         self._open_run: AnyRun | None = None
         self._has_started = False
         self._verdict: Outcome | None = None
@@ -70,7 +69,7 @@ class SlotRun:
     def agree(self, fault: DmacError | None) -> Iterator[Wait]:
         """Play until the slot is agreed or has failed. With a `fault` in its files, the owner refuses."""
         self._take(self._opening(fault))
-        yield from self._play_until(State.LEAVING, State.FAILED)
+        yield from self._play_until(State.LEAVING, State.AGREED, State.FAILED)
 
     def result(self) -> tuple[Outcome, Plan]:
         """The agreed plan. Raises why there is none, in words that are for the owner alone."""
@@ -88,6 +87,8 @@ class SlotRun:
         """Keep what the totals showed, and hang up."""
         if self._has_started and (learned := self._run.learned):
             self.learned = SlotLearned(FORMAT, label_of(self._slot), self._run.agent.network.ids, learned)
+        if self._machine.state is State.LEAVING:  # A fault has cut its stay short, but its last word must leave.
+            self._hang_up()
         self._drop_run()
 
     def _opening(self, fault: DmacError | None) -> Observed:
@@ -166,14 +167,18 @@ class SlotRun:
 
     def _say_ready(self) -> None:
         self._drop_run()
+        self._machine.last_roster = self._check.last_roster()  # A call may have told of a later agreement.
         self._reporter.enter("ready")
 
     def _say_refusing(self) -> None:
         assert self._machine.reason
         self._reporter.enter("refusing", self._machine.reason.status)
 
-    def _greet(self) -> None:
+    def _catch_up(self) -> None:
         self._session.positions.adopt(self._call.baseline)
+
+    def _greet(self) -> None:
+        self._catch_up()
         self._prepare_run()
         self._reporter.lacks_greetings_from(self._run.exchange.unheard)
         self._reporter.enter("greeting", run=self._call.run)
@@ -256,7 +261,9 @@ class SlotRun:
         assert self._verdict
         present = as_bits(self._session.neighbourhood.network.ids, self._run.agent.network.ids)
         self._session.positions.adopt(self._after)
-        self._reporter.keep(Ended(self._slot, self._verdict, present), was_called=self._call is not self._last_roster)
+        self._reporter.keep(
+            Ended(self._slot, self._verdict, present), was_called=self._call is not self._machine.last_roster
+        )
         self._run.exchange.expect_goodbye()
 
     def _pass_on_loss(self) -> None:
@@ -272,6 +279,7 @@ class SlotRun:
 _ACTIONS: dict[Action, Callable[[SlotRun], None]] = {
     Action.SAY_READY: SlotRun._say_ready,
     Action.SAY_REFUSING: SlotRun._say_refusing,
+    Action.CATCH_UP: SlotRun._catch_up,
     Action.GREET: SlotRun._greet,
     Action.GREET_LAST_ROSTER: SlotRun._greet_last_roster,
     Action.GREET_AGAIN: SlotRun._greet_again,

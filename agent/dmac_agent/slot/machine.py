@@ -14,6 +14,7 @@ _LAST_WORD = 0.1
 """The share of the window that is kept for hearing whether all have finished."""
 _STOP_GRACE = 1.0
 """Seconds for which an agent that has finished goes on after it is stopped, since the others may count on it."""
+_UNFINISHED = "not every owner was heard to finish"
 _WITH_COORDINATOR = (State.REFUSING, State.READY, State.GREETING, State.LINKED)
 _FINISHED = (State.FINISHING, State.CONCEDING, State.LEAVING)
 
@@ -46,10 +47,10 @@ class SlotMachine:
         """The roster that the agent has taken up last."""
         self.reason: DmacError | None = None
         """The first cause that it met for having no agreement."""
+        self.last_roster = last_roster
         self._slot = slot
         self._timetable = timetable
         self._coordinator = coordinator
-        self._last_roster = last_roster
         self._stopped_at: float | None = None
 
     def take(self, observed: Observed) -> Action:
@@ -59,7 +60,7 @@ class SlotMachine:
         if event is Event.CALLED:
             self.call = self._coordinator.call
         elif event is Event.UNCALLED:
-            self.call = self._last_roster
+            self.call = self.last_roster
         if self.state in (State.REFUSING, State.CONCEDING, State.FAILED):
             self.reason = self.reason or reason
         return action
@@ -90,7 +91,9 @@ class SlotMachine:
         if table.fast:
             return None
         left = table.begins_in(self._slot, now)
-        if left < (0.0 if has_finished else _LAST_WORD * table.window):
+        if has_finished and left < 0:
+            return Observed(Event.OUT_OF_TIME, DmacError(_UNFINISHED, ExitStatus.PEER_LOST))
+        if not has_finished and left < _LAST_WORD * table.window:
             trouble = self._coordinator.trouble(self._slot, now.steady) if self.state in _WITH_COORDINATOR else ""
             reason = DmacError(trouble or "there was no agreement in time", ExitStatus.NOT_CONVERGED)
             return Observed(Event.OUT_OF_TIME, reason)
@@ -100,7 +103,7 @@ class SlotMachine:
 
     def _roll_call(self, now: Moment) -> Observed | None:
         coordinator, call = self._coordinator, self._coordinator.call
-        if self._last_roster and coordinator.is_silent(now.steady):
+        if self.last_roster and coordinator.is_silent(now.steady):
             return Observed(Event.UNCALLED)
         if call is None or not coordinator.is_in_touch(now.steady):
             return self._waited_in_vain(now)
@@ -173,5 +176,5 @@ def _finish(neighbours: Neighbours) -> Observed | None:
     if neighbours.have_all_finished:
         return Observed(Event.ALL_FINISHED)
     if neighbours.lost or neighbours.have_answered:
-        return Observed(Event.NEIGHBOUR_LOST, DmacError("not every owner was heard to finish", ExitStatus.PEER_LOST))
+        return Observed(Event.NEIGHBOUR_LOST, DmacError(_UNFINISHED, ExitStatus.PEER_LOST))
     return None

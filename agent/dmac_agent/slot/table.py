@@ -1,4 +1,4 @@
-"""The states of an agent in one slot, and every transition between them."""
+"""The states of an agent in one slot, and every transition between them. docs/slot.md explains them."""
 
 from enum import Enum
 from typing import NamedTuple
@@ -38,13 +38,14 @@ class Event(Enum):
 class Action(Enum):
     SAY_READY = "tell the coordinator that it is ready, dropping any roster"
     SAY_REFUSING = "tell the coordinator that it will not take part"
-    GREET = "check the roster, and send each neighbour on it a nonce"
+    CATCH_UP = "learn from the call which agreement was the last, and so which plan the others count on"
+    GREET = "catch up, check the roster, and send each neighbour on it a nonce"
     GREET_LAST_ROSTER = "the same for the last roster"
     GREET_AGAIN = "go on greeting, since only the coordinator decides who is left out"
     SAY_LINKED = "tell the coordinator that all its neighbours have answered"
     START = "charge the ledger, and play the first round"
     PLAY = "play the next round"
-    FINISH = "store its position, and then say that it has finished"
+    FINISH = "store its own part of the plan, and then say that it has finished"
     CONCEDE = "say that it has finished with no plan"
     ADOPT = "take the plan as agreed"
     PASS_ON_LOSS = "tell the neighbours who was lost"
@@ -64,7 +65,7 @@ _TABLE = (
     (State.OPENING,           Event.UNFIT,          State.REFUSING,          Action.SAY_REFUSING),
     (State.OPENING,           Event.OUT_OF_TIME,    State.FAILED,            Action.NOTHING),
 
-    (State.REFUSING,          Event.CALLED,         State.FAILED,            Action.NOTHING),
+    (State.REFUSING,          Event.CALLED,         State.FAILED,            Action.CATCH_UP),
     (State.REFUSING,          Event.UNCALLED,       State.FAILED,            Action.NOTHING),
     (State.REFUSING,          Event.OUT_OF_TIME,    State.FAILED,            Action.NOTHING),
     (State.REFUSING,          Event.GIVEN_UP,       State.FAILED,            Action.NOTHING),
@@ -82,6 +83,7 @@ _TABLE = (
 
     (State.LINKED,            Event.GO,             State.RUNNING,           Action.START),
     (State.LINKED,            Event.WITHDRAWN,      State.READY,             Action.SAY_READY),
+    # A linked agent waits for no neighbour. It loses one only by the Stop of a run that has begun without it.
     (State.LINKED,            Event.NEIGHBOUR_LOST, State.FAILED,            Action.NOTHING),
     (State.LINKED,            Event.OUT_OF_TIME,    State.FAILED,            Action.NOTHING),
     (State.LINKED,            Event.GIVEN_UP,       State.FAILED,            Action.NOTHING),

@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As the dmac command does.
 
 import importlib.util
 import json
+import re
 import shutil
 import statistics
 import subprocess
@@ -100,7 +101,10 @@ def for_earlier_releases(system: Path) -> Path:
     """A copy with no key that they would refuse. The system must hold no result yet."""
     copy = shutil.copytree(system, system.with_name(f"{system.name}-old"))
     network = load_network(system)
-    save_network(copy, replace(network, solver=replace(network.solver, search=None)))
+    solver = replace(network.solver, search=None, stand_ins=False, tie_break=0.0)
+    save_network(copy, replace(network, solver=solver, essential=[], display=None))
+    path = copy / "network.toml"
+    path.write_text(re.sub(r"(?m)^(stand_ins|tie_break) = .*\n", "", path.read_text()))  # They are always spelled out.
     return copy
 
 

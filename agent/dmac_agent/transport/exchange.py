@@ -300,21 +300,21 @@ class Exchange(Generic[M]):
 
     def _take(self, received: Received) -> int:
         """Keep or answer each message. Returns how many were new messages of a round."""
-        kind, new = self._traffic.kind, 0
+        kind = self._traffic.kind
+        run = self._status.run
+        new = 0
         for name, data in received:
             place = self._place_of.get(name)
             if place is None:
                 continue
             message = decode_peer(data)
-            if isinstance(message, kind) and self._is_wanted(place, message):
-                new += self._pending[message.round].setdefault(place, message) is message
-            else:
-                self._on_other(place, message)
+            if isinstance(message, kind) and message.run == run:
+                is_in_reach = 0 <= message.round - self.round <= _AHEAD
+                if is_in_reach and self._traffic.fits(place, message):
+                    new += self._pending[message.round].setdefault(place, message) is message
+                    continue
+            self._on_other(place, message)
         return new
-
-    def _is_wanted(self, place: int, message: M) -> bool:
-        is_in_reach = message.run == self._status.run and 0 <= message.round - self.round <= _AHEAD
-        return is_in_reach and self._traffic.fits(place, message)
 
     def _on_other(self, place: int, message: PeerMessage | None) -> None:
         if message is None or message.run != self._status.run:

@@ -18,6 +18,7 @@ _MATRICES = 64
 """A run has far fewer matrices than a queue has places."""
 _REOPEN_SECONDS = 5.0
 _LAST_ANSWERS_MS = 500
+_SENDER = b"User-Id"
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -27,7 +28,8 @@ class ZmqStation:
         self.peers = peers
         self.guard = FloodGuard()
         self._honest_bytes = 0
-        self._names = {str(place): peer.id for place, peer in enumerate(peers)}
+        self.names = {str(place): peer.id for place, peer in enumerate(peers)}
+        """By what a frame says of its sender's key."""
         self._to_agents: AgentLinks | None = None
 
     def to_neighbours(self, address: str, sizes: MessageSizes) -> "NeighbourLinks":
@@ -48,9 +50,6 @@ class ZmqStation:
             self.guard = FloodGuard(self._honest_bytes)
         else:
             self.guard.limit += more_bytes
-
-    def sender_of(self, frame: zmq.Frame) -> str:
-        return self._names[frame.get(b"User-Id")]
 
     def close(self) -> None:
         if self._to_agents:
@@ -100,10 +99,13 @@ class NeighbourLinks:
             self.socket.rcvtimeo = math.ceil(1000 * seconds)
         received = []
         flags = 0 if seconds else _NOBLOCK
-        with suppress(zmq.Again):
-            for _ in range(most):
+        names = self._station.names
+        for _ in range(most):
+            try:
                 frame = self.socket.recv(flags, False)
-                received.append((self._station.sender_of(frame), frame.bytes))
+            except zmq.Again:
+                break
+            received.append((names[frame.get(_SENDER)], frame.bytes))
         return received
 
     def check(self) -> list[FaultKind]:
@@ -185,7 +187,7 @@ class AgentLinks:
             frame = self.socket.recv(copy=False)
             while self.socket.getsockopt(zmq.RCVMORE):
                 self.socket.recv()
-            name = self._station.sender_of(frame)
+            name = self._station.names[frame.get(_SENDER)]
             self._routes[name] = route
             received.append((name, frame.bytes))
         return received

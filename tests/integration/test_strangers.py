@@ -56,7 +56,7 @@ def test_junk_changes_no_result_and_is_logged_rarely(small, undisturbed):
             round_message(run, now + 5, mismatch=[math.inf]),
             round_message(run, now + 5, price=[1.0, 2.0]),
             round_message(run, now - 5),
-            [*round_message(run, now + 5), "mg05"],
+            round_message(run, now + 5)[:-1],
             [2, 1, "0" * 12, "mg05", 5],
         ):
             junk.append(msgpack.packb(fields))

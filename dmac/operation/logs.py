@@ -5,6 +5,8 @@ import sys
 import time
 from collections.abc import Iterable
 
+from dmac_protocol.errors import as_sentence
+
 _PACKAGES = ("dmac", "dmac_agent", "dmac_coordinator", "dmac_protocol")
 
 
@@ -48,4 +50,4 @@ def level_for(verbose: bool) -> int:
 def log_warnings(warnings: Iterable[str]) -> None:
     """Log each as a sentence."""
     for warning in warnings:
-        logging.getLogger(__name__).warning("%s%s", warning, "" if warning.endswith("?") else ".")
+        logging.getLogger(__name__).warning("%s", as_sentence(warning))

@@ -7,7 +7,7 @@ from typing import Any
 from dmac_agent.algorithms.parameters import Parameters
 from dmac_agent.privacy.claims import absence_shows, in_one_sentence, noise_warnings
 from dmac_protocol.display import Display
-from dmac_protocol.errors import name_some
+from dmac_protocol.errors import as_sentence, name_some
 from dmac_protocol.messages import Outcome
 from dmac_protocol.network import Network
 from dmac_protocol.rosters import survives_an_absence
@@ -81,7 +81,7 @@ def essential_lines(network: Network) -> list[str]:
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:
-    return [f"Warning: {warning}{'' if warning.endswith('?') else '.'}" for warning in warnings]
+    return [f"Warning: {as_sentence(warning)}" for warning in warnings]
 
 
 def note_lines(notes: Sequence[str]) -> list[str]:

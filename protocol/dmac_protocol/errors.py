@@ -80,3 +80,8 @@ def cure_for(error: OSError, usual: str = "check the path and its permissions") 
 def require_unix() -> None:
     if not hasattr(os, "fork"):
         raise DmacError("agents and the coordinator need Linux or macOS; on Windows, use WSL or Docker")
+
+
+def as_sentence(warning: str) -> str:
+    """The warning with a full stop, unless it is a question."""
+    return warning if warning.endswith("?") else f"{warning}."

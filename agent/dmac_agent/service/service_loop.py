@@ -24,7 +24,7 @@ from dmac_agent.storage.results import logged_fault
 from dmac_agent.transport.exchange import Surroundings
 from dmac_agent.transport.slot_reporter import SlotReporter
 from dmac_protocol.display import Display
-from dmac_protocol.errors import DmacError, ExitStatus, name_some
+from dmac_protocol.errors import DmacError, ExitStatus, as_sentence, name_some
 from dmac_protocol.health import Health, LatestSlot
 from dmac_protocol.host import Host
 from dmac_protocol.keys import load_key
@@ -290,5 +290,5 @@ class Service:
             log.log(level, "%s agreed among %d at %s%s", plan.slot, present, price, counted)
         for warning in plan.warnings:
             if warning not in self._warned:
-                log.warning("%s%s", warning, "" if warning.endswith("?") else ".")
+                log.warning("%s", as_sentence(warning))
         self._warned = plan.warnings
